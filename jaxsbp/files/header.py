@@ -1,0 +1,69 @@
+"""The column names of a text table."""
+
+import re
+from collections.abc import Sequence
+
+from jaxsbp.errors import InputError
+from jaxsbp.files import fields
+from jaxsbp.files.axes import axis_of, names_axes
+from jaxsbp.files.table import Table
+
+# As in "columns: x y" and Tecplot's 'VARIABLES = "X", "Y"'.
+_LEAD_IN = re.compile(r"\A\s*(?:columns?|variables|fields|format)\s*[:=]", re.I)
+_SPACE_BEFORE_UNIT = re.compile(r"(?<=\w) (?=[(\[])")
+# A header sits close to its rows; text further up is a description.
+_LINES_SEARCHED = 50
+
+
+def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
+    """One name a column, from the nearest line above the rows that names the coordinates.
+
+    `wanted` are the names that the caller asks for; without them, x and y are sought.
+    """
+    width = len(table.rows[0])
+    sought = {name.strip().casefold() for name in wanted}
+    other_names = None
+    for number, line in reversed(table.preamble[-_LINES_SEARCHED:]):
+        comment = fields.comment_text(line)
+        readings = [
+            names
+            for names in _readings(line, comment, table.separator)
+            if names_axes(names) or (sought and sought <= set(map(str.casefold, names)))
+        ]
+        for names in readings:
+            if len(names) == width:
+                return names
+            if len(names) == width - 1 and _starts_with_row_names(table):
+                return ["", *names]
+        if readings and comment is None and not _is_sentence(readings[0], line, width):
+            raise InputError(
+                f"The header on line {number} has {len(readings[0])} names but the rows have "
+                f"{width} fields. Correct it, or pass skip_lines={number} and columns=."
+            )
+        names = fields.split(line, table.separator)
+        # Between spaces, unknown names cannot be told from the words of a title.
+        if comment is None and table.separator != " " and len(names) == width:
+            other_names = other_names or names
+    return other_names
+
+
+def _readings(line: str, comment: str | None, separator: str) -> list[list[str]]:
+    text = _LEAD_IN.sub("", fields.bare_line(line) if comment is None else comment)
+    text = _SPACE_BEFORE_UNIT.sub("", text) if separator == " " else text
+    readings = [fields.split(text, mark) for mark in dict.fromkeys([separator, ",", " "])]
+    # In "#,x,y" the comment marker is the name of the index column.
+    if comment is not None:
+        readings.append(fields.split(line, separator))
+    return readings
+
+
+def _starts_with_row_names(table: Table) -> bool:
+    """R and pandas leave the column of row numbers without a name."""
+    first = [row[0] for row in table.rows]
+    return any(first == [str(i + start) for i in range(len(first))] for start in (0, 1))
+
+
+def _is_sentence(words: list[str], line: str, width: int) -> bool:
+    """Whether a line that mentions x and y is a title, as "Nodes in x and y" is."""
+    others = [word for word in words if axis_of(word) is None]
+    return len(words) > width and len(others) > 1 and words == line.split()

@@ -1,0 +1,44 @@
+"""Limits on what a file may hold, checked before the expensive work."""
+
+import stat
+from pathlib import Path
+
+from jaxsbp.errors import InputError
+
+# Room for a mesh of a million nodes with its elements.
+MAX_FILE_BYTES = 256 * 2**20
+# Well above the clouds on which operators are built, and still parsed in seconds.
+MAX_NODES = 2_000_000
+# A full-size table may be double spaced and still have comments.
+MAX_LINES = 5_000_000
+# Four hundred columns at full precision.
+MAX_LINE_LENGTH = 10_000
+
+
+def check_file(path: Path) -> None:
+    """Refuse anything but a regular file of a usable size."""
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError("This is not a regular file. Give the path of a saved file.")
+    if status.st_size == 0:
+        raise InputError("The file is empty. Export it again.")
+    check_size(status.st_size)
+
+
+def check_size(size: int) -> None:
+    """Refuse contents, packed or unpacked, of more than `MAX_FILE_BYTES`."""
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"The contents take {size:,} bytes and the limit is {MAX_FILE_BYTES:,}. "
+            "Save the coordinates alone, or fewer nodes."
+        )
+
+
+def check_node_count(count: int) -> None:
+    """Refuse a cloud that is empty or has more than `MAX_NODES`."""
+    if count < 1:
+        raise InputError("The file holds no nodes. Export it again, with one node a row.")
+    if count > MAX_NODES:
+        raise InputError(
+            f"The file holds {count:,} nodes and the limit is {MAX_NODES:,}. Thin the cloud."
+        )

@@ -1,0 +1,143 @@
+"""Read a cloud of nodes from any supported file."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsbp.errors import InputError
+from jaxsbp.files import limits
+from jaxsbp.files.arrays import read_array
+from jaxsbp.files.columns import Columns, requested_columns
+from jaxsbp.files.decoding import decode
+from jaxsbp.files.gmsh_nodes import gmsh_nodes
+from jaxsbp.files.gmsh_sections import open_gmsh
+from jaxsbp.files.meshes import MESH_SUFFIXES, read_mesh_points
+from jaxsbp.files.text import parse_text
+
+# Mesh generators leave round-off in z; no real body is this thin relative to its width.
+FLAT_TOLERANCE = 1e-12
+
+# A Tecplot zone with elements or in blocks is not one node a row.
+_TECPLOT_MESH = re.compile(
+    r"^ *ZONE\b(?s:.{0,500}?)\b(?:(?:E|ELEMENTS) *= *[0-9]|(?:F|DATAPACKING) *= *BLOCK)",
+    re.I | re.M,
+)
+
+
+def read_nodes(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[int | str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_lines: int | None = None,
+    variable: str | None = None,
+) -> NDArray[np.float64]:
+    """Read nodes from text columns, a .npy, .npz or .mat file, or a mesh.
+
+    The options are needed only where a file is ambiguous, and the error then names the one.
+
+    Args:
+        path: The file. Its suffix gives the format, and any unknown suffix means text.
+        columns: The two or three coordinate columns, by name or by position from 0.
+        decimal: The decimal mark of text, "." or ",". The other may separate thousands.
+        encoding: The encoding of text, such as "cp1251".
+        skip_lines: The number of lines to drop from the top of text.
+        variable: The array to read from a .npz or .mat file.
+
+    Returns:
+        Finite float64 coordinates of shape (N, 2) or (N, 3). A constant z is dropped unless
+        `columns` asks for it.
+
+    Raises:
+        InputError: The file is missing, damaged, ambiguous or too large.
+    """
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"path must be the name of a file, not {path!r:.60}.")
+    if isinstance(columns, np.ndarray):
+        columns = columns.tolist()
+    _check_options(columns, decimal, encoding, skip_lines, variable)
+    try:
+        nodes = _read(Path(path), columns, decimal, encoding, skip_lines, variable)
+        limits.check_node_count(len(nodes))
+        for row in np.flatnonzero(~np.isfinite(nodes).all(axis=1))[:1]:
+            raise InputError(f"Node {row} is {nodes[row].tolist()}. Correct it or remove it.")
+    except OSError as error:
+        raise InputError(
+            f"{path}: {error.strerror or error}. Check the path and its permissions."
+        ) from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    if columns is None and _is_flat(nodes):
+        nodes = nodes[:, :2]
+    return np.ascontiguousarray(nodes)
+
+
+def _read(
+    path: Path,
+    columns: Columns | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip_lines: int | None,
+    variable: str | None,
+) -> NDArray[np.float64]:
+    limits.check_file(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".npz", ".mat"):
+        _refuse_unused(".npz and .mat files", variable=variable)
+    if suffix in (".npy", ".npz", ".mat"):
+        _refuse_unused("text", decimal=decimal, encoding=encoding, skip_lines=skip_lines)
+        return read_array(path, variable, columns)
+    data = path.read_bytes()
+    if gmsh := open_gmsh(data, encoding):
+        _, points = gmsh_nodes(gmsh)
+    elif suffix in MESH_SUFFIXES:
+        points = read_mesh_points(path)
+    elif _TECPLOT_MESH.search(text := decode(data, encoding), 0, limits.MAX_LINE_LENGTH):
+        points = read_mesh_points(path, "tecplot")
+    else:
+        xyz = suffix in (".xyz", ".pts")
+        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines, xyz=xyz)
+    _refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
+    names = list("xyz"[: points.shape[1]])
+    return points[:, requested_columns(columns, names, len(names))] if columns else points
+
+
+def _is_flat(nodes: NDArray[np.float64]) -> bool:
+    # Halving keeps the extent finite for any finite coordinates.
+    extent = np.ptp(nodes / 2, axis=0)
+    return len(extent) == 3 and bool(extent[2] <= FLAT_TOLERANCE * extent[:2].max())
+
+
+def _refuse_unused(scope: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name}= applies only to {scope}. Leave it out.")
+
+
+def _check_options(
+    columns: object, decimal: object, encoding: object, skip_lines: object, variable: object
+) -> None:
+    if columns is not None and not (
+        isinstance(columns, Sequence)
+        and not isinstance(columns, str | bytes)
+        and len(columns) in (2, 3)
+        and all(isinstance(column, int | np.integer | str) for column in columns)
+    ):
+        raise InputError(
+            f"columns must be two or three names or positions, such as ('x', 'y') or (1, 2), "
+            f"not {columns!r}."
+        )
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if skip_lines is not None and not (
+        isinstance(skip_lines, int | np.integer) and skip_lines >= 0
+    ):
+        raise InputError(f"skip_lines must be a whole number, 0 or more, not {skip_lines!r}.")
+    for name, value in (("encoding", encoding), ("variable", variable)):
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} must be a name, not {value!r}.")

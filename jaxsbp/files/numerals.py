@@ -1,0 +1,76 @@
+"""Numbers as people and programs write them."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from jaxsbp.errors import InputError
+
+_EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
+_GROUP_SPACES = "\xa0\u2009\u202f'\u2019"
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}")
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other}{_GROUP_SPACES}][0-9]{{3}})+(?:[{mark}][0-9]*)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}dD", ".ee", other + _GROUP_SPACES)
+    for mark, other in _OTHER_MARK.items()
+}
+_MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?|\*+", re.I)
+_NUMERIC_START = re.compile(r"[\W_]{0,3}\d")
+
+
+def is_number(field: str) -> bool:
+    """Whether the field is a number with either decimal mark."""
+    # "1," is a number followed by a separator.
+    return not field.endswith(",") and any(
+        pattern.fullmatch(field) for pattern in (*_PLAIN.values(), *_GROUPED.values())
+    )
+
+
+def is_missing(field: str) -> bool:
+    """Whether the field is what a program writes in place of a number."""
+    return bool(_MISSING.fullmatch(field))
+
+
+def resembles_number(field: str) -> bool:
+    """Whether the field is a number, a damaged one or a missing one, and so not a label."""
+    return bool(_NUMERIC_START.match(field)) or is_missing(field)
+
+
+def to_float(field: str, decimal: str, *, grouped: bool) -> float:
+    """The field's value, or NaN. With `grouped`, the other mark may separate thousands."""
+    if _PLAIN[decimal].fullmatch(field) or (
+        _GROUPED[decimal].fullmatch(field) and (grouped or _OTHER_MARK[decimal] not in field)
+    ):
+        return float(field.translate(_TO_PYTHON[decimal]))
+    return math.nan
+
+
+def detect_decimal(fields: Sequence[str], separator: str) -> tuple[str, bool]:
+    """The decimal mark of these fields, and whether they show the other one in thousands."""
+    commas = [field for field in fields if "," in field and is_number(field)]
+    for field in commas:
+        if "." in field:
+            return ("." if field.rfind(".") > field.rfind(",") else ","), True
+    # Files with semicolons come from places where a point may separate thousands.
+    if not commas and separator != ";":
+        return ".", False
+    points = [field for field in fields if "." in field]
+    mark, marked = (",", commas) if len(commas) > len(points) else (".", points)
+    if marked and all(
+        _PLAIN[mark].fullmatch(field) and _GROUPED[_OTHER_MARK[mark]].fullmatch(field)
+        for field in marked
+    ):
+        raise InputError(
+            f"In {marked[0]!r} the {mark!r} may mark decimals or thousands. "
+            "Pass decimal='.' or decimal=','."
+        )
+    return mark, False

@@ -1,0 +1,213 @@
+"""Text columns give the clean result, or a message with the cause and the remedy."""
+
+import random
+
+import numpy as np
+import pytest
+
+from jaxsbp.errors import InputError
+from jaxsbp.files import limits, read_nodes
+from jaxsbp.files.decoding import decode
+from jaxsbp.files.text import parse_text
+
+NODES = np.array([[0.5, -1.25], [0.001, 2.0], [3.75, 0.125], [-4.5, 6.5], [7.25, 8.5]])
+
+
+def rows(template, mark="."):
+    return "".join(
+        template.format(x=str(x).replace(".", mark), y=str(y).replace(".", mark), i=i, j=i + 1)
+        + "\n"
+        for i, (x, y) in enumerate(NODES)
+    )
+
+
+PLAIN = rows("{x} {y}")
+CSV = rows("{x},{y}")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="nodes.txt", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_nodes(path, **options)
+
+    return read
+
+
+CLEAN = {
+    "spaces": rows("  {x}   {y} "),
+    "commas": rows("{x}, {y}"),
+    "tabs": rows("{x}\t{y}"),
+    "tabs and spaces": rows("{x} \t\t{y}").replace("\t\t", " ", 2),
+    "bars": rows("|{x}|{y}|"),
+    "trailing separator": "x,y,\n" + rows("{x},{y},"),
+    "brackets": rows("({x}, {y})"),
+    "quotes": '"x","y"\n' + rows('"{x}","{y}"'),
+    "decimal comma, semicolons": "sep=;\nx;y\n" + rows("{x};{y}", ","),
+    "decimal comma, spaces": rows("{x} {y}", ","),
+    "decimal comma, quotes": rows('"{x}","{y}"', ","),
+    "fortran": rows("{x}D0 {y}d+00").replace("0.001D0", "1.0D-3"),
+    "typographic": rows("{x}\xa0{y}").replace("-", "\u2212"),
+    "windows": PLAIN.replace("\n", "\r\n") + "\x1a",
+    "old mac": PLAIN.replace("\n", "\r"),
+    "comments": "# a\n% b\n! c\n// d\n" + rows("{x} {y} # node {i}\n"),
+    "empty rows": ",\n" + rows("{x},{y}\n,"),
+    "title and note": "NACA 2412\nNodes in x and y\n" + PLAIN + "Drawn on 3 May 2020\n",
+    "title and header": "Run 7, coarse,\nY,X\n" + rows("{y},{x}"),
+    "units": "Y [mm] X [mm]\n" + rows("{y} {x}"),
+    "units row": "y,x\nm,m\n" + rows("{y},{x}"),
+    "commented header": "# u y x\n" + rows("9.5 {y} {x}"),
+    "hash column": "#,y,x\n" + rows("{j}0,{y},{x}"),
+    "paraview": "p,Points:0,Points:1,Points:2\n" + rows("nan,{x},{y},0"),
+    "tecplot": 'VARIABLES = "X", "Y", "P"\nZONE I=5, F=POINT\n' + rows("{x} {y} 1.{i}"),
+    "other names": "id,a,b\n" + rows("{j}0,{x},{y}"),
+    "index from 0": rows("{i} {x} {y}"),
+    "index from 1, flat z": rows("{j},{x},{y},2.5"),
+    "index last": rows("{x} {y} {j}"),
+    "row names": '"x" "y"\n' + rows('"{j}" {x} {y}'),
+    "labels": rows("node {i},{x},{y}"),
+    "sparse notes": "x,y,note\n" + rows("{x},{y},").replace(",\n", ',"a, b"\n', 1),
+    "sparse tabbed column": "x\tu\ty\n" + rows("{x}\t\t{y}").replace("\t\t", "\t1\t", 1),
+    "count": "5\n" + PLAIN,
+}
+
+
+@pytest.mark.parametrize("form", CLEAN)
+def test_forms_give_the_clean_result(read, form):
+    nodes = read(CLEAN[form])
+    np.testing.assert_array_equal(nodes, NODES, strict=True)
+    assert nodes.flags.c_contiguous
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850"]
+)
+def test_encodings_are_detected(read, encoding):
+    np.testing.assert_array_equal(read(("y,x,größe\n" + rows("{y},{x},é")).encode(encoding)), NODES)
+
+
+def test_encoding_gives_the_names_in_a_code_page(read):
+    data = ("ширина;длина\n" + rows("{y};{x}")).encode("cp1251")
+    nodes = read(data, encoding="cp1251", columns=("Длина", "Ширина"))
+    np.testing.assert_array_equal(nodes, NODES)
+
+
+def test_xyz_keeps_every_digit_and_drops_colours(read):
+    points = [6.7e5, 5.6e6, 240] + np.random.default_rng(0).random((9, 3))
+    text = "".join(f"{x!r} {y!r} {z!r} 117 73 49\n" for x, y, z in points.tolist())
+    np.testing.assert_array_equal(read(text, "scan.XYZ"), points)
+
+
+def test_columns_keep_a_flat_z(read):
+    assert read(rows("{x} {y} 0"), columns=(0, 1, -1)).shape == (5, 3)
+
+
+def test_thousands_are_read_beside_a_decimal_mark(read):
+    for text in ("1.234,5;2\n3;4.000\n", '"1,234.5",2\n3,"4,000"\n', "1\xa0234,5;2\n3;4\xa0000\n"):
+        assert read(text).tolist() == [[1234.5, 2], [3, 4000]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (rows("{x} {y} 0.{i} 1.{i}"), {"columns": (0, 1)}),
+        (rows("{j}0 {x} {y}"), {"columns": (1, 2)}),
+        ("x,y,height\n" + rows("{x},{y},0.{i}"), {"columns": ("X", "Y")}),
+        ("r,z,p\n" + rows("{x},{y},0.{i}"), {"columns": ("r", "z")}),
+        ("x,y,x\n" + rows("{x},{y},0.{i}"), {"columns": (0, 1)}),
+        ("0,1\n" + CSV, {"skip_lines": 1}),
+        ("5 2\n" + PLAIN, {"skip_lines": 1}),
+        ("title\n-2 3 -2.6 3.4\n" + PLAIN, {"skip_lines": 2}),
+    ],
+)
+def test_the_option_in_the_message_settles_an_ambiguity(read, text, options):
+    with pytest.raises(InputError, match=f"{next(iter(options))}="):
+        read(text)
+    np.testing.assert_array_equal(read(text, **options), NODES)
+
+
+def test_decimal_settles_thousands(read):
+    text = "1,234;5,678\n2,500;7\n"
+    with pytest.raises(InputError, match="'1,234'.*decimal="):
+        read(text)
+    assert read(text, decimal=",").tolist() == [[1.234, 5.678], [2.5, 7]]
+    assert read(text, decimal=".").tolist() == [[1234, 5678], [2500, 7]]
+
+
+@pytest.mark.parametrize("position", [0, 2, 5])
+@pytest.mark.parametrize(
+    "bad",
+    ["1.5,", ",1.5", "1.5", "1.5,oops", "oops,1", "nan,nan", "#N/A,1.5", "1e999,1", "1_0,2"]
+    + ["1.5,2.5,3.5", "1.5 2.5", "1.5,(2.5)", "1.5mm,2.5mm", "O.5,1.5", "\u20131.5,2"],
+)
+def test_a_damaged_row_is_named_and_never_dropped(read, bad, position):
+    lines = CSV.splitlines()
+    lines.insert(position, bad)
+    with pytest.raises(InputError, match=rf"nodes\.txt: Line {position + 1}\b"):
+        read("\n".join(lines))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("# nothing\n", {}, "no nodes"),
+        ("x,y\n", {}, "No columns of numbers"),
+        (rows("{x}"), {}, "two or three columns"),
+        ("6\n" + PLAIN, {}, "announces 6 nodes but 5"),
+        ("x,y\n" + rows("{x},{y}", ","), {}, "2 names but the rows have 4"),
+        ("foil\n2. 2.\n\n0.0 0.0\n1.0 0.1\n\n0.0 0.0\n1.0 -0.1\n", {}, "point counts"),
+        (PLAIN + "1,5 2,5\n", {}, "Line 6.*decimal mark"),
+        (b"PK\3\4\0\0\0\0\x14", {}, "binary"),
+        (b"\xe9 1 2", {"encoding": "utf-8"}, "not valid utf-8"),
+        (PLAIN, {"encoding": "nonsense"}, "not a text encoding"),
+        (PLAIN, {"columns": (0, 2)}, "no column 2"),
+        (PLAIN, {"columns": (0, -2)}, "repeats"),
+        (PLAIN, {"columns": ("x", "y")}, "No header"),
+        (PLAIN, {"columns": "xy"}, "two or three names"),
+        (PLAIN, {"decimal": ";"}, "decimal must"),
+        (PLAIN, {"skip_lines": -1}, "skip_lines must"),
+        (PLAIN, {"variable": "p"}, "applies only"),
+    ],
+)
+def test_refusals_give_the_cause(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **options)
+
+
+def test_paths_that_are_not_files(tmp_path):
+    with pytest.raises(InputError, match="Check the path"):
+        read_nodes(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="not a regular file"):
+        read_nodes(tmp_path)
+
+
+@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_NODES", "MAX_LINES", "MAX_LINE_LENGTH"])
+def test_limits(read, monkeypatch, limit):
+    monkeypatch.setattr(limits, limit, 4)
+    with pytest.raises(InputError, match="(limit is|more than) 4"):
+        read(PLAIN)
+
+
+def test_the_parser_raises_nothing_but_input_error():
+    rng = random.Random(0)
+    pieces = [bytes([byte]) for byte in b" \t\r\n,;|.\"'#%-+eD019xyz([)]\0\xff"]
+    pieces += [word.encode() for word in ("nan", "1e999", "\ufeff", "²", "٣", "\x85", "9" * 400)]
+    options = [{}, {}, {"decimal": ","}, {"columns": (1, 0)}, {"columns": ("x", "y")}]
+    options += [{"xyz": True}, {"skip_lines": 2}]
+    accepted = 0
+    for _ in range(2000):
+        data = bytearray(rng.choice(list(CLEAN.values())).encode()[: rng.choice([9, 30, None])])
+        for _ in range(rng.randint(1, 6)):
+            start = rng.randrange(len(data) + 1)
+            data[start : start + rng.choice([0, 1, 5])] = rng.choice(pieces)
+        try:
+            nodes = parse_text(decode(bytes(data)), **rng.choice(options))
+        except InputError as error:
+            assert "\n" not in str(error)
+        else:
+            accepted += 1
+            assert nodes.shape[1] in (2, 3)
+            assert np.isfinite(nodes).all()
+    assert 50 < accepted < 1950
