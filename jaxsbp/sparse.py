@@ -1,0 +1,159 @@
+"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.padding import pad, trim
+
+# Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
+BLOCK = 4
+# A block row is cut into strips of this many blocks, so that only its last strip is padded.
+STRIP = 8
+
+
+class Pattern(eqx.Module):
+    """Where the blocks lie, in an inner node order that keeps neighbours together.
+
+    `order[inner] = user` and `rank[user] = inner`, with padding nodes last in both. The last strip
+    is always empty, and `mirror` sends a block to its transpose and an empty block to itself.
+    """
+
+    order: Int[Array, " nodes"]
+    rank: Int[Array, " nodes"]
+    rows: Int[Array, " strips"]
+    columns: Int[Array, "strips strip"]
+    mirror: Int[Array, " blocks"]
+    diagonal: Int[Array, " block_rows"]
+
+    @property
+    def block_rows(self) -> Int[Array, " blocks"]:
+        return jnp.repeat(self.rows, STRIP)
+
+    def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
+        return blocks[self.mirror].swapaxes(1, 2)
+
+    def multiply(
+        self, blocks: Float[Array, "blocks 4 4"], u: Float[Array, "nodes ..."]
+    ) -> Float[Array, "nodes ..."]:
+        """A u, in the inner order."""
+        strips = blocks.reshape(-1, STRIP, BLOCK, BLOCK)
+        if u.ndim == 1:
+            near = u.reshape(-1, BLOCK)[self.columns]
+            parts = (strips * near[:, :, None, :]).sum(axis=1).sum(axis=-1)
+        else:
+            near = u.reshape(len(u) // BLOCK, BLOCK, -1)[self.columns]
+            parts = jnp.einsum("sbij,sbjk->sik", strips, near)
+        total = jax.ops.segment_sum(parts, self.rows, len(u) // BLOCK, indices_are_sorted=True)
+        return total.reshape(u.shape)
+
+
+class SparseMatrix(eqx.Module):
+    """An N x N matrix in the user's node order, with `@`, `+`, `-`, `.T` and scaling."""
+
+    pattern: Pattern
+    blocks: Float[Array, "blocks 4 4"]
+    size: int = eqx.field(static=True)
+
+    # NumPy then defers to __rmul__ and does not broadcast over the matrix.
+    __array_ufunc__ = None
+
+    def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
+        u = u if hasattr(u, "shape") else np.asarray(u)
+        if u.shape[:1] != (self.size,):
+            raise ValueError(f"Cannot multiply {self!r} by an array of shape {u.shape}.")
+        return trim(_multiply(self.pattern, self.blocks, self._pad(u)), self.size)
+
+    def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
+        return self._with(self.blocks + other.blocks)
+
+    def __sub__(self, other: "SparseMatrix") -> "SparseMatrix":
+        return self._with(self.blocks - other.blocks)
+
+    def __mul__(self, scalar: Any) -> "SparseMatrix":
+        if jnp.ndim(scalar):
+            raise ValueError("A matrix is multiplied by a scalar. For diagonals use .scale().")
+        return self._with(self.blocks * scalar)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "SparseMatrix":
+        return self * -1.0
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return self._with(self.pattern.transpose(self.blocks))
+
+    def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
+        """diag(rows) A diag(columns)."""
+        return self._with(_scale(self.pattern, self.blocks, self._pad(rows), self._pad(columns)))
+
+    def add_diagonal(self, diagonal: Any) -> "SparseMatrix":
+        """A + diag(diagonal)."""
+        return self._with(_add_diagonal(self.pattern, self.blocks, self._pad(diagonal)))
+
+    def diagonal(self) -> Float[Array, " nodes"]:
+        return trim(_diagonal(self.pattern, self.blocks), self.size)
+
+    def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
+        """Rows, columns and values. Padding has value 0, and may repeat any position."""
+        return _entries(self.pattern, self.blocks, self.size)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix on the host, without its zeros."""
+        pattern, blocks = jax.device_get((self.pattern, self.blocks))
+        count = len(pattern.order)
+        starts = STRIP * np.searchsorted(pattern.rows, np.arange(count // BLOCK + 1))
+        arrays = (blocks, pattern.columns.ravel(), starts)
+        matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
+        matrix.eliminate_zeros()
+        rank = pattern.rank[: self.size]
+        return matrix[rank][:, rank].sorted_indices()
+
+    def _with(self, blocks: Array) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, blocks, self.size)
+
+    def _pad(self, u: Any) -> Array:
+        if np.ndim(u) == 0:
+            u = np.ones(self.size) * u
+        return pad(u, len(self.pattern.order))
+
+    def __repr__(self) -> str:
+        return f"SparseMatrix({self.size} x {self.size})"
+
+
+@jax.jit
+def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
+    return pattern.multiply(blocks, u[pattern.order])[pattern.rank]
+
+
+@jax.jit
+def _scale(pattern: Pattern, blocks: Array, rows: Array, columns: Array) -> Array:
+    left = rows[pattern.order].reshape(-1, BLOCK)[pattern.block_rows]
+    right = columns[pattern.order].reshape(-1, BLOCK)[pattern.columns.ravel()]
+    return left[:, :, None] * blocks * right[:, None, :]
+
+
+@jax.jit
+def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
+    squares = diagonal[pattern.order].reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
+    return blocks.at[pattern.diagonal].add(squares)
+
+
+@jax.jit
+def _diagonal(pattern: Pattern, blocks: Array) -> Array:
+    return jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2).ravel()[pattern.rank]
+
+
+@jax.jit
+def _entries(pattern: Pattern, blocks: Array, size: int) -> tuple[Array, Array, Array]:
+    users = jnp.where(pattern.order < size, pattern.order, 0).reshape(-1, BLOCK)
+    rows, columns = jnp.broadcast_arrays(
+        users[pattern.block_rows][:, :, None], users[pattern.columns.ravel()][:, None, :]
+    )
+    return rows.ravel(), columns.ravel(), blocks.ravel()
