@@ -1,0 +1,99 @@
+"""Sparse LU factorisation on the host, by SuperLU."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxsbp.solvers.control import on_host, shaped
+
+# Diagonal pivots keep the fill of a symmetric ordering, and are safe when MJ is definite.
+DIAGONAL_PIVOTS = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
+# A diagonal entry below this share of its row is too small a pivot to try.
+LEAST_PIVOT = 1e-8
+# Residuals for a random right-hand side: diagonal pivots must earn their place, while pivoted
+# factors are refused only if the matrix is singular, which leaves about 1 / sqrt(N) or more.
+DIAGONAL_RESIDUAL = 1e-8
+PIVOTED_RESIDUAL = 1e-5
+
+Assembler = Callable[[Any], scipy.sparse.csr_array | None]
+
+
+def direct_solve(assemble: Assembler, data: Any, b: Any, transpose: bool) -> tuple[Any, Any]:
+    """x with Ax = b or Aᵀx = b for A = assemble(data), and whether `assemble` gave a matrix.
+
+    `b` is (rows, columns), and x is NaN if A is singular. Under `vmap`, right-hand sides that
+    share their matrix share its factors.
+    """
+    results = shaped(*b.shape), shaped(dtype=bool)
+    solve = partial(_solve_batch, assemble, transpose)
+    return on_host(solve, results, data, b, vmap_method="expand_dims")
+
+
+def _solve_batch(
+    assemble: Assembler, transpose: bool, data: Any, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    depth = b.ndim - 2
+    matrices = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(data)))
+    batch = np.broadcast_shapes(matrices, b.shape[:depth])
+    b = np.broadcast_to(b, batch + b.shape[depth:])
+    x, assembled = np.full(b.shape, np.nan), np.zeros(batch, bool)
+    for index in np.ndindex(matrices):
+        matrix = assemble(jax.tree.map(partial(_member, matrices, index), data))
+        users = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
+        assembled[users] = matrix is not None
+        solve = None if matrix is None else _factorise(matrix, transpose)
+        if solve is not None:
+            columns = np.moveaxis(b[users], -2, 0)
+            solved = solve(columns.reshape(len(columns), -1))
+            x[users] = np.moveaxis(solved.reshape(columns.shape), 0, -2)
+    return x, assembled
+
+
+def _member(batch: tuple[int, ...], index: tuple[int, ...], leaf: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(leaf, batch + leaf.shape[len(batch) :])[index]
+
+
+def _factorise(matrix: scipy.sparse.csr_array, transpose: bool) -> Callable | None:
+    """b ↦ A⁻¹b or A⁻ᵀb, or None if A is singular."""
+    largest = abs(matrix).max(axis=1).toarray().reshape(-1, 1)
+    if not (np.isfinite(largest).all() and largest.all()):
+        return None
+    scaled = (scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix).tocsc()
+    probe = np.random.default_rng(0).standard_normal(largest.shape)
+    for factors, tolerance in _attempts(scaled):
+        with np.errstate(all="ignore"):
+            error = np.linalg.norm(scaled @ factors.solve(probe) - probe)
+        if error <= tolerance * np.linalg.norm(probe):
+            return partial(_refined_solve, scaled, largest, factors, transpose)
+    return None
+
+
+def _attempts(matrix: scipy.sparse.csc_array) -> Iterator[tuple[Any, float]]:
+    choices: list[tuple[dict, float]] = [({}, PIVOTED_RESIDUAL)]
+    if abs(matrix.diagonal()).min() > LEAST_PIVOT:
+        choices.insert(0, (DIAGONAL_PIVOTS, DIAGONAL_RESIDUAL))
+    for options, tolerance in choices:
+        try:
+            yield scipy.sparse.linalg.splu(matrix, **options), tolerance
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+
+
+def _refined_solve(
+    scaled: Any, largest: np.ndarray, factors: Any, transpose: bool, b: np.ndarray
+) -> np.ndarray:
+    """Solve with A = diag(largest) scaled. One refinement makes up for the lack of pivoting."""
+    matrix, mode, b = (scaled.T, "T", b) if transpose else (scaled, "N", b / largest)
+    x = factors.solve(b, mode)
+    x += factors.solve(b - matrix @ x, mode)
+    return x / largest if transpose else x

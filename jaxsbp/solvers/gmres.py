@@ -1,0 +1,70 @@
+"""Restarted GMRES, wholly on the device."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsbp.padding import pad, trim
+from jaxsbp.solvers.arnoldi import JacobianMap, MatrixMap, extend
+from jaxsbp.solvers.control import nan_unless
+from jaxsbp.solvers.system import per_node
+
+# At this length, orthogonalisation costs about as much as the product with a wide stencil.
+RESTART = 40
+# Up to this many unknowns a full basis is cheap, and cannot stall.
+FULL_BASIS = 256
+# The relative residual to aim for, a little above the round-off of a first-order operator.
+TARGET = 1e-12
+# An ill-conditioned system stalls at its round-off, which is accepted up to this residual.
+ACCEPTED = 1e-8
+# A restart that keeps more of the residual than this has stalled.
+STALLED = 0.999
+# Fifty times what advection on 100,000 nodes needs.
+MOST_RESTARTS = 5000
+
+
+def gmres(jacobian: JacobianMap, mass: Any, b: Any, transpose: bool) -> Float[Array, "nodes ..."]:
+    """x with Jx = b, or Jᵀx = b. It is NaN if the iteration does not converge."""
+    rows = jacobian.rows
+    return trim(_scaled_solve(jacobian, pad(mass, rows), pad(b, rows), transpose), len(b))
+
+
+@eqx.filter_jit
+def _scaled_solve(jacobian: JacobianMap, mass: Array, b: Array, transpose: bool) -> Array:
+    """Solve with D^-½ M J D^-½, which is definite if MJ is, so that restarts make progress."""
+    mass = diagonal = jnp.where(mass == 0, 1.0, jnp.abs(mass))
+    if isinstance(jacobian, MatrixMap):
+        # Row norms serve as Jacobi's diagonal, which is zero for a skew operator.
+        squares = eqx.tree_at(lambda a: a.blocks, jacobian.matrix, replace_fn=jnp.square)
+        norms = jnp.sqrt(squares @ jnp.ones(len(b)))
+        diagonal = mass * jnp.where(norms == 0, 1.0, norms)
+    right = per_node(diagonal**-0.5, b)
+    left = per_node(mass, b) * right
+    if transpose:
+        left, right = right, left
+    product = jacobian.product(transpose)
+    y = _iterate(lambda v: (left * product(right * v.reshape(b.shape))).ravel(), (left * b).ravel())
+    return right * y.reshape(b.shape)
+
+
+def _iterate(product: Any, b: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+    size = len(b) if len(b) <= FULL_BASIS else RESTART
+    scale = jnp.linalg.norm(b)
+
+    def going(state: tuple) -> Array:
+        _, _, length, previous, count = state
+        return (length > TARGET * scale) & (length < STALLED * previous) & (count < MOST_RESTARTS)
+
+    def restart(state: tuple) -> tuple:
+        x, residual, length, _, count = state
+        basis = jnp.zeros((size + 1, len(b))).at[0].set(residual / length)
+        basis, projection = extend(product, basis, jnp.zeros((size + 1, size)), 0)
+        x += jnp.linalg.lstsq(projection, length * jnp.eye(size + 1)[0])[0] @ basis[:-1]
+        residual = b - product(x)
+        return x, residual, jnp.linalg.norm(residual), length, count + 1
+
+    x, _, length, _, _ = jax.lax.while_loop(going, restart, (0 * b, b, scale, jnp.inf, 0))
+    return nan_unless(length <= ACCEPTED * scale, x)
