@@ -1,5 +1,45 @@
 """Differentiable summation-by-parts operators on point clouds."""
 
+from jaxsbp.construction.build import build
+from jaxsbp.construction.operators import Operators
+from jaxsbp.equations import Advection
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
+from jaxsbp.files import read_nodes
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.outlines import Polygon, Spline
+from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
+from jaxsbp.geometry.sampled import SampledLevelSet
+from jaxsbp.geometry.shape import Shape
+from jaxsbp.placement import jittered_grid
+from jaxsbp.planner import operators, plan
+from jaxsbp.planning.plan import Plan
+from jaxsbp.solvers import Solution, rk4, solve_steady, spectral_radius
+from jaxsbp.sparse import SparseMatrix
 
-__all__ = ["InfeasibleNormError", "InputError", "SolverError"]
+__all__ = [
+    "Advection",
+    "Ball",
+    "Box",
+    "Domain",
+    "HalfSpace",
+    "InfeasibleNormError",
+    "InputError",
+    "LevelSet",
+    "Operators",
+    "Plan",
+    "Polygon",
+    "SampledLevelSet",
+    "Shape",
+    "Solution",
+    "SolverError",
+    "SparseMatrix",
+    "Spline",
+    "build",
+    "jittered_grid",
+    "operators",
+    "plan",
+    "read_nodes",
+    "rk4",
+    "solve_steady",
+    "spectral_radius",
+]

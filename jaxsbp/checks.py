@@ -58,3 +58,15 @@ def listed(indices: Any, most: int = 8) -> str:
 def located(point: Any) -> str:
     """A point for a message."""
     return "(" + ", ".join(f"{x:.9g}" for x in np.ravel(point)) + ")"
+
+
+def as_field(value: Any, count: int, name: str, item: str) -> Any:
+    """Real values with one row for each of `count` items."""
+    if not (isinstance(value, jax.Array) and value.dtype == np.float64):
+        value = as_floats(value, name, finite=False)
+    if value.shape[:1] != (count,):
+        raise InputError(
+            f"{name} must have one row for each {item}, shape ({count},) or ({count}, ...), "
+            f"not {value.shape}."
+        )
+    return value

@@ -1,0 +1,116 @@
+"""The interior point of the norm's linear program.
+
+Minimise ½ Σ |y_c|² / v_c - Σ vᵢ log(mᵢ - τᵢ) over the changes y that keep every cell's moments.
+At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, and the multipliers solve
+b + Hλ = v / λ with b = m_min - τ and H = Σ v_c F_c Π_c F_c.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsbp.sparse import Pattern
+
+Vector = Float[Array, " nodes"]
+Operator = Callable[[Vector], Vector]
+
+# The residual of each node, over its volume. Moments are exact whatever is left of it.
+TOLERANCE = 1e-10
+NEWTON_STEPS = 80
+CG_STEPS = 6000
+# Multipliers this large mean that the bound cannot be met.
+DIVERGED = 1e13
+# A warm start with a larger residual than this is slower than a cold one.
+STALE = 30.0
+
+
+class _State(NamedTuple):
+    multipliers: Vector
+    slack: Vector
+    residual: Vector
+    steps: Array
+
+
+def conjugate_gradients(
+    matrix: Operator, diagonal: Vector, b: Vector, tolerance: Array | float
+) -> tuple[Vector, Array]:
+    """x with matrix(x) = b by Jacobi-preconditioned CG, and the relative residual that is left."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, r, direction, size, count = state
+        image = matrix(direction)
+        length = size / (direction @ image)
+        r = r - length * image
+        new_size = r @ (r / diagonal)
+        turned = r / diagonal + new_size / size * direction
+        return x + length * direction, r, turned, new_size, count + 1
+
+    first = b @ (b / diagonal)
+    x, _, _, size, _ = jax.lax.while_loop(
+        lambda state: (state[3] > tolerance**2 * first) & (state[4] < CG_STEPS),
+        step,
+        (0 * b, b, b / diagonal, first, jnp.array(0)),
+    )
+    return x, jnp.sqrt(size / jnp.where(first > 0, first, 1))
+
+
+def multipliers(
+    pattern: Pattern, blocks: Float[Array, "blocks 4 4"], b: Vector, v: Vector, start: Vector
+) -> tuple[Vector, Array]:
+    """λ, differentiated implicitly, and whether it converged. `blocks` is H."""
+    fixed_blocks, fixed_b, fixed_v = jax.lax.stop_gradient((blocks, b, v))
+    diagonal = jnp.diagonal(fixed_blocks[pattern.diagonal], axis1=1, axis2=2).ravel()
+    found, converged = _primal_dual(
+        lambda x: pattern.multiply(fixed_blocks, x), diagonal, fixed_b, fixed_v, start
+    )
+
+    def solve(matrix: Operator, rhs: Vector) -> Vector:
+        x, left = conjugate_gradients(matrix, diagonal + fixed_v / found**2, rhs, 1e-11)
+        return x * jnp.where(left < 1e-7, 1.0, jnp.nan)
+
+    def solve_linear(matrix: Operator, rhs: Vector) -> Vector:
+        return jax.lax.custom_linear_solve(matrix, rhs, solve, symmetric=True)
+
+    def residual(x: Vector) -> Vector:
+        return b + pattern.multiply(blocks, x) - v / x
+
+    return jax.lax.custom_root(residual, found, lambda _, x: x, solve_linear), converged
+
+
+def _primal_dual(
+    matrix: Operator, diagonal: Vector, b: Vector, v: Vector, start: Vector
+) -> tuple[Vector, Array]:
+    """Newton's method on s = b + Hλ and sλ = v, with s and λ kept positive."""
+
+    def residual(x: Vector) -> Vector:
+        return b + matrix(x) - v / x
+
+    def error(state: _State) -> Array:
+        # Hλ cancels, so its round-off grows with the multipliers.
+        return jnp.abs(state.residual / (v + 1e-4 * diagonal * state.multipliers)).max()
+
+    def step(state: _State) -> _State:
+        x, slack = state.multipliers, state.slack
+        tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), 1e-2)
+        dx, _ = conjugate_gradients(
+            lambda y: matrix(y) + slack / x * y, diagonal + slack / x, -state.residual, tolerance
+        )
+        ds = v / x - slack - slack / x * dx
+        length = 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / slack).max() / 0.99, 1)
+        x = x + length * dx
+        return _State(x, slack + length * ds, residual(x), state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        bounded = state.multipliers.max() < DIVERGED
+        return (error(state) > TOLERANCE) & bounded & (state.steps < NEWTON_STEPS)
+
+    # From far inside, the first steps are long. From λ = 1 they crawl on sharp tips.
+    far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
+    warm = jnp.abs(residual(start) / v).max() < STALE
+    x = jnp.where(warm, start, far)
+    first = _State(x, jnp.where(warm, v / x, far * v), residual(x), jnp.array(0))
+    last = jax.lax.while_loop(unfinished, step, first)
+    return last.multipliers, error(last) <= 100 * TOLERANCE

@@ -1,0 +1,108 @@
+"""Integrals of polynomials over cells and links, all from the rule on the faces."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.chunks import accumulated
+from jaxsbp.construction.geometry import Placed
+from jaxsbp.planning.panels import Panels
+from jaxsbp.polynomials import basis_size, derivatives, exponents, monomials
+
+
+class Bases(NamedTuple):
+    """Each cell's monomials, in (x - anchor) / width."""
+
+    anchor: Float[Array, "cells dim"]
+    width: Float[Array, " cells"]
+
+    def of(self, cells: Array) -> "Bases":
+        return Bases(self.anchor[cells], self.width[cells])
+
+    def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
+        return (x - self.anchor[..., None, :]) / self.width[..., None, None]
+
+    def at(
+        self, x: Float[Array, "... points dim"], degree: int
+    ) -> Float[Array, "... points basis"]:
+        return monomials(self.local(x), degree)
+
+
+class Integrals(NamedTuple):
+    """`moments` is ∫φ to degree 2p-1, and `coupling` is ∫ φ_left φ_rightᵀ n to degree p in each.
+
+    `leak` is a cell's error in the divergence theorem, relative to the area of a side.
+    """
+
+    bases: Bases
+    moments: Float[Array, "cells basis"]
+    coupling: Float[Array, "links left right dim"]
+    link_points: Float[Array, "links dim"]
+    link_weights: Float[Array, " links"]
+    leak: Float[Array, " cells"]
+
+
+def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
+    """The Euclidean norm, with a finite derivative at zero."""
+    square = (vectors**2).sum(axis=-1)
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+@partial(jax.jit, static_argnames="degree")
+def integrate(panels: Panels, placed: Placed, degree: int) -> Integrals:
+    """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
+    frames, dim = panels.frames, len(placed.extent)
+    # The basis spans the same space at any width, so nothing depends on the width's derivative.
+    bases = Bases(
+        frames.anchor * placed.extent, frames.width * jax.lax.stop_gradient(placed.extent.max())
+    )
+    size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
+
+    def one_panel(
+        x: Array, normals: Array, both: Bases, sides: Array, inner: Array, link: Array
+    ) -> tuple:
+        values = both.at(x, 2 * degree)
+        flux = (
+            jnp.einsum("sqi,qk->sik", values, normals)
+            * jnp.stack([1.0, -1.0 * inner])[:, None, None]
+        )
+        left, right = values[:, :, :size]
+        coupling = jnp.einsum("qi,qjk->ijk", left, right[:, :, None] * normals[:, None])
+        area = length(normals) * inner
+        centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
+        return (sides, flux), (link, coupling * inner), (link, centre)
+
+    totals = (
+        jnp.zeros((cells, basis_size(2 * degree, dim), dim)),
+        jnp.zeros((links, size, size, dim)),
+        jnp.zeros((links, dim + 1)),
+    )
+    sides = jnp.stack([panels.left, panels.right], axis=1)
+    flux, coupling, centre = accumulated(
+        one_panel,
+        totals,
+        placed.points,
+        placed.normals,
+        bases.of(sides),
+        sides,
+        panels.inner,
+        panels.link,
+    )
+    slopes = derivatives(2 * degree, dim)
+    radial = (slopes > 0) / (exponents(2 * degree - 1, dim).sum(axis=1) + dim)[:, None, None]
+    moments = jnp.einsum("cjk,ijk->ci", flux, radial)
+    leak = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, np.asarray(slopes))).max(axis=(1, 2))
+    area = centre[:, dim]
+    return Integrals(
+        bases=bases,
+        moments=moments * bases.width[:, None],
+        coupling=coupling,
+        link_points=bases.anchor[panels.links.left]
+        + centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None],
+        link_weights=area,
+        leak=jax.lax.stop_gradient(leak / bases.width ** (dim - 1)),
+    )

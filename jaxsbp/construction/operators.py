@@ -1,0 +1,197 @@
+"""The summation-by-parts operators: Dₖ = M⁻¹(Sₖ + ½Eₖ), with Sₖ skew and Eₖ symmetric."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.checks import as_field, as_floats, concrete, listed, located, whole_number
+from jaxsbp.construction.reconstruction import Reconstruction, squared_error, values_at
+from jaxsbp.construction.status import Status
+from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.padding import is_traced, pad, rung, trim
+from jaxsbp.planning.cloud import OUTSIDE
+from jaxsbp.planning.layout import Layout
+from jaxsbp.planning.locator import Locator
+from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
+
+
+class Pairs(NamedTuple):
+    """S[i, j] = skew = -S[j, i], with i < j. Padding has skew = 0."""
+
+    i: Int[Array, " pairs"]
+    j: Int[Array, " pairs"]
+    skew: Float[Array, "pairs dim"]
+
+
+class Matrices(NamedTuple):
+    """The operators as SciPy's sparse arrays. S, E and D hold one for each axis."""
+
+    M: scipy.sparse.csr_array
+    A: scipy.sparse.csr_array
+    R: scipy.sparse.csr_array
+    S: tuple[scipy.sparse.csr_array, ...]
+    E: tuple[scipy.sparse.csr_array, ...]
+    D: tuple[scipy.sparse.csr_array, ...]
+
+
+class Operators(eqx.Module):
+    """Dₖ is exact to degree p, and `mass`, the diagonal of M, integrates degree 2p-1 exactly.
+
+    Fields have shape (N,) or (N, ...), in the order of `nodes`.
+    """
+
+    nodes: Float[Array, "nodes dim"]
+    mass: Float[Array, " nodes"]
+    skew: tuple[SparseMatrix, ...]
+    boundary: Boundary
+    faces: Faces
+    domain: Domain
+    _cells: Reconstruction
+    _locator: Locator
+    _status: Status
+
+    @property
+    def degree(self) -> int:
+        return self._cells.degree
+
+    @property
+    def dim(self) -> int:
+        return self.nodes.shape[-1]
+
+    @property
+    def pairs(self) -> Pairs:
+        """The entries of S above its diagonal."""
+        return _pairs(self.faces._layout, tuple(s.blocks for s in self.skew), len(self.nodes))
+
+    def derivative(self, u: Any, axis: int) -> Float[Array, "nodes ..."]:
+        """Dₖ u, for k = axis."""
+        axis = whole_number(axis, "axis", -self.dim, self.dim - 1) % self.dim
+        rule, skew = self.boundary, self.skew[axis]
+        arrays = rule._trace, rule.weights, rule.normals, self._padded(self.mass), self._padded(u)
+        return trim(_derivative(skew.pattern, skew.blocks, *arrays, axis), len(self.nodes))
+
+    def gradient(self, u: Any) -> Float[Array, "nodes ... dim"]:
+        """Dₖ u for every k, along a new last axis."""
+        return jnp.stack([self.derivative(u, axis) for axis in range(self.dim)], axis=-1)
+
+    def divergence(self, f: Any) -> Float[Array, "nodes ..."]:
+        """Σₖ Dₖ f[..., k]."""
+        f = as_field(f, len(self.nodes), "f", "node")
+        if f.ndim < 2 or f.shape[-1] != self.dim:
+            raise InputError(
+                f"f must have a last axis of length {self.dim}, but has shape {f.shape}."
+            )
+        return sum(
+            (self.derivative(f[..., k], k) for k in range(1, self.dim)),
+            self.derivative(f[..., 0], 0),
+        )
+
+    def integrate(self, u: Any) -> Float[Array, "..."]:
+        """Σᵢ mᵢ uᵢ."""
+        return jnp.tensordot(self._padded(self.mass), self._padded(u), axes=1)
+
+    def interpolate(self, u: Any, points: Any) -> Float[Array, "..."]:
+        """The degree-p reconstruction of u at points (..., d) of the domain."""
+        points = as_floats(points, "points")
+        if points.shape[-1:] != (self.dim,):
+            raise InputError(f"points must have shape (..., {self.dim}), not {points.shape}.")
+        flat, u = points.reshape(-1, self.dim), self._padded(u)
+        self._check_inside(flat)
+        values = values_at(self._cells, self._locator, u, pad(flat, rung(len(flat), 256)))
+        return trim(values, len(flat)).reshape(*points.shape[:-1], *u.shape[1:])
+
+    def l2_error(self, u: Any, exact: Callable[[Array], Any]) -> Float[Array, ""]:
+        """The L2 distance from exact(x) to the reconstruction of u, by the cells' quadrature."""
+        u = self._padded(u)
+        if not callable(exact):
+            raise InputError(f"exact must be a function of one point, not {exact!r:.60}.")
+
+        def wanted(x: Array) -> Array:
+            value = jnp.asarray(exact(x), float)
+            if value.shape not in ((), u.shape[1:]):
+                raise InputError(
+                    f"exact(x) has shape {value.shape}, and u at a node has {u.shape[1:]}. Make them agree."
+                )
+            return value
+
+        square = squared_error(self._cells, u, wanted)
+        return jnp.sqrt(jnp.where(square <= 0, 1.0, square)) * (square > 0)
+
+    def to_scipy(self) -> Matrices:
+        """M, the dissipation A, the boundary's R, and S, E and D for each axis."""
+        if is_traced(self):
+            raise InputError(
+                "to_scipy needs concrete operators. Call it outside jit, grad and vmap."
+            )
+        self.check()
+
+        def diagonal(values: Any) -> scipy.sparse.csr_array:
+            return scipy.sparse.diags_array(np.asarray(values), format="csr")
+
+        def weighted(trace: scipy.sparse.csr_array, weights: Any) -> scipy.sparse.csr_array:
+            product = trace.T @ diagonal(weights) @ trace
+            return ((product + product.T) / 2).tocsr()
+
+        mass, rule = np.asarray(self.mass), self.boundary
+        r, jump = (part._trace.to_scipy(len(mass)) for part in (rule, self.faces))
+        skew = tuple(s.to_scipy() for s in self.skew)
+        edge = tuple(weighted(r, n * np.asarray(rule.weights)) for n in np.asarray(rule.normals).T)
+        slope = tuple(diagonal(1 / mass) @ (s + e / 2) for s, e in zip(skew, edge, strict=True))
+        return Matrices(diagonal(mass), weighted(jump, self.faces.weights), r, skew, edge, slope)
+
+    def check(self) -> None:
+        """Raise the error of a build that failed under a transformation, and so gave NaN."""
+        self._status.check()
+
+    def _padded(self, u: Any) -> Array:
+        return pad(as_field(u, len(self.nodes), "u", "node"), len(self.skew[0].pattern.order))
+
+    def _check_inside(self, points: Any) -> None:
+        if is_traced(self.mass, self.domain, jnp.zeros(())) or (points := concrete(points)) is None:
+            return
+        probe = probe_of(self.domain)
+        tolerance = 100 * OUTSIDE * probe.width + probe.zero
+        if len(outside := np.flatnonzero(probe.depth(points - probe.origin) < -tolerance)):
+            raise InputError(
+                f"Points {listed(outside)} lie outside the domain, the first at "
+                f"{located(points[outside[0]])}. Keep points[domain.contains(points)]."
+            )
+
+    def __repr__(self) -> str:
+        return f"Operators(degree={self.degree}, nodes={self.nodes.shape[-2]}, dim={self.dim})"
+
+
+@jax.jit
+def _derivative(
+    pattern: Pattern,
+    blocks: Array,
+    trace: Trace,
+    weights: Array,
+    normals: Array,
+    mass: Array,
+    u: Array,
+    axis: Array,
+) -> Array:
+    skew = pattern.multiply(blocks, u[pattern.order])[pattern.rank]
+    edge = trace.lift(weights * normals[:, axis], trace(u), len(u))
+    return ((skew + edge / 2).T / jnp.where(mass == 0, 1.0, mass)).T
+
+
+@jax.jit
+def _pairs(layout: Layout, skew: tuple[Array, ...], count: Array) -> Pairs:
+    pattern, local = layout.pattern, jnp.arange(BLOCK)
+    row = BLOCK * pattern.block_rows[layout.upper][:, None, None] + local[:, None]
+    column = BLOCK * pattern.columns.ravel()[layout.upper][:, None, None] + local
+    i, j = pattern.order[row], pattern.order[column]
+    real = (row < column) & (column < count)
+    values = jnp.stack([blocks[layout.upper] * real * jnp.sign(j - i) for blocks in skew], axis=-1)
+    low, high = jnp.where(real, jnp.minimum(i, j), 0), jnp.where(real, jnp.maximum(i, j), 1)
+    return Pairs(low.ravel(), high.ravel(), values.reshape(-1, len(skew)))

@@ -1,0 +1,148 @@
+"""Values on the boundary and jumps between cells, and their transposes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsbp.checks import as_field
+from jaxsbp.construction.assembly import symmetric
+from jaxsbp.errors import InputError
+from jaxsbp.padding import pad, trim
+from jaxsbp.planning.layout import Layout
+from jaxsbp.planning.panels import Links
+from jaxsbp.sparse import SparseMatrix
+
+
+class Trace(eqx.Module):
+    """R u = Σ_sides φ P u at groups of points. `slot` finds each side's cell in `nodes`."""
+
+    nodes: Int[Array, "cells stencil"]
+    inverse: Float[Array, "cells basis stencil"]
+    slot: Int[Array, "groups sides"]
+    values: Float[Array, "groups sides points basis"]
+
+    def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
+        fields = u.reshape(len(u), -1)
+        fit = (self.inverse[..., None] * fields[self.nodes][:, None]).sum(axis=2)
+        at_points = (self.values[..., None] * fit[self.slot][:, :, None]).sum(axis=(1, 3))
+        return at_points.reshape(-1, *u.shape[1:])
+
+    def lift(
+        self, weights: Array, g: Float[Array, "points ..."], size: int
+    ) -> Float[Array, "nodes ..."]:
+        """Rᵀ B g, on `size` nodes."""
+        like = jax.ShapeDtypeStruct((size, *g.shape[1:]), float)
+        return jax.linear_transpose(self.__call__, like)((g.T * weights).T)[0]
+
+    def to_scipy(self, count: int) -> scipy.sparse.csr_array:
+        nodes, inverse, slot, values = jax.device_get(
+            (self.nodes, self.inverse, self.slot, self.values)
+        )
+        entries = values @ inverse[slot]
+        rows = np.arange(values[:, 0, :, 0].size).reshape(len(slot), 1, -1, 1)
+        where = tuple(a.ravel() for a in np.broadcast_arrays(rows, nodes[slot][:, :, None]))
+        return scipy.sparse.csr_array((entries.ravel(), where), (rows.size, count))
+
+
+class _Rule(eqx.Module):
+    """Quadrature points with a trace at each. Padding has weight 0 and repeats a real point."""
+
+    points: Float[Array, "points dim"]
+    weights: Float[Array, " points"]
+    _trace: Trace
+    _layout: Layout
+    _inverse: Float[Array, "cells basis stencil"]
+    _count: int = eqx.field(static=True)
+
+    def lift(self, g: Any) -> Float[Array, "nodes ..."]:
+        """Rᵀ B g, where R is the trace and B holds the weights."""
+        size = len(self._layout.pattern.order)
+        return trim(_lift(self._trace, self.weights, self._at_points(g), size), self._count)
+
+    def _apply(self, u: Any) -> Float[Array, "points ..."]:
+        u = as_field(u, self._count, "u", "node")
+        return _apply(self._trace, pad(u, len(self._layout.pattern.order)))
+
+    def _at_points(self, g: Any) -> Array:
+        count = len(self.weights)
+        return as_field(np.ones(count) * g if np.ndim(g) == 0 else g, count, "g", "point")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(points={self.weights.shape[-1]})"
+
+
+class Boundary(_Rule):
+    """The boundary rule of the construction: Eₖ = Rᵀ B Nₖ R, with outward unit normals N."""
+
+    normals: Float[Array, "points dim"]
+    _labels: Int[Array, " points"]
+    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names that `on` accepts."""
+        return tuple(dict.fromkeys(name for names in self._names for name in names))
+
+    def interpolate(self, u: Any) -> Float[Array, "points ..."]:
+        """R u."""
+        return self._apply(u)
+
+    def on(self, name: str) -> Bool[Array, " points"]:
+        """Which points lie on the named shape, or on a side of the box such as "x-"."""
+        if name not in self.names:
+            raise InputError(
+                f"No boundary is named {name!r:.60}. Use one of {', '.join(map(repr, self.names))}, "
+                "or give a shape that name with name=."
+            )
+        return jnp.array([name in names for names in self._names] + [False])[self._labels]
+
+    def matrix(self, g: Any = 1.0) -> SparseMatrix:
+        """Rᵀ B diag(g) R."""
+        blocks = _boundary_blocks(
+            self._layout, self._inverse, self._trace, self.weights * self._at_points(g)
+        )
+        return SparseMatrix(self._layout.pattern, blocks, self._count)
+
+
+class Faces(_Rule):
+    """One point between each pair of neighbouring cells. The dissipation is A u = lift(jump(u))."""
+
+    _links: Links
+
+    def jump(self, u: Any) -> Float[Array, "points ..."]:
+        """The difference between the two cells' polynomials."""
+        return self._apply(u)
+
+    def matrix(self, g: Any = 1.0) -> SparseMatrix:
+        """The matrix of u -> lift(g * jump(u))."""
+        weights = self.weights * self._at_points(g)
+        blocks = _face_blocks(self._layout, self._links, self._trace, weights)
+        return SparseMatrix(self._layout.pattern, blocks, self._count)
+
+
+_apply = jax.jit(Trace.__call__)
+_lift = jax.jit(Trace.lift, static_argnums=3)
+
+
+def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
+    weights = weights.reshape(len(cells), 1, -1, 1)
+    terms = (weights * trace.values).swapaxes(2, 3) @ trace.values
+    return jnp.zeros((count, *terms.shape[2:])).at[cells].add(terms)
+
+
+@jax.jit
+def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
+    own = _own_terms(trace, weights, layout.wall_cells[trace.slot], len(inverse))
+    return symmetric(layout, inverse, own, None, layout.wall_tiles)
+
+
+@jax.jit
+def _face_blocks(layout: Layout, links: Links, trace: Trace, weights: Array) -> Array:
+    own = _own_terms(trace, weights, trace.slot, len(trace.inverse))
+    across = weights[:, None, None] * trace.values[:, 0, 0, :, None] * trace.values[:, 1]
+    return symmetric(layout, trace.inverse, own, (links, across[..., None]), None)

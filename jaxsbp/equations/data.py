@@ -1,0 +1,94 @@
+"""Coefficients and data that a user gives as constants or as functions of one point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_floats, concrete, located
+from jaxsbp.errors import InputError
+from jaxsbp.padding import is_traced, padded, rung
+
+
+class Datum(eqx.Module):
+    """A constant or a function. Either way its arrays are leaves, so it passes through `jit`."""
+
+    arrays: Any
+    function: Callable[..., Any] | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    call: str = eqx.field(static=True)
+
+    def __init__(self, value: Any, name: str, call: str = "f(x, t)") -> None:
+        self.name, self.call = name, call
+        if callable(value):
+            self.arrays, self.function = eqx.partition(value, eqx.is_array)
+        else:
+            self.arrays, self.function = as_floats(value, name), None
+
+    @property
+    def constant(self) -> bool:
+        return self.function is None
+
+    def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
+        if self.function is None:
+            return jnp.asarray(self.arrays)
+        try:
+            return jnp.asarray(eqx.combine(self.arrays, self.function)(x, *time), float)
+        except TypeError as error:
+            raise InputError(
+                f"{self.name} must be a constant, or a function {self.call} of one point that is "
+                f"written with jax.numpy. Calling it gave: {str(error).splitlines()[0]}"
+            ) from error
+
+    def at(self, points: Float[Array, "points dim"], *time: Any) -> Float[Array, "points ..."]:
+        """The values at all points."""
+        return sampled(lambda x: self(x, *time), points)
+
+
+def numerics(*arrays: Any) -> Any:
+    """JAX under a transformation, and otherwise NumPy, which compiles nothing for a new N."""
+    return jnp if is_traced(arrays) else np
+
+
+def sampled(function: Callable[[Array], Array], points: Array, name: str | None = None) -> Any:
+    """`jax.vmap(function)(points)`, at a padded size if concrete. With a name, NaN is refused."""
+    if is_traced(points):
+        return jax.vmap(function)(points)
+    count = len(points)
+    values = jax.vmap(function)(jax.device_put(padded(points, rung(count), np.asarray(points)[0])))
+    values = numerics(values).asarray(values)[:count]
+    if name is not None:
+        check_finite(values, points, name)
+    return values
+
+
+def non_negative(value: Any, name: str, ndim: int) -> Any:
+    value = as_floats(value, name)
+    if value.ndim != ndim or (not is_traced(value) and (value < 0).any()):
+        raise InputError(f"{name} must be one number, zero or more.")
+    return value
+
+
+def check_finite(values: Array, points: Array, name: str) -> None:
+    """Refuse concrete data that is NaN or infinite somewhere."""
+    if is_traced(values, points):
+        return
+    values, points = concrete((values, points))
+    for row in np.flatnonzero(~np.isfinite(values.reshape(len(points), -1)).all(axis=1))[:1]:
+        raise InputError(
+            f"{name} is {values[row]} at {located(points[row])}. Make it finite on the whole domain."
+        )
+
+
+def columns(values: Array, like: Array, name: str) -> Array:
+    """Values at points, shaped to broadcast against the fields of `like`."""
+    if values.ndim > 1 and values.shape[1:] != like.shape[1:]:
+        raise InputError(
+            f"{name} has shape {values.shape[1:]} at a point, and the state has {like.shape[1:]}. "
+            "Give one number, or one for each field of the state."
+        )
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,0 +1,58 @@
+"""The region on which operators are built."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsbp.checks import as_floats, concrete
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.probe import Probe
+from jaxsbp.geometry.shape import Shape, checked_corners
+
+
+class Domain(eqx.Module):
+    """The points of the box from `lower` to `upper` that lie in `shape`."""
+
+    lower: Float[Array, " dim"]
+    upper: Float[Array, " dim"]
+    shape: Shape | None
+
+    def __init__(self, lower: Any, upper: Any, shape: Shape | None = None) -> None:
+        self.lower, self.upper = checked_corners(lower, upper)
+        self.shape = shape
+        if shape is not None and not isinstance(shape, Shape):
+            raise InputError(
+                f"{shape!r:.60} is not a shape. Use Ball, Box or the like, or LevelSet(fn)."
+            )
+        if shape is not None and shape.dim not in (None, self.dim):
+            raise InputError(
+                f"The box has dimension {self.dim} and the shape has dimension {shape.dim}. "
+                "Give both the same number of coordinates."
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    def contains(self, points: Any) -> Bool[np.ndarray, "..."]:
+        """Which of the points (..., d) lie in the domain or on its boundary. Runs on the host."""
+        points = concrete(as_floats(points, "points", finite=False))
+        if points is None:
+            raise InputError("contains needs concrete points. Call it outside jit and vmap.")
+        if points.shape[-1:] != (self.dim,):
+            raise InputError(f"points must have shape (..., {self.dim}), not {points.shape}.")
+        probe = probe_of(self)
+        inside = probe.depth(points.reshape(-1, self.dim) - probe.origin) >= -probe.zero
+        return inside.reshape(points.shape[:-1])
+
+
+def checked_domain(domain: Any) -> Domain:
+    if not isinstance(domain, Domain):
+        raise InputError(f"domain must be a Domain(lower, upper, shape), not {domain!r:.60}.")
+    return domain
+
+
+def probe_of(domain: Domain) -> Probe:
+    return Probe(checked_domain(domain).lower, domain.upper, domain.shape)

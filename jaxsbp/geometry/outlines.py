@@ -1,0 +1,137 @@
+"""Closed curves in the plane, as cubic spans between their points."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_floats, concrete, listed, located
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.shape import Shape, checked_name
+
+# Each Jacobi sweep of the spline equations at least halves the error.
+SWEEPS = 60
+# Points closer than this fraction of the outline's width are one point.
+SAME_POINT = 1e-13
+
+
+class Outline(Shape):
+    """The inside of a closed curve."""
+
+    @property
+    def dim(self) -> int:
+        return 2
+
+    def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        """The coefficients of 1, t, t², t³ on each span, for t from 0 to 1."""
+        raise NotImplementedError
+
+
+class Polygon(Outline):
+    """The inside of a simple polygon, in either orientation. The first vertex may be repeated."""
+
+    vertices: Float[Array, "vertices 2"]
+
+    def __init__(self, vertices: Any, *, name: str | None = None) -> None:
+        self.vertices, self.name = _checked_ring(vertices, "vertices"), checked_name(name)
+
+    def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        chords = jnp.roll(self.vertices, -1, axis=0) - self.vertices
+        zero = jnp.zeros_like(chords)
+        return jnp.stack([self.vertices - origin, chords, zero, zero], axis=1)
+
+
+class Spline(Outline):
+    """The inside of the closed cubic spline through `points`, parametrised by chord length.
+
+    The curvature is continuous except at `corners`, which are indices of points. A span that
+    ends at one corner is a parabola, and a span between two corners is straight.
+    """
+
+    points: Float[Array, "points 2"]
+    corners: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, points: Any, corners: Iterable[int] = (), *, name: str | None = None
+    ) -> None:
+        self.points, self.name = _checked_ring(points, "points"), checked_name(name)
+        given = len(points)
+        indices = np.ravel(list(corners) if isinstance(corners, Iterable) else corners)
+        if len(indices) and (
+            indices.dtype.kind not in "iu" or indices.min() < -given or indices.max() >= given
+        ):
+            raise InputError(f"corners must be indices of the {given} points, not {corners!r:.60}.")
+        self.corners = tuple(sorted({int(i) % given % len(self.points) for i in indices}))
+
+    def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        def previous(array: Array) -> Array:
+            return jnp.roll(array, 1, axis=0)
+
+        chords = jnp.roll(self.points, -1, axis=0) - self.points
+        length = jnp.linalg.norm(chords, axis=1, keepdims=True)
+        smooth = ~np.isin(np.arange(len(chords)), self.corners)[:, None]
+        turn = 6 * (chords / length - previous(chords / length))
+
+        def at_ends(bend: Array) -> tuple[Array, Array]:
+            start = bend * smooth
+            end = jnp.roll(start, -1, axis=0)
+            return jnp.where(smooth, start, end), jnp.where(np.roll(smooth, -1), end, start)
+
+        def sweep(bend: Array, _: None) -> tuple[Array, None]:
+            start, end = at_ends(bend)
+            others = previous(length * start) + length * end
+            return (turn - others) / (2 * (length + previous(length))), None
+
+        bend, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=SWEEPS)
+        start, end = (second * length**2 for second in at_ends(bend))
+        terms = self.points - origin, chords - start / 3 - end / 6, start / 2, (end - start) / 6
+        return jnp.stack(terms, axis=1)
+
+
+def along(span: Any, t: Any) -> tuple[Any, Any, Any]:
+    """Position, velocity and acceleration on spans (..., 4, 2), in NumPy or JAX."""
+    a, b, c, d = (span[..., k, :] for k in range(4))
+    t = t[..., None]
+    return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d), 2 * c + 6 * t * d
+
+
+def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array, ""]:
+    """The distance from a span, positive on its left. The span is continued past its ends."""
+
+    def improve(t: Array, span: Array, x: Array) -> Array:
+        position, velocity, acceleration = along(span, t)
+        speed = velocity @ velocity
+        slope = jnp.maximum(speed + (position - x) @ acceleration, 0.1 * speed)
+        return t - (position - x) @ velocity / slope
+
+    fixed = jax.lax.stop_gradient((span, x))
+    samples = jnp.linspace(0, 1, 9)
+    t = samples[jnp.argmin(((along(fixed[0], samples)[0] - fixed[1]) ** 2).sum(axis=1))]
+    t = jax.lax.fori_loop(0, 5, lambda _, t: improve(t, *fixed), t)
+    # One differentiated step from the converged foot makes second derivatives right too.
+    position, velocity, _ = along(span, improve(t, span, x))
+    gap = x - position
+    return (velocity[0] * gap[1] - velocity[1] * gap[0]) / jnp.linalg.norm(velocity)
+
+
+def _checked_ring(value: Any, name: str) -> Any:
+    ring = as_floats(value, name)
+    if ring.ndim != 2 or ring.shape[1] != 2:
+        raise InputError(f"{name} must have shape (n, 2), not {ring.shape}. Outlines are 2D.")
+    if (known := concrete(ring)) is not None and len(known):
+        gaps = np.linalg.norm(np.roll(known, -1, axis=0) - known, axis=1)
+        repeated = gaps <= SAME_POINT * np.ptp(known, axis=0).max()
+        if repeated[-1]:
+            ring = ring[:-1]
+        if len(repeats := np.flatnonzero(repeated[:-1])):
+            raise InputError(
+                f"The outline is degenerate: {name} {listed(repeats + 1)} repeat the one before, "
+                f"first at {located(known[repeats[0]])}. Remove the repeats."
+            )
+    if len(ring) < 3:
+        raise InputError(f"An outline needs at least 3 distinct {name}, not {len(ring)}.")
+    return ring

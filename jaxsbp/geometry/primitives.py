@@ -1,0 +1,133 @@
+"""Balls, boxes, half-spaces and level sets given by a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_floats
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
+from jaxsbp.padding import is_traced
+
+
+class Ball(Shape):
+    """|x - center| <= radius."""
+
+    center: Float[Array, " dim"]
+    radius: Float[Array, ""]
+
+    def __init__(self, center: Any, radius: Any, *, name: str | None = None) -> None:
+        self.center, self.radius = checked_point(center, "center"), as_floats(radius, "radius")
+        self.name = checked_name(name)
+        if self.radius.ndim or (not is_traced(self.radius) and self.radius <= 0):
+            raise InputError(f"radius must be one positive number, not {radius!r:.60}.")
+
+    @property
+    def dim(self) -> int:
+        return self.center.shape[-1]
+
+
+class Box(Shape):
+    """lower <= x <= upper along every axis."""
+
+    lower: Float[Array, " dim"]
+    upper: Float[Array, " dim"]
+
+    def __init__(self, lower: Any, upper: Any, *, name: str | None = None) -> None:
+        self.lower, self.upper = checked_corners(lower, upper)
+        self.name = checked_name(name)
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+
+class HalfSpace(Shape):
+    """(x - point) . normal <= 0: the normal, of any length, points out of the shape."""
+
+    point: Float[Array, " dim"]
+    normal: Float[Array, " dim"]
+
+    def __init__(self, point: Any, normal: Any, *, name: str | None = None) -> None:
+        self.point, self.normal = checked_point(point, "point"), checked_point(normal, "normal")
+        self.name = checked_name(name)
+        if self.point.shape != self.normal.shape:
+            raise InputError("point and normal must have the same number of coordinates.")
+        if not is_traced(self.normal) and not self.normal.any():
+            raise InputError("normal is zero. Give the direction that points out of the shape.")
+
+    @property
+    def dim(self) -> int:
+        return self.point.shape[-1]
+
+
+class Field(Shape):
+    """A shape whose level set is known only through its values."""
+
+    def prepared(self, origin: Float[Array, " dim"]) -> Any:
+        """A pytree that maps an offset from `origin` to the level set there."""
+        raise NotImplementedError
+
+
+class LevelSet(Field):
+    """fn(x, *params) >= 0, for one point x. Write `fn` with `jax.numpy`.
+
+    The parameters are differentiable, and so are the arrays of a `fn` that is itself a pytree.
+    """
+
+    params: tuple[Any, ...]
+    fn_arrays: Any
+    fn: Callable[..., Any] = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any], *params: Any, name: str | None = None) -> None:
+        if not callable(fn):
+            raise InputError(f"LevelSet needs a function fn(x, *params), not {fn!r:.60}.")
+        self.fn_arrays, self.fn = eqx.partition(fn, eqx.is_array)
+        self.params = jax.tree.map(
+            _parameter, params, is_leaf=lambda x: x is not params and _row(x)
+        )
+        self.name = checked_name(name)
+
+    @property
+    def dim(self) -> None:
+        return None
+
+    def prepared(self, origin: Float[Array, " dim"]) -> Any:
+        return jax.tree_util.Partial(_level, self, origin)
+
+
+def _row(value: Any) -> bool:
+    """Whether a list or tuple is meant as one array, and not as a container of arrays."""
+    return (
+        isinstance(value, list | tuple)
+        and all(_row(item) or np.shape(item) == () and not isinstance(item, dict) for item in value)
+        and not hasattr(value, "_fields")
+    )
+
+
+def _parameter(value: Any) -> Any:
+    integers = isinstance(value, np.ndarray | Array) and value.dtype.kind in "iub"
+    return value if integers else as_floats(value, "A parameter of the level set")
+
+
+def _level(shape: LevelSet, origin: Array, offset: Array) -> Array:
+    def level(x: Array) -> Array:
+        value = jnp.asarray(eqx.combine(shape.fn_arrays, shape.fn)(x, *shape.params))
+        if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
+            raise InputError(
+                "A level set must return one real number for one point, positive inside the "
+                f"shape, but this one returns {value.dtype} of shape {value.shape}."
+            )
+        return value.reshape(()).astype(float)
+
+    # Far from zero the sum drops digits of the offset, and a first-order term restores them.
+    x = origin + offset
+    rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(x))
+    lost = jax.lax.stop_gradient(offset - (rounded - origin))
+    correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (lost,))[1])
+    return level(x) + jnp.where(jnp.isfinite(correction), correction, 0.0)

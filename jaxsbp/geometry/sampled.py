@@ -1,0 +1,71 @@
+"""A level set given by its values on a grid."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_floats
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.primitives import Field
+from jaxsbp.geometry.shape import checked_corners, checked_name
+
+# Row k holds the coefficient of t^k in each of the four cubic B-splines on an interval.
+B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+class SampledLevelSet(Field):
+    """s(x) >= 0, where s is the cubic spline through `values`, with not-a-knot ends.
+
+    The grid is even and includes both corners: `values[i, j]` lies at the i-th x and the j-th y.
+    Beyond the grid, s keeps the value at the nearest point of the grid.
+    """
+
+    values: Float[Array, "*grid"]
+    lower: Float[Array, " dim"]
+    upper: Float[Array, " dim"]
+
+    def __init__(self, values: Any, lower: Any, upper: Any, *, name: str | None = None) -> None:
+        self.values = as_floats(values, "values")
+        self.lower, self.upper = checked_corners(lower, upper)
+        self.name = checked_name(name)
+        if self.values.ndim != self.dim or min(self.values.shape) < 2:
+            raise InputError(
+                f"values has shape {self.values.shape}, but a grid in {self.dim}D needs "
+                f"{self.dim} axes, each with at least 2 samples."
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    def prepared(self, origin: Float[Array, " dim"]) -> Any:
+        coefficients = self.values
+        for count in self.values.shape:
+            coefficients = jnp.tensordot(coefficients, _interpolation(count), axes=(0, 1))
+        return jax.tree_util.Partial(
+            _spline, coefficients, self.lower - origin, self.upper - self.lower
+        )
+
+
+def _interpolation(count: int) -> np.ndarray:
+    """The matrix from samples along one axis to their count + 2 B-spline coefficients."""
+    size = count + 2
+    values = sum(weight * np.eye(count, size, k) for k, weight in enumerate(B_SPLINES[0, :3]))
+    # Two or three samples fix only a line or a parabola.
+    ends = np.diff(np.eye(size), min(count, 4), axis=0)[[0, -1]]
+    return np.linalg.solve(np.vstack([values, ends]), np.eye(size, count))
+
+
+def _spline(coefficients: Array, lower: Array, extent: Array, offset: Array) -> Array:
+    intervals = np.array(coefficients.shape) - 3
+    position = (offset - lower) / extent * intervals
+    # The margin keeps the slope at the rim of the grid, where round-off may step outside.
+    position = jnp.clip(position, -1e-6, intervals + 1e-6)
+    index = jnp.clip(jnp.floor(position), 0, intervals - 1).astype(int)
+    near = coefficients[jnp.ix_(*(start + np.arange(4) for start in index))]
+    for t in position - index:
+        near = jnp.tensordot(jnp.stack([1.0, t, t * t, t**3]) @ B_SPLINES, near, axes=1)
+    return near

@@ -1,0 +1,109 @@
+"""What all shapes share, and their set operations."""
+
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxsbp.checks import as_floats
+from jaxsbp.errors import InputError
+
+SIDE_NAMES = ("x-", "x+", "y-", "y+", "z-", "z+")
+
+
+class Shape(eqx.Module):
+    """A set of points, which combines with others by `&`, `|`, `-` and `~`."""
+
+    name: str | None = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int | None:
+        """The dimension, or None if the shape serves in any."""
+        raise NotImplementedError
+
+    def named(self, name: str) -> Self:
+        """The same set under a name, by which `ops.boundary.on` finds all of its boundary."""
+        renamed = copy.copy(self)
+        object.__setattr__(renamed, "name", checked_name(name))
+        return renamed
+
+    def __and__(self, other: "Shape") -> "Shape":
+        return Intersection(self, other)
+
+    def __or__(self, other: "Shape") -> "Shape":
+        return Union(self, other)
+
+    def __sub__(self, other: "Shape") -> "Shape":
+        return Intersection(self, Complement(other))
+
+    def __invert__(self) -> "Shape":
+        return Complement(self)
+
+
+class Combination(Shape):
+    """A shape that is made of others."""
+
+    parts: tuple[Shape, ...]
+
+    def __init__(self, *parts: Shape) -> None:
+        flat: list[Shape] = []
+        for part in parts:
+            if not isinstance(part, Shape):
+                raise InputError(
+                    f"{part!r:.60} is not a shape. Use Ball, Box or the like, or LevelSet(fn)."
+                )
+            # A chain of a thousand holes would otherwise overflow Python's stack.
+            chain = type(part) is type(self) and not isinstance(part, Complement)
+            flat += part.parts if chain and part.name is None else [part]  # type: ignore[attr-defined]
+        if len(dims := {part.dim for part in flat} - {None}) > 1:
+            raise InputError(
+                f"Shapes of dimensions {' and '.join(sorted(map(str, dims)))} cannot be combined. "
+                "Give all shapes the same number of coordinates."
+            )
+        self.parts, self.name = tuple(flat), None
+
+    @property
+    def dim(self) -> int | None:
+        return next((dim for part in self.parts if (dim := part.dim) is not None), None)
+
+
+class Intersection(Combination):
+    """The points in every part."""
+
+
+class Union(Combination):
+    """The points in any part."""
+
+
+class Complement(Combination):
+    """The points outside the one part."""
+
+
+def checked_name(name: Any) -> str | None:
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f"name must be a string that is not empty, not {name!r:.60}.")
+    return name
+
+
+def checked_point(value: Any, name: str) -> Any:
+    """One to three coordinates. A scalar is a point in 1D."""
+    point = as_floats(value, name)
+    if point.ndim > 1 or not 1 <= point.size <= 3:
+        raise InputError(f"{name} must be 1, 2 or 3 coordinates, but has shape {point.shape}.")
+    return point.reshape(-1)
+
+
+def checked_corners(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The corners of a box that has a volume."""
+    lower, upper = checked_point(lower, "lower"), checked_point(upper, "upper")
+    if lower.shape != upper.shape:
+        raise InputError(
+            f"lower has {len(lower)} coordinates and upper has {len(upper)}. Give both as many."
+        )
+    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray) and (upper <= lower).any():
+        raise InputError(
+            f"The box from {lower.tolist()} to {upper.tolist()} is empty. "
+            "Make upper exceed lower along every axis."
+        )
+    return lower, upper

@@ -1,0 +1,140 @@
+"""The smooth surfaces of a domain, in tables. Coordinates are offsets from its lower corner.
+
+Corners are exact because operands stay apart: no minimum or maximum of level sets is ever
+differentiated. Operands are numbered quadrics first (the box's sides lead), then fields, then
+outlines. Surfaces are numbered alike, but each span of an outline is a surface of its own.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.geometry.formula import Formula, renumbered
+from jaxsbp.geometry.outlines import Outline, left_offset
+from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace
+from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
+
+
+class Quadrics(eqx.Module):
+    """Planes and spheres: level = bend (radius² - |x - center|²) - normal . (x - center)."""
+
+    center: Float[Array, "quadrics dim"]
+    normal: Float[Array, "quadrics dim"]
+    radius: Float[Array, " quadrics"]
+    bend: Float[Array, " quadrics"]
+
+    def level(self, row: Any, x: Any) -> Any:
+        gap = x - self.center[row]
+        sphere = self.radius[row] ** 2 - (gap * gap).sum(axis=-1)
+        return self.bend[row] * sphere - (self.normal[row] * gap).sum(axis=-1)
+
+    def gradient(self, row: Any, x: Any) -> Any:
+        return -2 * self.bend[row][..., None] * (x - self.center[row]) - self.normal[row]
+
+
+class Surfaces(eqx.Module):
+    """`turning` is 1 on the spans of an anticlockwise outline, and -1 on a clockwise one."""
+
+    extent: Float[Array, " dim"]
+    quadrics: Quadrics
+    fields: tuple[Any, ...]
+    spans: Float[Array, "spans 4 2"]
+    turning: Float[Array, " spans"]
+    formula: Formula = eqx.field(static=True)
+    names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    span_counts: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def first_field(self) -> int:
+        return len(self.quadrics.bend)
+
+    @property
+    def first_span(self) -> int:
+        return self.first_field + len(self.fields)
+
+    @property
+    def operands(self) -> Int[np.ndarray, " surfaces"]:
+        """The operand that each surface belongs to."""
+        return np.repeat(np.arange(len(self.names)), (1,) * self.first_span + self.span_counts)
+
+    def level(
+        self, surface: Int[Array, ""], x: Float[Array, " dim"], safe: Float[Array, "fields dim"]
+    ) -> Float[Array, ""]:
+        """One surface's level at x.
+
+        The other fields are taken at `safe` points, so that no NaN enters through their gradients.
+        """
+        value = self.quadrics.level(jnp.clip(surface, 0, self.first_field - 1), x)
+        for k, field in enumerate(self.fields):
+            chosen = surface == self.first_field + k
+            value = jnp.where(chosen, field(jnp.where(chosen, x, safe[k])), value)
+        if self.span_counts:
+            span = jnp.maximum(surface - self.first_span, 0)
+            chosen = surface >= self.first_span
+            point = jnp.where(chosen, x, self.spans[span, 0])
+            offset = self.turning[span] * left_offset(self.spans[span], point)
+            value = jnp.where(chosen, offset, value)
+        return value
+
+
+@jax.jit
+def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
+    """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
+    dim = len(lower)
+    # Each operand is its kind (0 quadric, 1 field, 2 outline), its data and its names.
+    found: list[tuple[int, Any, tuple[str, ...]]] = []
+
+    def add(kind: int, data: Any, names: tuple[str, ...]) -> int:
+        found.append((kind, data, names))
+        return len(found) - 1
+
+    def plane(point: Array, normal: Any, names: tuple[str, ...]) -> int:
+        return add(0, (point - lower, normal, 0.0, 0.0), names)
+
+    def box(corners: tuple[Array, Array], names: tuple[str, ...]) -> Formula:
+        sides = [(k, end) for k in range(dim) for end in (0, 1)]
+        planes = (plane(corners[end], (2 * end - 1) * np.eye(dim)[k], names) for k, end in sides)
+        return Formula("and", tuple(planes))
+
+    def visit(part: Shape, names: tuple[str, ...]) -> Formula | int:
+        names += (part.name,) if part.name else ()
+        if isinstance(part, Combination):
+            operation = {Intersection: "and", Complement: "not"}.get(type(part), "or")
+            return Formula(operation, tuple(visit(inner, names) for inner in part.parts))
+        if isinstance(part, Box):
+            return box((part.lower, part.upper), names)
+        if isinstance(part, HalfSpace):
+            return plane(part.point, part.normal / jnp.linalg.norm(part.normal), names)
+        if isinstance(part, Ball):
+            return add(
+                0, (part.center - lower, np.zeros(dim), part.radius, 0.5 / part.radius), names
+            )
+        if isinstance(part, Field):
+            return add(1, part.prepared(lower), names)
+        assert isinstance(part, Outline)
+        return add(2, part.spans(lower), names)
+
+    formula = box((lower, upper), ())
+    if shape is not None:
+        formula = Formula("and", (formula, visit(shape, ())))
+    order = sorted(range(len(found)), key=lambda k: found[k][0])
+    quadrics, fields, outlines = ([f[1] for f in found if f[0] == kind] for kind in range(3))
+    return Surfaces(
+        extent=upper - lower,
+        quadrics=Quadrics(*(jnp.stack(column) for column in zip(*quadrics, strict=True))),
+        fields=tuple(fields),
+        spans=jnp.concatenate([jnp.zeros((0, 4, 2)), *outlines]),
+        turning=jnp.concatenate([jnp.zeros(0), *map(_turning, outlines)]),
+        formula=renumbered(formula, order.index),
+        names=tuple(found[k][2] for k in order),
+        span_counts=tuple(map(len, outlines)),
+    )
+
+
+def _turning(spans: Array) -> Array:
+    x, y = (spans[:, 0] - spans[0, 0]).T
+    return jnp.full(len(spans), jnp.sign(x @ jnp.roll(y, -1) - y @ jnp.roll(x, -1)))

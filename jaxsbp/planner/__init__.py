@@ -1,0 +1,120 @@
+"""`plan` and `operators`. A plan shows its worth only when it is built, so they sit above both."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsbp.checks import as_floats, concrete, whole_number
+from jaxsbp.construction.build import Stages, build, finish
+from jaxsbp.construction.operators import Operators
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.probe import TRACED_ADVICE
+from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.padding import is_traced
+from jaxsbp.planner.boundary import settle_boundary
+from jaxsbp.planner.weights import settle_weights
+from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.locator import make_locator
+from jaxsbp.planning.plan import Plan, structure_of
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.tree import grow_tree
+
+MOST_DEGREE = 4
+
+
+def plan(
+    nodes: Any,
+    domain: Domain,
+    *,
+    degree: int,
+    stencil: str = "wide",
+    norm: str = "barrier",
+    min_weight: Any = None,
+    cut_size: float | None = None,
+) -> Plan:
+    """Make every discrete choice for these nodes and this domain, on the host.
+
+    Args:
+        nodes: The cloud, of shape (N, d).
+        domain: Where the operators live.
+        degree: The degree p to which derivatives are exact, from 1 to 4.
+        stencil: "wide" for tapered stencils that respect walls, or "paper" for Algorithm 1.
+        norm: "barrier" for an interior point of the norm's inequality, "lp" for the least change
+            that meets it, or "unconstrained" for weights of either sign.
+        min_weight: A hard lower bound on the weights, one number or one for each node.
+        cut_size: The width to which cut cells are refined, if less than the node spacing.
+
+    Raises:
+        InputError: An argument cannot be used.
+        InfeasibleNormError: The nodes carry no positive norm.
+    """
+    return _planned(nodes, domain, degree, stencil, norm, min_weight, cut_size)[0]
+
+
+def operators(
+    nodes: Any,
+    domain: Domain,
+    *,
+    degree: int,
+    stencil: str = "wide",
+    norm: str = "barrier",
+    min_weight: Any = None,
+    cut_size: float | None = None,
+) -> Operators:
+    """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice."""
+    result, table, stages = _planned(nodes, domain, degree, stencil, norm, min_weight, cut_size)
+    if is_traced(nodes, domain):
+        return build(result, nodes, domain)
+    return finish(result, domain, table, stages)
+
+
+def _planned(
+    nodes: Any, domain: Domain, degree: int, stencil: str, norm: str, min_weight: Any, cut_size: Any
+) -> tuple[Plan, Surfaces, Stages]:
+    degree = whole_number(degree, "degree", 1, MOST_DEGREE)
+    _check_choice(stencil, "stencil", "wide", "paper")
+    _check_choice(norm, "norm", "barrier", "lp", "unconstrained")
+    probe = probe_of(domain)
+    cloud = Cloud(nodes, probe, degree)
+    count = len(cloud.points)
+    if min_weight is not None:
+        if norm == "unconstrained":
+            raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')
+        min_weight = np.broadcast_to(_positive(min_weight, "min_weight", (count,)), count)
+    if cut_size is not None:
+        cut_size = float(_positive(cut_size, "cut_size", ()))
+    floors = Floors.of(count, probe.dim)
+    tree = grow_tree(probe, cloud, one_node=stencil == "paper", cut_size=cut_size)
+    shape = settle_boundary(probe, cloud, tree, degree, floors)
+    rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight)
+    result = Plan(
+        mesh=shape.mesh,
+        panels=shape.panels,
+        stencils=rule.stencils,
+        layout=rule.layout,
+        locator=jax.device_put(make_locator(shape.cells, probe.extent, floors.cells)),
+        norm=jax.device_put(rule.norm),
+        slack=shape.slack,
+        crossings=shape.faults.crossings[1],
+        degree=degree,
+        count=count,
+        structure=structure_of(probe.surfaces),
+    )
+    stages = shape.nodes, shape.placed, shape.faults, shape.integrals, rule.fits, rule.weights
+    return result, probe.device, Stages(*stages)
+
+
+def _check_choice(value: Any, name: str, *choices: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r:.60}.")
+
+
+def _positive(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if (array := concrete(as_floats(value, name))) is None:
+        raise InputError(TRACED_ADVICE)
+    if array.shape not in ((), shape) or (array <= 0).any():
+        each = ", or one for each node" if shape else ""
+        raise InputError(f"{name} must be one positive number{each}, not {value!r:.60}.")
+    return array

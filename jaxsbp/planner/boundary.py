@@ -1,0 +1,124 @@
+"""Cut the cells, place their faces, and refine wherever the result is not the true boundary."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from jaxsbp.construction.build import MOST_LEAK
+from jaxsbp.construction.geometry import Faults, Placed, place
+from jaxsbp.construction.integrals import Integrals, integrate
+from jaxsbp.construction.validity import ASTRAY
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.probe import Probe
+from jaxsbp.padding import padded
+from jaxsbp.planning.cells import Cells, make_cells
+from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.mesh import Mesh, make_mesh
+from jaxsbp.planning.panels import Panels, make_panels
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.tree import Tree
+
+# Rounds of refinement for faults, and how many of them also seek accuracy.
+ROUNDS = 12
+ACCURATE_ROUNDS = 4
+# By dimension, the distance from the true boundary that refinement aims for, over the box's width.
+ACCURACY = {1: 1e-10, 2: 1e-10, 3: 1e-6}
+# The error in a cell's divergence theorem that refinement aims for. It bounds that of D.
+LEAK = 1e-11
+# How far the boundary, or a node across it, may move on one plan, in cell widths.
+REACH = 1.0
+
+
+class Settled(NamedTuple):
+    cells: Cells
+    mesh: Mesh
+    panels: Panels
+    links: int
+    nodes: Array
+    slack: Array
+    placed: Placed
+    faults: Faults
+    integrals: Integrals
+
+
+class _Seeds:
+    """Places to refine, each with the largest radius that a simplex near it may have."""
+
+    def __init__(self) -> None:
+        self.rounds: list[tuple[KDTree, np.ndarray]] = []
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        limit = np.full(len(points), np.inf)
+        for index, radius in self.rounds:
+            distance, seed = index.query(points)
+            limit = np.minimum(limit, np.maximum(radius[seed], 0.5 * distance))
+        return limit
+
+
+def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors: Floors) -> Settled:
+    nodes = jax.device_put(padded(cloud.nodes, floors.nodes))
+    slack = REACH * cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance
+    slack = jax.device_put(padded(slack / probe.width, floors.nodes, np.inf))
+    safe, seeds, kinks = (
+        probe.regular_points(cloud.points[:: len(cloud.points) // 500 + 1]),
+        _Seeds(),
+        True,
+    )
+    for attempt in range(ROUNDS):
+        cells = make_cells(probe, tree, seeds)
+        cloud.check_inside(probe)
+        reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
+        mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
+        panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)
+        on_device = jax.device_put((mesh, panels))
+        placed, faults = place(*on_device, probe.device, probe.origin, nodes, slack, degree)
+        integrals = integrate(on_device[1], placed, degree)
+        result = Settled(cells, *on_device, links, nodes, slack, placed, faults, integrals)
+        points, radius = _trouble(probe, result, attempt < ACCURATE_ROUNDS)
+        if not len(points):
+            return result
+        if (
+            mesh.kinks is not None
+            and np.isin(mesh.kinks.vertex, mesh.movers.index[np.asarray(faults.vertices)]).any()
+        ):
+            kinks = False
+        else:
+            seeds.rounds.append((KDTree(points), np.minimum(radius, seeds(points) / 2)))
+    raise InputError(
+        f"The boundary cannot be resolved near {probe.where(points[0])} in {ROUNDS} rounds of "
+        "refinement. A level set must be continuous there and cross zero with a slope, and shapes "
+        "should cross or stay apart, not touch along a curve."
+    )
+
+
+def _trouble(probe: Probe, settled: Settled, accurate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where the mesh needs refining, and to what radius."""
+    cells, dim = settled.cells, probe.dim
+    mesh, panels, faults = jax.device_get((settled.mesh, settled.panels, settled.faults))
+    walls, leak = panels.walls, np.asarray(settled.integrals.leak)[: len(cells.leaf)]
+    x = np.asarray(settled.placed.points)[walls.panel[walls.live]]
+    cell, lost = walls.cell[walls.live], ~np.isfinite(x).all(axis=(1, 2))
+    x = np.where(lost[:, None, None], cells.anchors[cell, None], x)
+    error = np.abs(probe.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
+    strict = accurate & ~np.isin(
+        cell, cells.faces.left[np.isin(cells.faces.corners, cells.singular).any(axis=1)]
+    )
+    bad = faults.panels[walls.live] | lost
+    bad |= error > np.where(strict, ACCURACY[dim], ASTRAY[dim] / 2) * probe.width + probe.zero
+    leaking = ~(leak <= (LEAK if accurate else MOST_LEAK / 10))
+    bad |= leaking[cell] & ~probe.is_flat(
+        np.flatnonzero(np.diff(probe.surfaces.operands, prepend=-1))
+    )[walls.label[walls.live]] | (leaking[cell] & (walls.label[walls.live] >= probe.first_span))
+    area = np.linalg.norm(
+        np.asarray(settled.placed.normals)[walls.panel[walls.live][bad]], axis=2
+    ).sum(axis=1)
+    size = np.maximum(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
+    lonely = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(leak)) == 0))
+    vertices = mesh.points[mesh.movers.index[faults.vertices]] * probe.extent
+    points = np.concatenate([x[bad].mean(axis=1), cells.anchors[lonely], vertices])
+    widths = cells.widths
+    radius = np.minimum(size, widths[cell[bad]]), widths[lonely], widths[cells.locate(vertices)]
+    return points, np.concatenate(radius) / 3

@@ -1,0 +1,88 @@
+"""Vectorised work on rows of integers and on ragged groups."""
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+from scipy.sparse.csgraph import connected_components
+
+
+def keys(rows: Int[np.ndarray, "... columns"]) -> np.ndarray:
+    """A 64-bit hash of each row, mixed as in SplitMix64, which stands for the row itself."""
+    key = np.zeros(rows.shape[:-1], np.uint64)
+    for column in np.moveaxis(rows, -1, 0):
+        key = key + column.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        key = (key ^ key >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        key = (key ^ key >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        key ^= key >> np.uint64(31)
+    return key
+
+
+def lookup(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each wanted value in a sorted array, or -1."""
+    if not len(ordered):
+        return np.full(wanted.shape, -1)
+    position = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[position] == wanted, position, -1)
+
+
+def ranks(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " members"]:
+    """0, 1, ... within each of the consecutive groups."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def members(groups: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair (i, j) with groups[j] == wanted[i], in order of i."""
+    order = np.argsort(groups, kind="stable")
+    start, stop = (np.searchsorted(groups[order], wanted, side) for side in ("left", "right"))
+    query = np.repeat(np.arange(len(wanted)), stop - start)
+    return query, order[start[query] + ranks(stop - start)]
+
+
+def best(groups: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The index of the highest score in each group that is present, the first if tied."""
+    order = np.lexsort((-score, groups))
+    return order[np.unique(groups[order], return_index=True)[1]]
+
+
+def table(groups: np.ndarray, values: np.ndarray, shape: tuple[int, int], fill: int) -> np.ndarray:
+    """The values of each group in one padded row. The groups come sorted."""
+    result = np.full(shape, fill, np.int32)
+    result[groups, ranks(np.bincount(groups))] = values
+    return result
+
+
+def least(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The least value in each group, and infinity in an empty one."""
+    result = np.full(count, np.inf)
+    np.minimum.at(result, groups, values)
+    return result
+
+
+def graph(a: np.ndarray, b: np.ndarray, count: int) -> scipy.sparse.csr_array:
+    """The symmetric adjacency matrix of the pairs (a, b)."""
+    ends = np.concatenate([a, b]), np.concatenate([b, a])
+    return scipy.sparse.csr_array((np.ones(2 * len(a), bool), ends), shape=(count, count))
+
+
+def components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
+    return connected_components(graph(a, b, count), directed=False)[1]
+
+
+def compact_order(points: np.ndarray, group: int) -> np.ndarray:
+    """An order in which each run of `group` points lies close together, by median splits."""
+    order, start = np.arange(len(points)), np.array([0])
+    while (counts := np.diff(start, append=len(points))).max() > group:
+        here = points[order]
+        low = np.minimum.reduceat(here, start)
+        width = np.maximum.reduceat(here, start) - low
+        # The bias settles the axis of a square group, which round-off would otherwise pick.
+        axis = np.argmax(width * (1 + 1e-6 * np.arange(points.shape[1])), axis=1)
+        part, each = np.repeat(np.arange(len(start)), counts), np.arange(len(start))
+        along = here[np.arange(len(here)), axis[part]] - low[each, axis][part]
+        fraction = along / np.maximum(width[each, axis], 1e-300)[part]
+        order = order[
+            np.argsort(part * 2**25 + (fraction * 2**24 + 0.3).astype(int), kind="stable")
+        ]
+        halves = start + -(-counts // (2 * group)) * group
+        start = np.union1d(start, halves[counts > group])
+    return order

@@ -1,0 +1,132 @@
+"""The sparsity of the operators, and where each tile of cells adds its terms to them."""
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Int
+
+from jaxsbp.padding import padded, rung
+from jaxsbp.planning.boundary import pair_keys
+from jaxsbp.planning.cells import TILE
+from jaxsbp.planning.indexing import graph, lookup, ranks, table
+from jaxsbp.planning.panels import Links, Walls
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.stencils import Stencils
+from jaxsbp.sparse import BLOCK, STRIP, Pattern
+
+
+class Tiles(eqx.Module):
+    """A tile numbers the blocks of nodes that it touches, those of its own stencils first.
+
+    `own` and `across` are the positions in that numbering of the nodes of each cell, and of the
+    right cell of each link. `targets` is the matrix block that each pair of blocks adds to.
+    """
+
+    own: Int[Array, "tiles tile stencil"]
+    across: Int[Array, "tiles links stencil"]
+    links: Int[Array, "tiles links"]
+    targets: Int[Array, "tiles rows columns"]
+
+
+class Layout(eqx.Module):
+    """`wall_cells` are the cells on the boundary, and `wall_slot` finds each panel's among them."""
+
+    pattern: Pattern
+    tiles: Tiles
+    wall_cells: Int[Array, " wall_cells"]
+    wall_slot: Int[Array, " walls"]
+    wall_tiles: Int[Array, " wall_tiles"]
+    upper: Int[Array, " upper"]
+
+
+def make_layout(
+    order: np.ndarray,
+    stencils: Stencils,
+    cells: int,
+    links: Links,
+    count: int,
+    walls: Walls,
+    floors: Floors,
+) -> Layout:
+    """`cells` and `count` are the numbers of cells and links without their padding."""
+    nodes, left, right = np.asarray(stencils.nodes), links.left[:count], links.right[:count]
+    rows, tiles, width = floors.nodes // BLOCK, len(nodes) // TILE, nodes.shape[1]
+    blocks = nodes[:cells] // BLOCK
+    touches = _incidence(np.repeat(np.arange(cells), width), blocks.ravel(), (cells, rows))
+    near = graph(left, right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
+    coupled = touches.T.tocsr() @ (near @ touches) + scipy.sparse.eye_array(rows, dtype=bool)
+    pattern, slots, upper = _pattern(coupled, order, floors, width)
+
+    own = _incidence(np.arange(cells) // TILE, np.arange(cells), (tiles, cells)) @ touches
+    every = (own + _incidence(left // TILE, right, (tiles, cells)) @ touches).tocsr()
+    every.sort_indices()
+    tile = np.repeat(np.arange(tiles), np.diff(every.indptr))
+    key = pair_keys(tile, every.indices)
+    foreign = ~own[tile, every.indices]
+    listing = np.argsort(2 * tile + foreign, kind="stable")
+    local = np.empty(len(key), np.int32)
+    local[listing] = ranks(np.diff(every.indptr))
+
+    def positions(tile: np.ndarray, stencil: np.ndarray) -> np.ndarray:
+        found = local[lookup(key, pair_keys(tile[..., None], stencil // BLOCK))]
+        return (BLOCK * found + stencil % BLOCK).astype(np.int16)
+
+    def size(needed: int, usual: int) -> int:
+        return rung(needed, usual) if floors.roomy else int(needed)
+
+    height = size(np.diff(own.indptr).max(), width // 2 + 8)
+    breadth = max(size(np.diff(every.indptr).max(), width // 2 + 24), height)
+    listed = table(tile, every.indices[listing], (tiles, breadth), -1)
+    targets = np.full((tiles, height, breadth), len(pattern.mirror) - 1, np.int32)
+    t, i, j = np.nonzero(
+        (np.arange(height) < np.diff(own.indptr)[:, None])[..., None] & (listed >= 0)[:, None]
+    )
+    found = slots[listed[t, i], listed[t, j]] - 1
+    targets[t, i, j] = np.where(found < 0, len(pattern.mirror) - 1, found)
+    most = size(np.bincount(left // TILE).max(initial=1), 4 * TILE)
+    tile_links = table(left // TILE, np.arange(count), (tiles, most), len(links.left) - 1)
+    across = padded(positions(left // TILE, nodes[right]), len(links.left))[tile_links]
+    inner = padded(positions(np.arange(cells) // TILE, nodes[:cells]), len(nodes))
+
+    wall_cells, wall_slot = np.unique(walls.cell, return_inverse=True)
+    wall_tiles = np.unique(wall_cells // TILE)
+    return Layout(
+        pattern,
+        Tiles(inner.reshape(tiles, TILE, width), across, tile_links, targets),
+        wall_cells=padded(wall_cells, rung(len(wall_cells), floors.boundary), wall_cells[0]),
+        wall_slot=wall_slot,
+        wall_tiles=padded(wall_tiles, rung(len(wall_tiles), floors.boundary // 4), -1),
+        upper=upper,
+    )
+
+
+def _incidence(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+
+
+def _pattern(
+    coupled: scipy.sparse.csr_array, order: np.ndarray, floors: Floors, width: int
+) -> tuple[Pattern, scipy.sparse.csr_array, np.ndarray]:
+    """The pattern; one more than the slot of each block; and the slots on or above the diagonal."""
+    coupled = coupled.tocsr()
+    coupled.sort_indices()
+    counts, rows = np.diff(coupled.indptr), coupled.shape[0]
+    strips, row = -(-counts // STRIP), np.repeat(np.arange(rows), counts)
+    total = rung(strips.sum() + 1, rows * (2 + width // 16) * floors.roomy)
+    slot = STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
+    slots = scipy.sparse.csr_array((slot + 1, coupled.indices, coupled.indptr), coupled.shape)
+    columns, mirror = np.zeros(total * STRIP, np.int32), np.arange(total * STRIP, dtype=np.int32)
+    columns[slot], mirror[slot] = coupled.indices, slots.T.tocsr().data - 1
+    order = np.concatenate([order, np.arange(len(order), floors.nodes)]).astype(np.int32)
+    pattern = Pattern(
+        order=order,
+        rank=np.argsort(order).astype(np.int32),
+        rows=padded(np.repeat(np.arange(rows, dtype=np.int32), strips), total, rows - 1),
+        columns=columns.reshape(total, STRIP),
+        mirror=mirror,
+        diagonal=slot[row == coupled.indices].astype(np.int32),
+    )
+    upper = slot[row <= coupled.indices].astype(np.int32)
+    return pattern, slots, padded(upper, (len(mirror) + rows) // 2, len(mirror) - 1)

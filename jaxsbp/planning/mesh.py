@@ -1,0 +1,172 @@
+"""The faces of the cells as padded arrays, from which `build` places every quadrature point.
+
+The boundary is Lagrangian. Its vertices keep their cells and follow their surfaces along planned
+directions, so no derivative depends on the angle at which the boundary meets a cell's face.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.geometry.probe import Probe
+from jaxsbp.padding import padded, rung
+from jaxsbp.planning.boundary import (
+    dual,
+    edge_keys,
+    edge_surfaces,
+    hold,
+    independent,
+    normals_at,
+    project,
+    unit,
+)
+from jaxsbp.planning.cells import Cells
+from jaxsbp.planning.faces import Faces
+from jaxsbp.planning.indexing import best, lookup, members
+from jaxsbp.planning.sizes import Floors
+
+# Branches of a level set that meet at less than this angle form a cusp, whose tip stays fixed.
+CUSP = 0.05
+
+
+class Tracks(eqx.Module):
+    """Item `index` moves along `directions` until it lies on `surfaces`, where -1 is none."""
+
+    index: Int[Array, " items"]
+    surfaces: Int[Array, "items slots"]
+    directions: Float[Array, "items slots dim"]
+
+
+class Kinks(eqx.Module):
+    """Vertices at which two branches of a level set cross. `branches.index` are their neighbours."""
+
+    vertex: Int[Array, " kinks"]
+    branches: Tracks
+
+
+class Curved(eqx.Module):
+    """Faces with curved edges. `face_edges` counts from 1, is negative if reversed, 0 if straight."""
+
+    corners: Int[Array, "curved corners"]
+    face_edges: Int[Array, "curved edges"]
+    edges: Tracks
+    surfaces: Tracks
+
+
+class Mesh(eqx.Module):
+    """`points` are fractions of the box. A vertex with a `knot` is the start of that span."""
+
+    points: Float[Array, "vertices dim"]
+    movers: Tracks
+    knot: Int[Array, " movers"]
+    reach: Float[Array, " movers"]
+    safe: Float[Array, "fields dim"]
+    flat: Int[Array, "flat corners"]
+    kinks: Kinks | None
+    curved: Curved | None
+
+
+def make_mesh(
+    probe: Probe, cells: Cells, safe: np.ndarray, reach: np.ndarray, floors: Floors, kinks: bool
+) -> tuple[Mesh, Faces, Faces]:
+    """The mesh, with its flat and its curved faces. `reach` is by cell."""
+    faces, points = cells.faces, cells.points
+    boundary = faces.take(faces.right < 0)
+    vertices, surfaces, knot = hold(probe, points, boundary, cells.singular)
+    limit = np.zeros(len(points))
+    np.maximum.at(limit, boundary.corners, reach[boundary.left, None])
+    used = np.unique(np.concatenate([faces.corners.ravel(), cells.squares.corners.ravel()]))
+    number = np.zeros(len(points), np.int32)
+    number[used] = np.arange(len(used))
+
+    bent, curved = _curved(probe, points, faces, number, floors)
+    flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
+    flat = Faces(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
+    size, count = rung(len(vertices), floors.boundary), rung(len(used) + 1, floors.vertices)
+    mesh = Mesh(
+        points=padded(points[used] / probe.extent, count),
+        movers=_tracks(probe, points[vertices], number[vertices], surfaces, size, count - 1),
+        knot=padded(knot, size, -1),
+        reach=padded(limit[vertices] / probe.width, size, 1),
+        safe=safe / probe.extent,
+        flat=padded(number[flat.corners], rung(len(flat.left), floors.faces)),
+        kinks=_kinks(probe, points, boundary, cells.singular, number) if kinks else None,
+        curved=curved,
+    )
+    return mesh, flat, faces.take(bent)
+
+
+def _as_patches(corners: np.ndarray) -> np.ndarray:
+    """A triangle is a quadrilateral with two corners alike."""
+    return corners[:, [0, 2, 1, 2]] if corners.shape[1] == 3 else corners
+
+
+def _tracks(
+    probe: Probe, points: np.ndarray, index: np.ndarray, surfaces: np.ndarray, size: int, dump: int
+) -> Tracks:
+    directions = dual(normals_at(probe, points, surfaces)[1])
+    return Tracks(padded(index, size, dump), padded(surfaces, size, -1), padded(directions, size))
+
+
+def _curved(
+    probe: Probe, points: np.ndarray, faces: Faces, number: np.ndarray, floors: Floors
+) -> tuple[np.ndarray, Curved | None]:
+    dim, on_curve = probe.dim, (faces.surface >= 0) & ~probe.is_flat(faces.surface)
+    if dim == 1 or not on_curve.any():
+        return np.zeros(len(on_curve), bool), None
+    if dim == 2:
+        # Two faces may join the same vertices, as round a lens, so each is its own edge.
+        ends, surfaces = faces.corners[on_curve], faces.surface[on_curve, None]
+        face_edges = (np.cumsum(on_curve) * on_curve)[:, None]
+    else:
+        edges, surfaces = edge_surfaces(faces.take(faces.right < 0))
+        bent = ((surfaces >= 0) & ~probe.is_flat(surfaces)).any(axis=1)
+        edges, surfaces = edges[bent], surfaces[bent]
+        ends = np.stack([edges >> 32, edges & (2**32 - 1)], axis=1)
+        start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
+        face_edges = (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
+    bent = face_edges.any(axis=1)
+    size = rung(bent.sum() + 1, floors.boundary // 2)
+
+    def tracks(
+        corners: np.ndarray, index: np.ndarray, surfaces: np.ndarray, slots: int, dump: int
+    ) -> Tracks:
+        middles, reach = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
+        surfaces = independent(probe, middles, surfaces, slots)
+        middles = project(probe, middles, surfaces, reach)
+        return _tracks(
+            probe, middles, index, surfaces, rung(len(index), floors.boundary // 2), dump
+        )
+
+    rows = np.flatnonzero(on_curve[bent] & (dim == 3))
+    lifted = faces.take(bent).take(rows)
+    return bent, Curved(
+        corners=padded(number[_as_patches(faces.corners[bent])], size),
+        face_edges=padded(face_edges[bent], size),
+        edges=tracks(ends, number[ends], surfaces, dim - 1, 0),
+        surfaces=tracks(lifted.corners, rows, lifted.surface[:, None], 1, size - 1),
+    )
+
+
+def _kinks(
+    probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray, number: np.ndarray
+) -> Kinks | None:
+    """At each singular vertex in 2D, the two boundary edges that cross most squarely."""
+    kink, slot = members(boundary.corners.ravel(), singular)
+    if probe.dim != 2 or not len(kink):
+        return None
+    neighbour, surface = boundary.corners.ravel()[slot ^ 1], boundary.surface[slot // 2, None]
+    chord = unit(points[neighbour] - points[singular[kink]])
+    middles = (points[neighbour] + points[singular[kink]]) / 2
+    far = normals_at(probe, points[neighbour], surface)[1][:, 0]
+    # On an arc, the normal at one end is the mirror image of that at the other.
+    x, y = (far - 2 * np.vecdot(far, chord)[:, None] * chord).T
+    a, b = members(kink, kink)
+    sine = np.round(np.abs(x[a] * y[b] - y[a] * x[b]), 3)
+    chosen = best(kink[a], sine)
+    chosen = chosen[sine[chosen] > CUSP]
+    if not len(chosen):
+        return None
+    both = np.stack([a[chosen], b[chosen]], axis=1).ravel()
+    branches = _tracks(probe, middles[both], number[neighbour[both]], surface[both], len(both), 0)
+    return Kinks(number[singular[kink[a[chosen]]]], branches)

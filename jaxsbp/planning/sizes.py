@@ -1,0 +1,32 @@
+"""The least padded sizes of a plan's arrays."""
+
+from typing import NamedTuple
+
+from jaxsbp.padding import COARSE_BELOW, rung
+
+# Every cloud below this size shares one set of kernels.
+FEWEST_NODES = 512
+
+
+class Floors(NamedTuple):
+    """Sizes with room to spare for a typical cloud, so that its node count alone picks the kernels.
+
+    A large cloud runs for longer than it compiles, and gets no spare room.
+    """
+
+    nodes: int
+    cells: int
+    links: int
+    faces: int
+    vertices: int
+    boundary: int
+    roomy: bool
+
+    @staticmethod
+    def of(count: int, dim: int) -> "Floors":
+        nodes = rung(count, FEWEST_NODES)
+        roomy = nodes <= COARSE_BELOW
+        cells = nodes if roomy else FEWEST_NODES
+        faces = 4 * cells
+        boundary = rung(8 * cells ** (1 - 1 / dim), 128)
+        return Floors(nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, roomy)

@@ -1,0 +1,185 @@
+"""The nodes from which each cell's operators are made."""
+
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.errors import InputError
+from jaxsbp.padding import padded
+from jaxsbp.planning.reach import Reach
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.polynomials import basis_size, gauss, monomials
+
+# By dimension and degree, the nodes in a wide stencil before it grows.
+WIDE = {1: (4, 7, 10, 13), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
+# Where a stencil holds its whole piece, the taper reaches this far beyond the last node.
+STRETCH = 1.1
+# A stencil grows by this factor while its weights are amplified more than AMPLIFICATION.
+GROWTH = 1.2
+AMPLIFICATION = 3.0
+# It stops at this multiple of its first size, unless it is still singular.
+WIDEST = 3.0
+# Amplification beyond which a stencil counts as singular, and the size at which growth gives up.
+SINGULAR = 1e4
+HOPELESS = 1500
+# The entries of Vandermonde matrices that the host holds at a time.
+BATCH_ENTRIES = 2**19
+
+
+class Stencils(eqx.Module):
+    """Each cell lists `count` nodes. Where `stretch` is 1 the farthest has weight zero."""
+
+    nodes: Int[Array, "cells stencil"]
+    count: Int[Array, " cells"]
+    stretch: Float[Array, " cells"]
+    tapered: bool = eqx.field(static=True)
+
+
+def taper(gaps: Any, listed: Any, stretch: Any) -> Any:
+    """f = 1 - (d / r)², where r is the distance of the farthest listed node. NumPy or JAX."""
+    squares = (gaps * gaps).sum(axis=-1) * listed
+    return (1 - squares / (squares.max(axis=-1, keepdims=True) * stretch[..., None] ** 2)) * listed
+
+
+class Selection:
+    """Stencils while they are chosen. `nodes` is padded with -1."""
+
+    def __init__(self, reach: Reach, moments: np.ndarray, degree: int, tapered: bool) -> None:
+        self.reach, self.degree, self.tapered = reach, degree, tapered
+        count, self.dim = reach.anchors.shape
+        self.moments = moments[:count] / reach.widths[:, None] ** self.dim
+        self.nodes = np.full((count, 0), -1, np.int32)
+        self.size, self.stretch = np.zeros(count, int), np.ones(count)
+        self.first = WIDE[self.dim][degree - 1]
+        if tapered:
+            self._choose_wide()
+        else:
+            self._choose_as_paper()
+
+    def widen(self, cells: np.ndarray) -> bool:
+        """Grow the given stencils by one step, and say whether any could."""
+        cells = cells[
+            (self.size[cells] < self.reach.available(cells)) & (self.size[cells] < HOPELESS)
+        ]
+        for size in np.unique(self.size[cells])[::-1]:
+            self._assign(cells[self.size[cells] == size], int(np.ceil(GROWTH * size)))
+        return bool(len(cells))
+
+    def stencils(self, count: int, floors: Floors) -> Stencils:
+        listed = (self.nodes >= 0).sum(axis=1)
+        width = -(-listed.max() // 4) * 4
+        if floors.roomy and self.tapered:
+            width = 8 * -(-(self.first + 1) * 7 // 32)
+            width *= 2 ** max(int(np.ceil(np.log2(listed.max() / width))), 0)
+        elif floors.roomy:
+            width = max(width, basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree)
+        nodes = padded(self.nodes[:, : listed.max()].T, width, -1).T
+        nodes = np.where(nodes < 0, nodes[:, :1], nodes)
+        arrays = (padded(a, count, a[0]) for a in (nodes, listed.astype(np.int32), self.stretch))
+        return Stencils(*arrays, tapered=self.tapered)
+
+    def _store(self, cells: np.ndarray, nodes: np.ndarray) -> None:
+        if (extra := nodes.shape[1] - self.nodes.shape[1]) > 0:
+            self.nodes = np.pad(self.nodes, [(0, 0), (0, extra)], constant_values=-1)
+        self.nodes[cells] = -1
+        self.nodes[cells, : nodes.shape[1]] = nodes
+
+    def _assign(self, cells: np.ndarray, size: int) -> None:
+        self._store(cells, self.reach.nearest(cells, size + 1))
+        self.size[cells] = size
+        self.stretch[cells] = np.where(self.reach.available(cells) <= size, STRETCH, 1.0)
+
+    def _choose_wide(self) -> None:
+        todo = np.arange(len(self.size))
+        self._assign(todo, self.first)
+        while len(todo):
+            size, amplification = self.size[todo[0]], self._amplification(todo)
+            full = self.reach.available(todo) <= size
+            self._refuse(todo[(amplification > 1e9) & (full | (size >= HOPELESS))])
+            limit = AMPLIFICATION if size * GROWTH <= WIDEST * self.first else SINGULAR
+            todo = todo[(amplification > limit) & ~full & (size < HOPELESS)]
+            self.widen(todo)
+        # A node that no stencil holds well inside would get no weight.
+        while len(todo := np.unique(self.reach.home[self._weights() < 0.05])) and self.widen(todo):
+            pass
+
+    def _gaps(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        gaps = self.reach.cloud.points[nodes] - self.reach.anchors[cells, None]
+        return gaps / self.reach.widths[cells, None, None]
+
+    def _weights(self) -> Float[np.ndarray, " nodes"]:
+        """The largest taper that each node has in any stencil."""
+        largest = np.zeros(len(self.reach.home) + 1)
+        for cells in _batches(np.arange(len(self.size)), self.nodes.shape[1]):
+            nodes = self.nodes[cells, : self.size[cells].max() + 1]
+            f = taper(self._gaps(cells, nodes), nodes >= 0, self.stretch[cells])
+            np.maximum.at(largest, nodes.ravel(), f.ravel())
+        return largest[:-1]
+
+    def _amplification(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+        """Σ|w| of the least-norm rules for a cell's mean and for the value at its anchor."""
+        result, size = [], self.size[cells[0]] + 1
+        for batch in _batches(cells, size * self.moments.shape[1]):
+            nodes = self.nodes[batch, :size]
+            gaps = self._gaps(batch, nodes)
+            f = taper(gaps, nodes >= 0, self.stretch[batch])[..., None]
+            scaled = f * monomials(gaps, 2 * self.degree - 1)
+            r, slot = np.linalg.qr(scaled, mode="r"), np.arange(scaled.shape[2])
+            singular = (np.abs(r[:, slot, slot]) <= 1e-9 * np.linalg.norm(r, axis=1)).any(axis=1)
+            r[singular] = np.eye(len(slot))
+            mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
+            b = np.stack([mean, np.broadcast_to(slot == 0, mean.shape)], axis=2)
+            weights = f * (scaled @ np.linalg.solve(r, np.linalg.solve(r.swapaxes(1, 2), b)))
+            result.append(np.where(singular, np.inf, np.abs(weights).sum(axis=1).max(axis=1)))
+        return np.concatenate(result)
+
+    def _choose_as_paper(self) -> None:
+        """Algorithm 1: add nodes until the Vandermonde matrix is well enough conditioned."""
+        order, cloud = 2 * self.degree - 1, self.reach.cloud
+        todo, least = np.arange(len(self.size)), basis_size(order, self.dim)
+        size = min(least + 1, len(cloud.points))
+        while len(todo):
+            nodes = cloud.index.query(self.reach.anchors[todo], size, workers=-1)[1]
+            self._store(todo, nodes)
+            batches = _batches(nodes, size * least)
+            condition = np.concatenate([_condition(cloud.points[rows], order) for rows in batches])
+            # Past the paper's last size, only a singular stencil grows on.
+            todo = todo[
+                ~(condition < (5 if size < least + 4 * self.degree - 1 else 5e4) * 10**order)
+            ]
+            if size >= min(len(cloud.points), HOPELESS):
+                self._refuse(todo)
+            size = min(size + 1 + size // 8 * (size > least + 4 * self.degree), len(cloud.points))
+
+    def _refuse(self, cells: np.ndarray) -> None:
+        for cell in cells[:1]:
+            raise InputError(
+                f"The nodes near {self.reach.probe.where(self.reach.anchors[cell])} do not determine "
+                f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or curves. "
+                "Add nodes between them, jitter them, or lower the degree."
+            )
+
+
+def _batches(rows: np.ndarray, entries: int) -> list[np.ndarray]:
+    return np.array_split(rows, min(len(rows) * entries // BATCH_ENTRIES + 1, len(rows)))
+
+
+def _condition(points: Float[np.ndarray, "cells stencil dim"], order: int) -> np.ndarray:
+    """As the paper's authors take it: on Proriol's basis, with the stencil's box at [-1, 0]^d."""
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    mapped = (points - high) / np.maximum(high - low, 1e-300)
+    return np.linalg.cond(monomials(mapped + 0.5, order) @ _orthonormal(order, points.shape[2]))
+
+
+@cache
+def _orthonormal(order: int, dim: int) -> np.ndarray:
+    """From monomials in x + 1/2 to an orthonormal basis on the simplex with a corner at -1."""
+    t, w = gauss(order + dim)
+    index = np.indices((len(t),) * dim).reshape(dim, -1).T
+    rest = np.cumprod(np.column_stack([np.ones(len(index)), 1 - t[index][:, :-1]]), axis=1)
+    weights = (w[index] * rest).prod(axis=1)
+    values = np.sqrt(weights)[:, None] * monomials(2 * t[index] * rest - 0.5, order)
+    return np.linalg.inv(np.linalg.qr(values, mode="r"))

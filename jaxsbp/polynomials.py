@@ -1,0 +1,61 @@
+"""Monomials in graded order, so that a basis begins with those of every lower degree."""
+
+import itertools
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+def basis_size(degree: int, dim: int) -> int:
+    return math.comb(degree + dim, dim)
+
+
+@cache
+def exponents(degree: int, dim: int) -> Int[np.ndarray, "basis dim"]:
+    powers = itertools.product(range(degree + 1), repeat=dim)
+    return np.array(sorted((power for power in powers if sum(power) <= degree), key=sum))
+
+
+def monomials(x: Any, degree: int) -> Any:
+    """Every monomial up to `degree` at points (..., d), along a new last axis. NumPy or JAX."""
+    xp = x.__array_namespace__()
+    powers = [xp.ones_like(x)]
+    for _ in range(degree):
+        powers.append(powers[-1] * x)
+    table = xp.stack(powers, axis=-1)
+    factors = (table[..., k, power] for k, power in enumerate(exponents(degree, x.shape[-1]).T))
+    return math.prod(factors)
+
+
+@cache
+def derivatives(degree: int, dim: int) -> Float[np.ndarray, "lower basis dim"]:
+    """∂ₖφⱼ = Σᵢ φᵢ result[i, j, k], where the φᵢ are the monomials of one degree less."""
+    lower, basis = exponents(degree - 1, dim), exponents(degree, dim)
+    raised = lower[:, None, None, :] + np.eye(dim, dtype=int)
+    return (raised == basis[None, :, None, :]).all(axis=-1) * basis.astype(float)
+
+
+@cache
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Legendre points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+@cache
+def lobatto(count: int) -> np.ndarray:
+    """The Gauss-Lobatto points on [0, 1]."""
+    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
+    return np.concatenate([[0], (inner - inner[::-1] + 2) / 4, [1]])
+
+
+@cache
+def interpolation(nodes: int, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices from values at Lobatto nodes to values and slopes at Gauss points."""
+    legendre = np.polynomial.legendre
+    inverse = np.linalg.inv(legendre.legvander(2 * lobatto(nodes) - 1, nodes - 1))
+    x = 2 * gauss(points)[0] - 1
+    return legendre.legval(x, inverse).T, 2 * legendre.legval(x, legendre.legder(inverse)).T
