@@ -140,7 +140,7 @@ def _run(
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *u.shape))
     mass, (u, monitor) = jax.device_put((system.mass, (u, Monitor())))
-    with tqdm(total=int(schedule.count.sum()), unit="step", disable=not progress) as bar:
+    with tqdm(total=total, unit="step", disable=not progress) as bar:
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
             u, monitor = _advance(system.rhs, mass, chunk, (u, monitor))
             if not monitor.stable:

@@ -12,10 +12,10 @@ from jaxsbp.errors import InputError
 from jaxsbp.padding import is_traced
 from jaxsbp.solvers.control import namespace
 
-# Round-off in a time, as a share of a step, that does not earn another step.
-SLACK = 1e-9
-# A time to save at may miss an end of the run by this relative round-off, as 3 * 0.1 misses 0.3.
-END_ROUND_OFF = 1e-14
+# Times that differ by this relative round-off, as 3 * 0.1 and 0.3 do, are the same time.
+ROUND_OFF = 1e-14
+# Unless they differ by this share of a step, as they can in a short run far from t = 0.
+LEAST_STEP = 1e-6
 
 
 class Solution(eqx.Module):
@@ -62,7 +62,7 @@ def time_span(t0: Any, t_final: Any, save_at: Any) -> Span:
             f"t_final = {t_final:g} is before t0 = {t0:g}. Time runs forwards: raise t_final."
         )
     xp = namespace(t0, t_final, save_at)
-    margin = END_ROUND_OFF * xp.maximum(abs(t0), abs(t_final))
+    margin = ROUND_OFF * xp.maximum(abs(t0), abs(t_final))
     inside = (save_at >= t0 - margin) & (save_at <= t_final + margin)
     if xp is np and not inside.all():
         raise InputError(
@@ -88,13 +88,13 @@ def chunks(span: Span, steps: int) -> tuple[Chunk, int, Any]:
     order = xp.argsort(ends, stable=True)
     edges = xp.concatenate([t0[None], ends[order]])
     lengths = xp.diff(edges)
-    # Far from t = 0, a time's own round-off is a larger share of a step.
-    noise = SLACK * dt + END_ROUND_OFF * xp.maximum(abs(t0), abs(t_final))
+    noise = xp.minimum(ROUND_OFF * xp.maximum(abs(t0), abs(t_final)), LEAST_STEP * dt)
     counts = xp.clip(xp.ceil((lengths - noise) / xp.where(dt > 0, dt, 1.0)), 0, longest).astype(int)
+    schedule = Chunk(edges[:-1], lengths / xp.maximum(counts, 1), counts, xp.asarray(slots)[order])
+    if xp is np:
+        return schedule, longest, int(counts.sum())
     # An empty chunk takes one step of length zero, which carries the derivative by its ends.
-    taken = xp.maximum(counts, 1)
-    total = counts.sum() if is_traced(counts) else int(counts.sum())
-    return Chunk(edges[:-1], lengths / taken, taken, xp.asarray(slots)[order]), longest, total
+    return schedule._replace(count=xp.maximum(counts, 1)), longest, counts.sum()
 
 
 def _time(value: Any, name: str) -> Any:

@@ -21,8 +21,8 @@ from jaxsbp.solvers.system import per_node
 SAFE_RADIUS = 2.6
 # No z beyond 2.96 is stable. The margin is for the ratios of a Jacobian that is not normal.
 HOPELESS_RADIUS = 5.0
-# Growth of |w| over unresolved steps that counts as an instability.
-MOST_GROWTH = 10.0
+# Growth of |w| over unresolved steps that counts as an instability. It takes three steps or more.
+MOST_GROWTH = 7.0
 # One step counts for at most this, so that data which are switched on do not raise the alarm.
 MOST_GROWTH_PER_STEP = 2.0
 # Differences of stages below this share of the state are round-off.
