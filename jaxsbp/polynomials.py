@@ -48,7 +48,7 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def lobatto(count: int) -> np.ndarray:
     """The Gauss-Lobatto points on [0, 1]."""
-    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
+    inner = np.sort(np.polynomial.Legendre.basis(count - 1).deriv().roots().real)
     return np.concatenate([[0], (inner - inner[::-1] + 2) / 4, [1]])
 
 

@@ -18,7 +18,7 @@ from jaxsbp.construction.norm import Weights, balance
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
-from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.construction.traces import Boundary, Faces, Trace, boundary_rule
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, checked_domain
 from jaxsbp.geometry.shape import SIDE_NAMES
@@ -27,10 +27,9 @@ from jaxsbp.padding import is_traced, pad, trim
 from jaxsbp.planning.cloud import checked_nodes
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.mesh import Mesh
-from jaxsbp.planning.panels import Panels
+from jaxsbp.planning.panels import Links, Panels
 from jaxsbp.planning.plan import Plan, structure_of
-from jaxsbp.planning.stencils import Stencils
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.sparse import Pattern, SparseMatrix
 
 # The most by which a cell may miss the divergence theorem, relative to the area of a side.
 MOST_LEAK = 1e-7
@@ -83,121 +82,86 @@ def inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
 
 def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Operators:
     """Assemble the operators, and raise if a concrete build has failed."""
-    layout, count = plan.layout, plan.count
-    status, mass, skew, cells, walls, links = _assembled(
-        plan.mesh,
-        plan.panels,
-        plan.stencils,
-        layout,
-        plan.crossings,
-        domain.lower,
-        stages,
-        plan.degree,
-    )
+    layout, panels, count, degree = plan.layout, plan.panels, plan.count, plan.degree
+    integrals, lower, pattern = stages.integrals, domain.lower, plan.layout.pattern
+    status, poison, mass = _verdict(plan.mesh, panels, pattern, plan.crossings, lower, stages)
     if not is_traced(mass):
         status.check()
+    inner = inner_offsets(stages.nodes, lower, pattern.order)
+    cells = plan.stencils.nodes, stages.fits.taper, stages.weights.cells
+    skew, trace, radius = _skew(layout, panels.links, integrals, inner, *cells, poison, degree)
+    wall = boundary_rule(layout, panels.walls, stages.placed, integrals.bases, trace, lower, degree)
     names = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim]) + table.names[2 * domain.dim :]
-    shared = layout, cells.trace.inverse, count
+    shared = layout, trace.inverse, count
+    points, weights = lower + integrals.link_points, poison * integrals.link_weights
     return Operators(
         nodes=trim(stages.nodes, count),
         mass=trim(mass, count),
-        skew=tuple(SparseMatrix(layout.pattern, blocks, count) for blocks in skew),
-        boundary=Boundary(*walls[:3], *shared, *walls[3:], names),
-        faces=Faces(*links, cells.trace, *shared, plan.panels.links),
-        domain=domain,
-        _cells=Reconstruction(
-            cells.origin,
-            cells.bases,
-            cells.radius,
-            cells.trace,
-            plan.panels,
-            stages.placed,
-            plan.degree,
+        skew=tuple(SparseMatrix(pattern, blocks, count) for blocks in skew),
+        boundary=Boundary(
+            wall.points,
+            poison * wall.weights,
+            wall.trace,
+            *shared,
+            wall.normals,
+            wall.labels,
+            names,
         ),
+        faces=Faces(points, weights, trace, *shared, panels.links),
+        domain=domain,
+        _cells=Reconstruction(lower, integrals.bases, radius, trace, panels, stages.placed, degree),
         _locator=plan.locator,
         _status=status,
     )
 
 
-class _Cells(NamedTuple):
-    origin: Array
-    bases: Any
-    radius: Array
-    trace: Trace
-
-
 @partial(jax.jit, static_argnames="degree")
-def _assembled(
-    mesh: Mesh,
-    panels: Panels,
-    stencils: Stencils,
+def _skew(
     layout: Layout,
-    crossings: Array,
-    lower: Array,
-    stages: Stages,
+    links: Links,
+    integrals: Integrals,
+    nodes: Array,
+    stencils: Array,
+    taper: Array,
+    weights: Array,
+    poison: Array,
     degree: int,
-) -> tuple[Any, ...]:
-    """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose), and the traces."""
-    pattern, links, walls = layout.pattern, panels.links, panels.walls
-    integrals, bases = stages.integrals, stages.integrals.bases
-    status = _status(mesh, panels, layout, crossings, *jax.lax.stop_gradient((lower, stages)))
-    # A product, unlike a selection, makes the gradient of a failed build NaN too.
-    poison = jnp.where(status.code == 0, 1.0, jnp.nan)
-    nodes = pattern.order[stencils.nodes]
-    local = bases.local(stages.nodes[nodes] - lower)
-    inverse, factor = chunked(
-        partial(cell_operators, degree=degree),
-        local,
-        stages.fits.taper,
-        stages.weights.cells,
-        bases.width,
-    )
+) -> tuple[tuple[Array, ...], Trace, Array]:
+    """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose); the jumps; the stencils' radii."""
+    pattern, bases = layout.pattern, integrals.bases
+    local = bases.local(nodes[stencils])
+    one_cell = partial(cell_operators, degree=degree)
+    inverse, factor = chunked(one_cell, local, taper, weights, bases.width)
     inverse *= poison
     half = assemble(layout, inverse.swapaxes(1, 2), -factor, (links, integrals.coupling / 2))
     skew = tuple(jnp.moveaxis(half - pattern.transpose(half), 3, 0))
-
-    x, normals = stages.placed.points[walls.panel], stages.placed.normals[walls.panel] * poison
-    area = length(normals)
-    outward = jnp.where(
-        area[..., None] == 0,
-        walls.normal[:, None],
-        normals / jnp.where(area == 0, 1, area)[..., None],
-    )
-    values = bases.of(walls.cell).at(x, degree)[:, None]
-    wall_trace = Trace(
-        nodes[layout.wall_cells], inverse[layout.wall_cells], layout.wall_slot[:, None], values
-    )
-    labels = jnp.repeat(jnp.where(walls.live, walls.label, -1), x.shape[1])
-    dim = len(lower)
-    boundary = (
-        lower + x.reshape(-1, dim),
-        (area * walls.live[:, None]).ravel(),
-        wall_trace,
-        outward.reshape(-1, dim),
-        labels,
-    )
-
     sides = jnp.stack([links.left, links.right], axis=1)
     values = bases.of(sides).at(integrals.link_points[:, None, None], degree)
-    trace = Trace(nodes, inverse, sides, values * np.array([1, -1])[:, None, None])
-    radius = (length(local).max(axis=1) + 1) * bases.width
-    faces = lower + integrals.link_points, integrals.link_weights * poison
-    mass = stages.weights.mass[pattern.rank] * poison
-    return status, mass, skew, _Cells(lower, bases, radius, trace), boundary, faces
+    jumps = Trace(
+        pattern.order[stencils], inverse, sides, values * np.array([1, -1])[:, None, None]
+    )
+    return skew, jumps, (length(local).max(axis=1) + 1) * bases.width
 
 
-def _status(
-    mesh: Mesh, panels: Panels, layout: Layout, crossings: Array, lower: Array, stages: Stages
-) -> Status:
-    faults, weights, rank = stages.faults, stages.weights, layout.pattern.rank
+@jax.jit
+def _verdict(
+    mesh: Mesh, panels: Panels, pattern: Pattern, crossings: Array, lower: Array, stages: Stages
+) -> tuple[Status, Array, Array]:
+    """The status; a factor that is 1, or NaN on failure; and the mass times that factor."""
+    mass = stages.weights.mass[pattern.rank]
+    lower, stages = jax.lax.stop_gradient((lower, stages))
+    faults, weights = stages.faults, stages.weights
     anchors = lower + stages.integrals.bases.anchor
     stuck = ~weights.converged & (weights.multipliers >= weights.multipliers.max())
-    return Status.first(
+    status = Status.first(
         (0, faults.vertices, lower + mesh.points[mesh.movers.index] * stages.placed.extent),
         (0, faults.panels, anchors[panels.walls.cell]),
         (0, ~(stages.integrals.leak <= MOST_LEAK), anchors),
         (1, faults.crossings[:1] > crossings, anchors),
         (2, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
         (3, stages.fits.singular, anchors),
-        (4, (weights.short | stuck)[rank], stages.nodes),
+        (4, (weights.short | stuck)[pattern.rank], stages.nodes),
     )
+    # A product, unlike a selection, makes the gradient of a failed build NaN too.
+    poison = jnp.where(status.code == 0, 1.0, jnp.nan)
+    return status, poison, poison * mass

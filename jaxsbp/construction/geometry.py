@@ -13,6 +13,7 @@ from jaxsbp.construction.roots import Projector
 from jaxsbp.construction.validity import ASTRAY, crossings, outside, side
 from jaxsbp.geometry.probe import COINCIDENT
 from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.padding import pad
 from jaxsbp.planning.mesh import Mesh
 from jaxsbp.planning.panels import Panels
 
@@ -52,7 +53,7 @@ def place(
     rounding = NUDGE * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
     project = Projector(table, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
     vertices = move_vertices(mesh, project)
-    points, normals = face_rule(mesh, vertices, project, degree)
+    points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
     placed = Placed(extent, points, normals * panels.sign[:, None, None])
     fixed = jax.lax.stop_gradient((project, placed, vertices, nodes - lower))
     return placed, _faults(mesh, panels, *fixed, slack)

@@ -1,6 +1,7 @@
 """Values on the boundary and jumps between cells, and their transposes."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.checks import as_field
 from jaxsbp.construction.assembly import symmetric
+from jaxsbp.construction.geometry import Placed
+from jaxsbp.construction.integrals import Bases, length
 from jaxsbp.errors import InputError
 from jaxsbp.padding import pad, trim
 from jaxsbp.planning.layout import Layout
-from jaxsbp.planning.panels import Links
+from jaxsbp.planning.panels import Links, Walls
 from jaxsbp.sparse import SparseMatrix
 
 
@@ -123,6 +126,38 @@ class Faces(_Rule):
         weights = self.weights * self._at_points(g)
         blocks = _face_blocks(self._layout, self._links, self._trace, weights)
         return SparseMatrix(self._layout.pattern, blocks, self._count)
+
+
+class WallRule(NamedTuple):
+    points: Float[Array, "points dim"]
+    weights: Float[Array, " points"]
+    normals: Float[Array, "points dim"]
+    labels: Int[Array, " points"]
+    trace: Trace
+
+
+@partial(jax.jit, static_argnames="degree")
+def boundary_rule(
+    layout: Layout,
+    walls: Walls,
+    placed: Placed,
+    bases: Bases,
+    cells: Trace,
+    lower: Array,
+    degree: int,
+) -> WallRule:
+    """The very points that closed the cells, with the fit of each one's cell."""
+    x, normals = placed.points[walls.panel], placed.normals[walls.panel]
+    area = length(normals)[..., None]
+    outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
+    fits = cells.nodes[layout.wall_cells], cells.inverse[layout.wall_cells]
+    return WallRule(
+        points=lower + x.reshape(-1, len(lower)),
+        weights=(area * walls.live[:, None, None]).ravel(),
+        normals=outward.reshape(-1, len(lower)),
+        labels=jnp.repeat(jnp.where(walls.live, walls.label, -1), x.shape[1]),
+        trace=Trace(*fits, layout.wall_slot[:, None], bases.of(walls.cell).at(x, degree)[:, None]),
+    )
 
 
 _apply = jax.jit(Trace.__call__)

@@ -89,7 +89,7 @@ def make_mesh(
         knot=padded(knot, size, -1),
         reach=padded(limit[vertices] / probe.width, size, 1),
         safe=safe / probe.extent,
-        flat=padded(number[flat.corners], rung(len(flat.left), floors.faces)),
+        flat=padded(number[flat.corners], rung(len(flat.left), floors.faces // 2)),
         kinks=_kinks(probe, points, boundary, cells.singular, number) if kinks else None,
         curved=curved,
     )

@@ -77,6 +77,7 @@ def make_panels(
         slot = np.concatenate([slot, total + parts])
         face = np.concatenate([face, len(flat.left) + parts // each])
         total += len(mesh.curved.corners) * each
+    total = rung(total, floors.faces)
     sign, left, right = (
         np.concatenate([a, b])[face] for a, b in zip(flat[1:4], curved[1:4], strict=True)
     )

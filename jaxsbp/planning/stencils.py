@@ -19,7 +19,7 @@ WIDE = {1: (4, 7, 10, 13), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
 STRETCH = 1.1
 # A stencil grows by this factor while its weights are amplified more than AMPLIFICATION.
 GROWTH = 1.2
-AMPLIFICATION = 3.0
+AMPLIFICATION = 8.0
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
 # Amplification beyond which a stencil counts as singular, and the size at which growth gives up.
