@@ -96,7 +96,9 @@ def project(
 def knots(probe: Probe, surfaces: np.ndarray, points: np.ndarray) -> Int[np.ndarray, " points"]:
     """The span that starts at each vertex, if the vertex ends the span before it, or -1."""
     result = np.full(len(surfaces), -1)
-    counts = np.array(probe.surfaces.span_counts, int)
+    if not probe.outlines:
+        return result
+    counts = np.array(probe.surfaces.span_counts)
     previous = np.arange(counts.sum()) - 1
     previous[np.cumsum(counts) - counts] += counts
     for span in (surfaces - probe.first_span).T:
