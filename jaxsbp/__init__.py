@@ -10,7 +10,7 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.placement import jittered_grid
+from jaxsbp.placement import generate_nodes, jittered_grid, repair_nodes
 from jaxsbp.planner import operators, plan
 from jaxsbp.planning.plan import Plan
 from jaxsbp.solvers import Solution, rk4, solve_steady, spectral_radius
@@ -35,10 +35,12 @@ __all__ = [
     "SparseMatrix",
     "Spline",
     "build",
+    "generate_nodes",
     "jittered_grid",
     "operators",
     "plan",
     "read_nodes",
+    "repair_nodes",
     "rk4",
     "solve_steady",
     "spectral_radius",

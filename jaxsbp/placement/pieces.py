@@ -1,0 +1,88 @@
+"""The connected pieces of a domain, each with the conditions that a rule on it must meet."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.probe import Points
+from jaxsbp.placement.generation import generate_nodes
+from jaxsbp.planner.boundary import settle_boundary
+from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.indexing import components
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.tree import grow_tree
+from jaxsbp.polynomials import basis_size, derivatives, exponents, monomials
+
+# The nodes that size the cells of a survey. Its moments are exact on cells of any size.
+SURVEY_NODES = 300
+
+
+class Piece(NamedTuple):
+    """A basis φ that is about orthonormal on the piece, and the mean of φ over it.
+
+    φ is `mixing` applied to the monomials of (x - centre) @ axes. `spots` cover the piece.
+    """
+
+    order: int
+    centre: Float[np.ndarray, " dim"]
+    axes: Float[np.ndarray, "dim dim"]
+    mixing: Float[np.ndarray, "basis basis"]
+    volume: float
+    means: Float[np.ndarray, " basis"]
+    spots: Points
+
+    def values(self, points: Points) -> Float[np.ndarray, "points basis"]:
+        return monomials((points - self.centre) @ self.axes, self.order) @ self.mixing
+
+    def slopes(self, points: Points) -> Float[np.ndarray, "points dim basis"]:
+        lower = monomials((points - self.centre) @ self.axes, self.order - 1)
+        table = np.einsum("ijk,lk->ilj", derivatives(self.order, len(self.centre)), self.axes)
+        return np.tensordot(lower, table @ self.mixing, axes=1)
+
+
+class Survey:
+    """The pieces of a domain, for rules of degree 2p-1."""
+
+    def __init__(self, domain: Domain, degree: int, rng: np.random.Generator) -> None:
+        probe = probe_of(domain)
+        cloud = Cloud(generate_nodes(domain, SURVEY_NODES, seed=0), probe, degree)
+        tree = grow_tree(probe, cloud, one_node=False, cut_size=None)
+        shape = settle_boundary(probe, cloud, tree, degree, Floors.of(SURVEY_NODES, probe.dim))
+        links, walls, placed = jax.device_get(
+            (shape.panels.links, shape.panels.walls, shape.placed)
+        )
+        self._cells, anchors = shape.cells, shape.cells.anchors
+        joined = links.left[: shape.links], links.right[: shape.links]
+        self._piece = components(*joined, len(anchors))
+        panel, cell = walls.panel[walls.live], walls.cell[walls.live]
+        x, normals = placed.points[panel], placed.normals[panel]
+        rays = anchors[cell, None] - x
+        spots = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(4)]
+        spots = np.concatenate([anchors, np.reshape(spots, (-1, probe.dim))])
+        spots = spots[probe.depth(spots) > 0]
+        owner = self.piece_of(spots)
+        self.pieces = []
+        for number in range(self._piece.max() + 1):
+            own = self._piece[cell] == number
+            rule = (array[own].reshape(-1, probe.dim) for array in (x, normals))
+            self.pieces.append(_piece(*rule, spots[owner == number], 2 * degree - 1))  # type: ignore[call-arg]
+
+    def piece_of(self, points: Points) -> Int[np.ndarray, " points"]:
+        return self._piece[self._cells.locate(points)]
+
+
+def _piece(x: Points, normals: Points, spots: Points, order: int) -> Piece:
+    """From the rule on a piece's boundary: ∫ ξᵅ = ∮ ξᵅ (x - centre)·n / (|α| + d)."""
+    dim, centre = x.shape[1], spots.mean(axis=0)
+    turn = np.linalg.svd(spots - centre, full_matrices=False)[2].T
+    axes = turn / np.abs((x - centre) @ turn).max(axis=0)
+    flux = np.vecdot(x - centre, normals) @ monomials((x - centre) @ axes, order)
+    moments = flux / (exponents(order, dim).sum(axis=1) + dim)
+    samples = monomials((spots - centre) @ axes, order) / np.sqrt(len(spots))
+    # The faint identity keeps the basis finite on a piece that the spots barely fill.
+    ridge = 1e-10 * np.eye(basis_size(order, dim))
+    mixing = np.linalg.inv(np.linalg.qr(np.vstack([samples, ridge]), mode="r"))
+    return Piece(order, centre, axes, mixing, moments[0], moments / moments[0] @ mixing, spots)

@@ -1,0 +1,186 @@
+"""Nodes on which a positive norm exists, from nodes on which none does."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from jaxsbp.checks import concrete, whole_number
+from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.probe import TRACED_ADVICE, Points, Probe
+from jaxsbp.placement.generation import generate_nodes
+from jaxsbp.placement.interior import local_spacing, moved_inside
+from jaxsbp.placement.mending import STANDOFF, Mender
+from jaxsbp.placement.pieces import Piece, Survey
+from jaxsbp.planner import MOST_DEGREE, _positive, plan
+from jaxsbp.planning.cloud import Cloud, checked_nodes
+from jaxsbp.polynomials import basis_size
+
+# Nodes on too few lines or curves, as this condition number shows, are shaken off them.
+SINGULAR = 1e7
+# The size of that shake, in spacings.
+SHAKE = 0.1
+
+
+class _Effort(NamedTuple):
+    """The room asked for above the bound, in nodal volumes, and the means that may be used.
+
+    More room takes longer moves, and makes the norm easier to solve for.
+    """
+
+    margin: float
+    shake: bool = False
+    grow: bool = False
+    fill: bool = False
+
+
+# From the gentlest repair to the roughest. `grow` adds nodes where the rule lacks them, and `fill`
+# adds them in the widest gaps, for a cloud on which a rule exists that its stencils cannot reach.
+EFFORTS = (
+    _Effort(0.02),
+    _Effort(0.05),
+    _Effort(0.02, shake=True),
+    _Effort(0.05, grow=True),
+    _Effort(0.1, grow=True),
+    *(_Effort(margin, True, True, True) for margin in (0.1, 0.2, 0.2, 0.3)),
+)
+
+
+def repair_nodes(
+    nodes: Any, domain: Domain, *, degree: int, min_weight: Any = None, add: bool = True
+) -> Float[np.ndarray, "nodes dim"]:
+    """Nodes near the given ones, on which `plan` finds a positive norm.
+
+    The given nodes keep their order, and new ones follow them. A good cloud comes back unchanged.
+
+    Args:
+        nodes: The cloud, inside the domain.
+        domain: Where the operators live.
+        degree: The degree p of the operators.
+        min_weight: A lower bound on the weights, one number or one for each node. New nodes take
+            the smallest of these.
+        add: Whether nodes may be added where moving is not enough.
+
+    Raises:
+        InfeasibleNormError: `min_weight` is too large, or `add=False` and moving is not enough.
+    """
+    probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
+    if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
+        raise InputError(TRACED_ADVICE)
+    least = np.zeros(len(nodes))
+    if min_weight is not None:
+        least = least + _positive(min_weight, "min_weight", least.shape)
+    nodes = _enough(nodes, domain, basis_size(2 * degree - 1, probe.dim), add)
+    Cloud(nodes, probe, degree).check_inside(probe)
+    if _serves(nodes, domain, degree, least):
+        return nodes
+    rng = np.random.default_rng(0)
+    survey = Survey(domain, degree, rng)
+    for effort in EFFORTS:
+        nodes = _round(probe, survey, nodes, least, effort, add, rng)
+        if _serves(nodes, domain, degree, least):
+            return nodes
+    remedy = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
+    raise InfeasibleNormError(
+        f"No {'repair' if add else 'move'} of these {len(least)} nodes that was tried gives a "
+        f"positive norm at degree {degree}. {remedy}, or lower the degree"
+        f"{' or min_weight' * bool(least.any())}."
+    )
+
+
+def _bounds(least: np.ndarray, count: int) -> np.ndarray:
+    return np.append(least, np.full(count - len(least), least.min() if len(least) else 0))
+
+
+def _serves(nodes: Points, domain: Domain, degree: int, least: np.ndarray) -> bool:
+    """The arguments have been checked, so an InputError is about too few nodes or too few rows."""
+    bounds = _bounds(least, len(nodes)) if least.any() else None
+    try:
+        plan(nodes, domain, degree=degree, min_weight=bounds)
+    except (InfeasibleNormError, InputError):
+        return False
+    return True
+
+
+def _enough(nodes: Points, domain: Domain, needed: int, add: bool) -> Points:
+    """At least as many nodes as a rule has conditions."""
+    if len(nodes) >= needed:
+        return nodes
+    if not add:
+        raise InfeasibleNormError(
+            f"There are {len(nodes)} nodes, and this degree needs at least {needed}. Allow new "
+            "nodes with add=True, or lower the degree."
+        )
+    return _filled(nodes, generate_nodes(domain, 8 * needed, seed=0), needed - len(nodes))
+
+
+def _filled(points: Points, spots: Points, count: int) -> Points:
+    """The points, and `count` of the spots, each as far as can be from all before it."""
+    gap = KDTree(points).query(spots)[0]
+    for _ in range(min(count, len(spots))):
+        points = np.vstack([points, spots[gap.argmax()]])
+        gap = np.minimum(gap, np.linalg.norm(spots - points[-1], axis=1))
+    return points
+
+
+def _round(
+    probe: Probe,
+    survey: Survey,
+    nodes: Points,
+    least: np.ndarray,
+    effort: _Effort,
+    add: bool,
+    rng: np.random.Generator,
+) -> Points:
+    """Mend every piece. Nodes that need not move keep every bit of their coordinates."""
+    points, nodes, added = nodes - probe.origin, nodes.copy(), []
+    owner, bounds = survey.piece_of(points), _bounds(least, len(nodes))
+    for number, piece in enumerate(survey.pieces):
+        rows = np.flatnonzero(owner == number)
+        start = _prepared(probe, piece, points[rows], effort, add, rng)
+        own = np.append(bounds[rows], np.full(len(start) - len(rows), bounds.min()))
+        new = bounds.min() if add and effort.grow else None
+        mended = _mended(probe, piece, start, own, new, effort.margin)
+        moved = np.flatnonzero((mended[: len(rows)] != points[rows]).any(axis=1))
+        nodes[rows[moved]] = probe.origin + mended[moved]
+        added.append(probe.origin + mended[len(rows) :])
+    return np.concatenate([nodes, *added])
+
+
+def _prepared(
+    probe: Probe, piece: Piece, points: Points, effort: _Effort, add: bool, rng: np.random.Generator
+) -> Points:
+    """Enough nodes for the piece, in general position."""
+    missing = len(piece.means) - len(points)
+    if missing > 0 and not add:
+        raise InfeasibleNormError(
+            f"The piece of the domain at {probe.where(piece.spots[0])} has {len(points)} nodes and "
+            f"needs {len(piece.means)}. Allow new nodes with add=True, or lower the degree."
+        )
+    if add:
+        points = _filled(points, piece.spots, max(missing, effort.fill * (len(points) // 20 + 1)))
+    if effort.shake or np.linalg.cond(piece.values(points)) > SINGULAR:
+        h = local_spacing(points)
+        shaken = points + SHAKE * h[:, None] * rng.uniform(-1, 1, points.shape)
+        points = moved_inside(probe, points, shaken, STANDOFF * h, h)
+    return points
+
+
+def _mended(
+    probe: Probe, piece: Piece, points: Points, least: np.ndarray, new: float | None, margin: float
+) -> Points:
+    """Move the nodes. While that is not enough, add one with the bound `new`, unless it is None."""
+    for _ in piece.means:
+        if least.sum() >= piece.volume:
+            raise InfeasibleNormError(
+                f"min_weight sums to {least.sum():.6g} over {len(least)} nodes, and they share a "
+                f"volume of only {piece.volume:.6g}. Lower min_weight."
+            )
+        mender = Mender(probe, piece, points, least, margin)
+        mender.move()
+        if mender.done or new is None:
+            return mender.points
+        points, least = np.vstack([mender.points, mender.best_spot()]), np.append(least, new)
+    return points
