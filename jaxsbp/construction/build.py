@@ -91,7 +91,8 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     cells = plan.stencils.nodes, stages.fits.taper, stages.weights.cells
     skew, trace, radius = _skew(layout, panels.links, integrals, inner, *cells, poison, degree)
     wall = boundary_rule(layout, panels.walls, stages.placed, integrals.bases, trace, lower, degree)
-    names = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim]) + table.names[2 * domain.dim :]
+    sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
+    names = sides + table.labels()[1][len(sides) :]
     shared = layout, trace.inverse, count
     points, weights = lower + integrals.link_points, poison * integrals.link_weights
     return Operators(

@@ -30,6 +30,10 @@ class Outline(Shape):
         """The coefficients of 1, t, t², t³ on each span, for t from 0 to 1."""
         raise NotImplementedError
 
+    def span_names(self) -> tuple[tuple[str, ...], ...]:
+        """The names that each span has besides those of the outline, or nothing if none has any."""
+        return ()
+
 
 class Polygon(Outline):
     """The inside of a simple polygon, in either orientation. The first vertex may be repeated."""

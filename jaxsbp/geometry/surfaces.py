@@ -47,6 +47,7 @@ class Surfaces(eqx.Module):
     formula: Formula = eqx.field(static=True)
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     span_counts: tuple[int, ...] = eqx.field(static=True)
+    span_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
     @property
     def first_field(self) -> int:
@@ -60,6 +61,16 @@ class Surfaces(eqx.Module):
     def operands(self) -> Int[np.ndarray, " surfaces"]:
         """The operand that each surface belongs to."""
         return np.repeat(np.arange(len(self.names)), (1,) * self.first_span + self.span_counts)
+
+    def labels(self) -> tuple[Int[np.ndarray, " surfaces"], tuple[tuple[str, ...], ...]]:
+        """Each surface's label, and each label's names. Labels start with the operands."""
+        labels = self.operands
+        extra: dict[tuple[str, ...], int] = {}
+        for surface, own in enumerate(self.span_names, self.first_span):
+            if own:
+                names = self.names[labels[surface]] + own
+                labels[surface] = extra.setdefault(names, len(self.names) + len(extra))
+        return labels, self.names + tuple(extra)
 
     def level(
         self, surface: Int[Array, ""], x: Float[Array, " dim"], safe: Float[Array, "fields dim"]
@@ -87,6 +98,7 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
     dim = len(lower)
     # Each operand is its kind (0 quadric, 1 field, 2 outline), its data and its names.
     found: list[tuple[int, Any, tuple[str, ...]]] = []
+    span_names: list[tuple[str, ...]] = []
 
     def add(kind: int, data: Any, names: tuple[str, ...]) -> int:
         found.append((kind, data, names))
@@ -116,7 +128,9 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
         if isinstance(part, Field):
             return add(1, part.prepared(lower), names)
         assert isinstance(part, Outline)
-        return add(2, part.spans(lower), names)
+        spans = part.spans(lower)
+        span_names.extend(part.span_names() or [()] * len(spans))
+        return add(2, spans, names)
 
     formula = box((lower, upper), ())
     if shape is not None:
@@ -132,6 +146,7 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
         formula=renumbered(formula, order.index),
         names=tuple(found[k][2] for k in order),
         span_counts=tuple(map(len, outlines)),
+        span_names=tuple(span_names),
     )
 
 

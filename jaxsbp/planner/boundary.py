@@ -27,7 +27,9 @@ ACCURATE_ROUNDS = 4
 # By dimension, the distance from the true boundary that refinement aims for, over the box's width.
 ACCURACY = {1: 1e-10, 2: 1e-10, 3: 1e-6}
 # The error in a cell's divergence theorem that refinement aims for. It bounds that of D.
-LEAK = 1e-11
+LEAK = 3e-11
+# A troubled face's width over the radius of the simplices that replace it.
+REFINEMENT = 3.0
 # How far the boundary, or a node across it, may move on one plan, in cell widths.
 REACH = 1.0
 
@@ -96,29 +98,27 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
 
 def _trouble(probe: Probe, settled: Settled, accurate: bool) -> tuple[np.ndarray, np.ndarray]:
     """Where the mesh needs refining, and to what radius."""
-    cells, dim = settled.cells, probe.dim
-    mesh, panels, faults = jax.device_get((settled.mesh, settled.panels, settled.faults))
-    walls, leak = panels.walls, np.asarray(settled.integrals.leak)[: len(cells.leaf)]
-    x = np.asarray(settled.placed.points)[walls.panel[walls.live]]
-    cell, lost = walls.cell[walls.live], ~np.isfinite(x).all(axis=(1, 2))
+    cells, dim, widths = settled.cells, probe.dim, settled.cells.widths
+    mesh, walls, faults = jax.device_get((settled.mesh, settled.panels.walls, settled.faults))
+    panel, cell = walls.panel[walls.live], walls.cell[walls.live]
+    x, normals = (np.asarray(a)[panel] for a in (settled.placed.points, settled.placed.normals))
+    lost = ~np.isfinite(x).all(axis=(1, 2))
     x = np.where(lost[:, None, None], cells.anchors[cell, None], x)
     error = np.abs(probe.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
-    strict = accurate & ~np.isin(
-        cell, cells.faces.left[np.isin(cells.faces.corners, cells.singular).any(axis=1)]
-    )
-    bad = faults.panels[walls.live] | lost
-    bad |= error > np.where(strict, ACCURACY[dim], ASTRAY[dim] / 2) * probe.width + probe.zero
-    leaking = ~(leak <= (LEAK if accurate else MOST_LEAK / 10))
-    bad |= leaking[cell] & ~probe.is_flat(
-        np.flatnonzero(np.diff(probe.surfaces.operands, prepend=-1))
-    )[walls.label[walls.live]] | (leaking[cell] & (walls.label[walls.live] >= probe.first_span))
-    area = np.linalg.norm(
-        np.asarray(settled.placed.normals)[walls.panel[walls.live][bad]], axis=2
-    ).sum(axis=1)
-    size = np.maximum(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
-    lonely = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(leak)) == 0))
+    # No refinement brings a face closer to the boundary than its singular vertex is.
+    singular = cells.faces.left[np.isin(cells.faces.corners, cells.singular).any(axis=1)]
+    aim = np.where(accurate & ~np.isin(cell, singular), ACCURACY[dim], ASTRAY[dim] / 2)
+    bad = faults.panels[walls.live] | lost | (error > aim * probe.width + probe.zero)
+
+    round_off = 100 * np.finfo(float).eps * probe.width / widths
+    allowed = np.minimum(LEAK + round_off if accurate else np.inf, MOST_LEAK / 10)
+    leaking = ~(np.asarray(settled.integrals.leak)[: len(widths)] <= allowed)
+    bad |= leaking[cell] & (panel >= len(mesh.flat))
+    others = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(widths)) == 0))
+
+    area = np.linalg.norm(normals[bad], axis=2).sum(axis=1)
+    size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
     vertices = mesh.points[mesh.movers.index[faults.vertices]] * probe.extent
-    points = np.concatenate([x[bad].mean(axis=1), cells.anchors[lonely], vertices])
-    widths = cells.widths
-    radius = np.minimum(size, widths[cell[bad]]), widths[lonely], widths[cells.locate(vertices)]
-    return points, np.concatenate(radius) / 3
+    points = np.concatenate([x[bad].mean(axis=1), cells.anchors[others], vertices])
+    sizes = np.fmin(size, widths[cell[bad]]), widths[others], widths[cells.locate(vertices)]
+    return points, np.concatenate(sizes) / REFINEMENT

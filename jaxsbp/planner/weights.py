@@ -99,7 +99,7 @@ def settle_weights(
     raise InfeasibleNormError(
         f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
         f"exist: the solver did not converge near {probe.where(cloud.points[pressure.argmax()])}. "
-        "Add nodes there, lower the degree or min_weight, or use the default stencil and norm."
+        "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
     )
 
 
@@ -116,7 +116,7 @@ def _room(
             raise InfeasibleNormError(
                 f"No positive norm exists on these {len(points)} nodes at degree {degree}{bound}. "
                 f"The cloud is short of nodes near {reach.probe.where(points[nodes[found.pressure.argmax()]])}. "
-                f"Add nodes there, or lower the degree{' or min_weight' * bool(bound)}."
+                f"Call repair_nodes, or lower the degree{' or min_weight' * bool(bound)}."
             )
         margin = np.fmin(margin, found.margin)
     return float(margin)

@@ -1,7 +1,7 @@
 """Cells and their faces. Each connected part of a leaf is a cell of its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -113,13 +113,13 @@ def make_cells(probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.n
     squares = Faces(numbers, np.ones_like(below), *ends, np.full_like(below, -1), 0 * below)
     squares = squares.take((squares.left >= 0) & (squares.right >= 0))
     points = np.concatenate([points, corners.reshape(-1, probe.dim)])
-    return Cells(tree, parts, leaf, anchors, points, faces, squares, singular)
+    return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
 
 
 def _number_cells(
     probe: Probe, tree: Tree, mesh: Simplices, faces: Faces, inside: np.ndarray
 ) -> tuple[Parts, np.ndarray, np.ndarray]:
-    """Parts, and each cell's leaf and anchor, in an order that keeps each tile compact."""
+    """The parts of the cut leaves, and the leaf and the anchor of every cell."""
     inner = faces.take(faces.right >= 0)
     local = mesh.leaf[inner.left] == mesh.leaf[inner.right]
     part = components(inner.left[local], inner.right[local], len(inside))[inside]
@@ -140,10 +140,22 @@ def _number_cells(
     anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])
     if not len(leaf):
         raise empty_domain()
-    order = compact_order(anchors, TILE)
-    number = np.full(len(real), -1)
-    number[real] = np.argsort(order)[: real.sum()]
-    return Parts(mesh, number[part]), leaf[order], anchors[order]
+    return Parts(mesh, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
+
+
+def _in_order(cells: Cells) -> Cells:
+    """Drop the cells whose faces have all merged away, and number the rest in compact tiles."""
+    both = cells.faces, cells.squares
+    ends = np.concatenate([end for faces in both for end in (faces.left, faces.right)])
+    kept = np.flatnonzero(np.bincount(ends + 1)[1:])
+    order = kept[compact_order(cells.anchors[kept], TILE)]
+    number = np.full(len(cells.leaf) + 1, -1)
+    number[order] = np.arange(len(order))
+    faces, squares = (f._replace(left=number[f.left], right=number[f.right]) for f in both)
+    cell = number[cells.parts.cell]
+    parts = Parts(cells.parts.simplices.take(cell >= 0), cell[cell >= 0])
+    leaf, anchors = cells.leaf[order], cells.anchors[order]
+    return replace(cells, parts=parts, leaf=leaf, anchors=anchors, faces=faces, squares=squares)
 
 
 def _cell_in_leaf(

@@ -137,5 +137,7 @@ def _describe(probe: Probe, cells: Cells, faces: Faces) -> tuple[np.ndarray, ...
             sides[rows, k] = np.sign(distance) * clear
     # A nameless shape that lies along a side of the box takes that side's name.
     box = on_box(probe, x) & probe.is_flat(faces.surface)[:, None]
-    nameless = np.array([not names for names in probe.surfaces.names])[label]
+    labels, named = probe.surfaces.labels()
+    label = labels[faces.surface]
+    nameless = np.array([not names for names in named])[label]
     return np.where(box.any(axis=1) & nameless, box.argmax(axis=1), label), normal, sides
