@@ -4,7 +4,8 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import Advection
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
-from jaxsbp.files import read_nodes
+from jaxsbp.files import read_domain, read_nodes, read_shape
+from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
@@ -37,9 +38,12 @@ __all__ = [
     "build",
     "generate_nodes",
     "jittered_grid",
+    "naca",
     "operators",
     "plan",
+    "read_domain",
     "read_nodes",
+    "read_shape",
     "repair_nodes",
     "rk4",
     "solve_steady",

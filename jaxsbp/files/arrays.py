@@ -16,6 +16,7 @@ from jaxsbp.files import limits
 from jaxsbp.files.axes import axis_columns, names_axes
 from jaxsbp.files.columns import Columns, inferred_columns, named_columns, requested_columns
 
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 # Names that mark an array as the nodes when a file holds several.
 _NODE_NAMES = {"nodes", "points", "coords", "coordinates", "vertices", "xy", "xyz"}
 

@@ -54,6 +54,12 @@ class Section:
         """Read `count` whole numbers."""
         return self.records(1, (kind, count))[0][0].tolist()
 
+    def remaining_integers(self) -> list[int]:
+        """Read all that is left, as numbers of type int."""
+        size = np.dtype(self._types["int"]).itemsize if self._types else 1
+        left = (len(self._body if self._types else self._words) - self._position) // size
+        return self.records(left, ("int", 1))[0].ravel().tolist()
+
     def text_count(self) -> int:
         """Read the count that opens a section of version 2, which is text in binary files too."""
         if not self._types:

@@ -13,6 +13,10 @@ MAX_NODES = 2_000_000
 MAX_LINES = 5_000_000
 # Four hundred columns at full precision.
 MAX_LINE_LENGTH = 10_000
+# The outline of a mesh of two million nodes has a few thousand edges.
+MAX_OUTLINE_POINTS = 100_000
+# A detailed scan, and far more than the grid of a smooth fit can tell apart.
+MAX_TRIANGLES = 2_000_000
 
 
 def check_file(path: Path) -> None:
@@ -41,4 +45,20 @@ def check_node_count(count: int) -> None:
     if count > MAX_NODES:
         raise InputError(
             f"The file holds {count:,} nodes and the limit is {MAX_NODES:,}. Thin the cloud."
+        )
+
+
+def check_outline_count(count: int) -> None:
+    """Refuse an outline of more than `MAX_OUTLINE_POINTS`."""
+    if count > MAX_OUTLINE_POINTS:
+        raise InputError(
+            f"The outline has {count:,} points and the limit is {MAX_OUTLINE_POINTS:,}. Thin it."
+        )
+
+
+def check_triangle_count(count: int) -> None:
+    """Refuse a surface of more than `MAX_TRIANGLES`."""
+    if count > MAX_TRIANGLES:
+        raise InputError(
+            f"The surface has {count:,} facets and the limit is {MAX_TRIANGLES:,}. Decimate it."
         )

@@ -1,6 +1,5 @@
 """Read a cloud of nodes from any supported file."""
 
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +9,13 @@ from numpy.typing import NDArray
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.arrays import read_array
+from jaxsbp.files.arrays import ARRAY_SUFFIXES, read_array
 from jaxsbp.files.columns import Columns, requested_columns
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.gmsh_nodes import gmsh_nodes
 from jaxsbp.files.gmsh_sections import open_gmsh
 from jaxsbp.files.meshes import MESH_SUFFIXES, read_mesh_points
+from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.text import parse_text
 
 # Mesh generators leave round-off in z; no real body is this thin relative to its width.
@@ -29,7 +29,7 @@ _TECPLOT_MESH = re.compile(
 
 
 def read_nodes(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     columns: Sequence[int | str] | None = None,
     decimal: str | None = None,
@@ -56,28 +56,20 @@ def read_nodes(
     Raises:
         InputError: The file is missing, damaged, ambiguous or too large.
     """
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"path must be the name of a file, not {path!r:.60}.")
     if isinstance(columns, np.ndarray):
         columns = columns.tolist()
-    _check_options(columns, decimal, encoding, skip_lines, variable)
-    try:
-        nodes = _read(Path(path), columns, decimal, encoding, skip_lines, variable)
+    check_options(columns, decimal, encoding, skip_lines, variable)
+    with named_in_errors(path) as file:
+        nodes = read_points(file, columns, decimal, encoding, skip_lines, variable)
         limits.check_node_count(len(nodes))
         for row in np.flatnonzero(~np.isfinite(nodes).all(axis=1))[:1]:
             raise InputError(f"Node {row} is {nodes[row].tolist()}. Correct it or remove it.")
-    except OSError as error:
-        raise InputError(
-            f"{path}: {error.strerror or error}. Check the path and its permissions."
-        ) from error
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
-    if columns is None and _is_flat(nodes):
+    if columns is None and is_flat(nodes):
         nodes = nodes[:, :2]
     return np.ascontiguousarray(nodes)
 
 
-def _read(
+def read_points(
     path: Path,
     columns: Columns | None,
     decimal: str | None,
@@ -88,9 +80,9 @@ def _read(
     limits.check_file(path)
     suffix = path.suffix.lower()
     if suffix not in (".npz", ".mat"):
-        _refuse_unused(".npz and .mat files", variable=variable)
-    if suffix in (".npy", ".npz", ".mat"):
-        _refuse_unused("text", decimal=decimal, encoding=encoding, skip_lines=skip_lines)
+        refuse_unused(".npz and .mat files", variable=variable)
+    if suffix in ARRAY_SUFFIXES:
+        refuse_unused("text", decimal=decimal, encoding=encoding, skip_lines=skip_lines)
         return read_array(path, variable, columns)
     data = path.read_bytes()
     if gmsh := open_gmsh(data, encoding):
@@ -102,24 +94,24 @@ def _read(
     else:
         xyz = suffix in (".xyz", ".pts")
         return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines, xyz=xyz)
-    _refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
+    refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
     names = list("xyz"[: points.shape[1]])
     return points[:, requested_columns(columns, names, len(names))] if columns else points
 
 
-def _is_flat(nodes: NDArray[np.float64]) -> bool:
+def is_flat(nodes: NDArray[np.float64]) -> bool:
     # Halving keeps the extent finite for any finite coordinates.
     extent = np.ptp(nodes / 2, axis=0)
     return len(extent) == 3 and bool(extent[2] <= FLAT_TOLERANCE * extent[:2].max())
 
 
-def _refuse_unused(scope: str, **options: object) -> None:
+def refuse_unused(scope: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{name}= applies only to {scope}. Leave it out.")
 
 
-def _check_options(
+def check_options(
     columns: object, decimal: object, encoding: object, skip_lines: object, variable: object
 ) -> None:
     if columns is not None and not (

@@ -1,0 +1,131 @@
+"""The points of an airfoil or another outline, in order round it."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from jaxsbp.checks import located
+from jaxsbp.errors import InputError
+from jaxsbp.files import limits
+from jaxsbp.files.columns import Columns
+from jaxsbp.files.decoding import numbered_lines
+from jaxsbp.files.numerals import is_number
+from jaxsbp.files.text import parse_text
+from jaxsbp.geometry.corners import Ring
+
+# An airfoil has at least this many points, and is at most this high for its length.
+FEWEST_POINTS, SLENDER = 12, 0.7
+# Its table starts within this share of the chord from an edge.
+EDGE = 0.02
+# Each coordinate has this value in the row that parts the elements of a high-lift section.
+ELEMENT_MARK = 999.0
+# Areas are products of coordinates, and must not overflow.
+LARGEST = 1e100
+
+_DECIMAL_START = re.compile(r"\W*[0-9]*[.,][0-9]")
+
+
+class Table(NamedTuple):
+    """The ring of an airfoil starts at the trailing edge."""
+
+    ring: Ring
+    airfoil: bool
+
+
+def parse_points(
+    text: str, columns: Columns | None, decimal: str | None, skip_lines: int | None
+) -> np.ndarray:
+    """The rows of text, below any title and any line of plot limits."""
+    if skip_lines is not None:
+        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines)
+    top = numbered_lines("\n".join(text.split("\n", 20)[:20]))
+    words = [re.split(r"[\s;]+|(?<=\.),|,(?=\s|\S*\.)", line.strip(" \t,;")) for _, line in top]
+    widths = [sum(map(bool, row)) * all(map(is_number, filter(None, row))) for row in words]
+    first = next((k for k, width in enumerate(widths) if width > 1), len(top))
+    skip = top[first][0] if widths[first : first + 3] == [4, 2, 2] else 0
+    try:
+        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip)
+    except InputError:
+        # The name of a section, such as "E 387" or "2032", may pass for a damaged row.
+        if skip or first != 1 or _DECIMAL_START.match(top[0][1]):
+            raise
+        return parse_text(text, columns=columns, decimal=decimal, skip_lines=top[0][0])
+
+
+def ordered(points: np.ndarray, *, dat: bool) -> Table:
+    """A simple ring. With `dat`, an airfoil may have any chord, and not only 1 or 100."""
+    if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0:
+        points = points[:, :2]
+    if points.shape[1] != 2 or not (np.abs(points) < LARGEST).all():
+        raise InputError(
+            "An outline has two columns of finite coordinates. Choose them with columns=, or give "
+            "a surface in 3D as an STL file."
+        )
+    limits.check_outline_count(len(points))
+    if (points == ELEMENT_MARK).all(axis=1).any() and np.median(np.abs(points)) < 10:
+        raise InputError(
+            "A row of 999 parts several elements. Put each in its own file, and join them with |."
+        )
+    ring = _distinct(_joined(points))
+    # The two sides of a cusp coincide once they are rounded.
+    while len(ring) > 3 and (ring[1] == ring[-1]).all():
+        ring = ring[1:-1]
+    _check_simple(ring)
+    x, (chord, height) = ring[:, 0] - ring[:, 0].min(), np.ptp(ring, axis=0)
+    unit = any(np.abs(ring[:, 0] - x).max() + abs(chord - c) <= EDGE * c for c in (1, 100))
+    travel = np.abs(x - np.roll(x, 1)).sum()
+    slender = height <= SLENDER * chord and travel <= (2 + 10 * EDGE) * chord
+    if not (slender and len(ring) >= FEWEST_POINTS and (dat or unit)):
+        return Table(ring, False)
+    if x[0] <= EDGE * chord:
+        return Table(np.roll(ring, -np.argmax(x), axis=0), True)
+    return Table(ring, bool(x[0] >= (1 - EDGE) * chord))
+
+
+def _joined(points: np.ndarray) -> np.ndarray:
+    """Lednicer's two surfaces as one ring. Other points stay as they are."""
+    counts, rest = points[0], points[1:]
+    counted = (counts == np.round(counts)).all() and counts.min() > 1
+    split = _second_surface(rest)
+    if counted and split and (counts.sum() == len(rest) or counts[1] > np.ptp(rest[:, 0]) / 2):
+        if counts.tolist() != [split, len(rest) - split]:
+            raise InputError(
+                f"The first row announces surfaces of {counts[0]:g} and {counts[1]:g} points, but "
+                f"{split} and {len(rest) - split} follow. Correct it, or add the missing points."
+            )
+        points = rest
+    elif not (split := _second_surface(points)) or shapely.Polygon(points).is_valid:
+        return points
+    return np.vstack([points[:split][::-1], points[split:]])
+
+
+def _second_surface(points: np.ndarray) -> int:
+    """Where the second of two runs from the least to the greatest x starts, or else 0."""
+    if len(points) < 6:
+        return 0
+    x, chord = points[:, 0], np.ptp(points[:, 0])
+    back = np.flatnonzero(np.diff(x) < -EDGE * chord)
+    if len(back) != 1 or not 2 <= back[0] < len(x) - 3:
+        return 0
+    spans = x[back[0]] - x[0], x[-1] - x[back[0] + 1]
+    return int(back[0]) + 1 if min(spans) > (1 - 5 * EDGE) * chord else 0
+
+
+def _distinct(ring: Ring) -> Ring:
+    """Without points that repeat the one before, or a last point that repeats the first."""
+    same = 1e-12 * np.ptp(ring, axis=0).max()
+    ring = ring[np.append(True, np.abs(np.diff(ring, axis=0)).max(axis=1) > same)]
+    return ring[:-1] if np.abs(ring[-1] - ring[0]).max() <= same else ring
+
+
+def _check_simple(ring: Ring) -> None:
+    if len(ring) < 3 or not shapely.MultiPoint(ring).convex_hull.area:
+        raise InputError("The points enclose no area. Give at least three that are not in line.")
+    if not (polygon := shapely.Polygon(ring)).is_valid:
+        place = re.findall(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(polygon))
+        raise InputError(
+            f"The outline crosses or touches itself at {located(np.array(place[:1], float))}. "
+            "List the points of one outline, in order round it."
+        )

@@ -1,0 +1,91 @@
+"""NACA four-digit sections, and the placing of any section."""
+
+import re
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_floats, concrete, whole_number
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.outlines import Spline
+from jaxsbp.padding import is_traced
+
+# The half thickness of a section as thick as it is long, in √x, x, x², x³ and x⁴.
+THICKNESS = 5 * np.array([0.2969, -0.1260, -0.3516, 0.2843, -0.1015])
+
+
+def naca(
+    section: Any,
+    *,
+    chord: Any = 1.0,
+    angle: Any = 0.0,
+    position: Any = (0.0, 0.0),
+    sharp: bool = True,
+    spans: int = 40,
+    name: str | None = None,
+) -> Spline:
+    """A NACA four-digit section. It is differentiable in every float.
+
+    Args:
+        section: Digits such as "2412", or the camber, its position and the thickness as fractions
+            of the chord, such as (0.02, 0.4, 0.12).
+        chord: The length from the leading to the trailing edge.
+        angle: The angle of attack in degrees, nose up, about the leading edge.
+        position: Where the leading edge lies.
+        sharp: Whether the x⁴ term closes the trailing edge. If not, a straight base does.
+        spans: The number of spans on each surface, which shorten towards both edges.
+        name: The name of the boundary.
+    """
+    camber, crest, thickness = numbers = _section_numbers(section)
+    xp: Any = jnp if is_traced(numbers) else np
+    x = (1 - np.cos(np.linspace(0, np.pi, whole_number(spans, "spans", 4) + 1))) / 2
+    half = x[:, None] ** [0.5, 1, 2, 3, 4] @ THICKNESS - sharp * THICKNESS.sum() * x**4
+    reach = xp.where(x < crest, crest, 1 - crest)
+    height, slope = camber * (1 - ((x - crest) / reach) ** 2), 2 * camber * (crest - x) / reach**2
+    middle = xp.stack([x, height], axis=1)
+    across = xp.stack([-slope, np.ones_like(x)], axis=1)
+    across = across * (thickness * half / xp.sqrt(1 + slope**2))[:, None]
+    ring = xp.concatenate([(middle + across)[::-1], (middle - across)[1 : -1 if sharp else None]])
+    ring = placed(ring, np.zeros(2), 1.0, chord, angle, position)
+    return Spline(ring, (0,) if sharp else (0, -1), name=name)
+
+
+def placed(
+    points: Any, nose: np.ndarray, length: float, chord: Any, angle: Any, position: Any
+) -> Float[Array, "points 2"]:
+    """The points, scaled from `length` to `chord` and turned about `nose`, which then moves."""
+    chord = as_floats(length if chord is None else chord, "chord")
+    position = as_floats(nose if position is None else position, "position")
+    angle = as_floats(angle, "angle")
+    if chord.ndim or (not is_traced(chord) and chord <= 0):
+        raise InputError(f"chord must be one positive number, not {chord}.")
+    if angle.ndim or position.shape != (2,):
+        raise InputError("angle must be one number of degrees, and position two coordinates.")
+    xp: Any = jnp if is_traced(chord, angle) else np
+    cos, sin = xp.cos(xp.radians(angle)), xp.sin(xp.radians(angle))
+    change = chord / length * xp.array([[cos, -sin], [sin, cos]]) - np.eye(2)
+    # Adding only the change leaves every digit of an outline that stays where it is.
+    return points + (points - nose) @ change + (position - nose)
+
+
+def _section_numbers(section: Any) -> Any:
+    numbers = section
+    if isinstance(section, str):
+        digits = re.fullmatch(r"\s*(?:NACA[ -]?)?([0-9])([0-9])([0-9]{2})\s*", section, re.I)
+        numbers = np.array(digits.groups(), float) / [100, 10, 100] if digits else ()
+    numbers = as_floats(numbers, "section")
+    if numbers.shape != (3,):
+        raise InputError(
+            'A NACA section is a string of four digits, such as "2412", or its three fractions, '
+            f"such as (0.02, 0.4, 0.12), not {section!r:.60}."
+        )
+    if (known := concrete(numbers)) is not None:
+        camber, crest, thickness = known
+        if thickness <= 0 or not 0 <= crest < 1 or (camber and not crest):
+            raise InputError(
+                f"The NACA section with camber {camber:g} at {crest:g} and thickness {thickness:g} "
+                "has no shape. Give it a thickness, and put any camber between 0 and 1."
+            )
+    return numbers

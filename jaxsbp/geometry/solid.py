@@ -1,0 +1,97 @@
+"""The inside of a closed surface of triangles."""
+
+import equinox as eqx
+import numpy as np
+import scipy.ndimage
+import scipy.spatial
+
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.polyhedra import polyhedron
+from jaxsbp.geometry.sampled import SampledLevelSet
+from jaxsbp.geometry.shape import Shape, Union, checked_name
+from jaxsbp.geometry.triangles import Triangles, Triangulation, area_normals, checked_closed
+
+# Points this close, over the body's width, coincide. Text files often hold only six digits.
+SAME_POINT = 1e-5
+# By default, the intervals of the smooth surface's grid along the body's longest side.
+RESOLUTION = 32
+# A finer grid has millions of points, and its surface takes hours to cut.
+MOST_RESOLUTION = 128
+# The width of the Gaussian that smooths the facets away, and the grid's margin, in intervals.
+BLUR, MARGIN = 1.5, 6
+
+
+class Solid(Union):
+    """A body that lies between `lower` and `upper`, and within `error` of its triangles."""
+
+    lower: tuple[float, ...] = eqx.field(static=True)
+    upper: tuple[float, ...] = eqx.field(static=True)
+    error: float = eqx.field(static=True)
+
+    def __init__(
+        self, shape: Shape, lower: np.ndarray, upper: np.ndarray, error: float, name: str | None
+    ) -> None:
+        self.parts, self.error, self.name = (shape,), error, checked_name(name)
+        self.lower, self.upper = tuple(lower.tolist()), tuple(upper.tolist())
+
+    def __repr__(self) -> str:
+        return f"Solid(lower={self.lower}, upper={self.upper}, error={self.error:.2g})"
+
+
+def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Solid:
+    """The polyhedron itself if it has few planes and no `resolution`, or else a smooth surface."""
+    lower, upper = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
+    width, centre = (upper - lower).max(), (lower + upper) / 2
+    single = (triangles == triangles.astype(np.float32)).all()
+    tolerance = SAME_POINT * width + single * 2.0**-23 * np.abs(triangles).max()
+    triangles, oriented = checked_closed(triangles, tolerance)
+    triangles = triangles - centre
+    area = np.linalg.norm(area_normals(triangles), axis=1).sum()
+    if not area or (oriented and abs(np.linalg.det(triangles).sum()) <= tolerance * area):
+        raise InputError(
+            "The surface encloses no volume, or is too small for the digits of its coordinates. "
+            "Export a solid body, near the origin."
+        )
+    surface = Triangulation(triangles, oriented=oriented)
+    exact = None if resolution else polyhedron(surface, centre, tolerance)
+    shape, error = exact or _smoothed(surface, centre, width / (resolution or RESOLUTION))
+    return Solid(shape, lower, upper, error, name)
+
+
+def _smoothed(surface: Triangulation, centre: np.ndarray, step: float) -> tuple[Shape, float]:
+    """The zero set of the blurred signed distance, and the most by which either surface strays."""
+    reach = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + MARGIN
+    shape = tuple(2 * reach + 1)
+    points = (np.indices(shape).reshape(3, -1).T - reach) * step
+    winding = surface.winding(points).reshape(shape)
+    if (scipy.ndimage.minimum_filter(winding, 2) > 1).any():
+        raise InputError("The surface's bodies overlap. Unite them in a mesh editor.")
+    signed = np.where(winding, 1, -1) * surface.distances(points, step).reshape(shape)
+    # Blurring the residual too keeps curved walls from shrinking.
+    values = scipy.ndimage.gaussian_filter(signed, BLUR, mode="nearest")
+    values += scipy.ndimage.gaussian_filter(signed - values, BLUR, mode="nearest")
+    if values.max() <= 0:
+        raise InputError(
+            f"The body is thinner than its grid of step {step:.3g} can hold. Raise resolution=."
+        )
+    on_surface = np.vstack([surface.samples(step)[0], surface.triangles.reshape(-1, 3)])
+    missed = scipy.ndimage.map_coordinates(values, (on_surface / step + reach).T, mode="nearest")
+    slope = np.linalg.norm(np.gradient(values, step), axis=0)
+    slope = scipy.ndimage.map_coordinates(slope, (on_surface / step + reach).T, order=1)
+    # A lost fin or a filled slot is as far from the smooth surface as the nearest zero is.
+    zeros = (_zeros(values) - reach) * step
+    nearest = scipy.spatial.KDTree(zeros).query(on_surface)[0]
+    away = np.clip(np.abs(missed) / np.maximum(slope, 1e-9), nearest - step, nearest)
+    error = max(away.max(), surface.distances(zeros, step).max())
+    return SampledLevelSet(values, centre - reach * step, centre + reach * step), float(error)
+
+
+def _zeros(values: np.ndarray) -> np.ndarray:
+    """Where the values cross zero along the lines of the grid, in units of its step."""
+    found = []
+    for axis, direction in enumerate(np.eye(3)):
+        start, end = np.delete(values, -1, axis), np.delete(values, 0, axis)
+        crossed = (start > 0) != (end > 0)
+        t = start[crossed] / (start - end)[crossed]
+        found.append(np.argwhere(crossed) + t[:, None] * direction)
+    return np.concatenate(found)

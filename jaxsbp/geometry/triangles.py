@@ -1,0 +1,138 @@
+"""A closed surface of triangles on the host: its inside, and distances from it."""
+
+import numpy as np
+import shapely
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+
+from jaxsbp.checks import located
+from jaxsbp.errors import InputError
+
+Triangles = Float[np.ndarray, "triangles 3 3"]
+Points = Float[np.ndarray, "points 3"]
+
+# Rays run along z and lean by this much in x and y, so that none meets an edge of a regular body.
+LEAN = np.array([0.0137035999, 0.0086173333])
+# The nearest triangle is sought among those of this many samples.
+CANDIDATES = 6
+# Points per batch of distances, which bounds the memory.
+BATCH = 50_000
+
+
+class Triangulation:
+    """The triangles, which may face either way, with an index for rays."""
+
+    def __init__(self, triangles: Triangles, *, oriented: bool) -> None:
+        self.triangles, self.oriented = triangles, oriented
+        self._leaning = _leaned(triangles)
+        self._normals = area_normals(self._leaning)
+        self._index = shapely.STRtree(shapely.polygons(self._leaning[..., :2]))
+
+    def winding(self, points: Points) -> np.ndarray:
+        """How many times the surface encloses each point, or its parity if it is not oriented."""
+        points = _leaned(points)
+        point, hit = self._index.query(shapely.points(points[:, :2]), "intersects")
+        normal = self._normals[hit]
+        ahead = np.vecdot(self._leaning[hit, 0] - points[point], normal) * normal[:, 2] > 0
+        count = np.abs(np.bincount(point, np.sign(normal[:, 2]) * ahead, len(points)))
+        return count if self.oriented else count % 2
+
+    def samples(self, spacing: float) -> tuple[Points, np.ndarray]:
+        """Points on the surface, about `spacing` apart or closer, and the triangle of each."""
+        todo, owner, found = self.triangles, np.arange(len(self.triangles)), []
+        while len(todo):
+            lengths = np.linalg.norm(np.roll(todo, -1, axis=1) - todo, axis=2)
+            small = lengths.max(axis=1) <= spacing
+            found.append((todo[small].mean(axis=1), owner[small]))
+            a, b, c = _starting_at(todo[~small], lengths[~small].argmax(axis=1))
+            halves = [np.stack([end, (a + b) / 2, c], axis=1) for end in (a, b)]
+            todo, owner = np.concatenate(halves), np.tile(owner[~small], 2)
+        points, owners = map(np.concatenate, zip(*found, strict=True))
+        return points, owners
+
+    def distances(self, points: Points, spacing: float) -> np.ndarray:
+        """The distance to the surface, from the triangles of the nearest samples."""
+        samples, owner = self.samples(spacing)
+        index, result = KDTree(samples, compact_nodes=False, balanced_tree=False), []
+        for batch in np.array_split(points, len(points) // BATCH + 1):
+            near = owner[index.query(batch, min(CANDIDATES, len(samples)))[1]]
+            result.append(distance(self.triangles[near], batch[:, None]).min(axis=1))
+        return np.concatenate(result)
+
+
+def checked_closed(triangles: Triangles, tolerance: float) -> tuple[Triangles, bool]:
+    """The triangles that have three distinct vertices, and whether they all face the same way."""
+    points, vertex = np.unique(triangles.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
+    corners = vertex.reshape(-1, 3)
+    if not _edges(corners)[1].all():
+        # Some programs round one vertex differently in each of its triangles.
+        corners = _welded(points, tolerance)[corners]
+    corners = corners[(corners != np.roll(corners, 1, axis=1)).all(axis=1)]
+    ends, closed, balanced = _edges(corners)
+    if not closed.all():
+        raise InputError(
+            f"The surface is not closed: {(~closed).sum()} edges lack a second triangle, the first "
+            f"at {located(points[ends[~closed][0]].mean(axis=0))}. Fill the holes in a mesh editor."
+        )
+    return points[corners], bool(balanced.all())
+
+
+def area_normals(triangles: Triangles) -> Points:
+    a, b, c = np.moveaxis(triangles, -2, 0)
+    return np.cross(b - a, c - a) / 2
+
+
+def distance(triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """From points (..., 3) to triangles (..., 3, 3)."""
+    edges, gaps = np.roll(triangles, -1, axis=-2) - triangles, points[..., None, :] - triangles
+    t = np.clip(np.vecdot(gaps, edges) / np.maximum(np.vecdot(edges, edges), 1e-300), 0, 1)
+    to_edges = np.linalg.norm(gaps - t[..., None] * edges, axis=-1).min(axis=-1)
+    normal = area_normals(triangles)
+    above = (np.vecdot(np.cross(edges, gaps), normal[..., None, :]) > 0).all(axis=-1)
+    height = np.vecdot(gaps[..., 0, :], normal) / np.maximum(
+        np.linalg.norm(normal, axis=-1), 1e-300
+    )
+    return np.where(above, np.abs(height), to_edges)
+
+
+def clipped(
+    triangles: Triangles, heights: Float[np.ndarray, "triangles 3"]
+) -> tuple[Triangles, np.ndarray]:
+    """The parts of the triangles where the height is negative, and the source of each part."""
+    below = heights < 0
+    count = below.sum(axis=1)
+    parts, sources = [triangles[count == 3]], [np.flatnonzero(count == 3)]
+    for kept in (1, 2):
+        rows = np.flatnonzero(count == kept)
+        lone = (below[rows] == (kept == 1)).argmax(axis=1)
+        a, b, c = _starting_at(triangles[rows], lone)
+        at_a, at_b, at_c = _starting_at(heights[rows, :, None], lone)
+        ab, ac = a + at_a / (at_a - at_b) * (b - a), a + at_a / (at_a - at_c) * (c - a)
+        for part in [(a, ab, ac)] if kept == 1 else [(ab, b, c), (ab, c, ac)]:
+            parts.append(np.stack(part, axis=1))
+            sources.append(rows)
+    return np.concatenate(parts), np.concatenate(sources)
+
+
+def _starting_at(values: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
+    return [values[np.arange(len(values)), (first + k) % 3] for k in range(3)]
+
+
+def _leaned(points: np.ndarray) -> np.ndarray:
+    return points - points[..., 2:] * np.append(LEAN, 0)
+
+
+def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"], np.ndarray]:
+    """Each edge's ends, whether its triangles pair up, and whether their directions cancel."""
+    start, end = corners.ravel(), np.roll(corners, -1, axis=1).ravel()
+    keys = np.minimum(start, end) << 32 | np.maximum(start, end)
+    _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
+    ends = np.stack([start[first], end[first]], axis=1)
+    return ends, np.bincount(edge) % 2 == 0, np.bincount(edge, np.sign(end - start)) == 0
+
+
+def _welded(points: Points, tolerance: float) -> np.ndarray:
+    """For each point, the first of its near twins."""
+    gap, twin = KDTree(points).query(points, 16, distance_upper_bound=tolerance)
+    first = np.where(np.isfinite(gap), twin, len(points)).min(axis=1)
+    return first[first]
