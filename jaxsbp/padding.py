@@ -15,7 +15,7 @@ def rung(size: float, floor: int = 8) -> int:
     """The least rung of the ladder that holds both `size` and `floor`."""
     size = max(int(np.ceil(size)), floor, 1)
     power = 1 << (size - 1).bit_length()
-    step = power if size <= COARSE_BELOW else power // (4 if size <= 8 * COARSE_BELOW else 16)
+    step = power if size <= COARSE_BELOW else power // (4 if size <= 8 * COARSE_BELOW else 32)
     return -(-size // step) * step
 
 

@@ -16,6 +16,8 @@ BLOCK = 4
 # A block row is cut into strips of this many blocks, so that only its last strip is padded.
 STRIP = 8
 
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 class Pattern(eqx.Module):
     """Where the blocks lie, in an inner node order that keeps neighbours together.
@@ -43,13 +45,12 @@ class Pattern(eqx.Module):
     ) -> Float[Array, "nodes ..."]:
         """A u, in the inner order."""
         strips = blocks.reshape(-1, STRIP, BLOCK, BLOCK)
-        if u.ndim == 1:
-            near = u.reshape(-1, BLOCK)[self.columns]
-            parts = (strips * near[:, :, None, :]).sum(axis=1).sum(axis=-1)
-        else:
-            near = u.reshape(len(u) // BLOCK, BLOCK, -1)[self.columns]
-            parts = jnp.einsum("sbij,sbjk->sik", strips, near)
-        total = jax.ops.segment_sum(parts, self.rows, len(u) // BLOCK, indices_are_sorted=True)
+        fields = u.reshape(len(u) // BLOCK, BLOCK, -1).at[self.columns].get(**IN_BOUNDS)
+        parts = (strips[:, None] * fields.transpose(0, 3, 1, 2)[:, :, :, None]).sum(axis=(2, 4))
+        # Fused into the scatter, the products would run on one thread.
+        parts = jax.lax.optimization_barrier(parts).swapaxes(1, 2)
+        total = jnp.zeros((len(u) // BLOCK, *parts.shape[1:]), parts.dtype)
+        total = total.at[self.rows].add(parts, indices_are_sorted=True, **IN_BOUNDS)
         return total.reshape(u.shape)
 
 

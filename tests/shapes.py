@@ -114,3 +114,39 @@ CASES = {
     "open airfoil": lambda: spline_hole(naca2412(sharp=False)),
     "smooth spline": lambda: spline_hole(sbp.Spline(star(15))),
 }
+
+
+def cube(shape=None):
+    return sbp.Domain([0, 0, 0], [1, 1, 1], shape)
+
+
+def torus(x, major, minor):
+    y = x - 0.5
+    return minor**2 - (jnp.sqrt(y[0] ** 2 + y[1] ** 2) - major) ** 2 - y[2] ** 2
+
+
+def cylinder(x, radius):
+    return radius**2 - (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2
+
+
+def cut_cylinder(radius=0.4, tilt=0.4, height=0.7):
+    shape = sbp.LevelSet(cylinder, radius) & sbp.HalfSpace([0.5, 0.5, height], [tilt, 0, 1])
+    base = PI * radius**2
+    return shape, base * height, base * (1 + np.hypot(1, tilt)) + 2 * PI * radius * height
+
+
+def two_balls(radius=0.25, gap=0.3):
+    cap = radius - gap / 2
+    balls = [sbp.Ball([0.5 + side * gap / 2, 0.5, 0.5], radius) for side in (-1, 1)]
+    volume = 2 * PI * (4 * radius**3 - cap**2 * (3 * radius - cap)) / 3
+    return ~(balls[0] | balls[1]), 1 - volume, 6 + 4 * PI * radius * (2 * radius - cap)
+
+
+SOLIDS = {
+    "cube less a ball": lambda: (~sbp.Ball([0.5] * 3, 0.25), 1 - PI / 48, 6 + PI / 4),
+    "torus": lambda: (sbp.LevelSet(torus, 0.3, 0.17), 2 * PI**2 * 0.3 * 0.17**2, 0.204 * PI**2),
+    "cut cylinder": cut_cylinder,
+    "two balls": two_balls,
+    "ball at a corner": lambda: (~sbp.Ball([0, 0, 0], 0.5), 1 - PI / 48, 6 - PI / 16),
+    "notched cube": lambda: (~sbp.Box([0.5] * 3, [1] * 3), 7 / 8, 6),
+}

@@ -1,5 +1,7 @@
 """Sums of cell terms, assembled by one dense product for each tile of cells."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -13,60 +15,63 @@ from jaxsbp.sparse import BLOCK
 # Tiles per chunk. Their dense products then fit in the second-level cache.
 TILES_AT_ONCE = 16
 
+Left = Callable[[Int[Array, ""]], Float[Array, "stencil basis"]]
+Own = Callable[[Int[Array, ""]], Float[Array, "stencil basis channels"]]
+Across = Callable[[Int[Array, ""]], Float[Array, "basis basis channels"]]
+
 
 def assemble(
     layout: Layout,
-    left: Float[Array, "cells stencil basis"],
-    own: Float[Array, "cells stencil basis channels"],
-    across: tuple[Links, Float[Array, "links basis basis channels"]] | None = None,
+    left: Left,
+    own: Own,
+    across: tuple[Links, Across] | None = None,
     only: Int[Array, " tiles"] | None = None,
-) -> Float[Array, "blocks 4 4 channels"]:
-    """X = Σ_cells L_c Y_cᵀ + Σ_links L_a G L_bᵀ, with L `left`, Y `own` and G from `across`.
+) -> tuple[Float[Array, "blocks 4 4"], ...]:
+    """X = Σ_cells L_c Y_cᵀ + Σ_links L_a G L_bᵀ for each channel, with L `left` and Y `own`.
 
+    The terms are functions of a cell's or a link's number, so that none is ever held for all.
     `only` lists the tiles that have any term, and is padded with -1.
     """
-    tiles, (basis, channels) = layout.tiles, own.shape[2:]
+    tiles, dump = layout.tiles, len(layout.pattern.mirror) - 1
+    basis, channels = jax.eval_shape(own, 0).shape[1:]
     height, breadth = tiles.targets.shape[1:]
     breadth = height if across is None else breadth
-    cell = jnp.arange(TILE)[:, None]
+    cell = jnp.arange(TILE)
 
-    def one_tile(targets: Array, slots: Array, left: Array, own: Array, *linked: Array) -> tuple:
-        rows = jnp.zeros((BLOCK * height, TILE, basis)).at[slots, cell].add(left)
-        columns = jnp.zeros((BLOCK * breadth, TILE, basis, channels)).at[slots, cell].add(own)
-        if linked:
-            far_slots, owner, far, coupling = linked
-            terms = jnp.einsum("lkj,lijc->lkic", far, coupling)
-            columns = columns.at[far_slots, owner[:, None]].add(terms)
-        dense = jnp.einsum("rti,stic->rsc", rows, columns)
-        blocks = dense.reshape(height, BLOCK, breadth, BLOCK, channels).swapaxes(1, 2)
-        return ((targets, blocks),)
+    def one_tile(tile: Array) -> tuple:
+        slots, cells = tiles.own[tile], TILE * tile + cell
+        rows = jnp.zeros((BLOCK * height, TILE, basis))
+        rows = rows.at[slots, cell[:, None]].add(jax.vmap(left)(cells))
+        columns = jnp.zeros((BLOCK * breadth, TILE, basis, channels))
+        columns = columns.at[slots, cell[:, None]].add(jax.vmap(own)(cells))
+        if across is not None:
+            (links, coupling), link = across, tiles.links[tile]
+            far = jax.vmap(left)(links.right[link])
+            terms = jnp.einsum("lkj,lijc->lkic", far, jax.vmap(coupling)(link))
+            columns = columns.at[tiles.across[tile], links.left[link, None] % TILE].add(terms)
+        targets = jnp.where(tile < 0, dump, tiles.targets[tile, :, :breadth])
+        dense = (jnp.einsum("rti,sti->rs", rows, columns[..., k]) for k in range(channels))
+        shape = height, BLOCK, breadth, BLOCK
+        return tuple((targets, product.reshape(shape).swapaxes(1, 2)) for product in dense)
 
-    by_tile = (array.reshape(-1, TILE, *array.shape[1:]) for array in (left, own))
-    arrays = [tiles.targets[:, :, :breadth], tiles.own, *by_tile]
-    if across is not None:
-        links, coupling = across
-        far = left[links.right[tiles.links]]
-        arrays += [tiles.across, links.left[tiles.links] % TILE, far, coupling[tiles.links]]
-    if only is not None:
-        arrays = [
-            array.at[only].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-            for array in arrays
-        ]
-    total = jnp.zeros((len(layout.pattern.mirror), BLOCK, BLOCK, channels))
-    (total,) = accumulated(one_tile, (total,), *arrays, size=TILES_AT_ONCE)
+    totals = (jnp.zeros((dump + 1, BLOCK, BLOCK)),) * channels
+    every = jnp.arange(len(tiles.own)) if only is None else only
+    totals = accumulated(one_tile, totals, every, size=TILES_AT_ONCE)
     # The last block collects the zeros between nodes that no cell or link couples.
-    return total.at[-1].set(0.0)
+    return tuple(total.at[dump].set(0.0) for total in totals)
 
 
-@jax.jit
 def symmetric(
     layout: Layout,
     inverse: Float[Array, "cells basis stencil"],
     own: Float[Array, "cells basis basis"],
-    across: tuple[Links, Float[Array, "links basis basis 1"]] | None,
+    across: tuple[Links, Across] | None,
     only: Int[Array, " tiles"] | None,
 ) -> Float[Array, "blocks 4 4"]:
     """Σ_cells P_cᵀ G_c P_c + Σ_links (P_aᵀ G P_b + its transpose)."""
-    left = inverse.swapaxes(1, 2)
-    half = assemble(layout, left, (left @ own)[..., None] / 2, across, only)[..., 0]
+
+    def half_of(cell: Array) -> Array:
+        return (inverse[cell].T @ own[cell])[..., None] / 2
+
+    (half,) = assemble(layout, lambda cell: inverse[cell].T, half_of, across, only)
     return half + layout.pattern.transpose(half)

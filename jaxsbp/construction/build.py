@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsbp.checks import require_x64
 from jaxsbp.chunks import chunked
 from jaxsbp.construction.assembly import assemble
-from jaxsbp.construction.cells import Fits, cell_operators, fit
+from jaxsbp.construction.cells import Fits, basis_slopes, fit, left_inverse, skew_factor
 from jaxsbp.construction.geometry import Faults, Placed, place
 from jaxsbp.construction.integrals import Integrals, integrate, length
 from jaxsbp.construction.norm import Weights, balance
@@ -29,6 +29,7 @@ from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.mesh import Mesh
 from jaxsbp.planning.panels import Links, Panels
 from jaxsbp.planning.plan import Plan, structure_of
+from jaxsbp.polynomials import monomials
 from jaxsbp.sparse import Pattern, SparseMatrix
 
 # The most by which a cell may miss the divergence theorem, relative to the area of a side.
@@ -131,11 +132,16 @@ def _skew(
     """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose); the jumps; the stencils' radii."""
     pattern, bases = layout.pattern, integrals.bases
     local = bases.local(nodes[stencils])
-    one_cell = partial(cell_operators, degree=degree)
-    inverse, factor = chunked(one_cell, local, taper, weights, bases.width)
-    inverse *= poison
-    half = assemble(layout, inverse.swapaxes(1, 2), -factor, (links, integrals.coupling / 2))
-    skew = tuple(jnp.moveaxis(half - pattern.transpose(half), 3, 0))
+    inverse = chunked(lambda f, x: poison * left_inverse(f, monomials(x, degree)), taper, local)
+
+    def own(cell: Array) -> Array:
+        vandermonde = monomials(local[cell], degree)
+        slopes = basis_slopes(vandermonde, bases.width[cell], degree, nodes.shape[1])
+        return -skew_factor(weights[cell], vandermonde, slopes, inverse[cell])
+
+    across = links, lambda link: integrals.coupling[link] / 2
+    halves = assemble(layout, lambda cell: inverse[cell].T, own, across)
+    skew = tuple(half - pattern.transpose(half) for half in halves)
     sides = jnp.stack([links.left, links.right], axis=1)
     values = bases.of(sides).at(integrals.link_points[:, None, None], degree)
     jumps = Trace(

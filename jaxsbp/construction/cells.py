@@ -85,12 +85,7 @@ def fit(
     return Fits(f, span, weights, singular, volumes, near)
 
 
-def cell_operators(
-    x: Float[Array, "stencil dim"], f: Array, weights: Array, width: Array, degree: int
-) -> tuple[Float[Array, "basis stencil"], Float[Array, "stencil basis dim"]]:
-    """P and W, from a stencil in the cell's own coordinates."""
-    dim, vandermonde = x.shape[1], monomials(x, degree)
+def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Array:
+    """Vₓ from V, for a basis in (x - anchor) / width."""
     lower = vandermonde[:, : basis_size(degree - 1, dim)]
-    slopes = jnp.tensordot(lower, derivatives(degree, dim), axes=1) / width
-    inverse = left_inverse(f, vandermonde)
-    return inverse, skew_factor(weights, vandermonde, slopes, inverse)
+    return jnp.tensordot(lower, derivatives(degree, dim), axes=1) / width

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsbp.chunks import chunked
 from jaxsbp.construction import barrier
 from jaxsbp.construction.assembly import assemble
 from jaxsbp.construction.cells import Fits
@@ -24,6 +25,13 @@ class Weights(NamedTuple):
     converged: Bool[Array, ""]
 
 
+def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " stencil"]) -> Array:
+    """Πy. A second projection removes the round-off that large multipliers leave in the first."""
+    for _ in range(2):
+        y -= (span * (span * y[:, None]).sum(axis=0)).sum(axis=1)
+    return y
+
+
 @jax.jit
 def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Array) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
@@ -36,8 +44,11 @@ def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Arra
     scale, bound = fits.cell_volumes[:, None] * fits.taper, 0.0
     if norm.mode == "barrier":
         bound = norm.fraction * fits.volumes + norm.least
-        tapered = fits.taper[..., None] * fits.span
-        blocks = -assemble(layout, tapered, (scale[..., None] * fits.span)[..., None])[..., 0]
+        (blocks,) = assemble(
+            layout,
+            lambda cell: fits.taper[cell, :, None] * fits.span[cell],
+            lambda cell: -(scale[cell, :, None] * fits.span[cell])[..., None],
+        )
         squares = summed(scale * fits.taper).reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
         blocks = blocks.at[layout.pattern.diagonal].add(squares)
         # Padding nodes get an equation of their own, whose solution is 1.
@@ -46,10 +57,7 @@ def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Arra
         found, converged = barrier.multipliers(layout.pattern, blocks, b, v, norm.multipliers)
         change = fits.taper * found[stencils]
     if change is not None:
-        # A second projection removes the round-off that large multipliers leave after the first.
-        for _ in range(2):
-            change -= (fits.span * (fits.span * change[..., None]).sum(axis=1)[:, None]).sum(axis=2)
-        weights = weights + scale * change
+        weights = weights + scale * chunked(_without_polynomials, fits.span, change)
     mass = summed(weights)
     short = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
     return Weights(weights, jnp.where(real, mass, 1.0), found, short, converged)

@@ -179,5 +179,8 @@ def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Arra
 @jax.jit
 def _face_blocks(layout: Layout, links: Links, trace: Trace, weights: Array) -> Array:
     own = _own_terms(trace, weights, trace.slot, len(trace.inverse))
-    across = weights[:, None, None] * trace.values[:, 0, 0, :, None] * trace.values[:, 1]
-    return symmetric(layout, trace.inverse, own, (links, across[..., None]), None)
+
+    def across(link: Array) -> Array:
+        return weights[link] * jnp.outer(*trace.values[link, :, 0])[..., None]
+
+    return symmetric(layout, trace.inverse, own, (links, across), None)

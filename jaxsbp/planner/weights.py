@@ -59,11 +59,11 @@ def settle_weights(
     fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, floors.nodes)
     for attempt in range(ATTEMPTS):
         host = selection.stencils(len(integrals.moments), floors)
+        stencils, live = jax.device_put(host), shape.panels.frames.live
+        # The device fits the cells while the host lays out the matrix.
+        fits = fit(stencils, integrals.bases, live, inner, integrals.moments, degree)
         layout = make_layout(cloud.order, host, cells, links, shape.links, walls, floors)
-        stencils, layout = jax.device_put((host, layout))
-        fits = fit(
-            stencils, integrals.bases, shape.panels.frames.live, inner, integrals.moments, degree
-        )
+        layout = jax.device_put(layout)
         v = np.asarray(fits.volumes)[:count]
         mass = np.bincount(host.nodes.ravel(), np.ravel(np.asarray(fits.weights)), count)
         if mode != "unconstrained" and (attempt or count <= MEASURE_FIRST):
@@ -74,7 +74,7 @@ def settle_weights(
         if mode == "lp":
             change = least_change(jax.device_get(fits), host.nodes, mass, fraction * v + least)
         norm = Norm(
-            np.array(fraction), padded(least, floors.nodes), np.zeros(floors.nodes), change, mode
+            np.array(fraction), padded(least, floors.nodes), np.ones(floors.nodes), change, mode
         )
         pressure = -mass / v
         if mode != "lp" or change is not None:

@@ -1,5 +1,10 @@
 """Vectorised work on rows of integers and on ragged groups."""
 
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from jaxtyping import Int
@@ -86,3 +91,11 @@ def compact_order(points: np.ndarray, group: int) -> np.ndarray:
         halves = start + -(-counts // (2 * group)) * group
         start = np.union1d(start, halves[counts > group])
     return order
+
+
+def in_threads(function: Callable[[Any], Any], batches: Sequence[Any]) -> list[Any]:
+    """`function` of each batch. NumPy releases the interpreter, so all cores work."""
+    if len(batches) == 1:
+        return [function(batches[0])]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+        return list(pool.map(function, batches))

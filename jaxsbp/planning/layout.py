@@ -6,13 +6,15 @@ import scipy.sparse
 from jaxtyping import Array, Int
 
 from jaxsbp.padding import padded, rung
-from jaxsbp.planning.boundary import pair_keys
 from jaxsbp.planning.cells import TILE
-from jaxsbp.planning.indexing import graph, lookup, ranks, table
+from jaxsbp.planning.indexing import graph, in_threads, ranks, table
 from jaxsbp.planning.panels import Links, Walls
-from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.sizes import Floors, stepped
 from jaxsbp.planning.stencils import Stencils
 from jaxsbp.sparse import BLOCK, STRIP, Pattern
+
+# Tiles that the host indexes at a time, so that their temporaries stay in cache.
+TILES_PER_BATCH = 256
 
 
 class Tiles(eqx.Module):
@@ -61,43 +63,52 @@ def make_layout(
     every = (own + _incidence(left // TILE, right, (tiles, cells)) @ touches).tocsr()
     every.sort_indices()
     tile = np.repeat(np.arange(tiles), np.diff(every.indptr))
-    key = pair_keys(tile, every.indices)
-    foreign = ~own[tile, every.indices]
-    listing = np.argsort(2 * tile + foreign, kind="stable")
-    local = np.empty(len(key), np.int32)
+    listing = np.argsort(2 * tile + ~own[tile, every.indices], kind="stable")
+    local = np.empty(len(tile), np.int16)
     local[listing] = ranks(np.diff(every.indptr))
-
-    def positions(tile: np.ndarray, stencil: np.ndarray) -> np.ndarray:
-        found = local[lookup(key, pair_keys(tile[..., None], stencil // BLOCK))]
-        return (BLOCK * found + stencil % BLOCK).astype(np.int16)
+    numbering = scipy.sparse.csr_array((local, every.indices, every.indptr), every.shape)
 
     def size(needed: int, usual: int) -> int:
-        return rung(needed, usual) if floors.roomy else int(needed)
+        return stepped(needed, usual) if floors.roomy else int(needed)
 
-    height = size(np.diff(own.indptr).max(), width // 2 + 8)
-    breadth = max(size(np.diff(every.indptr).max(), width // 2 + 24), height)
+    dump, heights = len(pattern.mirror) - 1, np.diff(own.indptr)
+    height = size(heights.max(), width // 2 + 8)
+    breadth = size(max(np.diff(every.indptr).max(), height), height + 8)
     listed = table(tile, every.indices[listing], (tiles, breadth), -1)
-    targets = np.full((tiles, height, breadth), len(pattern.mirror) - 1, np.int32)
-    t, i, j = np.nonzero(
-        (np.arange(height) < np.diff(own.indptr)[:, None])[..., None] & (listed >= 0)[:, None]
-    )
-    found = slots[listed[t, i], listed[t, j]] - 1
-    targets[t, i, j] = np.where(found < 0, len(pattern.mirror) - 1, found)
-    most = size(np.bincount(left // TILE).max(initial=1), 4 * TILE)
+    most = size(np.bincount(left // TILE).max(initial=1), 3 * TILE)
     tile_links = table(left // TILE, np.arange(count), (tiles, most), len(links.left) - 1)
-    across = padded(positions(left // TILE, nodes[right]), len(links.left))[tile_links]
-    inner = padded(positions(np.arange(cells) // TILE, nodes[:cells]), len(nodes))
+
+    def of_tiles(tile: np.ndarray) -> tuple[np.ndarray, ...]:
+        def positions(stencil: np.ndarray) -> np.ndarray:
+            found = _sample(numbering, tile[:, None, None], stencil // BLOCK)
+            return BLOCK * found + (stencil % BLOCK).astype(np.int16)
+
+        rows, columns = listed[tile, :height, None], listed[tile, None]
+        targets = _sample(slots, np.maximum(rows, 0), np.maximum(columns, 0)) - 1
+        real = (
+            (np.arange(height) < heights[tile, None])[..., None] & (columns >= 0) & (targets >= 0)
+        )
+        inner = positions(nodes.reshape(tiles, TILE, width)[tile])
+        return inner, positions(nodes[links.right[tile_links[tile]]]), np.where(real, targets, dump)
+
+    batches = np.array_split(np.arange(tiles, dtype=np.int32), tiles // TILES_PER_BATCH + 1)
+    inner, across, targets = map(np.concatenate, zip(*in_threads(of_tiles, batches), strict=True))
 
     wall_cells, wall_slot = np.unique(walls.cell, return_inverse=True)
     wall_tiles = np.unique(wall_cells // TILE)
     return Layout(
         pattern,
-        Tiles(inner.reshape(tiles, TILE, width), across, tile_links, targets),
+        Tiles(inner, across, tile_links, targets),
         wall_cells=padded(wall_cells, rung(len(wall_cells), floors.boundary), wall_cells[0]),
         wall_slot=wall_slot,
         wall_tiles=padded(wall_tiles, rung(len(wall_tiles), floors.boundary // 4), -1),
         upper=upper,
     )
+
+
+def _sample(matrix: scipy.sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    rows, columns = np.broadcast_arrays(rows, columns)
+    return matrix[rows.ravel(), columns.ravel()].reshape(rows.shape)
 
 
 def _incidence(
@@ -116,7 +127,9 @@ def _pattern(
     strips, row = -(-counts // STRIP), np.repeat(np.arange(rows), counts)
     total = rung(strips.sum() + 1, rows * (2 + width // 16) * floors.roomy)
     slot = STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
-    slots = scipy.sparse.csr_array((slot + 1, coupled.indices, coupled.indptr), coupled.shape)
+    slots = scipy.sparse.csr_array(
+        (slot.astype(np.int32) + 1, coupled.indices, coupled.indptr), coupled.shape
+    )
     columns, mirror = np.zeros(total * STRIP, np.int32), np.arange(total * STRIP, dtype=np.int32)
     columns[slot], mirror[slot] = coupled.indices, slots.T.tocsr().data - 1
     order = np.concatenate([order, np.arange(len(order), floors.nodes)]).astype(np.int32)

@@ -75,7 +75,7 @@ def make_mesh(
     vertices, surfaces, knot = hold(probe, points, boundary, cells.singular)
     limit = np.zeros(len(points))
     np.maximum.at(limit, boundary.corners, reach[boundary.left, None])
-    used = np.unique(np.concatenate([faces.corners.ravel(), cells.squares.corners.ravel()]))
+    used = np.flatnonzero(np.bincount(np.append(faces.corners, cells.squares.corners)))
     number = np.zeros(len(points), np.int32)
     number[used] = np.arange(len(used))
 

@@ -17,7 +17,7 @@ Structure = tuple[int, Formula, int, int, tuple[int, ...]]
 class Norm(eqx.Module):
     """The bound m >= fraction v + least, and a start for the barrier or the LP's solution.
 
-    Multipliers of zero ask for a cold start. `change` is in units of each cell's nodal volume.
+    `change` is in units of each cell's nodal volume.
     """
 
     fraction: Float[Array, ""]

@@ -30,3 +30,9 @@ class Floors(NamedTuple):
         faces = 4 * cells
         boundary = rung(8 * cells ** (1 - 1 / dim), 128)
         return Floors(nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, roomy)
+
+
+def stepped(needed: int, usual: float) -> int:
+    """The usual size as a multiple of 8, grown by halves until it holds what is needed."""
+    size = 8 * -int(-usual // 8)
+    return size if size >= needed else stepped(needed, 1.5 * size)

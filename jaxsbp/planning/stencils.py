@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxsbp.errors import InputError
 from jaxsbp.padding import padded
+from jaxsbp.planning.indexing import in_threads
 from jaxsbp.planning.reach import Reach
-from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.sizes import Floors, stepped
 from jaxsbp.polynomials import basis_size, gauss, monomials
 
 # By dimension and degree, the nodes in a wide stencil before it grows.
@@ -26,7 +27,9 @@ WIDEST = 3.0
 SINGULAR = 1e4
 HOPELESS = 1500
 # The entries of Vandermonde matrices that the host holds at a time.
-BATCH_ENTRIES = 2**19
+BATCH_ENTRIES = 2**18
+# The relative shift of a Gram matrix's diagonal: a little above its round-off.
+SHIFT = 1e-14
 
 
 class Stencils(eqx.Module):
@@ -72,8 +75,7 @@ class Selection:
         listed = (self.nodes >= 0).sum(axis=1)
         width = -(-listed.max() // 4) * 4
         if floors.roomy and self.tapered:
-            width = 8 * -(-(self.first + 1) * 7 // 32)
-            width *= 2 ** max(int(np.ceil(np.log2(listed.max() / width))), 0)
+            width = stepped(listed.max(), 1.5 * (self.first + 1))
         elif floors.roomy:
             width = max(width, basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree)
         nodes = padded(self.nodes[:, : listed.max()].T, width, -1).T
@@ -98,7 +100,7 @@ class Selection:
         while len(todo):
             size, amplification = self.size[todo[0]], self._amplification(todo)
             full = self.reach.available(todo) <= size
-            self._refuse(todo[(amplification > 1e9) & (full | (size >= HOPELESS))])
+            self._refuse(todo[np.isinf(amplification) & (full | (size >= HOPELESS))])
             limit = AMPLIFICATION if size * GROWTH <= WIDEST * self.first else SINGULAR
             todo = todo[(amplification > limit) & ~full & (size < HOPELESS)]
             self.widen(todo)
@@ -121,20 +123,28 @@ class Selection:
 
     def _amplification(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
         """Σ|w| of the least-norm rules for a cell's mean and for the value at its anchor."""
-        result, size = [], self.size[cells[0]] + 1
-        for batch in _batches(cells, size * self.moments.shape[1]):
+        size, slot = self.size[cells[0]] + 1, np.arange(self.moments.shape[1])
+
+        def measure(batch: np.ndarray) -> np.ndarray:
             nodes = self.nodes[batch, :size]
             gaps = self._gaps(batch, nodes)
             f = taper(gaps, nodes >= 0, self.stretch[batch])[..., None]
             scaled = f * monomials(gaps, 2 * self.degree - 1)
-            r, slot = np.linalg.qr(scaled, mode="r"), np.arange(scaled.shape[2])
-            singular = (np.abs(r[:, slot, slot]) <= 1e-9 * np.linalg.norm(r, axis=1)).any(axis=1)
-            r[singular] = np.eye(len(slot))
+            gram = scaled.swapaxes(1, 2) @ scaled
+            # The normal equations serve for an estimate, and the shift keeps them solvable.
+            shift = SHIFT * gram[:, slot, slot] + 1e-100
+            gram[:, slot, slot] += shift
             mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
-            b = np.stack([mean, np.broadcast_to(slot == 0, mean.shape)], axis=2)
-            weights = f * (scaled @ np.linalg.solve(r, np.linalg.solve(r.swapaxes(1, 2), b)))
-            result.append(np.where(singular, np.inf, np.abs(weights).sum(axis=1).max(axis=1)))
-        return np.concatenate(result)
+            # Moments in general position expose a singular stencil that fits the true ones by luck.
+            general = np.sin(slot + 1.0) * np.sqrt(shift / shift[:, :1])
+            b = np.stack([mean, np.broadcast_to(slot == 0, mean.shape), general], axis=2)
+            x = np.linalg.solve(gram, b)
+            regular = np.linalg.norm(shift * x[..., 2] / general, axis=1) < 0.1
+            return np.where(
+                regular, np.abs(f * (scaled @ x[..., :2])).sum(axis=1).max(axis=1), np.inf
+            )
+
+        return np.concatenate(in_threads(measure, _batches(cells, size * len(slot))))
 
     def _choose_as_paper(self) -> None:
         """Algorithm 1: add nodes until the Vandermonde matrix is well enough conditioned."""
