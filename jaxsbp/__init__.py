@@ -11,7 +11,15 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.placement import generate_nodes, jittered_grid, repair_nodes
+from jaxsbp.placement import (
+    Optimum,
+    error_estimate,
+    generate_nodes,
+    jittered_grid,
+    optimize_nodes,
+    optimize_shape,
+    repair_nodes,
+)
 from jaxsbp.planner import operators, plan
 from jaxsbp.planning.plan import Plan
 from jaxsbp.solvers import Solution, rk4, solve_steady, spectral_radius
@@ -27,6 +35,7 @@ __all__ = [
     "InputError",
     "LevelSet",
     "Operators",
+    "Optimum",
     "Plan",
     "Polygon",
     "SampledLevelSet",
@@ -36,10 +45,13 @@ __all__ = [
     "SparseMatrix",
     "Spline",
     "build",
+    "error_estimate",
     "generate_nodes",
     "jittered_grid",
     "naca",
     "operators",
+    "optimize_nodes",
+    "optimize_shape",
     "plan",
     "read_domain",
     "read_nodes",

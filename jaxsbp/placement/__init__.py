@@ -1,7 +1,19 @@
-"""Where the nodes go."""
+"""Where the nodes go, and what shape the domain takes."""
 
+from jaxsbp.placement.descent import Optimum
 from jaxsbp.placement.generation import generate_nodes
 from jaxsbp.placement.grids import jittered_grid
+from jaxsbp.placement.nodes import optimize_nodes
+from jaxsbp.placement.objectives import error_estimate
 from jaxsbp.placement.repair import repair_nodes
+from jaxsbp.placement.shapes import optimize_shape
 
-__all__ = ["generate_nodes", "jittered_grid", "repair_nodes"]
+__all__ = [
+    "Optimum",
+    "error_estimate",
+    "generate_nodes",
+    "jittered_grid",
+    "optimize_nodes",
+    "optimize_shape",
+    "repair_nodes",
+]

@@ -1,13 +1,33 @@
-"""Keeping points inside a domain. Coordinates are offsets from the box's lower corner."""
+"""Keeping points inside a domain and apart. Coordinates are offsets from the box's lower corner."""
+
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.checks import concrete
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.probe import TRACED_ADVICE, Points, Probe
+from jaxsbp.planning.cloud import checked_nodes
 
 # Steps towards the inside: enough for a corner of three faces, and for backing off in a thin part.
 PUSHES = 10
+# In spacings: the least depth of a moving node, and its least distance from another.
+STANDOFF, APART = 0.02, 0.4
+# A whole cluster may shrink to this share of its first spacing, and no further.
+DENSEST = 0.02
+# Rounds of pushing close pairs apart. One round can bring a node close to a third.
+SEPARATIONS = 3
+
+
+def host_nodes(nodes: Any, probe: Probe) -> Points:
+    """The user's nodes, as a NumPy array of their own."""
+    if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
+        raise InputError(TRACED_ADVICE)
+    return nodes
 
 
 def directions(vectors: Points) -> Points:
@@ -57,3 +77,43 @@ def local_spacing(points: Points) -> Float[np.ndarray, " points"]:
     """The mean distance to the nearest 2d points, which on a grid is the grid's spacing."""
     count = min(2 * points.shape[1], len(points) - 1)
     return KDTree(points).query(points, count + 1)[0][:, 1:].mean(axis=1)
+
+
+def neighbours(points: Points, count: int) -> scipy.sparse.csr_array:
+    """The symmetric matrix with a 1 where either point is among the other's `count` nearest."""
+    count = min(count, len(points) - 1)
+    others = KDTree(points).query(points, count + 1)[1][:, 1:].ravel()
+    starts = count * np.arange(len(points) + 1)
+    links = scipy.sparse.csr_array((np.ones(len(others)), others, starts), (len(points),) * 2)
+    return links.maximum(links.T)
+
+
+class Guard:
+    """Keeps moving nodes inside and apart. A node that starts closer may stay that close."""
+
+    def __init__(self, probe: Probe, nodes: Points) -> None:
+        self.first = nodes, probe
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each node's least depth and least gap, in spacings, and its least spacing."""
+        nodes, probe = self.first
+        h, gap = local_spacing(nodes), KDTree(nodes).query(nodes, 2)[0][:, 1]
+        depth = np.clip(probe.depth(nodes - probe.origin) / h, 1e-6, STANDOFF)
+        return depth, np.minimum(gap / h, APART), DENSEST * h
+
+    def __call__(self, probe: Probe, nodes: Points, step: Points, free: np.ndarray) -> Points:
+        """nodes + step, corrected. Only the `free` nodes move."""
+        (standoff, apart, densest), start = self.limits, nodes - probe.origin
+        h = np.maximum(local_spacing(nodes), densest)
+        points = start + step * free[:, None]
+        for round_ in range(SEPARATIONS + 1):
+            inside = moved_inside(probe, start, points, standoff * h, h)
+            points = np.where(free[:, None], inside, start)
+            gap, other = (found[:, 1] for found in KDTree(points).query(points, 2))
+            lack = free * np.maximum(np.minimum(apart * h, (apart * h)[other]) - gap, 0)
+            if round_ == SEPARATIONS or not lack.any():
+                break
+            away = directions(points - points[other] + 1e-3 * (start - start[other]))
+            points = points + (lack / (1 + free[other]))[:, None] * away
+        return np.where(free[:, None], probe.origin + points, nodes)

@@ -13,15 +13,15 @@ from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.probe import Points, Probe
-from jaxsbp.placement.interior import inward, local_spacing, moved_inside
+from jaxsbp.placement.interior import STANDOFF, inward, local_spacing, moved_inside
 from jaxsbp.placement.pieces import Piece
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
 TOLERANCE = 1e-5
 # The most steps, and how many of them must lower the misfit by a tenth for moving to go on.
 STEPS, PATIENCE = 300, 15
-# In spacings: the longest step, the least depth of a moved node, and the least gap that it leaves.
-STRIDE, STANDOFF, APART = 0.3, 0.02, 0.1
+# In spacings: the longest step, and the gap within which a node comes no nearer to another.
+STRIDE, CLOSE = 0.3, 0.25
 
 
 class _Fit(NamedTuple):
@@ -41,7 +41,7 @@ def _fit(values: np.ndarray, wanted: np.ndarray) -> _Fit:
 
 
 class Mender:
-    """The nodes of a piece. Each weight is to exceed `least` by `margin` of its share of the rest."""
+    """A piece's nodes. Each weight is to exceed `least` by `margin` of its share of the rest."""
 
     def __init__(
         self, probe: Probe, piece: Piece, points: Points, least: np.ndarray, margin: float
@@ -78,7 +78,7 @@ class Mender:
         values = self.piece.values(spots)
         gain = values @ self.fit.residual / np.linalg.norm(values, axis=1)
         clear = gap / self.spacing[nearest]
-        return spots[[np.argmax(np.where(clear >= min(3 * APART, clear.max()), gain, -np.inf))]]
+        return spots[[np.argmax(np.where(clear >= min(CLOSE, clear.max()), gain, -np.inf))]]
 
     def _fit_at(self, points: Points) -> _Fit:
         values = self.piece.values(points)
@@ -107,7 +107,7 @@ class Mender:
         gap, nearest = (found[:, 1] for found in KDTree(self.points).query(x, 2))
         away = (x - self.points[nearest]) / np.maximum(gap, 1e-150)[:, None]
         walls = self.probe.depth(x) < 2 * STANDOFF * h, inward(self.probe, x, STANDOFF * h)
-        for close, normal in ((gap < 2 * APART * h, away), walls):
+        for close, normal in ((gap < CLOSE * h, away), walls):
             along = np.einsum("nk,nkb->nb", normal, slopes)
             blocked = close & (along @ self.fit.residual < 0)
             slopes = slopes - (blocked[:, None] * normal)[:, :, None] * along[:, None]

@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsbp.checks import concrete, whole_number
+from jaxsbp.checks import whole_number
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import TRACED_ADVICE, Points, Probe
+from jaxsbp.geometry.probe import Points, Probe
 from jaxsbp.placement.generation import generate_nodes
-from jaxsbp.placement.interior import local_spacing, moved_inside
-from jaxsbp.placement.mending import STANDOFF, Mender
+from jaxsbp.placement.interior import STANDOFF, host_nodes, local_spacing, moved_inside
+from jaxsbp.placement.mending import Mender
 from jaxsbp.placement.pieces import Piece, Survey
 from jaxsbp.planner import MOST_DEGREE, _positive, plan
-from jaxsbp.planning.cloud import Cloud, checked_nodes
+from jaxsbp.planning.cloud import Cloud
 from jaxsbp.polynomials import basis_size
 
 # Nodes on too few lines or curves, as this condition number shows, are shaken off them.
@@ -67,8 +67,7 @@ def repair_nodes(
         InfeasibleNormError: `min_weight` is too large, or `add=False` and moving is not enough.
     """
     probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
-    if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
-        raise InputError(TRACED_ADVICE)
+    nodes = host_nodes(nodes, probe)
     least = np.zeros(len(nodes))
     if min_weight is not None:
         least = least + _positive(min_weight, "min_weight", least.shape)

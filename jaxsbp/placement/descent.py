@@ -1,0 +1,237 @@
+"""The loop that optimises nodes and shapes: plan, differentiate, step, and back off on failure.
+
+Every design is planned afresh, so each value is the one that `operators` would give for it, and
+no step can profit from a stale plan.
+"""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from tqdm.auto import tqdm
+
+from jaxsbp.checks import whole_number
+from jaxsbp.construction.build import build
+from jaxsbp.construction.operators import Operators
+from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.placement.objectives import Objective, compiled
+from jaxsbp.planner import plan
+from jaxsbp.planning.plan import Plan
+
+# A failed step is tried again at these shares of its length.
+BACKOFF = 1.0, 0.5, 0.25, 0.06
+# The search ends when this many steps in a row fail at every length.
+PATIENCE = 10
+# The default optimiser opens with at most this many leaps, in at most this share of its steps, and
+# gives them up after this many that bring no gain.
+LEAPS, LEAP_SHARE, FRUITLESS = 12, 0.15, 4
+
+
+class Optimum(NamedTuple):
+    """The best design that a search met.
+
+    `history` holds the objective at the start and after each step, and the design is the one at
+    its minimum. It is short if the search was `interrupted`, or found no step that it could take.
+    `params` is None for `optimize_nodes`.
+    """
+
+    nodes: Float[np.ndarray, "nodes dim"]
+    params: Any
+    history: Float[np.ndarray, " steps"]
+    interrupted: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimum(first={self.history[0]:.4g}, best={self.history.min():.4g}, "
+            f"steps={len(self.history) - 1})"
+        )
+
+
+class Design(NamedTuple):
+    """`variables` are what the optimiser sees: the nodes, or the parameters of the domain."""
+
+    variables: Any
+    nodes: Float[np.ndarray, "nodes dim"]
+    domain: Domain
+
+
+class Judged(NamedTuple):
+    design: Design
+    plan: Plan
+    ops: Operators
+    value: float
+    gradient: Any
+
+
+class Space(Protocol):
+    """What may change in a design, and how."""
+
+    def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
+        """The nodes and the domain, as differentiable functions of the variables."""
+
+    def leap(self, at: Judged) -> Design | None:
+        """A distant design that is worth a try, if there is one."""
+
+    def propose(self, at: Judged, remaining: float) -> Any:
+        """The default optimiser's update, when this share of the steps is left."""
+
+    def moved(self, at: Judged, update: Any, share: float) -> Design:
+        """A valid design, `share` of the way along as much of the update as is safe."""
+
+
+def descend(
+    objective: Objective,
+    space: Space,
+    start: Design,
+    degree: int,
+    steps: int,
+    optimizer: Any,
+    progress: bool,
+) -> tuple[Design, np.ndarray, bool]:
+    """The best design, the history, and whether the search was interrupted."""
+    steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
+    best = search.judge(start)
+    _check_start(best)
+    history = [best.value]
+    with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
+        for now in search.path(best, steps):
+            best = now if now.value < best.value else best
+            history.append(now.value)
+            bar.set_postfix(best=f"{best.value:.4g}", refresh=False)
+            bar.update()
+            if stop.is_set():
+                break
+    return best.design, np.array(history), stop.is_set()
+
+
+class _Search:
+    def __init__(self, objective: Objective, space: Space, degree: int, optimizer: Any) -> None:
+        self.objective, self.space, self.degree = compiled(objective), space, degree
+        self.optimizer, self.state = _checked(optimizer), None
+        self._update = eqx.filter_jit(self._traced_update)
+
+    def judge(self, design: Design) -> Judged:
+        fresh = plan(design.nodes, design.domain, degree=self.degree)
+        # Outside jit, the library's kernels are shared with other objectives and other plans.
+        (value, ops), gradient = jax.value_and_grad(self._value, has_aux=True)(
+            design.variables, fresh, design
+        )
+        return Judged(design, fresh, ops, float(value), jax.device_get(gradient))
+
+    def path(self, start: Judged, steps: int) -> Iterator[Judged]:
+        """The design after each step: first the leaps, and then descent from the best of them."""
+        now, far, fruitless, failures = start, start, 0, 0
+        for _ in range(min(LEAPS, int(LEAP_SHARE * steps)) if self.optimizer is None else 0):
+            if fruitless == FRUITLESS or (leapt := self._tried(self.space.leap, far)) is None:
+                break
+            far, steps = leapt, steps - 1
+            now, fruitless = (far, 0) if far.value < now.value else (now, fruitless + 1)
+            yield far
+        for left in range(steps, 0, -1):
+            found = self._step(now, left / steps)
+            now, failures = (now, failures + 1) if found is None else (found, 0)
+            yield now
+            if failures == PATIENCE:
+                return
+
+    def _step(self, now: Judged, remaining: float) -> Judged | None:
+        if self.optimizer is None:
+            update = self.space.propose(now, remaining)
+        else:
+            if self.state is None:
+                self.state = self.optimizer.init(jax.tree.map(jnp.asarray, now.design.variables))
+            given = now.plan, now.design, jnp.asarray(now.value), now.gradient
+            update, self.state = jax.device_get(self._update(self.state, *given))
+        for share in BACKOFF if _finite(update) else ():
+            if (trial := self._tried(self.space.moved, now, update, share)) is not None:
+                return trial
+        return None
+
+    def _tried(self, make: Callable[..., Design | None], *arguments: Any) -> Judged | None:
+        """The design that `make` gives, unless it has no operators or no finite objective."""
+        try:
+            trial = (design := make(*arguments)) and self.judge(design)
+        except (InfeasibleNormError, InputError):
+            return None
+        return trial if trial and _finite((trial.value, trial.gradient)) else None
+
+    def _value(self, variables: Any, fixed: Plan, design: Design) -> tuple[Array, Operators]:
+        ops = build(fixed, *self.space.realise(variables, design.nodes, design.domain))
+        return self.objective(ops), ops
+
+    def _traced_update(
+        self, state: Any, fixed: Plan, design: Design, value: Array, gradient: Any
+    ) -> tuple[Any, Any]:
+        """A line search, such as that of `optax.lbfgs`, runs on the present plan."""
+
+        def value_fn(variables: Any) -> Array:
+            return self._value(variables, fixed, design)[0]
+
+        return self.optimizer.update(
+            gradient, state, design.variables, value=value, grad=gradient, value_fn=value_fn
+        )
+
+
+def _checked(optimizer: Any) -> Any:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(
+            f"optimizer must be one from optax, such as optax.adam(1e-3), not {optimizer!r:.60}."
+        )
+    return optimizer and optax.with_extra_args_support(optimizer)
+
+
+def _finite(tree: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def _check_start(start: Judged) -> None:
+    start.ops.check()
+    if not np.isfinite(start.value):
+        raise InputError(
+            f"The objective is {start.value} at the start. Call it on operators(nodes, domain, "
+            "degree=...) to see why: outside the search, a solver that fails raises."
+        )
+    if not _finite(start.gradient):
+        raise InputError(
+            "The objective's gradient is not finite at the start. Look for a square root or a norm "
+            "of zero, also in the unused branch of a jnp.where."
+        )
+
+
+@contextmanager
+def _interrupts() -> Iterator[threading.Event]:
+    """An event that Ctrl-C sets. A second Ctrl-C leaves the block without ending the step.
+
+    Raised at once, an interrupt could land in a callback, where JAX turns it into another error.
+    """
+    stop = threading.Event()
+
+    def handler(*_: Any) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    usual: Callable[..., Any] = signal.default_int_handler
+    ours = threading.current_thread() is threading.main_thread()
+    if ours := ours and signal.getsignal(signal.SIGINT) is usual:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield stop
+    except KeyboardInterrupt:
+        stop.set()
+    except jax.errors.JaxRuntimeError as error:
+        if "KeyboardInterrupt" not in str(error):
+            raise
+        stop.set()
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, usual)
