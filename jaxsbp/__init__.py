@@ -4,7 +4,7 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import Advection
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
-from jaxsbp.files import read_domain, read_nodes, read_shape
+from jaxsbp.files import export, read_domain, read_nodes, read_shape, write_vtk
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Polygon, Spline
@@ -46,6 +46,7 @@ __all__ = [
     "Spline",
     "build",
     "error_estimate",
+    "export",
     "generate_nodes",
     "jittered_grid",
     "naca",
@@ -60,4 +61,5 @@ __all__ = [
     "rk4",
     "solve_steady",
     "spectral_radius",
+    "write_vtk",
 ]

@@ -211,3 +211,9 @@ def test_the_parser_raises_nothing_but_input_error():
             assert nodes.shape[1] in (2, 3)
             assert np.isfinite(nodes).all()
     assert 50 < accepted < 1950
+
+
+def test_a_row_of_totals_is_not_a_node(tmp_path):
+    (tmp_path / "a.csv").write_text("id,x,y\n1,0.5,1.5\n2,1.5,0.5\n3,2.5,2.5\nTotal,4.5,4.5\n")
+    with pytest.raises(InputError, match="Line 5 is labelled 'Total'"):
+        read_nodes(tmp_path / "a.csv")

@@ -55,7 +55,7 @@ def parse_points(
 
 
 def ordered(points: np.ndarray, *, dat: bool) -> Table:
-    """A simple ring. With `dat`, an airfoil may have any chord, and not only 1 or 100."""
+    """The ring. With `dat`, an airfoil may have any chord, and not only 1 or 100."""
     if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0:
         points = points[:, :2]
     if points.shape[1] != 2 or not (np.abs(points) < LARGEST).all():
@@ -72,7 +72,6 @@ def ordered(points: np.ndarray, *, dat: bool) -> Table:
     # The two sides of a cusp coincide once they are rounded.
     while len(ring) > 3 and (ring[1] == ring[-1]).all():
         ring = ring[1:-1]
-    _check_simple(ring)
     x, (chord, height) = ring[:, 0] - ring[:, 0].min(), np.ptp(ring, axis=0)
     unit = any(np.abs(ring[:, 0] - x).max() + abs(chord - c) <= EDGE * c for c in (1, 100))
     travel = np.abs(x - np.roll(x, 1)).sum()
@@ -120,7 +119,8 @@ def _distinct(ring: Ring) -> Ring:
     return ring[:-1] if np.abs(ring[-1] - ring[0]).max() <= same else ring
 
 
-def _check_simple(ring: Ring) -> None:
+def check_simple(ring: Ring) -> None:
+    """Refuse a ring that has no area, or that crosses itself."""
     if len(ring) < 3 or not shapely.MultiPoint(ring).convex_hull.area:
         raise InputError("The points enclose no area. Give at least three that are not in line.")
     if not (polygon := shapely.Polygon(ring)).is_valid:

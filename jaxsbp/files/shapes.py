@@ -14,13 +14,16 @@ from jaxsbp.files.decoding import decode
 from jaxsbp.files.meshes import MESH_SUFFIXES
 from jaxsbp.files.nodes import check_options, read_points, refuse_unused
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.rings import Table, ordered, parse_points
+from jaxsbp.files.rings import check_simple, ordered, parse_points
 from jaxsbp.files.stl import parse_stl
 from jaxsbp.geometry.airfoils import placed
 from jaxsbp.geometry.corners import find_corners, untangled
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
 from jaxsbp.geometry.solid import MOST_RESOLUTION, solid
+
+# Thousands of points at full precision. A larger table is taken for a cloud without parsing it.
+_LARGEST_AIRFOIL_BYTES = 300_000
 
 
 def read_shape(
@@ -68,7 +71,9 @@ def read_shape(
             limits.check_file(file)
             return solid(parse_stl(file.read_bytes(), encoding), resolution, name)
         refuse_unused("STL files", resolution=resolution)
-        ring, airfoil = read_table(file, columns, decimal, encoding, skip_lines, variable)
+        table = _read_table(file, columns, decimal, encoding, skip_lines, variable)
+        ring, airfoil = ordered(table, dat=file.suffix.lower() == ".dat")
+        check_simple(ring)
     nose, length = ring[ring[:, 0].argmin()], np.ptp(ring[:, 0])
     points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
     if airfoil if smooth is None else smooth:
@@ -76,22 +81,33 @@ def read_shape(
     return Polygon(points, name=name)
 
 
-def read_table(
+def holds_body(path: Path, **reading: Any) -> bool:
+    """Whether the file is a surface or an airfoil, and not a cloud. The options are a reader's."""
+    if path.suffix.lower() == ".stl":
+        return True
+    try:
+        check_options(**reading)
+        if path.stat().st_size > _LARGEST_AIRFOIL_BYTES:
+            return False
+        table = _read_table(path, **reading)
+    except (InputError, OSError):
+        return False
+    with named_in_errors(path):
+        return table.shape[1] == 2 and ordered(table, dat=path.suffix.lower() == ".dat").airfoil
+
+
+def _read_table(
     path: Path,
-    columns: Sequence[int | str] | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_lines: int | None = None,
-    variable: str | None = None,
-) -> Table:
-    """The ring of points in a text or array file."""
+    columns: Sequence[int | str] | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip_lines: int | None,
+    variable: str | None,
+) -> np.ndarray:
     limits.check_file(path)
-    suffix = path.suffix.lower()
-    if suffix in MESH_SUFFIXES:
+    if path.suffix.lower() in MESH_SUFFIXES:
         raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
-    if suffix in ARRAY_SUFFIXES:
-        points = read_points(path, columns, decimal, encoding, skip_lines, variable)
-    else:
-        refuse_unused(".npz and .mat files", variable=variable)
-        points = parse_points(decode(path.read_bytes(), encoding), columns, decimal, skip_lines)
-    return ordered(points, dat=suffix == ".dat")
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return read_points(path, columns, decimal, encoding, skip_lines, variable)
+    refuse_unused(".npz and .mat files", variable=variable)
+    return parse_points(decode(path.read_bytes(), encoding), columns, decimal, skip_lines)

@@ -30,8 +30,9 @@ def parse_stl(data: bytes, encoding: str | None) -> Triangles:
         triangles = _from_text(decode(data, encoding))
     else:
         raise InputError(
-            f"This is not an STL file, or it is cut short: it has no vertex lines, and {len(data):,} "
-            f"bytes where its {count:,} binary facets take {size:,}. Export it again."
+            f"This is not an STL file, or it is cut short: it has no vertex lines, and "
+            f"{len(data):,} bytes where its {count:,} binary facets take {size:,}. "
+            "Export it again."
         )
     for facet in np.flatnonzero(~(np.abs(triangles) < _LARGEST).all(axis=(1, 2)))[:1]:
         raise InputError(f"Facet {facet} has a coordinate that is not finite. Export it again.")

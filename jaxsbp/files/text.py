@@ -1,5 +1,7 @@
 """Coordinates from text in columns."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,13 @@ from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.header import find_header
 from jaxsbp.files.numerals import detect_decimal, is_number, resembles_number, to_float
 from jaxsbp.files.table import Table, find_table
+
+# The rows that a spreadsheet adds below a table: a handful at most, with labels like these.
+_SUMMARY_ROWS = 6
+_SUMMARY = re.compile(
+    r"((sub|grand )?totals?|sum|summe|gesamt|somme|suma|mean|average|avg|median|min|max|count):?",
+    re.I,
+)
 
 
 def parse_text(
@@ -40,6 +49,7 @@ def parse_text(
         for column in candidates
     }
     chosen = chosen or inferred_columns(values, names, xyz=xyz)
+    _check_summaries(table)
     nodes = np.column_stack([values[column] for column in chosen])
     for row, axis in np.argwhere(~np.isfinite(nodes))[:1]:
         raise _bad_field(fields[chosen[axis]][row], table.line_numbers[row], chosen[axis], mark)
@@ -67,6 +77,18 @@ def _check_first_row(table: Table) -> None:
         f"Line {number} ({' '.join(first).strip()[:60]!r}) may hold {meaning}, or a node. "
         f"Pass skip_lines={number} to drop it, or skip_lines=0 to keep it."
     )
+
+
+def _check_summaries(table: Table) -> None:
+    """Refuse a closing row of totals, whose numbers would pass for a node."""
+    last = zip(table.line_numbers[-_SUMMARY_ROWS:], table.rows[-_SUMMARY_ROWS:], strict=True)
+    for number, row in last:
+        for label in filter(_SUMMARY.fullmatch, row):
+            if label not in table.rows[0]:
+                raise InputError(
+                    f"Line {number} is labelled {label!r}, so it may be a summary and not a node. "
+                    "Start it with '#', or change the label."
+                )
 
 
 def _exceed_rest(counts: list[float], rest: list[list[str]]) -> bool:

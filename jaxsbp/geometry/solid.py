@@ -81,7 +81,8 @@ def _smoothed(surface: Triangulation, centre: np.ndarray, step: float) -> tuple[
     # A lost fin or a filled slot is as far from the smooth surface as the nearest zero is.
     zeros = (_zeros(values) - reach) * step
     nearest = scipy.spatial.KDTree(zeros).query(on_surface)[0]
-    away = np.clip(np.abs(missed) / np.maximum(slope, 1e-9), nearest - step, nearest)
+    first_order = np.minimum(np.abs(missed) / np.maximum(slope, 1e-9), nearest)
+    away = np.where(nearest < step, first_order, nearest)
     error = max(away.max(), surface.distances(zeros, step).max())
     return SampledLevelSet(values, centre - reach * step, centre + reach * step), float(error)
 

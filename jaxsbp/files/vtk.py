@@ -1,0 +1,138 @@
+"""Nodes, fields and time series in VTK's XML formats."""
+
+import base64
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from jaxsbp.checks import as_floats, concrete
+from jaxsbp.construction.operators import Operators
+from jaxsbp.errors import InputError
+from jaxsbp.files.matrices import checked_operators
+from jaxsbp.files.paths import PathLike, named_in_errors, written
+
+# VTK's cell types, by dimension: vertex, line, triangle and tetrahedron.
+CELL_TYPES = (1, 3, 5, 10)
+# A simplex spans a thin wall if the wall's normals in it have a mean shorter than this.
+TWO_SIDED = 0.5
+
+
+def write_vtk(
+    path: PathLike, where: Any, fields: Mapping[str, Any] | None = None, *, times: Any = None
+) -> list[Path]:
+    """Write a .vtu file or, with `times`, a .pvd file and one .vtu for each. Returns the files.
+
+    Args:
+        path: The file.
+        where: Nodes (N, d), or operators. These add the field "mass", and join the nodes by
+            triangles or tetrahedra so that ParaView can draw surfaces.
+        fields: Values by name, (N,) or (N, ...). With `times`, each has a first axis for them.
+        times: The times of a series, such as those of a `Solution`.
+    """
+    with named_in_errors(path) as file:
+        if file.suffix.lower() != (".vtu" if times is None else ".pvd"):
+            raise InputError("Name the file .vtu, or name it .pvd and give times=.")
+    ops = checked_operators(where) if isinstance(where, Operators) else None
+    nodes = _known(where if ops is None else ops.nodes, "nodes")
+    if nodes.ndim != 2 or not 1 <= nodes.shape[1] <= 3 or not np.isfinite(nodes).all():
+        raise InputError(f"nodes must be finite and of shape (N, d), but have shape {nodes.shape}.")
+    if times is not None:
+        times = _known(times, "times")
+        if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+            raise InputError("times must list one finite time or more. Give rk4 save_at=.")
+    values = _checked_fields(fields, (len(nodes),) if times is None else (len(times), len(nodes)))
+    fixed = {} if ops is None else {"mass": np.asarray(ops.mass)}
+    cells = np.zeros((0, 1), int) if ops is None else _simplices(ops)
+    if times is None:
+        _write(file, _grid(nodes, cells, fixed | values))
+        return [file]
+    root = Element("VTKFile", type="Collection", version="1.0")
+    series, files = SubElement(root, "Collection"), []
+    for k, time in enumerate(times.tolist()):
+        files.append(file.with_name(f"{file.stem}_{k:04}.vtu"))
+        _write(files[-1], _grid(nodes, cells, fixed | {n: u[k] for n, u in values.items()}))
+        SubElement(series, "DataSet", timestep=repr(time), part="0", file=files[-1].name)
+    _write(file, root)
+    return [file, *files]
+
+
+def _known(value: Any, name: str) -> np.ndarray:
+    if (array := concrete(as_floats(value, name, finite=False))) is None:
+        raise InputError(f"{name} must be concrete. Call write_vtk outside jit and vmap.")
+    return array
+
+
+def _checked_fields(fields: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    if not isinstance(fields, Mapping | None):
+        raise InputError("fields must map names to values, such as {'u': u}.")
+    values = {}
+    for name, field in (fields or {}).items():
+        if not (isinstance(name, str) and name and name.isprintable()):
+            raise InputError(f"A field's name must be printable text, not {name!r:.60}.")
+        values[name] = array = _known(field, f"The field {name!r:.60}")
+        if array.shape[: len(shape)] != shape or not array.size:
+            raise InputError(
+                f"The field {name!r:.60} has shape {array.shape}, which must start with {shape}."
+            )
+    return values
+
+
+def _simplices(ops: Operators) -> np.ndarray:
+    """Those of the nodes' Delaunay simplices that lie in the domain."""
+    nodes, rule = np.asarray(ops.nodes), ops.boundary
+    real = np.asarray(rule.weights) > 0
+    wall = np.asarray(rule.points)[real]
+    if ops.dim == 1:
+        order = np.argsort(nodes[:, 0])
+        same_piece = np.diff(np.searchsorted(np.sort(wall[:, 0]), nodes[order, 0])) < 2
+        simplices = np.column_stack([order[:-1], order[1:]])[same_piece]
+    else:
+        mesh = Delaunay(nodes - nodes.mean(axis=0))
+        owner, count = mesh.find_simplex(wall - nodes.mean(axis=0)) + 1, len(mesh.simplices) + 1
+        weights = np.asarray(rule.weights)[real]
+        total = [np.bincount(owner, weights * n, count) for n in np.asarray(rule.normals)[real].T]
+        one_sided = np.linalg.norm(total, axis=0) >= TWO_SIDED * np.bincount(owner, weights, count)
+        simplices = mesh.simplices[one_sided[1:]]
+        flipped = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
+        simplices[flipped, :2] = simplices[flipped, 1::-1]
+    return simplices[ops.domain.contains(nodes[simplices].mean(axis=1))]
+
+
+def _grid(nodes: np.ndarray, simplices: np.ndarray, fields: dict[str, np.ndarray]) -> Element:
+    """A node that is in no simplex gets a cell of its own, or ParaView would not show it."""
+    count, dim = nodes.shape
+    alone = np.setdiff1d(np.arange(count), simplices)
+    sizes = np.repeat([dim + 1, 1], [len(simplices), len(alone)])
+    form = {"version": "1.0", "byte_order": "LittleEndian", "header_type": "UInt64"}
+    root = Element("VTKFile", form, type="UnstructuredGrid")
+    totals = {"NumberOfPoints": str(count), "NumberOfCells": str(len(sizes))}
+    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", totals)
+    points, cells, data = (SubElement(piece, tag) for tag in ("Points", "Cells", "PointData"))
+
+    def spatial(vectors: np.ndarray) -> np.ndarray:
+        return np.pad(vectors, [(0, 0), (0, 3 - dim)])
+
+    _add(points, "points", spatial(nodes), "Float64")
+    _add(cells, "connectivity", np.append(simplices, alone), "Int64")
+    _add(cells, "offsets", np.cumsum(sizes), "Int64")
+    _add(cells, "types", np.array(CELL_TYPES)[sizes - 1], "UInt8")
+    for name, u in fields.items():
+        _add(data, name, spatial(u) if u.shape[1:] == (dim,) and dim > 1 else u, "Float64")
+    return root
+
+
+def _add(parent: Element, name: str, values: np.ndarray, kind: str) -> None:
+    raw = values.astype(np.dtype(kind.lower()).newbyteorder("<")).tobytes()
+    array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+    if values.ndim > 1:
+        array.set("NumberOfComponents", str(np.prod(values.shape[1:])))
+    array.text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+
+
+def _write(path: Path, root: Element) -> None:
+    with written(path) as stream:
+        ElementTree(root).write(stream, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,47 @@
+"""A small mesh with a hole, and Gmsh's two text formats."""
+
+import numpy as np
+
+
+def holed_square(n):
+    """[0, 3]² less [1, 2]², in n by n squares: points, triangles and named lines."""
+    index = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
+    points, a, b = 3 * np.indices(index.shape).reshape(2, -1).T / n, n // 3, 2 * n // 3
+    quads = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], axis=2)
+    kept = np.ones((n, n), bool)
+    kept[a:b, a:b] = False
+    wall = np.r_[index[a:b, a], index[b, a:b], index[b:a:-1, b], index[a, b:a:-1]]
+    lines = {
+        "inlet": np.column_stack([index[0, :a], index[0, 1 : a + 1]]),
+        "wall $1": np.column_stack([wall, np.roll(wall, 1)]),
+    }
+    return points, quads[kept][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3), lines
+
+
+def gmsh_text(points, triangles, lines, version):
+    def section(name, rows):
+        return (
+            f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows) + f"$End{name}\n"
+        )
+
+    blocks = [(1, k, cells + 1) for k, cells in enumerate(lines.values(), 1)] + [
+        (2, 9, triangles + 1)
+    ]
+    total, count, tags = sum(len(b[2]) for b in blocks), len(points), iter(range(1, 10**9))
+    xyz = [(f"{x:.17g}", f"{y:.17g}", 0) for x, y in points]
+    names = [(1, k, f'"{name}"') for k, name in enumerate(lines, 1)]
+    text = section("MeshFormat", [(version, 0, 8)]) + section(
+        "PhysicalNames", [[len(names)], *names]
+    )
+    if version == "2.2":
+        cells = [(next(tags), dim, 2, k, k, *cell) for dim, k, block in blocks for cell in block]
+        nodes = [(k, *x) for k, x in enumerate(xyz, 1)]
+        return text + section("Nodes", [[count], *nodes]) + section("Elements", [[total], *cells])
+    entities = [(0, len(lines), 1, 0), *((k, 0, 0, 0, 3, 3, 0, 1, k, 0) for _, k, _ in blocks)]
+    nodes, cells = [(len(blocks), count, 1, count)], [(len(blocks), total, 1, total)]
+    for (dim, k, block), own in zip(blocks, np.array_split(range(count), len(blocks)), strict=True):
+        nodes += [(dim, k, 0, len(own)), *(own[:, None] + 1), *(xyz[i] for i in own)]
+        cells += [(dim, k, dim, len(block)), *((next(tags), *cell) for cell in block)]
+    return (
+        text + section("Entities", entities) + section("Nodes", nodes) + section("Elements", cells)
+    )
