@@ -34,6 +34,15 @@ def annulus(n: int, seed: int = 0, beta: float = 0.1) -> Case:
     return Case(nodes, domain, dr * r * 2 * np.pi / (6 * n) / 10)
 
 
+def patched_square(n: int, seed: int = 0) -> Case:
+    """The unit square, with a patch a quarter as wide in which the spacing is five times less."""
+    domain, low, width = sbp.Domain([0, 0], [1, 1]), 3 * n // 8 / n, n // 4 / n
+    coarse = sbp.jittered_grid(domain, n, seed=seed)
+    fine = sbp.jittered_grid(sbp.Domain([low] * 2, [low + width] * 2), n // 4 * 5, seed=seed + 1)
+    outside = (np.abs(coarse - low - width / 2) > width / 2).any(axis=1)
+    return Case(np.vstack([coarse[outside], fine]), domain, 1 / (5 * n) ** 2 / 10)
+
+
 def _foil(x: Array) -> Array:
     return x[0] * (x[0] - 1) ** 2 - 16 * x[1] ** 2
 

@@ -1,6 +1,7 @@
 """Balls, boxes, half-spaces and level sets given by a function."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
@@ -98,6 +99,16 @@ class LevelSet(Field):
         return None
 
     def prepared(self, origin: Float[Array, " dim"]) -> Any:
+        # JAX would clamp x[2] to x[1] in silence, and NumPy does not.
+        fn, point = eqx.combine(self.fn_arrays, self.fn), np.zeros(len(origin))
+        try:
+            with np.errstate(all="ignore"), suppress(AttributeError, TypeError, ValueError):
+                jax.eval_shape(lambda: fn(point, *self.params))
+        except IndexError as error:
+            raise InputError(
+                f"The level set reads a coordinate that a point in {len(point)}D lacks ({error}). "
+                "Write it for one point x, with as many coordinates as the box has."
+            ) from error
         return jax.tree_util.Partial(_level, self, origin)
 
 

@@ -92,7 +92,8 @@ class Probe:
         """Roughly the distance to the domain's boundary, and negative outside."""
         depth = np.minimum(points, self.extent - points).min(axis=1)
         near = depth > -self.width
-        depth[near] = evaluate(self.formula, self.distances(points[near]))
+        if near.any():
+            depth[near] = evaluate(self.formula, self.distances(points[near]))
         return depth
 
     def outline_signs(self, points: Points) -> Int[np.ndarray, "points outlines"]:

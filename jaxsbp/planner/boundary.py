@@ -71,7 +71,6 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
     )
     for attempt in range(ROUNDS):
         cells = make_cells(probe, tree, seeds)
-        cloud.check_inside(probe)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
         mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
         panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)

@@ -55,8 +55,8 @@ class Cloud:
         offsets = nodes - probe.origin
         rounding = np.spacing(np.float32(np.abs(nodes).max())) if single else 0.0
         self.tolerance = OUTSIDE * probe.width + probe.zero + rounding
-        self.outside = np.flatnonzero(probe.depth(offsets) < -self.tolerance)
-        self.nodes, self.offsets = nodes, offsets
+        _check_inside(offsets, probe, self.tolerance)
+        self.nodes = nodes
         # Sorting first makes every later tie independent of the user's order.
         first = np.lexsort(np.floor(offsets / probe.width * 2**30 + 0.3).T)
         self.order = first[compact_order(offsets[first], BLOCK)]
@@ -71,14 +71,6 @@ class Cloud:
         # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
         around = np.sort(spacing[neighbour], axis=1)
         self.spacing: Float[np.ndarray, " nodes"] = around[:, count // 4]
-
-    def check_inside(self, probe: Probe) -> None:
-        if len(self.outside):
-            raise InputError(
-                f"Nodes {listed(self.outside)} lie outside the domain, the first at "
-                f"{probe.where(self.offsets[self.outside[0]])}. Keep nodes[domain.contains(nodes)], "
-                "or check the domain: a hole is written ~Ball(...)."
-            )
 
     def spacing_near(self, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The spacing for boxes: that of the nearest node, and more if that is far away."""
@@ -102,3 +94,18 @@ class Cloud:
                 f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so they give no derivative "
                 f"across it. Spread them through the domain, or work in {rank}D."
             )
+
+
+def _check_inside(offsets: np.ndarray, probe: Probe, tolerance: float) -> None:
+    outside = np.flatnonzero(probe.depth(offsets) < -tolerance)
+    if len(outside) == len(offsets):
+        raise InputError(
+            f"Nodes {listed(outside)} all lie outside the domain, or the domain is empty. A shape "
+            "is where its level set is >= 0, so check the sign, the box and each ~."
+        )
+    if len(outside):
+        raise InputError(
+            f"Nodes {listed(outside)} lie outside the domain, the first at "
+            f"{probe.where(offsets[outside[0]])}. Keep nodes[domain.contains(nodes)], or check "
+            "the domain: a hole is written ~Ball(...)."
+        )

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from jaxsbp.geometry.formula import deciding
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.planning.indexing import lookup
 from jaxsbp.planning.simplices import Simplices, edge_pairs
@@ -17,14 +18,15 @@ ROOT_STEPS = 60
 
 
 def cut(probe: Probe, mesh: Simplices) -> Simplices:
-    """The mesh with no unknown sign."""
+    """The mesh, with enough signs known to put every simplex inside or outside the domain."""
     if mesh.active[:, probe.first_span :].any():
         mesh = _imprint(probe, mesh)
     operands = np.flatnonzero(mesh.active[:, : probe.first_span].any(axis=0))
     # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
     for operand in operands[np.argsort(~probe.is_flat(operands), kind="stable")]:
-        mesh = _cut_by(probe, mesh, operand)
-    return replace(mesh, signs=np.where(mesh.signs == 0, 1, mesh.signs))
+        if mesh.active[:, operand].any():
+            mesh = _cut_by(probe, mesh, operand)
+    return mesh
 
 
 def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
@@ -66,6 +68,9 @@ def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
         centres = mesh.points[corners[rows[tied]]].mean(axis=1)
         side[tied] = np.where(probe.level(operand, centres)[0] < 0, -1, 1)
     mesh.signs[rows, operand] = side
+    # A piece that this cut has put inside or outside the domain needs no further cuts.
+    signs = mesh.signs[rows]
+    mesh.active[rows] &= (signs != 0) | deciding(probe.formula, signs)
     return mesh
 
 

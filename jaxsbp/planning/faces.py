@@ -70,19 +70,20 @@ def inner_faces(probe: Probe, mesh: Simplices, inside: np.ndarray) -> Faces:
 def _labelled(probe: Probe, mesh: Simplices, faces: Faces) -> Faces:
     """Give each face the surface across which the domain ends. A shape outranks the box."""
     signs, vertices = mesh.signs[faces.left], mesh.points[faces.corners]
-    changed = (signs != mesh.signs[faces.right]) & (faces.right >= 0)[:, None]
+    changed = (signs * mesh.signs[faces.right] < 0) & (faces.right >= 0)[:, None]
     centres = vertices.mean(axis=1)
     changed[:, : 2 * probe.dim] |= on_box(probe, vertices)
     flush = changed[:, : 2 * probe.dim].any(axis=1)
     flush &= mesh.active[faces.left, 2 * probe.dim :].any(axis=1)
     if flush.any():
-        changed[flush] |= np.abs(probe.distances(centres[flush])) <= probe.zero
+        touching = np.abs(probe.distances(centres[flush])) <= probe.zero
+        changed[flush] |= touching & (signs[flush] != 0)
     score = changed * (1 + mesh.active[faces.left] * (1 + mesh.active[faces.right]))
     several = np.flatnonzero(changed.sum(axis=1) > 1)
     row, operand = np.nonzero(changed[several])
     flipped = signs[several[row]]
     flipped[np.arange(len(row)), operand] *= -1
-    alone = evaluate(probe.formula, flipped) < 0
+    alone = evaluate(probe.formula, flipped) <= 0
     score[several[row[alone]], operand[alone]] = 4
     operand = probe.operands - 1 - score[:, ::-1].argmax(axis=1)
     surface = operand.copy()

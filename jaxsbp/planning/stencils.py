@@ -18,18 +18,22 @@ from jaxsbp.polynomials import basis_size, gauss, monomials
 WIDE = {1: (4, 7, 10, 13), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
 # Where a stencil holds its whole piece, the taper reaches this far beyond the last node.
 STRETCH = 1.1
-# A stencil grows by this factor while its weights are amplified more than AMPLIFICATION.
+# A stencil grows by this factor while Σ|w| of its rule or its fit exceeds these limits, which an
+# even cloud reaches only in corners. The spectral radius grows with the square of the second.
 GROWTH = 1.2
-AMPLIFICATION = 8.0
+RULE_AMPLIFICATION = 8.0
+FIT_AMPLIFICATION = 4.0
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
-# Amplification beyond which a stencil counts as singular, and the size at which growth gives up.
-SINGULAR = 1e4
+# The excess over those limits at which a stencil counts as singular, and the size at which growth gives up.
+SINGULAR = 1e2
 HOPELESS = 1500
 # The entries of Vandermonde matrices that the host holds at a time.
 BATCH_ENTRIES = 2**18
 # The relative shift of a Gram matrix's diagonal: a little above its round-off.
 SHIFT = 1e-14
+# A column that keeps less than this share of its length in QR depends on the others.
+RANK = 1e-9
 
 
 class Stencils(eqx.Module):
@@ -98,11 +102,11 @@ class Selection:
         todo = np.arange(len(self.size))
         self._assign(todo, self.first)
         while len(todo):
-            size, amplification = self.size[todo[0]], self._amplification(todo)
+            size, excess = self.size[todo[0]], self._excess(todo)
             full = self.reach.available(todo) <= size
-            self._refuse(todo[np.isinf(amplification) & (full | (size >= HOPELESS))])
-            limit = AMPLIFICATION if size * GROWTH <= WIDEST * self.first else SINGULAR
-            todo = todo[(amplification > limit) & ~full & (size < HOPELESS)]
+            self._refuse(todo[np.isinf(excess) & (full | (size >= HOPELESS))])
+            limit = 1 if size * GROWTH <= WIDEST * self.first else SINGULAR
+            todo = todo[(excess > limit) & ~full & (size < HOPELESS)]
             self.widen(todo)
         # A node that no stencil holds well inside would get no weight.
         while len(todo := np.unique(self.reach.home[self._weights() < 0.05])) and self.widen(todo):
@@ -121,30 +125,22 @@ class Selection:
             np.maximum.at(largest, nodes.ravel(), f.ravel())
         return largest[:-1]
 
-    def _amplification(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
-        """Σ|w| of the least-norm rules for a cell's mean and for the value at its anchor."""
-        size, slot = self.size[cells[0]] + 1, np.arange(self.moments.shape[1])
+    def _excess(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+        """How far Σ|w| exceeds its limit, in the rule for a cell's mean or in P at its anchor."""
+        size, low = self.size[cells[0]] + 1, basis_size(self.degree, self.dim)
 
         def measure(batch: np.ndarray) -> np.ndarray:
             nodes = self.nodes[batch, :size]
             gaps = self._gaps(batch, nodes)
             f = taper(gaps, nodes >= 0, self.stretch[batch])[..., None]
-            scaled = f * monomials(gaps, 2 * self.degree - 1)
-            gram = scaled.swapaxes(1, 2) @ scaled
-            # The normal equations serve for an estimate, and the shift keeps them solvable.
-            shift = SHIFT * gram[:, slot, slot] + 1e-100
-            gram[:, slot, slot] += shift
+            vandermonde = monomials(gaps, 2 * self.degree - 1)
             mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
-            # Moments in general position expose a singular stencil that fits the true ones by luck.
-            general = np.sin(slot + 1.0) * np.sqrt(shift / shift[:, :1])
-            b = np.stack([mean, np.broadcast_to(slot == 0, mean.shape), general], axis=2)
-            x = np.linalg.solve(gram, b)
-            regular = np.linalg.norm(shift * x[..., 2] / general, axis=1) < 0.1
-            return np.where(
-                regular, np.abs(f * (scaled @ x[..., :2])).sum(axis=1).max(axis=1), np.inf
-            )
+            rule = _amplification(f, vandermonde, mean) / RULE_AMPLIFICATION
+            fit = _amplification(f**3, vandermonde[..., :low], np.eye(1, low)) / FIT_AMPLIFICATION
+            return np.maximum(rule, fit)
 
-        return np.concatenate(in_threads(measure, _batches(cells, size * len(slot))))
+        batches = _batches(cells, size * self.moments.shape[1])
+        return np.concatenate(in_threads(measure, batches))
 
     def _choose_as_paper(self) -> None:
         """Algorithm 1: add nodes until the Vandermonde matrix is well enough conditioned."""
@@ -171,6 +167,27 @@ class Selection:
                 f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or curves. "
                 "Add nodes between them, jitter them, or lower the degree."
             )
+
+
+def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Σ|w| for the w of least |w / f| with Vᵀw = moments, and infinity if V is singular."""
+    scaled, slot = f * vandermonde, np.arange(vandermonde.shape[2])
+    gram = scaled.swapaxes(1, 2) @ scaled
+    # The normal equations serve unless they are in doubt, and the shift keeps them solvable.
+    shift = SHIFT * gram[:, slot, slot] + 1e-100
+    gram[:, slot, slot] += shift
+    # Moments in general position expose a singular stencil that meets the true ones by symmetry.
+    general = np.sin(slot + 1.0) * np.sqrt(shift)
+    x = np.linalg.solve(gram, np.stack(np.broadcast_arrays(moments, general), axis=2))
+    result = np.abs(f * (scaled @ x[..., :1])).sum(axis=(1, 2))
+    if (doubt := ~(np.linalg.norm(np.sqrt(shift) * x[..., 1], axis=1) < 1e-3)).any():
+        q, r = np.linalg.qr(scaled[doubt])
+        singular = (np.abs(r[:, slot, slot]) <= RANK * np.linalg.norm(r, axis=1)).any(axis=1)
+        r[singular] = np.eye(len(slot))
+        b = np.broadcast_to(moments, shift.shape)[doubt, :, None]
+        weights = f[doubt] * (q @ np.linalg.solve(r.swapaxes(1, 2), b))
+        result[doubt] = np.where(singular, np.inf, np.abs(weights).sum(axis=(1, 2)))
+    return result
 
 
 def _batches(rows: np.ndarray, entries: int) -> list[np.ndarray]:

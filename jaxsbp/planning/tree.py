@@ -25,7 +25,7 @@ SPLIT_RATIO = 1.42
 # Enough roots along the longest axis to match the leaves to the node spacing within a few percent.
 ROOTS = 8
 # The most cut cells that a small `cut_size` may ask for.
-MOST_CUT = 2_000_000
+MOST_CUT = 1_000_000
 
 
 def unit_corners(dim: int) -> Int[np.ndarray, "corners dim"]:

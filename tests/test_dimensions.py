@@ -1,0 +1,57 @@
+"""The same construction in 1D and 3D, and on uneven clouds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsbp as sbp
+from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
+from tests.identities import assert_sbp
+from tests.shapes import SOLIDS, cube
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_an_interval_with_a_gap(degree):
+    domain = sbp.Domain([0], [1], ~sbp.Ball([0.5], 0.1))
+    coarse, fine = (
+        sbp.operators(sbp.jittered_grid(domain, n, seed=0), domain, degree=degree)
+        for n in (40, 160)
+    )
+    assert_sbp(coarse, volume=0.8, surface=4)
+    errors = [steady_error(exponential_problem(ops)) for ops in (coarse, fine)]
+    assert errors[0] / errors[1] > 4 ** (degree + 0.6)
+
+
+@pytest.mark.parametrize("name", ["cube less a ball", "torus", "cut cylinder", "notched cube"])
+def test_solids(name):
+    shape, volume, surface = SOLIDS[name]()
+    nodes = sbp.jittered_grid(cube(shape), 12 if name == "torus" else 8, seed=0)
+    assert_sbp(sbp.operators(nodes, cube(shape), degree=1), volume=volume, surface=surface)
+
+
+def test_a_linear_wave_crosses_a_cube_exactly():
+    shape = SOLIDS["cube less a ball"]()[0]
+    nodes, a = sbp.jittered_grid(cube(shape), 8, seed=0), np.array([1.0, 0.5, -0.25])
+    ops = sbp.operators(nodes, cube(shape), degree=1)
+    problem = sbp.Advection(ops, a, inflow=lambda x, t: jnp.sum(x - a * t))
+    u = sbp.rk4(problem, nodes.sum(axis=1), 0.2).u
+    np.testing.assert_allclose(u, (nodes - 0.2 * a).sum(axis=1), atol=1e-9)
+
+
+def test_the_volume_follows_the_radius_of_a_ball():
+    def domain(radius):
+        return cube(~sbp.Ball([0.5] * 3, radius))
+
+    nodes = sbp.jittered_grid(domain(0.25), 8, seed=0)
+    plan = sbp.plan(nodes, domain(0.25), degree=1)
+    slope = jax.jvp(lambda r: sbp.build(plan, nodes, domain(r)).mass.sum(), (0.25,), (1.0,))[1]
+    assert slope == pytest.approx(-np.pi / 4, abs=1e-8)
+
+
+@pytest.mark.parametrize("case", [annulus(9, beta=4), patched_square(12)], ids=["ring", "patch"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_uneven_clouds_keep_their_time_step(case, degree):
+    ops = sbp.operators(case.nodes, case.domain, degree=degree)
+    assert_sbp(ops)
+    assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 200
