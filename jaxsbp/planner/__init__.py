@@ -71,7 +71,14 @@ def operators(
 
 
 def _planned(
-    nodes: Any, domain: Domain, degree: int, stencil: str, norm: str, min_weight: Any, cut_size: Any
+    nodes: Any,
+    domain: Domain,
+    degree: int,
+    stencil: str,
+    norm: str,
+    min_weight: Any,
+    cut_size: Any,
+    spare: bool = False,
 ) -> tuple[Plan, Surfaces, Stages]:
     degree = whole_number(degree, "degree", 1, MOST_DEGREE)
     _check_choice(stencil, "stencil", "wide", "paper")
@@ -85,7 +92,7 @@ def _planned(
         min_weight = np.broadcast_to(_positive(min_weight, "min_weight", (count,)), count)
     if cut_size is not None:
         cut_size = float(_positive(cut_size, "cut_size", ()))
-    floors = Floors.of(count, probe.dim)
+    floors = Floors.of(count, probe.dim, spare)
     tree = grow_tree(probe, cloud, one_node=stencil == "paper", cut_size=cut_size)
     shape = settle_boundary(probe, cloud, tree, degree, floors)
     rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight)

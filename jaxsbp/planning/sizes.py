@@ -6,12 +6,14 @@ from jaxsbp.padding import COARSE_BELOW, rung
 
 # Every cloud below this size shares one set of kernels.
 FEWEST_NODES = 512
+# Cells for each node that a large cloud is given room for, if it is to be planned many times.
+SPARE_CELLS = 1.4
 
 
 class Floors(NamedTuple):
     """Sizes with room to spare for a typical cloud, so that its node count alone picks the kernels.
 
-    A large cloud runs for longer than it compiles, and gets no spare room.
+    A large cloud runs for longer than it compiles, and gets spare room only on request.
     """
 
     nodes: int
@@ -23,13 +25,13 @@ class Floors(NamedTuple):
     roomy: bool
 
     @staticmethod
-    def of(count: int, dim: int) -> "Floors":
+    def of(count: int, dim: int, spare: bool = False) -> "Floors":
         nodes = rung(count, FEWEST_NODES)
         roomy = nodes <= COARSE_BELOW
-        cells = nodes if roomy else FEWEST_NODES
+        cells = nodes if roomy else rung(SPARE_CELLS * count) if spare else FEWEST_NODES
         faces = 4 * cells
         boundary = rung(8 * cells ** (1 - 1 / dim), 128)
-        return Floors(nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, roomy)
+        return Floors(nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, roomy or spare)
 
 
 def stepped(needed: int, usual: float) -> int:
