@@ -13,12 +13,14 @@ from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
 from jaxsbp.placement import (
     Optimum,
-    error_estimate,
+    Sensitivity,
+    error_estimator,
     generate_nodes,
     jittered_grid,
     optimize_nodes,
     optimize_shape,
     repair_nodes,
+    sensitivity,
 )
 from jaxsbp.planner import operators, plan
 from jaxsbp.planning.plan import Plan
@@ -39,13 +41,14 @@ __all__ = [
     "Plan",
     "Polygon",
     "SampledLevelSet",
+    "Sensitivity",
     "Shape",
     "Solution",
     "SolverError",
     "SparseMatrix",
     "Spline",
     "build",
-    "error_estimate",
+    "error_estimator",
     "export",
     "generate_nodes",
     "jittered_grid",
@@ -59,6 +62,7 @@ __all__ = [
     "read_shape",
     "repair_nodes",
     "rk4",
+    "sensitivity",
     "solve_steady",
     "spectral_radius",
     "write_vtk",

@@ -1,4 +1,4 @@
-"""Carry the nodes along with a moving boundary, as points of an elastic body that slips along it."""
+"""Carry the nodes with a moving boundary, as points of an elastic body that slips along it."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ TOLERANCE = 1e-5
 
 
 class Wall(NamedTuple):
-    """The boundary rule without its padding, and the node just inside each point, with its spacing."""
+    """The boundary rule without padding, and the node just inside each point, with its spacing."""
 
     points: Points
     normals: Points

@@ -23,8 +23,8 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.placement.objectives import Objective, compiled
-from jaxsbp.planner import plan
+from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
+from jaxsbp.planner import _planned
 from jaxsbp.planning.plan import Plan
 
 # A failed step is tried again at these shares of its length.
@@ -100,7 +100,7 @@ def descend(
     """The best design, the history, and whether the search was interrupted."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
     best = search.judge(start)
-    _check_start(best)
+    check_start(best.ops, best.value, best.gradient)
     history = [best.value]
     with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
         for now in search.path(best, steps):
@@ -120,7 +120,8 @@ class _Search:
         self._update = eqx.filter_jit(self._traced_update)
 
     def judge(self, design: Design) -> Judged:
-        fresh = plan(design.nodes, design.domain, degree=self.degree)
+        defaults = "wide", "barrier", None, None
+        fresh = _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
         # Outside jit, the library's kernels are shared with other objectives and other plans.
         (value, ops), gradient = jax.value_and_grad(self._value, has_aux=True)(
             design.variables, fresh, design
@@ -151,7 +152,7 @@ class _Search:
                 self.state = self.optimizer.init(jax.tree.map(jnp.asarray, now.design.variables))
             given = now.plan, now.design, jnp.asarray(now.value), now.gradient
             update, self.state = jax.device_get(self._update(self.state, *given))
-        for share in BACKOFF if _finite(update) else ():
+        for share in BACKOFF if finite(update) else ():
             if (trial := self._tried(self.space.moved, now, update, share)) is not None:
                 return trial
         return None
@@ -162,7 +163,7 @@ class _Search:
             trial = (design := make(*arguments)) and self.judge(design)
         except (InfeasibleNormError, InputError):
             return None
-        return trial if trial and _finite((trial.value, trial.gradient)) else None
+        return trial if trial and finite((trial.value, trial.gradient)) else None
 
     def _value(self, variables: Any, fixed: Plan, design: Design) -> tuple[Array, Operators]:
         ops = build(fixed, *self.space.realise(variables, design.nodes, design.domain))
@@ -187,24 +188,6 @@ def _checked(optimizer: Any) -> Any:
             f"optimizer must be one from optax, such as optax.adam(1e-3), not {optimizer!r:.60}."
         )
     return optimizer and optax.with_extra_args_support(optimizer)
-
-
-def _finite(tree: Any) -> bool:
-    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-
-
-def _check_start(start: Judged) -> None:
-    start.ops.check()
-    if not np.isfinite(start.value):
-        raise InputError(
-            f"The objective is {start.value} at the start. Call it on operators(nodes, domain, "
-            "degree=...) to see why: outside the search, a solver that fails raises."
-        )
-    if not _finite(start.gradient):
-        raise InputError(
-            "The objective's gradient is not finite at the start. Look for a square root or a norm "
-            "of zero, also in the unused branch of a jnp.where."
-        )
 
 
 @contextmanager

@@ -36,11 +36,15 @@ def generate_nodes(
     """
     probe, count = probe_of(domain), whole_number(count, "count", 1)
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
-    relative = _on_host(spacing, probe)
-    points, scale = draw_sites(probe, relative, count, rng)
+    return spread(probe, _on_host(spacing, probe), count, rng)
+
+
+def spread(probe: Probe, spacing: Spacing, count: int, rng: np.random.Generator) -> Points:
+    """`generate_nodes`, for a relative spacing that is a host function of many offsets."""
+    points, scale = draw_sites(probe, spacing, count, rng)
     standoff, free = rng.uniform(*STANDOFF, count), np.ones(count, bool)
     for _ in range(ROUNDS * (count > 1)):
-        points = relaxed(probe, points, scale * relative(points), standoff, free)
+        points = relaxed(probe, points, scale * spacing(points), standoff, free)
     return probe.origin + points
 
 

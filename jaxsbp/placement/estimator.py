@@ -1,0 +1,74 @@
+"""An error estimate from a reference solution at half the spacing and one degree more.
+
+The smoothness of the solution alone would not do as an objective: a search lowers it by smearing
+the solution, while the true error stays. A reference that the search cannot change has no such gap.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import whole_number
+from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.reconstruction import Reconstruction, values_at
+from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.probe import Points
+from jaxsbp.placement.generation import spread
+from jaxsbp.placement.repair import repair_nodes
+from jaxsbp.planner import MOST_DEGREE, operators
+from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.locator import Locator
+
+
+class _Estimator(eqx.Module):
+    solve: Callable[[Operators], Any]
+    cells: Reconstruction
+    locator: Locator
+    reference: Float[Array, "nodes ..."]
+
+    def __call__(self, ops: Operators) -> Float[Array, ""]:
+        def reference(x: Array) -> Array:
+            return values_at(self.cells, self.locator, self.reference, x[None])[0]
+
+        return ops.l2_error(self.solve(ops), reference)
+
+    def __repr__(self) -> str:
+        return f"ErrorEstimator(reference_degree={self.cells.degree})"
+
+
+def error_estimator(
+    solve: Callable[[Operators], Any], nodes: Any, domain: Domain, *, degree: int
+) -> Callable[[Operators], Float[Array, ""]]:
+    """The objective ops -> ‖solve(ops) - u*‖, which needs no exact solution.
+
+    u* is solved for here, once, on a cloud with half the spacing of `nodes` and at degree p + 1,
+    or 4 at the most. The estimate holds on this domain, for errors above that of u*.
+
+    Args:
+        solve: The field that given operators produce, written with `jax.numpy`.
+        nodes: The cloud whose error is to be estimated, or one like it.
+        domain: Where the operators live.
+        degree: The degree p of the operators.
+    """
+    if not callable(solve):
+        raise InputError(f"solve must be a function of the operators, not {solve!r:.60}.")
+    probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
+    cloud, degree = Cloud(nodes, probe, degree), min(degree + 1, MOST_DEGREE)
+    cloud.check_inside(probe)
+
+    def spacing(points: Points) -> np.ndarray:
+        return cloud.spacing[cloud.index.query(points, 2)[1]].mean(axis=1)
+
+    finer = spread(probe, spacing, 2**probe.dim * len(cloud.points), np.random.default_rng(0))
+    try:
+        fine = operators(finer, domain, degree=degree)
+    except (InfeasibleNormError, InputError):
+        fine = operators(repair_nodes(finer, domain, degree=degree), domain, degree=degree)
+    reference = fine._padded(solve(fine))
+    if not np.isfinite(reference).all():
+        raise InputError("solve gives NaN or infinity on the reference cloud. Check its data.")
+    return _Estimator(solve, fine._cells, fine._locator, reference)

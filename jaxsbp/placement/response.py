@@ -1,0 +1,137 @@
+"""How an objective responds to moving each node, and to moving the boundary."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.spatial import KDTree
+
+from jaxsbp.construction.build import Stages, finish, inner_offsets
+from jaxsbp.construction.cells import fit
+from jaxsbp.construction.geometry import Placed
+from jaxsbp.construction.integrals import integrate
+from jaxsbp.construction.norm import balance
+from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.patches import face_rule, move_vertices
+from jaxsbp.construction.roots import Projector
+from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.padding import pad
+from jaxsbp.placement.carrying import Wall
+from jaxsbp.placement.interior import directions, host_nodes
+from jaxsbp.placement.objectives import Objective, check_start, compiled
+from jaxsbp.planner import _planned
+from jaxsbp.planning.mesh import Mesh, Tracks
+from jaxsbp.planning.plan import Plan
+
+# The density is averaged over this many spacings, since it jumps where one cell meets the next.
+RADIUS = 2.0
+# A vertex counts by this power of the cosine between the normals, so that sides stay apart.
+ALIGNMENT = 8
+
+
+class Sensitivity(NamedTuple):
+    """dJ = Σ gradient·dx + Σ weights density dn, where dn is the boundary's move along `normals`.
+
+    `gradient` has a row for each node. The other arrays have one for each of `points`.
+    """
+
+    value: float
+    gradient: Float[np.ndarray, "nodes dim"]
+    points: Float[np.ndarray, "points dim"]
+    normals: Float[np.ndarray, "points dim"]
+    weights: Float[np.ndarray, " points"]
+    density: Float[np.ndarray, " points"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Sensitivity(value={self.value:.4g}, nodes={len(self.gradient)}, "
+            f"points={len(self.points)})"
+        )
+
+
+def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int) -> Sensitivity:
+    """The gradient of J = objective(ops) at each node, and its density along the boundary.
+
+    The density is positive where J rises as the domain grows. It is for any local move of the
+    boundary, whatever parameters the shape has, so `ops.domain` counts as a constant in J.
+    """
+    function, nodes = compiled(objective), host_nodes(nodes, probe_of(domain))
+    plan, table, stages = _planned(nodes, domain, degree, "wide", "barrier", None, None)
+    vertices = _vertices(plan.mesh, table)
+    placed, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
+
+    def value(every: Array, placed: Placed) -> tuple[Array, Operators]:
+        ops = _built(plan, domain, table, stages._replace(nodes=every, placed=placed))
+        return function(ops), ops
+
+    (found, ops), (gradient, pull) = jax.value_and_grad(value, (0, 1), has_aux=True)(
+        stages.nodes, placed
+    )
+    gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(pull)[0])
+    check_start(ops, found, (gradient, forces))
+    # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
+    outer = np.asarray(placed.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
+    areas = np.asarray(to_vertices(Placed(0 * placed.extent, outer, 0 * outer))[0])
+    wall, on = Wall.of(ops), areas.any(axis=1)
+    density = _density(wall, (domain.lower + np.asarray(vertices))[on], areas[on], forces[on])
+    return Sensitivity(float(found), gradient, wall.points, wall.normals, wall.weights, density)
+
+
+class _Bulges(NamedTuple):
+    """A projector under which a curved face keeps its bulge while its corners move."""
+
+    project: Projector
+
+    def many(self, starts: Array, tracks: Tracks) -> Array:
+        fixed = jax.lax.stop_gradient(starts)
+        return starts + (self.project.many(fixed, tracks) - fixed)
+
+
+def _projector(mesh: Mesh, table: Surfaces) -> Projector:
+    return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
+
+
+@jax.jit
+def _vertices(mesh: Mesh, table: Surfaces) -> Array:
+    return move_vertices(mesh, _projector(mesh, table))
+
+
+@jax.jit
+def _placed(plan: Plan, table: Surfaces, vertices: Array) -> Placed:
+    bulges: Any = _Bulges(_projector(plan.mesh, table))
+    rule, sign = face_rule(plan.mesh, vertices, bulges, plan.degree), plan.panels.sign
+    points, normals = (pad(array, len(sign)) for array in rule)
+    return Placed(table.extent, points, normals * sign[:, None, None])
+
+
+def _built(plan: Plan, domain: Domain, table: Surfaces, given: Stages) -> Operators:
+    """The operators on the nodes and the faces of `given`."""
+    sums = integrate(plan.panels, given.placed, plan.degree)
+    inner = inner_offsets(given.nodes, domain.lower, plan.layout.pattern.order)
+    fits = fit(plan.stencils, sums.bases, plan.panels.frames.live, inner, sums.moments, plan.degree)
+    weights = balance(plan.norm, plan.layout, plan.stencils.nodes, fits, plan.count)
+    return finish(plan, domain, table, given._replace(integrals=sums, fits=fits, weights=weights))
+
+
+def _density(wall: Wall, vertices: Points, areas: Points, forces: Points) -> np.ndarray:
+    """The normal force on the vertices near each point of the wall, over their area."""
+    index, normals = KDTree(vertices), directions(areas)
+    radius = RADIUS * np.maximum(wall.spacing, index.query(wall.points)[0])
+    near = index.query_ball_point(wall.points, radius)
+    point, vertex = (
+        np.repeat(np.arange(len(near)), [len(row) for row in near]),
+        np.concatenate(near),
+    )
+    gap = np.linalg.norm(wall.points[point] - vertices[vertex], axis=1) / radius[point]
+    cosine = np.vecdot(wall.normals[point], normals[vertex])
+    share = (1 - gap**2) ** 2 * np.maximum(cosine, 0.01) ** ALIGNMENT
+    force, area = (
+        np.bincount(point, share * np.vecdot(vectors, normals)[vertex])
+        for vectors in (forces, areas)
+    )
+    return force / area
