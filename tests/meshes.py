@@ -1,6 +1,19 @@
-"""A small mesh with a hole, and Gmsh's two text formats."""
+"""Small cases for files and plots: operators, a mesh with a hole, and Gmsh's text formats."""
+
+from functools import cache
 
 import numpy as np
+
+import jaxsbp as sbp
+from jaxsbp.geometry.solid import solid
+
+
+@cache
+def plate_operators():
+    """The unit square, less a thin plate and a square."""
+    plate = sbp.Box([0.25, 0.7495], [0.75, 0.7505], name="plate")
+    domain = sbp.Domain([0, 0], [1, 1], ~plate - sbp.Box([0.4, 0.2], [0.6, 0.4], name="é$"))
+    return sbp.operators(sbp.jittered_grid(domain, 20, seed=0), domain, degree=2)
 
 
 def holed_square(n):
@@ -45,3 +58,24 @@ def gmsh_text(points, triangles, lines, version):
     return (
         text + section("Entities", entities) + section("Nodes", nodes) + section("Elements", cells)
     )
+
+
+def voxel_surface(filled):
+    """The outward triangles round the true entries of a 3D array."""
+    triangles, padded, unit = [], np.pad(filled, 1).astype(int), np.eye(3)
+    for axis in range(3):
+        jump, u, v = np.diff(padded, axis=axis), unit[axis - 2], unit[axis - 1]
+        for index in np.argwhere(jump):
+            quad = (index - 1 + unit[axis] + np.array([0 * u, u, u + v, v]))[:: -jump[*index]]
+            triangles += [quad[[0, 1, 2]], quad[[0, 2, 3]]]
+    return np.array(triangles)
+
+
+NOTCHED = voxel_surface(np.arange(8).reshape(2, 2, 2) < 7)
+
+
+@cache
+def notched_operators():
+    """Round a cube of side 2 that lacks one octant."""
+    domain = sbp.Domain([-1] * 3, [3] * 3, ~solid(NOTCHED, None, "body"))
+    return sbp.operators(sbp.jittered_grid(domain, 7, seed=0), domain, degree=1)

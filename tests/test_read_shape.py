@@ -9,7 +9,7 @@ import shapely
 
 import jaxsbp as sbp
 from jaxsbp.files import limits
-from jaxsbp.files.rings import ordered, parse_points
+from jaxsbp.files.rings import check_simple, ordered, parse_points
 from jaxsbp.geometry.outlines import along
 
 X = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
@@ -146,6 +146,7 @@ def test_damaged_tables_give_a_simple_ring_or_an_input_error():
             text.append("\n")
         try:
             ring, _ = ordered(parse_points("".join(text), None, None, None), dat=True)
+            check_simple(ring)
         except sbp.InputError:
             continue
         rings += 1

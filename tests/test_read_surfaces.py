@@ -13,17 +13,7 @@ from jaxsbp.files.stl import parse_stl
 from jaxsbp.geometry.primitives import Box, HalfSpace
 from jaxsbp.geometry.shape import Complement, Intersection
 from tests.identities import assert_sbp
-
-
-def voxel_surface(filled):
-    """The outward triangles round the true entries of a 3D array."""
-    triangles, padded, unit = [], np.pad(filled, 1).astype(int), np.eye(3)
-    for axis in range(3):
-        jump, u, v = np.diff(padded, axis=axis), unit[axis - 2], unit[axis - 1]
-        for index in np.argwhere(jump):
-            quad = (index - 1 + unit[axis] + np.array([0 * u, u, u + v, v]))[:: -jump[*index]]
-            triangles += [quad[[0, 1, 2]], quad[[0, 2, 3]]]
-    return np.array(triangles)
+from tests.meshes import NOTCHED, notched_operators, voxel_surface
 
 
 def hull_surface(points):
@@ -61,9 +51,6 @@ def level(shape, x):
     return parts.min(axis=0) if isinstance(shape, Intersection) else parts.max(axis=0)
 
 
-NOTCHED = voxel_surface(np.arange(8).reshape(2, 2, 2) < 7)
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_polyhedra_are_exact_in_any_pose_and_however_their_facets_face(tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -80,10 +67,9 @@ def test_polyhedra_are_exact_in_any_pose_and_however_their_facets_face(tmp_path,
 
 
 def test_operators_round_a_polyhedron_have_its_volume_and_area(tmp_path):
-    shape = read(tmp_path, binary(NOTCHED), name="body")
+    shape = read(tmp_path, binary(NOTCHED))
     assert (level(shape, np.array([[1, 1, 0.5], [0.5, 1, 1]])) > 0).all()
-    domain = sbp.Domain([-1] * 3, [3] * 3, ~shape)
-    ops = sbp.operators(sbp.jittered_grid(domain, 7, seed=0), domain, degree=1)
+    ops = notched_operators()
     assert_sbp(ops, volume=64 - 7)
     assert ops.boundary.weights @ ops.boundary.on("body") == pytest.approx(24)
 

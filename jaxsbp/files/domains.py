@@ -1,6 +1,8 @@
 """Read the outline of a 2D mesh."""
 
 from collections import defaultdict
+from functools import reduce
+from operator import and_, or_
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from jaxsbp.files.rings import LARGEST
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon
-from jaxsbp.geometry.shape import SIDE_NAMES, Intersection, Shape, Union
+from jaxsbp.geometry.shape import SIDE_NAMES, Shape
 
 # Mesh generators put the nodes of a straight wall in line to this share of the mesh's width.
 STRAIGHT = 1e-11
@@ -73,8 +75,8 @@ def domain_of(mesh: Mesh) -> Domain:
         )
         parts = [*([] if fills_box else [outer]), *(~hole for hole in holes)]
         if parts:
-            pieces.append(Intersection(*parts) if len(parts) > 1 else parts[0])
-    return Domain(*box, Union(*pieces) if len(pieces) > 1 else next(iter(pieces), None))
+            pieces.append(reduce(and_, parts))
+    return Domain(box[0], box[1], reduce(or_, pieces) if pieces else None)
 
 
 def _edges(chains: list[np.ndarray]) -> np.ndarray:

@@ -7,6 +7,8 @@ from jaxsbp.errors import InputError
 
 # Room for a mesh of a million nodes with its elements.
 MAX_FILE_BYTES = 256 * 2**20
+# Saved operators take up to 100 kB a node in 3D, and must fit in memory.
+MAX_SAVED_BYTES = 128 * 2**30
 # Well above the clouds on which operators are built, and still parsed in seconds.
 MAX_NODES = 2_000_000
 # A full-size table may be double spaced and still have comments.
@@ -19,14 +21,17 @@ MAX_OUTLINE_POINTS = 100_000
 MAX_TRIANGLES = 2_000_000
 
 
-def check_file(path: Path) -> None:
+def check_file(path: Path, most: int | None = None) -> None:
     """Refuse anything but a regular file of a usable size."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise InputError("This is not a regular file. Give the path of a saved file.")
     if status.st_size == 0:
         raise InputError("The file is empty. Export it again.")
-    check_size(status.st_size)
+    if most is None:
+        check_size(status.st_size)
+    elif status.st_size > most:
+        raise InputError(f"The file has {status.st_size:,} bytes and the limit is {most:,}.")
 
 
 def check_size(size: int) -> None:

@@ -69,7 +69,7 @@ def read_mesh(path: Path) -> Mesh:
             continue
         if not 0 <= nodes.min() <= nodes.max() < len(arrays["points"]):
             raise InputError("An element refers to a node that is missing. Export the mesh again.")
-        corners = _CORNERS.get(family, nodes.shape[1])
+        corners = _CORNERS.get(family) or nodes.shape[1]
         blocks.append(Block(corners, _ORDERS.get(kind, 1), nodes, tuple(names)))
     return Mesh(arrays["points"], blocks)
 

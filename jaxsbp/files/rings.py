@@ -116,7 +116,7 @@ def _distinct(ring: Ring) -> Ring:
     """Without points that repeat the one before, or a last point that repeats the first."""
     same = 1e-12 * np.ptp(ring, axis=0).max()
     ring = ring[np.append(True, np.abs(np.diff(ring, axis=0)).max(axis=1) > same)]
-    return ring[:-1] if np.abs(ring[-1] - ring[0]).max() <= same else ring
+    return ring[:-1] if len(ring) > 1 and np.abs(ring[-1] - ring[0]).max() <= same else ring
 
 
 def check_simple(ring: Ring) -> None:

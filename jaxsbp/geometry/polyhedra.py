@@ -5,13 +5,15 @@ uncovered. The solid is the union of the inner regions, and also what the outer 
 """
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import and_, or_
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
 from jaxsbp.geometry.primitives import Box, HalfSpace
-from jaxsbp.geometry.shape import Intersection, Shape, Union
+from jaxsbp.geometry.shape import Shape
 from jaxsbp.geometry.triangles import Points, Triangulation, area_normals, clipped, distance
 
 # The most half-spaces in a shape. Cutting cells takes a pass for each.
@@ -49,7 +51,7 @@ def polyhedron(
 
     def union(regions: list[Planes]) -> Shape:
         sides = ([HalfSpace(origin - p[3] * p[:3], p[:3]) for p in region] for region in regions)
-        return Union(*(Intersection(*region) for region in sides))
+        return reduce(or_, (reduce(and_, region) for region in sides))
 
     if not inner:
         return None
@@ -74,7 +76,8 @@ def _planes(
     length = np.linalg.norm(np.roll(triangles, 1, axis=1) - triangles, axis=2).max(axis=1)
     todo = np.argsort(-area, kind="stable")
     todo = todo[2 * area[todo] > tolerance * length[todo]]
-    owner, planes = np.full(len(triangles), -1), []
+    owner = np.full(len(triangles), -1)
+    planes: list[np.ndarray] = []
     while len(todo):
         if len(planes) == MOST_PLANES:
             return None

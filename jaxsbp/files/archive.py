@@ -1,0 +1,152 @@
+"""The saved format: named arrays in a .npz file. docs/files.md gives the meaning of each."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from jaxsbp.errors import InputError
+from jaxsbp.files import limits
+from jaxsbp.files.paths import PathLike, written
+from jaxsbp.planner import MOST_DEGREE
+from jaxsbp.polynomials import exponents
+
+FORMAT, VERSION = "jaxsbp operators", 1
+# Operators hardly compress, so a file that unpacks to this many times its size holds none.
+MOST_INFLATION = 100
+
+Arrays = dict[str, np.ndarray]
+
+# Each array's kind and axes. The kind is text, floats, any integers, or indices along an axis, to
+# which "?" adds -1 for none.
+SCHEMA = {
+    "degree": ("int", ""),
+    "nodes": ("float", "nodes dim"),
+    "mass": ("float", "nodes"),
+    "order": ("nodes", "nodes"),
+    "skew_nodes": ("nodes", "pairs 2"),
+    "skew": ("float", "pairs dim"),
+    "box": ("float", "2 dim"),
+    "exponents": ("int", "basis dim"),
+    "cell_nodes": ("nodes", "cells stencil"),
+    "cell_fit": ("float", "cells basis stencil"),
+    "cell_anchor": ("float", "cells dim"),
+    "cell_width": ("float", "cells"),
+    "cell_radius": ("float", "cells"),
+    "boundary_cell": ("cells", "walls"),
+    "boundary_label": ("int", "walls"),
+    "boundary_points": ("float", "walls points dim"),
+    "boundary_weights": ("float", "walls points"),
+    "boundary_normals": ("float", "walls points dim"),
+    "boundary_basis": ("float", "walls points basis"),
+    "boundary_names": ("text", ""),
+    "face_cells": ("cells", "faces 2"),
+    "face_points": ("float", "faces dim"),
+    "face_weights": ("float", "faces"),
+    "face_basis": ("float", "faces 2 basis"),
+    "panel_cells": ("cells?", "panels 2"),
+    "panel_points": ("float", "panels points dim"),
+    "panel_normals": ("float", "panels points dim"),
+    "tree_roots": ("int", "dim"),
+    "tree_planes": ("float", "planes"),
+    "tree_child": ("boxes?", "boxes"),
+    "tree_cell": ("cells?", "boxes"),
+    "simplex_box": ("boxes", "simplices"),
+    "simplex_cell": ("cells", "simplices"),
+    "simplex_sides": ("float", "simplices corners corners"),
+    "shape": ("text", ""),
+    "shape_values": ("float", "values"),
+}
+_TYPES = {"float": "<f8", "text": "<U"}
+
+
+def damaged(cause: str) -> InputError:
+    return InputError(f"The file is damaged: {cause}. Copy it again, or save the operators again.")
+
+
+def write_archive(path: PathLike, arrays: Arrays) -> None:
+    typed = {name: np.asarray(arrays[name], _TYPES.get(SCHEMA[name][0], "<i4")) for name in SCHEMA}
+    with written(path) as stream:
+        np.savez(stream, format=FORMAT, version=VERSION, **typed)  # type: ignore[arg-type]
+
+
+def holds_operators(path: Path) -> bool:
+    """Whether the file is meant as saved operators, and not as nodes."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format.npy", "version.npy", "mass.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def read_archive(path: Path) -> Arrays:
+    """The arrays, with their kinds, shapes and indices checked."""
+    limits.check_file(path, limits.MAX_SAVED_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(m.file_size for m in archive.infolist()) > MOST_INFLATION * path.stat().st_size:
+                raise damaged(f"it unpacks to over {MOST_INFLATION} times its size")
+            _check_version(archive)
+            arrays = {name: _member(archive, name) for name in SCHEMA}
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        # The zip and array readers raise errors of many types.
+        raise damaged(f"it is cut short, altered or not a .npz file ({error!s:.80})") from error
+    _check_arrays(arrays)
+    return arrays
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    if f"{name}.npy" not in archive.namelist():
+        raise damaged(f"it has no array {name}")
+    with archive.open(f"{name}.npy") as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        # The checksum is tested only at the end of a member.
+        if stream.read(1):
+            raise damaged(f"{name} is longer than its header says")
+    return array
+
+
+def _check_version(archive: zipfile.ZipFile) -> None:
+    if "format.npy" not in archive.namelist() or str(_member(archive, "format")) != FORMAT:
+        raise InputError("This file holds no saved operators. Give one that save or build wrote.")
+    if (version := int(_member(archive, "version"))) > VERSION:
+        raise InputError(
+            f"The file has version {version} of the format, and this jaxsbp reads up to {VERSION}. "
+            "Upgrade jaxsbp."
+        )
+    if version < 1:
+        raise damaged(f"its version is {version}")
+
+
+def _check_arrays(arrays: Arrays) -> None:
+    sizes = {"2": 2}
+    for name, (kind, axes) in SCHEMA.items():
+        array = arrays[name]
+        wanted = tuple(map(sizes.setdefault, axes.split(), (*array.shape, -1, -1, -1)))
+        if array.shape != wanted or array.dtype.kind != np.dtype(_TYPES.get(kind, "i")).kind:
+            raise damaged(f"{name} has type {array.dtype} and shape {array.shape}")
+        if kind == "float" and not np.isfinite(array).all():
+            raise damaged(f"{name} is not finite")
+        end = sizes.get(kind.rstrip("?"))
+        if end is not None and ((array < -("?" in kind)) | (array >= end)).any():
+            raise damaged(f"{name} has an index out of range")
+        if kind != "text":
+            arrays[name] = array.astype(float if kind == "float" else np.int32, copy=False)
+    degree, dim, child = int(arrays["degree"]), sizes["dim"], arrays["tree_child"]
+    if not (1 <= degree <= MOST_DEGREE and 1 <= dim <= 3):
+        raise damaged(f"its degree is {degree} and its dimension {dim}")
+    roots, parents = arrays["tree_roots"].astype(float), np.flatnonzero(child >= 0)
+    sound = {
+        "exponents": np.array_equal(arrays["exponents"], exponents(degree, dim)),
+        "order": len(np.unique(arrays["order"])) == sizes["nodes"],
+        "boundary_points": sizes["walls"] and sizes["points"] == (degree + 1) ** (dim - 1),
+        "tree_roots": roots.min() > 0 and (roots + 1).sum() == sizes["planes"],
+        # A search would never end in a tree whose children do not follow their parents.
+        "tree_child": (child[parents] > parents).all()
+        and (child[parents] <= len(child) - 2**dim).all(),
+        "simplex_sides": sizes["corners"] == dim + 1,
+    }
+    for name in (name for name, holds in sound.items() if not holds):
+        raise damaged(f"{name} does not fit the other arrays")

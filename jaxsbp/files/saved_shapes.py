@@ -1,0 +1,80 @@
+"""A shape as a JSON tree and one array of its numbers."""
+
+import json
+import math
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.labelled import LabelledPolygon
+from jaxsbp.geometry.outlines import Polygon, Spline
+from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace
+from jaxsbp.geometry.sampled import SampledLevelSet
+from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
+
+# By dimension, the samples along each axis that stand in for a function, which no file can hold.
+SAMPLES = {1: 1025, 2: 257, 3: 49}
+# Each kind's class, and its arguments: first the arrays, then the lists. Subclasses come first.
+KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+    "ball": (Ball, ("center", "radius"), ()),
+    "box": (Box, ("lower", "upper"), ()),
+    "half-space": (HalfSpace, ("point", "normal"), ()),
+    "labelled polygon": (LabelledPolygon, ("vertices",), ("edge_names",)),
+    "polygon": (Polygon, ("vertices",), ()),
+    "spline": (Spline, ("points",), ("corners",)),
+    "sampled": (SampledLevelSet, ("values", "lower", "upper"), ()),
+}
+
+
+def shape_arrays(domain: Domain) -> dict[str, np.ndarray]:
+    values: list[float] = []
+
+    def stored(array: Any) -> dict[str, Any]:
+        values.extend(np.ravel(array).tolist())
+        return {"start": len(values) - np.size(array), "shape": np.shape(array)}
+
+    def described(shape: Shape) -> dict[str, Any]:
+        if isinstance(shape, Combination):
+            kind = {Intersection: "and", Complement: "not"}.get(type(shape), "or")
+            return {"kind": kind, "name": shape.name, "parts": list(map(described, shape.parts))}
+        for kind, (form, arrays, lists) in KINDS.items():
+            if isinstance(shape, form):
+                parts = {key: stored(np.asarray(getattr(shape, key))) for key in arrays}
+                plain = {key: getattr(shape, key) for key in lists}
+                return {"kind": kind, "name": shape.name} | parts | plain
+        if not isinstance(shape, Field):
+            raise InputError(f"A {type(shape).__name__} cannot be saved. Use the built-in shapes.")
+        return described(_sampled(shape, domain))
+
+    tree = None if domain.shape is None else described(domain.shape)
+    return {"shape": np.array(json.dumps(tree)), "shape_values": np.array(values)}
+
+
+def restored_shape(tree: Any, values: np.ndarray) -> Shape:
+    if tree["kind"] in ("and", "or", "not"):
+        parts = [restored_shape(part, values) for part in tree["parts"]]
+        shape = reduce(or_ if tree["kind"] == "or" else and_, parts)
+        if tree["kind"] == "not":
+            shape = ~shape
+        elif len(parts) == 1 and shape.name and tree["name"]:
+            # Two names need two levels.
+            shape = ~~shape
+    else:
+        form, arrays, lists = KINDS[tree["kind"]]
+        places = [(tree[key]["start"], tree[key]["shape"]) for key in arrays]
+        numbers = (values[k : k + math.prod(size)].reshape(size) for k, size in places)
+        shape = form(*numbers, *(tree[key] for key in lists))
+    return shape.named(tree["name"]) if tree["name"] else shape
+
+
+def _sampled(shape: Field, domain: Domain) -> SampledLevelSet:
+    count, extent = SAMPLES[domain.dim], np.asarray(domain.upper) - np.asarray(domain.lower)
+    offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
+    levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))
+    levels = np.nan_to_num(levels, posinf=1.0, neginf=-1.0).reshape((count,) * domain.dim)
+    return SampledLevelSet(levels, domain.lower, domain.upper, name=shape.name)
