@@ -1,10 +1,13 @@
 """Differentiable summation-by-parts operators on point clouds."""
 
+import importlib
+from types import ModuleType
+
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import Advection
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
-from jaxsbp.files import export, read_domain, read_nodes, read_shape, write_vtk
+from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Polygon, Spline
@@ -52,6 +55,7 @@ __all__ = [
     "export",
     "generate_nodes",
     "jittered_grid",
+    "load",
     "naca",
     "operators",
     "optimize_nodes",
@@ -62,8 +66,16 @@ __all__ = [
     "read_shape",
     "repair_nodes",
     "rk4",
+    "save",
     "sensitivity",
     "solve_steady",
     "spectral_radius",
     "write_vtk",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxsbp.plot` loads on first use, since it imports matplotlib."""
+    if name == "plot":
+        return importlib.import_module("jaxsbp.plot")
+    raise AttributeError(f"module 'jaxsbp' has no attribute {name!r}")

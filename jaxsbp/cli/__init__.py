@@ -1,33 +1,129 @@
-"""The command line."""
+"""The command line. Each command is a module with `add_options`, `run` and `EXAMPLES`."""
 
-import argparse
+import json
+import os
+import re
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import jax
 
-from jaxsbp.cli import advect, demo
+from jaxsbp.cli import advect, build, demo, info, nodes
+from jaxsbp.cli.options import READING, Parser, UsageError, shielded
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
+
+COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "demo": demo}
+# The exit statuses of a failure, of wrong usage and, as in shells, of an interrupt.
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+# A keyword of the library in a message, with any value: columns=(1, 2).
+_KEYWORD = re.compile(
+    rf"\b({'|'.join(READING)}|resolution|chord|angle|position)=(\([^)]*\)|'.*?'|\d*)"
+)
+# The library's remedies, as they are typed here.
+_REMEDIES = {
+    "Call repair_nodes": "Pass --repair",
+    "Allow new nodes with add=True": "Leave out --no-add",
+    "Keep nodes[domain.contains(nodes)], or check the domain: a hole is written ~Ball(...).": (
+        "Remove them, or check --box, --inside and the sign of any level set."
+    ),
+    "Use read_domain for one in 2D": "Give one in 2D as --mesh",
+    "Read an outline with read_shape": "Give an outline as --shape",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return the exit status."""
-    parser = argparse.ArgumentParser(prog="jaxsbp")
-    commands = parser.add_subparsers(required=True)
-    for name, module in (("demo", demo), ("advect", advect)):
-        command = commands.add_parser(name, help=module.__doc__)
-        command.add_argument("--degree", type=int, default=2)
-        command.add_argument("--picture", default=f"{name}.png")
+    """Run one command, print its report or one line of error, and return the exit status."""
+    try:
+        options = _parser().parse_args(shielded(sys.argv[1:] if argv is None else argv))
+        jax.config.update("jax_enable_x64", True)
+        if not options.no_cache:
+            _use_cache()
+        report = options.run(options)
+        print(json.dumps(report) if options.json else _as_text(report), flush=True)
+    except UsageError as error:
+        return _fail(str(error), MISUSED)
+    except (InputError, InfeasibleNormError, SolverError) as error:
+        return _fail(_as_typed(str(error)), FAILED)
+    except (MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
+        return _fail(f"The run stopped: {error or 'out of memory'}", FAILED)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", INTERRUPTED)
+    return 0
+
+
+def _parser() -> Parser:
+    first_examples = "".join(c.EXAMPLES.splitlines(True)[0] for c in COMMANDS.values())
+    parser = Parser(
+        prog="jaxsbp",
+        description="Summation-by-parts operators on point clouds.",
+        epilog=f"examples:\n{first_examples}",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxsbp {version('jaxsbp')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            usage=f"%(prog)s{ {'demo': '', 'info': ' FILE'}.get(name, ' [FILE]') } [options]",
+            epilog=f"examples:\n{module.EXAMPLES}",
+        )
+        command.add_argument("--json", action="store_true", help="print the report as JSON")
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled kernels")
         module.add_options(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+    return parser
+
+
+def _use_cache() -> None:
+    """Keep compiled kernels between runs, unless the user has set that up or there is no room."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return
     try:
-        report = options.run(options)
-    except (InputError, InfeasibleNormError, SolverError) as error:
-        print(f"jaxsbp: error: {error}", file=sys.stderr)
-        return 1
-    for key, value in report.items():
-        shown = f"{value:.6g}" if isinstance(value, float) else value
-        print(f"{key.replace('_', ' '):<20}{shown}")
-    return 0
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsbp"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _as_typed(message: str) -> str:
+    def option(match: re.Match[str]) -> str:
+        value = match[2][1:-1].replace(",", "") if match[2].startswith("(") else match[2]
+        return f"--{match[1].replace('_', '-')} {value}".rstrip()
+
+    for remedy, typed in _REMEDIES.items():
+        message = message.replace(remedy, typed)
+    return _KEYWORD.sub(option, message)
+
+
+def _as_text(report: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{name} {shown(item)}" for name, item in value.items())
+        if isinstance(value, list):
+            return " ".join(map(shown, value))
+        if isinstance(value, float):
+            return f"{value:.9g}" if abs(value) >= 1e-2 else f"{value:.3g}"
+        return str(value)
+
+    width = max(map(len, report)) + 2
+    lines = (f"{k.replace('_', ' '):<{width}}{shown(v)}" for k, v in report.items() if v != [])
+    return "\n".join(map(_printable, lines))
+
+
+def _printable(line: str) -> str:
+    """Text from a file must neither steer the terminal nor fail to encode."""
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return line.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"jaxsbp: error: {_printable(message)}", file=sys.stderr)
+    return status

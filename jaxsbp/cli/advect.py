@@ -1,36 +1,80 @@
-"""Advect a pulse on the nodes of a file."""
+"""Advect a Gaussian pulse at a constant velocity, and compare it with the exact solution."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-import jaxsbp as sbp
-from jaxsbp.cli.transport import transport
+from jaxsbp import files
+from jaxsbp.cli.cloud import nodes_of, operators_on
+from jaxsbp.cli.options import add_geometry, add_output, add_picture, number, positive, whole
+from jaxsbp.cli.outputs import TABLES, Outputs, stem
+from jaxsbp.cli.progress import stages
+from jaxsbp.cli.scene import read_scene
+from jaxsbp.cli.transport import FRAMES, SERIES, transport
+from jaxsbp.construction.operators import Operators
+from jaxsbp.errors import InputError
+from jaxsbp.files.archive import holds_operators
+
+EXAMPLES = """\
+  jaxsbp advect channel.msh --degree 3
+  jaxsbp advect nodes.csv --box -1 1 -1 1 --hole 0 0 0.25 --velocity -1 0.5 --t-final 0.8
+  jaxsbp advect wing_ops.npz -o pulse.pvd -o pulse.gif
+"""
+# The pulse's radius over the cloud's extent: several spacings even on a coarse cloud.
+RADIUS = 0.18
+# Minutes of animation, and still a bounded number of files.
+MOST_FRAMES = 1000
+# The options that saved operators have already settled.
+_SETTLED = "degree box hole level_set shape naca inside mesh count grading repair chord angle"
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument("nodes")
-    parser.add_argument("--box", type=float, nargs=4, metavar=("X0", "X1", "Y0", "Y1"))
-    parser.add_argument("--hole", type=float, nargs=3, action="append", metavar=("X", "Y", "R"))
-    parser.add_argument("--velocity", type=float, nargs=2, default=[1.0, 0.0])
-    parser.add_argument("--t-final", type=float)
+    add = parser.add_argument
+    add("--velocity", type=number, nargs="+", metavar="A", help="its components (default 1 0)")
+    add("--t-final", type=positive, metavar="T", help="the end (default: half a crossing)")
+    add("--frames", type=whole(2, MOST_FRAMES), default=FRAMES, metavar="N", help="of a series")
+    add_output(parser, "the end as .csv, .txt, .npy or .vtu, or a series as .pvd or .gif")
+    add_picture(parser)
+    add_geometry(parser, "nodes, a mesh, an airfoil, an STL body or saved operators")
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    nodes = sbp.read_nodes(options.nodes)
-    box = options.box
-    lower, upper = np.reshape(box, (2, 2)).T if box else (nodes.min(axis=0), nodes.max(axis=0))
-    shape = None
-    for *center, radius in options.hole or ():
-        shape = ~sbp.Ball(center, radius) if shape is None else shape - sbp.Ball(center, radius)
-    ops = sbp.operators(nodes, sbp.Domain(lower, upper, shape), degree=options.degree)
-    velocity, extent = np.array(options.velocity), upper - lower
-    crossing = 1 / np.abs(velocity / extent).max()
-    start = (lower + upper) / 2 - crossing / 4 * velocity
+    out = Outputs(options, (*TABLES, ".vtu", *SERIES), None, f"{stem(options)}_advect.png")
+    if options.velocity and not any(options.velocity):
+        raise InputError("--velocity is zero. Give the pulse a direction.")
+    with stages(2) as start:
+        start("building operators")
+        ops, notes = _operators(options)
+        start("advecting")
+        velocity, nodes = _velocity(options, ops.dim), np.asarray(ops.nodes)
+        extent = np.ptp(nodes, axis=0)
+        crossing = float(1 / np.abs(velocity / extent).max())
+        upstream = nodes.min(axis=0) + extent / 2 - crossing / 4 * velocity
+        centre = nodes[np.linalg.norm((nodes - upstream) / extent, axis=1).argmin()]
 
-    def pulse(x: Any, t: Any) -> Any:
-        return jnp.exp(-(((x - start - t * velocity) / (0.15 * extent)) ** 2).sum())
+        def pulse(x: Array, t: Array) -> Array:
+            return jnp.exp(-(((x - centre - t * velocity) / (RADIUS * extent)) ** 2).sum())
 
-    return transport(ops, velocity, pulse, options.t_final or crossing / 2, options.picture)
+        t_final = options.t_final or crossing / 2
+        return transport(ops, velocity, pulse, t_final, out, options.frames) | notes | out.report()
+
+
+def _velocity(options: Namespace, dim: int) -> np.ndarray:
+    if options.velocity and len(options.velocity) != dim:
+        raise InputError(f"The domain is {dim}D. Give --velocity {dim} components.")
+    return np.array(options.velocity or np.eye(dim)[0])
+
+
+def _operators(options: Namespace) -> tuple[Operators, dict[str, Any]]:
+    if options.source and holds_operators(options.source):
+        for name in filter(vars(options).get, _SETTLED.split()):
+            raise InputError(
+                f"{options.source} holds finished operators. Leave out --{name.replace('_', '-')}."
+            )
+        return files.load(options.source), {}
+    scene = read_scene(options)
+    _velocity(options, scene.domain.dim)
+    return operators_on(scene, nodes_of(scene, options), options), scene.notes

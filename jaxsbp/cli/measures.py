@@ -1,29 +1,41 @@
 """The checks that the commands print."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.polynomials import exponents, monomials
 
 
 def measures(ops: Operators) -> dict[str, Any]:
-    """Sizes, the weights, and the error of D on polynomials in units of the cloud's width."""
-    nodes, mass = np.asarray(ops.nodes), np.asarray(ops.mass)
-    width = np.ptp(nodes, axis=0)
-    x = (nodes - nodes.mean(axis=0)) / width
-    every = itertools.product(range(ops.degree + 1), repeat=ops.dim)
-    powers = np.array([power for power in every if sum(power) <= ops.degree])
-    values, error = (x[:, None] ** powers).prod(axis=2), 0.0
+    """Sizes and weights, and the errors on monomials in coordinates that span the cloud once.
+
+    The derivative is tried to degree p. M is tried by the divergence theorem to degree 2p, and its
+    error is relative to the volume.
+    """
+    nodes, mass, rule = np.asarray(ops.nodes), np.asarray(ops.mass), ops.boundary
+    centre, width, areas = nodes.mean(axis=0), np.ptp(nodes, axis=0), np.asarray(rule.weights)
+    powers = exponents(2 * ops.degree, ops.dim)
+    values = monomials((nodes - centre) / width, 2 * ops.degree)
+    wall = monomials((np.asarray(rule.points) - centre) / width, 2 * ops.degree)
+    exact, derivative, quadrature = powers.sum(axis=1) <= ops.degree, [], []
     for k, step in enumerate(np.eye(ops.dim, dtype=int)):
-        slopes = powers[:, k] * (x[:, None] ** np.maximum(powers - step, 0)).prod(axis=2)
-        error = max(error, np.abs(np.asarray(ops.derivative(values, k)) * width[k] - slopes).max())
+        lower = (np.maximum(powers - step, 0)[:, None] == powers).all(axis=2).argmax(axis=1)
+        slopes = powers[:, k] * values[:, lower]
+        found = width[k] * np.asarray(ops.derivative(values[:, exact], k))
+        flux = width[k] * (areas * np.asarray(rule.normals)[:, k]) @ wall
+        derivative.append(np.abs(found - slopes[:, exact]).max())
+        quadrature.append(np.abs(mass @ slopes - flux).max() / np.abs(mass).sum())
+    sizes = {name: float(areas @ np.asarray(rule.on(name))) for name in rule.names}
     return {
         "nodes": len(nodes),
         "dimension": ops.dim,
         "degree": ops.degree,
+        "box": np.column_stack([ops.domain.lower, ops.domain.upper]).ravel().tolist(),
         "volume": float(mass.sum()),
+        "boundaries": {name: size for name, size in sizes.items() if size},
         "smallest_weight": float(mass.min()),
-        "derivative_error": float(error),
+        "derivative_error": float(np.max(derivative)),
+        "quadrature_error": float(np.max(quadrature)),
     }

@@ -1,9 +1,11 @@
 """Files in and out. Everything here runs on the host."""
 
 from jaxsbp.files.domains import read_domain
+from jaxsbp.files.loading import load
 from jaxsbp.files.matrices import export
 from jaxsbp.files.nodes import read_nodes
+from jaxsbp.files.saving import save
 from jaxsbp.files.shapes import read_shape
 from jaxsbp.files.vtk import write_vtk
 
-__all__ = ["export", "read_domain", "read_nodes", "read_shape", "write_vtk"]
+__all__ = ["export", "load", "read_domain", "read_nodes", "read_shape", "save", "write_vtk"]

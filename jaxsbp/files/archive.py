@@ -144,8 +144,7 @@ def _check_arrays(arrays: Arrays) -> None:
         "boundary_points": sizes["walls"] and sizes["points"] == (degree + 1) ** (dim - 1),
         "tree_roots": roots.min() > 0 and (roots + 1).sum() == sizes["planes"],
         # A search would never end in a tree whose children do not follow their parents.
-        "tree_child": (child[parents] > parents).all()
-        and (child[parents] <= len(child) - 2**dim).all(),
+        "tree_child": ((parents < child[parents]) & (child[parents] + 2**dim <= len(child))).all(),
         "simplex_sides": sizes["corners"] == dim + 1,
     }
     for name in (name for name, holds in sound.items() if not holds):

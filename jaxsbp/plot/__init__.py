@@ -1,5 +1,14 @@
-"""Pictures of nodes and fields. Each function takes and returns matplotlib axes."""
+"""Pictures of nodes and fields. Each function draws on `ax`, or on new axes, and returns them."""
 
-from jaxsbp.plot.fields import field
+import importlib.util
 
-__all__ = ["field"]
+if importlib.util.find_spec("matplotlib") is None:
+    raise ModuleNotFoundError(
+        "jaxsbp.plot needs matplotlib. Run pip install 'jaxsbp[plot]'.", name="matplotlib"
+    )
+
+from jaxsbp.plot.clouds import nodes, sensitivity, weights
+from jaxsbp.plot.fields import animate, field
+from jaxsbp.plot.rates import convergence
+
+__all__ = ["animate", "convergence", "field", "nodes", "sensitivity", "weights"]

@@ -1,0 +1,67 @@
+"""Build operators, check them, and save or export them."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxsbp import files
+from jaxsbp.cli.cloud import nodes_of, operators_on
+from jaxsbp.cli.measures import measures
+from jaxsbp.cli.options import add_geometry, add_output, add_picture
+from jaxsbp.cli.outputs import Outputs, stem
+from jaxsbp.cli.progress import stages
+from jaxsbp.cli.scene import bounds, read_scene
+from jaxsbp.construction.operators import Operators
+
+EXAMPLES = """\
+  jaxsbp build wing.dat --degree 3 --angle 4
+  jaxsbp build channel.msh -o ops.mat -o ops.vtu
+  jaxsbp build part.stl --inside --count 5000
+  jaxsbp build nodes.csv --box 0 1 0 1 --level-set "(x-0.5)^2 + (y-0.5)^2 - 0.04"
+"""
+# A close-up shows this share of the bodies' width round them.
+CLOSE_UP = 0.12
+
+
+def add_options(parser: ArgumentParser) -> None:
+    add_output(parser, ".npz (default FILE_ops.npz), .mat, .mtx or .vtu; may be repeated")
+    add_picture(parser)
+    add_geometry(parser, "nodes, a mesh, an airfoil or an STL body")
+
+
+def run(options: Namespace) -> dict[str, Any]:
+    name = f"{stem(options)}_ops"
+    out = Outputs(options, (".npz", ".mat", ".mtx", ".vtu"), f"{name}.npz", f"{name}.png")
+    with stages(4) as start:
+        start("reading")
+        scene = read_scene(options)
+        start("placing nodes")
+        nodes = nodes_of(scene, options)
+        start("building operators")
+        ops = operators_on(scene, nodes, options)
+        start("writing")
+        for file in out.files:
+            if file.suffix.lower() == ".npz":
+                files.save(file, ops)
+                out.done.append(file)
+            else:
+                out.done += (files.write_vtk if file.suffix.lower() == ".vtu" else files.export)(
+                    file, ops
+                )
+        if out.picture:
+            round_bodies = scene.bodies and not options.inside and ops.dim == 2
+            draw_cloud(out, ops, bounds(scene.bodies) if round_bodies else None)
+        return measures(ops) | scene.notes | out.report()
+
+
+def draw_cloud(out: Outputs, ops: Operators, close_up: np.ndarray | None = None) -> None:
+    """The weights, and the nodes with their cells, all of them or those round a box."""
+    from jaxsbp import plot
+
+    if close_up is not None:
+        close_up = close_up + CLOSE_UP * np.ptp(close_up, axis=0).max() * np.array([[-1], [1]])
+    with out.figure(12, 5) as figure:
+        left, right = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if ops.dim == 3 else {})
+        plot.nodes(ops, window=close_up, ax=left)
+        plot.weights(ops, ax=right)

@@ -1,0 +1,109 @@
+"""The files that a command writes. They are checked before the work starts."""
+
+import importlib.util
+import os
+import re
+from argparse import Namespace
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsbp.errors import InputError
+from jaxsbp.files.paths import named_in_errors, written
+
+PICTURES = (".png", ".pdf", ".svg")
+TABLES = (".csv", ".txt", ".npy")
+# The files beside "name.mtx" and "name.pvd" that they stand for.
+_FAMILIES = {".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx", ".pvd": r"_[0-9]{4,}\.vtu"}
+
+
+class Outputs:
+    """`files` and `picture` are to be written, and `done` lists what has been."""
+
+    def __init__(
+        self,
+        options: Namespace,
+        suffixes: Collection[str],
+        default: str | None,
+        picture: str | None,
+    ) -> None:
+        given = vars(options)
+        self.inputs = [given.get("source"), given.get("mesh"), *(given.get("shape") or ())]
+        self.files: list[Path] = given.get("output") or ([Path(default)] if default else [])
+        self.picture: Path | None = given.get("picture")
+        self.done: list[Path] = []
+        self.notes: dict[str, Any] = {}
+        drawn = self.picture or any(file.suffix.lower() == ".gif" for file in self.files)
+        if importlib.util.find_spec("matplotlib") is None:
+            advice = "Pictures need matplotlib. Run pip install 'jaxsbp[plot]'."
+            if drawn:
+                raise InputError(advice)
+            if picture and not options.no_picture:
+                self.notes["note"] = advice
+        elif picture and not (self.picture or options.no_picture):
+            self.picture = Path(picture)
+        for file in self.files:
+            self._check(file, suffixes)
+        if self.picture:
+            self._check(self.picture, PICTURES)
+
+    def _check(self, file: Path, suffixes: Collection[str]) -> None:
+        with named_in_errors(file):
+            if (suffix := file.suffix.lower()) not in suffixes:
+                raise InputError(f"This kind of file is not written. Use {', '.join(suffixes)}.")
+            if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
+                raise InputError("No file can be written here. Check the folder.")
+            targets = [file]
+            if suffix in _FAMILIES:
+                family = re.compile(re.escape(file.stem) + _FAMILIES[suffix], re.I)
+                targets += [
+                    other for other in file.parent.iterdir() if family.fullmatch(other.name)
+                ]
+            for source in filter(None, self.inputs):
+                if source.exists() and any(t.exists() and t.samefile(source) for t in targets):
+                    raise InputError(f"This would overwrite the input {source}. Pick another name.")
+
+    def table(self, file: Path, nodes: np.ndarray, **fields: np.ndarray) -> None:
+        """One row for each node, with every digit."""
+        rows, suffix = np.column_stack([nodes, *fields.values()]), file.suffix.lower()
+        separator = "," if suffix == ".csv" else " "
+        with written(file) as stream:
+            if suffix == ".npy":
+                np.save(stream, rows)
+            else:
+                header = separator.join([*"xyz"[: nodes.shape[1]], *fields])
+                np.savetxt(
+                    stream,
+                    rows,
+                    "%.17g",
+                    separator,
+                    header=header,
+                    comments="# " * (suffix == ".txt"),
+                )
+        self.done.append(file)
+
+    @contextmanager
+    def figure(self, width: float, height: float) -> Iterator[Any]:
+        """A figure, without pyplot and so without a display, that is then saved as the picture."""
+        from matplotlib.figure import Figure
+
+        assert self.picture is not None
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        with written(self.picture) as stream:
+            figure.savefig(
+                stream, format=self.picture.suffix[1:].lower(), dpi=110, bbox_inches="tight"
+            )
+        self.done.append(self.picture)
+
+    def report(self) -> dict[str, Any]:
+        return {"files": list(map(str, self.done))} | self.notes
+
+
+def stem(options: Namespace) -> str:
+    """The start of the default names: that of the first input."""
+    first = options.source or options.mesh or (options.shape or [None])[0]
+    return first.stem if first else "domain"

@@ -1,0 +1,152 @@
+"""From the options to a domain, and to the nodes of a file if it holds any."""
+
+from argparse import Namespace
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_, or_
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsbp.cli.expression import parse_level_set
+from jaxsbp.cli.options import READING
+from jaxsbp.errors import InputError
+from jaxsbp.files import read_domain, read_nodes, read_shape
+from jaxsbp.files.domains import domain_of, read_elements
+from jaxsbp.files.meshes import MESH_SUFFIXES
+from jaxsbp.files.paths import named_in_errors
+from jaxsbp.files.shapes import holds_body
+from jaxsbp.geometry.airfoils import naca
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.outlines import Outline, along
+from jaxsbp.geometry.primitives import Ball, Box
+from jaxsbp.geometry.shape import Shape
+from jaxsbp.geometry.solid import Solid
+
+# By dimension, how far the default box reaches beyond the bodies, over their width.
+MARGIN = {2: 1.0, 3: 0.3}
+# The same round a domain that is their inside: the box then touches none of their faces.
+INNER_MARGIN = 0.02
+
+
+@dataclass
+class Scene:
+    """`nodes` is None if they are to be generated. `notes` go into the report."""
+
+    domain: Domain
+    nodes: np.ndarray | None
+    bodies: list[Shape]
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+def read_scene(options: Namespace) -> Scene:
+    reading = {name: getattr(options, name) for name in READING}
+    source = options.source
+    files = [(file, {} if source else reading) for file in options.shape or ()]
+    nodes, meshed, notes = None, None, dict[str, Any]()
+    if source and holds_body(source, **reading):
+        files.insert(0, (source, reading))
+    elif source:
+        nodes = read_nodes(source, **reading)
+        if (
+            nodes.shape[1] == 2
+            and source.suffix.lower() in MESH_SUFFIXES
+            and not (options.mesh or options.columns)
+        ):
+            nodes, meshed = _own_domain(source, nodes, options.encoding, notes)
+    if options.mesh:
+        meshed = read_domain(options.mesh)
+    bodies = _bodies(options, files)
+    lower, upper = _box(options, nodes, meshed, bodies)
+    parts = [
+        parse_level_set(text, len(lower)).named("level-set") for text in options.level_set or ()
+    ]
+    for *centre, radius in options.hole or ():
+        if len(centre) != len(lower):
+            raise InputError(f"--hole takes the centre's {len(lower)} coordinates and the radius.")
+        parts.append(~Ball(centre, radius, name="hole"))
+    if bodies:
+        parts.append(reduce(or_, bodies) if options.inside else ~reduce(or_, bodies))
+    if meshed is not None and meshed.dim != len(lower):
+        raise InputError("The mesh is 2D. Give --box four numbers.")
+    if meshed is not None and meshed.shape is not None:
+        parts.append(meshed.shape)
+    if meshed is not None and (np.any(lower < meshed.lower) or np.any(upper > meshed.upper)):
+        parts.append(Box(meshed.lower, meshed.upper))
+    if errors := [body.error for body in bodies if isinstance(body, Solid)]:
+        notes["geometric_error"] = max(errors)
+    return Scene(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
+
+
+def outline_points(outline: Outline) -> np.ndarray:
+    """Points close enough together to stand for an outline."""
+    spans = np.asarray(outline.spans(jnp.zeros(2)))
+    t = np.linspace(0, 1, max(1000 // len(spans), 1), endpoint=False)
+    return along(spans[:, None], t[None])[0].reshape(-1, 2)
+
+
+def bounds(bodies: list[Shape]) -> np.ndarray:
+    """The corners of the box round all bodies."""
+    points = [
+        np.array([b.lower, b.upper]) if isinstance(b, Solid) else outline_points(b)  # type: ignore[arg-type]
+        for b in bodies
+    ]
+    return np.array([np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)])
+
+
+def _own_domain(
+    source: Path, nodes: np.ndarray, encoding: str | None, notes: dict[str, Any]
+) -> tuple[np.ndarray, Domain | None]:
+    """The mesh's outline if it has faces, and its nodes less those that only build the model."""
+    with named_in_errors(source):
+        mesh = read_elements(source, encoding)
+        faces = [block.nodes.ravel() for block in mesh.blocks if block.corners > 2]
+        if not faces:
+            return nodes, None
+        domain = domain_of(mesh)
+    used = np.unique(np.concatenate(faces))
+    used = used[np.sort(np.unique(nodes[used], axis=0, return_index=True)[1])]
+    if len(used) < len(nodes):
+        notes["unused_or_repeated_nodes"] = len(nodes) - len(used)
+    return nodes[used], domain
+
+
+def _bodies(options: Namespace, files: list[tuple[Path, dict[str, Any]]]) -> list[Shape]:
+    given = {name: getattr(options, name) for name in ("chord", "angle", "position")}
+    placing = {name: value for name, value in given.items() if value is not None}
+    bodies = [
+        read_shape(file, name="body", resolution=options.resolution, **placing, **reading)
+        for file, reading in files
+    ]
+    if options.naca is not None:
+        bodies.append(naca(options.naca, name="body", **placing))
+    if not bodies and (placing or options.inside or options.resolution):
+        raise InputError(
+            "--inside, --chord, --angle, --position and --resolution apply to a body, and none is "
+            "given. Name an outline with --shape."
+        )
+    if len({body.dim for body in bodies}) > 1:
+        raise InputError("Some bodies are 2D and some are 3D. Give bodies of one kind.")
+    return bodies
+
+
+def _box(
+    options: Namespace, nodes: np.ndarray | None, meshed: Domain | None, bodies: list[Shape]
+) -> np.ndarray:
+    if options.box:
+        if len(options.box) not in (2, 4, 6) or (np.diff(options.box)[::2] <= 0).any():
+            raise InputError("--box takes X0 X1, then Y0 Y1 and Z0 Z1, each with the lower first.")
+        return np.reshape(options.box, (-1, 2)).T
+    if meshed is not None:
+        return np.array([meshed.lower, meshed.upper])
+    if nodes is not None and not options.inside:
+        if not np.ptp(nodes, axis=0).all():
+            raise InputError("All nodes share a coordinate. Spread them through the domain.")
+        return np.array([nodes.min(axis=0), nodes.max(axis=0)])
+    if not bodies:
+        raise InputError("There is no domain. Give a file of nodes, a mesh, a shape or --box.")
+    box = bounds(bodies)
+    margin = INNER_MARGIN if options.inside else MARGIN[box.shape[1]]
+    return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])

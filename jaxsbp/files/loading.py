@@ -1,0 +1,177 @@
+"""From the arrays of the saved format to operators, padded as a build pads them."""
+
+import json
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxsbp.checks import require_x64
+from jaxsbp.construction.geometry import Placed
+from jaxsbp.construction.integrals import Bases
+from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.reconstruction import Reconstruction
+from jaxsbp.construction.status import Status
+from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.files.archive import Arrays, damaged, read_archive
+from jaxsbp.files.paths import PathLike, named_in_errors
+from jaxsbp.files.saved_shapes import restored_shape
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.padding import padded, rung
+from jaxsbp.planning.indexing import table
+from jaxsbp.planning.layout import make_layout
+from jaxsbp.planning.locator import Locator
+from jaxsbp.planning.panels import Frames, Links, Panels, Walls
+from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.stencils import Stencils
+from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
+
+
+def load(path: PathLike) -> Operators:
+    """The operators that `save` wrote, in this or any earlier version.
+
+    Raises:
+        InputError: The file is missing or damaged, or is of a newer version.
+    """
+    require_x64()
+    with named_in_errors(path) as file:
+        saved = read_archive(file)
+        try:
+            return _operators(saved)
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            raise damaged(f"its arrays contradict each other ({error!s:.80})") from error
+
+
+def _operators(saved: Arrays) -> Operators:
+    (count, dim), (lower, upper) = saved["nodes"].shape, saved["box"]
+    floors, tree = Floors.of(count, dim), json.loads(str(saved["shape"]))
+    domain = Domain(lower, upper, tree and restored_shape(tree, saved["shape_values"]))
+    cells, links = len(saved["cell_width"]), len(saved["face_weights"])
+    cell_room, link_room = rung(cells, floors.cells), rung(links + 1, floors.links)
+    nodes, anchor, width, radius = (
+        _repeated(saved[f"cell_{name}"], cell_room)
+        for name in ("nodes", "anchor", "width", "radius")
+    )
+    sides = padded(saved["face_cells"], link_room)
+    jumps = padded(saved["face_basis"][:, :, None], link_room)
+    trace = Trace(nodes, padded(saved["cell_fit"], cell_room), sides, jumps)
+    frames = Frames(
+        anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_room) < cells
+    )
+    panels, placed = _panels(saved, frames, Links(*sides.T), floors)
+
+    inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
+    stencils = Stencils(inner, np.full(cell_room, nodes.shape[1]), np.ones(cell_room), False)
+    layout = make_layout(saved["order"], stencils, cells, panels.links, links, panels.walls, floors)
+    room, fits = (
+        len(panels.walls.cell),
+        (nodes[layout.wall_cells], trace.inverse[layout.wall_cells]),
+    )
+    wall = Trace(
+        *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], room)[:, None]
+    )
+    blocks = _skew_blocks(saved, layout.pattern)
+    # Parts that several others share go to the device once.
+    layout, trace, panels = jax.device_put((layout, trace, panels))
+    shared = layout, trace.inverse, count
+    boundary = Boundary(
+        _repeated(saved["boundary_points"], room).reshape(-1, dim),
+        padded(saved["boundary_weights"], room).ravel(),
+        wall,
+        *shared,
+        _repeated(saved["boundary_normals"], room).reshape(-1, dim),
+        np.repeat(padded(saved["boundary_label"].astype(int), room, -1), placed.points.shape[1]),
+        _names(saved),
+    )
+    points = padded(
+        saved["face_points"], link_room, saved["face_points"][0] if links else lower + anchor[0]
+    )
+    ops = Operators(
+        nodes=saved["nodes"],
+        mass=saved["mass"],
+        skew=tuple(SparseMatrix(layout.pattern, part, count) for part in blocks),
+        boundary=boundary,
+        faces=Faces(points, padded(saved["face_weights"], link_room), trace, *shared, panels.links),
+        domain=domain,
+        _cells=Reconstruction(
+            lower, Bases(anchor, width), radius, trace, panels, placed, int(saved["degree"])
+        ),
+        _locator=_locator(saved, floors),
+        _status=Status(np.array(0), np.array(0), lower),
+    )
+    return eqx.tree_at(lambda ops: ops.domain, jax.device_put(ops), domain)
+
+
+def _repeated(array: np.ndarray, size: int) -> Any:
+    return padded(array, size, array[0])
+
+
+def _names(saved: Arrays) -> tuple[tuple[str, ...], ...]:
+    names, labels = json.loads(str(saved["boundary_names"])), saved["boundary_label"]
+    if not 0 <= labels.min() <= labels.max() < len(names):
+        raise IndexError("a boundary label has no names")
+    return tuple(tuple(map(str, group)) for group in names)
+
+
+def _panels(saved: Arrays, frames: Frames, links: Links, floors: Floors) -> tuple[Panels, Placed]:
+    """What only a build reads, such as each panel's link, is left at zero."""
+    left, right = saved["panel_cells"].T
+    room, walls = rung(len(left), floors.faces), len(saved["boundary_cell"])
+    wall_room = rung(walls, 2 * floors.boundary)
+    panels = Panels(
+        sign=padded(np.ones(len(left)), room),
+        left=padded(left, room),
+        right=padded(np.where(right < 0, left, right), room),
+        inner=padded(right >= 0, room),
+        link=np.zeros(room, np.int32),
+        frames=frames,
+        links=links,
+        walls=Walls(
+            panel=_repeated(np.flatnonzero(right < 0), wall_room),
+            cell=_repeated(saved["boundary_cell"].astype(int), wall_room),
+            live=np.arange(wall_room) < walls,
+            label=_repeated(saved["boundary_label"].astype(int), wall_room),
+            normal=_repeated(saved["boundary_normals"][:, 0], wall_room),
+            sides=np.zeros((wall_room, 0), np.int8),
+        ),
+    )
+    rule = (padded(saved[f"panel_{name}"], room) for name in ("points", "normals"))
+    return panels, Placed(saved["box"][1] - saved["box"][0], *rule)
+
+
+def _skew_blocks(saved: Arrays, pattern: Pattern) -> np.ndarray:
+    """S for each axis, in the blocks of the pattern."""
+    columns = np.ravel(pattern.columns)
+    rows = np.repeat(pattern.rows, len(columns) // len(pattern.rows))
+    # Empty blocks are their own mirrors, as only those on the diagonal otherwise are.
+    used = np.union1d(np.flatnonzero(pattern.mirror != np.arange(len(rows))), pattern.diagonal)
+    slots = scipy.sparse.csr_array((used + 1, (rows[used], columns[used])))
+    i, j = np.asarray(pattern.rank)[saved["skew_nodes"].T]
+    slot = slots[i // BLOCK, j // BLOCK] - 1
+    if (slot < 0).any() or (i == j).any():
+        raise IndexError("S joins nodes that no cell or face does")
+    blocks = np.zeros((saved["skew"].shape[1], len(rows), BLOCK, BLOCK))
+    blocks[:, slot, i % BLOCK, j % BLOCK] = saved["skew"].T
+    blocks[:, pattern.mirror[slot], j % BLOCK, i % BLOCK] = -saved["skew"].T
+    return blocks
+
+
+def _locator(saved: Arrays, floors: Floors) -> Locator:
+    roots, boxes = saved["tree_roots"].astype(int), rung(len(saved["tree_child"]), 4 * floors.cells)
+    axes = np.split(saved["tree_planes"], np.cumsum(roots + 1)[:-1])
+    split, groups = np.unique(saved["simplex_box"], return_inverse=True)
+    row = np.full(boxes, -1, np.int32)
+    row[split] = np.arange(len(split))
+    shape = rung(len(split)), rung(np.bincount(groups).max(initial=1))
+    return Locator(
+        planes=np.stack([padded(axis, rung(roots.max() + 1, 32), 2.0) for axis in axes]),
+        roots=roots,
+        first_child=padded(saved["tree_child"].astype(int), boxes, -1),
+        cell=padded(saved["tree_cell"], boxes),
+        row=row,
+        simplices=table(groups, np.arange(len(groups)), shape, -1),
+        walls=padded(saved["simplex_sides"], rung(len(groups))),
+        simplex_cell=padded(saved["simplex_cell"], rung(len(groups))),
+    )

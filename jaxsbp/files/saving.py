@@ -1,0 +1,92 @@
+"""From operators to the arrays of the saved format, which have no padding."""
+
+import json
+
+import jax
+import numpy as np
+
+from jaxsbp.construction.operators import Operators
+from jaxsbp.files.archive import Arrays, write_archive
+from jaxsbp.files.matrices import checked_operators
+from jaxsbp.files.paths import PathLike
+from jaxsbp.files.saved_shapes import shape_arrays
+from jaxsbp.planning.locator import Locator
+from jaxsbp.polynomials import exponents
+
+
+def save(path: PathLike, ops: Operators) -> None:
+    """Write the operators to one .npz file, under exactly this name. NumPy alone can read it."""
+    pairs = jax.device_get(checked_operators(ops).pairs)
+    real = np.flatnonzero(pairs.skew.any(axis=1))
+    real = real[np.lexsort((pairs.j[real], pairs.i[real]))]
+    ops = jax.device_get(ops)
+    arrays = {
+        "degree": np.array(ops.degree),
+        "nodes": ops.nodes,
+        "mass": ops.mass,
+        "order": ops.skew[0].pattern.order[: len(ops.mass)],
+        "skew_nodes": np.column_stack([pairs.i[real], pairs.j[real]]),
+        "skew": pairs.skew[real],
+        "box": np.array([ops.domain.lower, ops.domain.upper]),
+        "exponents": exponents(ops.degree, ops.dim),
+    }
+    arrays |= _cells(ops) | _rules(ops) | _tree(ops._locator) | shape_arrays(ops.domain)
+    write_archive(path, jax.tree.map(np.asarray, arrays))
+
+
+def _cells(ops: Operators) -> dict:
+    cells, panels = ops._cells, ops._cells.panels
+    live, real = panels.frames.live, panels.sign != 0
+    return {
+        "cell_nodes": cells.trace.nodes[live],
+        "cell_fit": cells.trace.inverse[live],
+        "cell_anchor": cells.bases.anchor[live],
+        "cell_width": cells.bases.width[live],
+        "cell_radius": cells.radius[live],
+        "panel_cells": np.column_stack([panels.left, np.where(panels.inner, panels.right, -1)])[
+            real
+        ],
+        "panel_points": cells.placed.points[real],
+        "panel_normals": cells.placed.normals[real],
+    }
+
+
+def _rules(ops: Operators) -> dict:
+    rule, faces, walls = ops.boundary, ops.faces, ops._cells.panels.walls
+    real = faces._links.left != faces._links.right
+
+    def by_wall(values: jax.Array) -> jax.Array:
+        return values.reshape(len(walls.live), -1, *values.shape[1:])[walls.live]
+
+    return {
+        "boundary_cell": walls.cell[walls.live],
+        "boundary_label": by_wall(rule._labels)[:, 0],
+        "boundary_points": by_wall(rule.points),
+        "boundary_weights": by_wall(rule.weights),
+        "boundary_normals": by_wall(rule.normals),
+        "boundary_basis": rule._trace.values[walls.live, 0],
+        "boundary_names": json.dumps(rule._names),
+        "face_cells": faces._trace.slot[real],
+        "face_points": faces.points[real],
+        "face_weights": faces.weights[real],
+        "face_basis": faces._trace.values[real, :, 0],
+    }
+
+
+def _tree(locator: Locator) -> Arrays:
+    tree = jax.tree.map(np.asarray, locator)
+    boxes = tree.roots.prod() + ((tree.first_child >= 0).sum() << len(tree.roots))
+    split = np.flatnonzero(tree.row >= 0)
+    listed = tree.simplices[tree.row[split]]
+    box, slot = np.nonzero(listed >= 0)
+    return {
+        "tree_roots": tree.roots,
+        "tree_planes": np.concatenate(
+            [p[: n + 1] for p, n in zip(tree.planes, tree.roots, strict=True)]
+        ),
+        "tree_child": tree.first_child[:boxes],
+        "tree_cell": tree.cell[:boxes],
+        "simplex_box": split[box],
+        "simplex_cell": tree.simplex_cell[listed[box, slot]],
+        "simplex_sides": tree.walls[listed[box, slot]],
+    }

@@ -1,0 +1,120 @@
+"""Nodes, and values that belong to single nodes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, LogNorm
+
+from jaxsbp.construction.operators import Operators
+from jaxsbp.files.matrices import checked_operators
+from jaxsbp.plot.canvas import (
+    axes,
+    checked_values,
+    checked_window,
+    colour_bar,
+    draw_boundary,
+    draw_cells,
+    frame,
+)
+
+# The area, in square points, that the markers of a cloud share, and the largest of one marker.
+INK, LARGEST_MARKER = 4000.0, 12.0
+# In 3D this many points are enough to suggest a surface.
+SURFACE_POINTS = 6000
+# An arrow at this quantile of the lengths spans two node spacings, and none is longer.
+LONG_ARROW = 0.97
+
+
+def nodes(
+    ops: Operators, *, cells: bool = True, window: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The nodes and the boundary and, in 2D, the cells, with the cut ones in orange.
+
+    `window` is the pair of corners of the part to draw.
+    """
+    ax, window = _start(ops, window, ax)
+    if cells and ops.dim == 2:
+        draw_cells(ax, ops)
+    _scatter(ax, np.asarray(ops.nodes), window, None, 1.0 if ops.dim < 3 else 0.4, color="tab:blue")
+    return ax
+
+
+def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Axes:
+    """The diagonal of M, on a logarithmic scale unless a weight is not positive."""
+    ax, window = _start(ops, window, ax)
+    mass = np.asarray(ops.mass)
+    style = {"norm": LogNorm()} if mass.min() > 0 else {"norm": CenteredNorm(), "cmap": "RdBu_r"}
+    colour_bar(ax, _scatter(ax, np.asarray(ops.nodes), window, mass, 3.0, **style), "weight")
+    return ax
+
+
+def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | None = None) -> Axes:
+    """An objective's gradient at the nodes as arrows, and its density on the boundary as colour.
+
+    `result` comes from `jaxsbp.sensitivity`, or is a gradient (N, d) alone.
+    """
+    whole = hasattr(result, "density")
+    ax, window = _start(ops, window, ax, surface=not whole)
+    gradient = result.gradient if whole else result
+    _arrows(ax, ops, checked_values(gradient, ops.nodes.shape, "The gradient", "node"), window)
+    if whole:
+        style = {"norm": CenteredNorm(), "cmap": "coolwarm", "s": 16, "clip_on": False}
+        dots = _scatter(ax, result.points, window, result.density, 1.0, **style)
+        colour_bar(ax, dots, "density on the boundary")
+    return ax
+
+
+def _start(
+    ops: Operators, window: Any, ax: Axes | None, *, surface: bool = True
+) -> tuple[Axes, np.ndarray]:
+    window = checked_window(checked_operators(ops), window)
+    ax = frame(axes(ax, spatial=ops.dim == 3), window)
+    areas, points = np.asarray(ops.boundary.weights), np.asarray(ops.boundary.points)
+    if ops.dim == 1:
+        for end in points[areas > 0, 0]:
+            ax.axvline(end, color="k", linewidth=1)
+    elif ops.dim == 2:
+        draw_boundary(ax, ops)
+    elif surface:
+        box = checked_window(ops, None)
+        on_box = np.isclose(points[:, None] - box, 0, atol=1e-9 * np.ptp(box, axis=0))
+        total = np.cumsum(areas * ~on_box.any(axis=(1, 2)))
+        even = np.unique(np.searchsorted(total, np.linspace(0, total[-1], SURFACE_POINTS)[1:]))
+        if total[-1]:
+            _scatter(ax, points[even], window, None, 1.0, color="0.25", s=2)
+    return ax, window
+
+
+def _within(points: np.ndarray, window: np.ndarray) -> np.ndarray:
+    margin = 1e-6 * (window[1] - window[0])
+    return ((points >= window[0] - margin) & (points <= window[1] + margin)).all(axis=1)
+
+
+def _scatter(
+    ax: Axes, points: np.ndarray, window: np.ndarray, values: Any, scale: float, **style: Any
+) -> Any:
+    """In 1D the values are heights too."""
+    shown = _within(points, window)
+    columns = list(points[shown].T)
+    if values is not None:
+        style["c"] = values[shown]
+    if len(columns) == 1:
+        columns.append(style.get("c", 0 * columns[0]))
+    style.setdefault("s", scale * min(INK / max(shown.sum(), 1), LARGEST_MARKER))
+    return ax.scatter(*columns, linewidths=0, zorder=3, **style)
+
+
+def _arrows(ax: Axes, ops: Operators, gradient: np.ndarray, window: np.ndarray) -> None:
+    shown = _within(np.asarray(ops.nodes), window) & np.isfinite(gradient).all(axis=1)
+    points, gradient = np.asarray(ops.nodes)[shown], gradient[shown]
+    length = np.linalg.norm(gradient, axis=1, keepdims=True)
+    if ops.dim == 1:
+        ax.plot(points[:, 0], gradient[:, 0], "k.")
+    elif length.any():
+        spacing = np.median(np.abs(np.asarray(ops.mass)[shown])) ** (1 / ops.dim)
+        arrows = (
+            2 * spacing * gradient / np.maximum(length, np.quantile(length[length > 0], LONG_ARROW))
+        )
+        flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
+        ax.quiver(*points.T, *arrows.T, color="0.2", **(flat if ops.dim == 2 else {"lw": 0.6}))

@@ -1,0 +1,127 @@
+"""The commands, run as a user types them."""
+
+import importlib.util
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxsbp as sbp
+from jaxsbp.cli import COMMANDS, _parser, main
+from jaxsbp.cli.options import shielded
+from tests.meshes import gmsh_text, holed_square
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a line in an empty folder, and return its JSON report or its one line of error."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert main([*shlex.split(line), "--json", "--no-cache"]) == status
+        out, err = capsys.readouterr()
+        assert (out == "" and err.count("\n") == 1) if status else err == ""
+        return err if status else json.loads(out)
+
+    return command
+
+
+def test_a_mesh_needs_no_other_geometry_and_its_operators_can_be_reused(run):
+    Path("a.msh").write_text(gmsh_text(*holed_square(15), "4.1"))
+    built = run("build a.msh")
+    assert built["volume"] == pytest.approx(8) and built["unused_or_repeated_nodes"] == 16
+    assert built["boundaries"]["wall $1"] == pytest.approx(4)
+    assert built["files"] == ["a_ops.npz", "a_ops.png"]
+    assert run("info a_ops.npz").items() <= built.items()
+    moved = run("advect a_ops.npz --velocity -1e0 -.5 --t-final 0.3 -o u.csv -o u.pvd --frames 3")
+    assert moved["relative_error"] < 0.1 and moved["energy_rate"] < 0
+    assert all(map(os.path.getsize, moved["files"])) and len(moved["files"]) == 6
+    np.testing.assert_array_equal(sbp.read_nodes("u.csv"), sbp.load("a_ops.npz").nodes)
+    assert "Leave out --degree" in run("advect a_ops.npz -p 3", 1)
+
+    arrays = dict(np.load("a_ops.npz"))
+    np.savez("altered.npz", **arrays | {"skew": 1.001 * arrays["skew"]})
+    assert "derivative error" in run("info altered.npz", 1)
+
+
+def test_an_airfoil_gets_graded_nodes_round_it(run):
+    np.savetxt("wing.dat", sbp.naca("0012", spans=12).points, header="A WING", comments="")
+    report = run("nodes wing.dat --angle -5 --count 600 -o nodes.npy")
+    nodes = np.load("nodes.npy")
+    assert report["nodes"] == len(nodes) == 600
+    assert not sbp.Domain([-2, -2], [3, 3], sbp.naca("0011", angle=-5)).contains(nodes).any()
+    near = (np.abs(nodes - [0.5, 0]) < [0.6, 0.2]).all(axis=1)
+    assert near.mean() > 3 * (1.2 * 0.4) / np.ptp(nodes, axis=0).prod()
+
+
+def test_nodes_are_repaired_on_request(run):
+    np.savetxt("a.txt", np.random.default_rng(0).uniform(0, 0.45, (30, 2)))
+    geometry = "--box 0 1 0 1 --level-set '-(x-0.8)^2 - (y-0.8)^2 < -0.01' --no-picture"
+    assert "--repair" in run(f"build a.txt {geometry}", 1)
+    assert run(f"nodes a.txt {geometry}")["moved_nodes"] > 0
+    report = run(f"build a_nodes.csv {geometry} -o a.mat")
+    assert report["volume"] == pytest.approx(1 - np.pi / 100) and report["smallest_weight"] > 0
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [
+        ("build", 1, "no domain"),
+        ("build none.csv", 1, "No such file"),
+        ("build a.csv --degree 5", 2, "from 1 to 4"),
+        ("build a.csv --box 0 0 1 1", 1, "X0 X1"),
+        ("build a.csv --box 0 nan", 2, "finite"),
+        ("build a.csv --box 0 1 0 1 --hole 1 1", 1, "radius"),
+        ("build a.csv --count 1e9", 2, "2,000,000"),
+        ("build a.csv --count 9", 1, "holds nodes"),
+        ("build a.csv --inside", 1, "apply to a body"),
+        ("build a.csv --level-set -exec(x)", 1, "may not hold"),
+        ("build a.csv -o a.h5", 1, ".npz, .mat"),
+        ("build a.csv -o no/a.npz", 1, "folder"),
+        ("build wide.txt", 1, "--columns 0 1 or --columns 0 1 2,"),
+        ("build 'a\nb.csv'", 1, r"a\nb.csv"),
+        ("nodes a.csv -o ./a.csv", 1, "overwrite"),
+        ("nodes a.csv -o link.csv", 1, "overwrite"),
+        ("advect u_0001.vtu -o u.pvd", 1, "overwrite"),
+        ("advect a.csv --velocity 1 2 3", 1, "2 components"),
+        ("info a.csv", 1, "not a .npz file"),
+        ("fly", 2, "invalid choice"),
+    ],
+)
+def test_mistakes_give_one_line_and_change_no_file(run, line, status, cause):
+    Path("a.csv").write_text("0.5,0.25\n0.75,1.5\n1.5,0.5\n")
+    Path("wide.txt").write_text("0.5 0.1 0.2 0.3\n0.7 0.2 0.1 0.4\n")
+    Path("u_0001.vtu").write_text("a mesh")
+    Path("link.csv").symlink_to("a.csv")
+    before = {file: file.read_bytes() for file in Path().iterdir()}
+    assert cause in run(line, status)
+    assert {file: file.read_bytes() for file in Path().iterdir()} == before
+
+
+def test_a_picture_without_matplotlib_is_refused_before_the_work(run, monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    assert "jaxsbp[plot]" in run("demo --picture a.png", 1)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_shows_examples_that_parse(capsys, name):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    examples = capsys.readouterr().out.split("examples:\n")[1].strip().splitlines()
+    for line in examples:
+        assert _parser().parse_args(shielded(shlex.split(line)[1:])).run is COMMANDS[name].run
+
+
+def test_a_fresh_process_turns_on_double_precision_and_fills_the_cache(tmp_path):
+    script = "import sys; from jaxsbp.cli import main; sys.exit(main())"
+    env = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    line = [sys.executable, "-c", script, *["nodes", "--box", "-1", "1", "-n", "9", "-o", "a.txt"]]
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.stdout.split() == ["nodes", "9", "dimension", "1", "files", "a.txt"]
+    assert done.stderr == "" and list((tmp_path / "jaxsbp").iterdir())
