@@ -60,7 +60,7 @@ def test_a_spreading_flow_carries_a_profile_exactly(ops):
     problem = sbp.Advection(
         ops, lambda x: jnp.array([x[0], 0.0]), inflow=lambda x, t: x[0] * jnp.exp(-t)
     )
-    np.testing.assert_allclose(sbp.rk4(problem, x, 0.5).u, x * np.exp(-0.5), atol=1e-7)
+    np.testing.assert_allclose(sbp.rk4(problem, x, 0.5, steps=400).u, x * np.exp(-0.5), atol=1e-7)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])

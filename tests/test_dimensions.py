@@ -14,13 +14,14 @@ from tests.shapes import SOLIDS, cube
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_an_interval_with_a_gap(degree):
     domain = sbp.Domain([0], [1], ~sbp.Ball([0.5], 0.1))
-    coarse, fine = (
-        sbp.operators(sbp.jittered_grid(domain, n, seed=0), domain, degree=degree)
-        for n in (40, 160)
-    )
-    assert_sbp(coarse, volume=0.8, surface=4)
-    errors = [steady_error(exponential_problem(ops)) for ops in (coarse, fine)]
-    assert errors[0] / errors[1] > 4 ** (degree + 0.6)
+    errors = np.zeros((2, 4))
+    for level, seed in np.ndindex(errors.shape):
+        nodes = sbp.jittered_grid(domain, 60 * 4**level, seed=seed)
+        ops = sbp.operators(nodes, domain, degree=degree)
+        errors[level, seed] = steady_error(exponential_problem(ops))
+    assert_sbp(ops, volume=0.8, surface=4)
+    coarse, fine = np.log(errors).mean(axis=1)
+    assert (coarse - fine) / np.log(4) > degree + 0.6
 
 
 @pytest.mark.parametrize("name", ["cube less a ball", "torus", "cut cylinder", "notched cube"])

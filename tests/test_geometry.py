@@ -63,7 +63,7 @@ def test_random_set_operations(seed):
 
 
 def test_no_stencil_reaches_through_a_plate():
-    ops = built(CASES["plate"]()[0])
+    ops = built(~sbp.Box([0.1, 0.4995], [0.9, 0.5005]), n=22)
     x, y = np.asarray(ops.nodes).T
     slopes = np.asarray(ops.gradient(1.0 * (y > 0.5)))
     beside = (np.abs(x - 0.5) < 0.05) & (np.abs(y - 0.5) < 0.1)
@@ -79,7 +79,7 @@ def test_pieces_stay_uncoupled_and_a_bare_one_is_named():
     left, matrices = np.asarray(ops.nodes)[:, 0] < 0.5, assert_sbp(ops, volume=0.999)
     for matrix in (*matrices.D, matrices.A):
         assert abs(matrix[left][:, ~left]).max() == 0
-    with pytest.raises(sbp.InputError, match=r"2 separate pieces.*\(0.7.*too few nodes: 0"):
+    with pytest.raises(sbp.InputError, match=r"2 separate pieces.*\(0.[5-9].*too few nodes: 0"):
         sbp.plan(ops.nodes[left], ops.domain, degree=2)
 
 

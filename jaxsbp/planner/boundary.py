@@ -17,7 +17,7 @@ from jaxsbp.padding import padded
 from jaxsbp.planning.cells import Cells, make_cells
 from jaxsbp.planning.cloud import Cloud
 from jaxsbp.planning.mesh import Mesh, make_mesh
-from jaxsbp.planning.panels import Panels, make_panels
+from jaxsbp.planning.panels import Panels, curved_points, make_panels
 from jaxsbp.planning.sizes import Floors
 from jaxsbp.planning.tree import Tree
 
@@ -78,7 +78,7 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         placed, faults = place(*on_device, probe.device, probe.origin, nodes, slack, degree)
         integrals = integrate(on_device[1], placed, degree)
         result = Settled(cells, *on_device, links, nodes, slack, placed, faults, integrals)
-        points, radius = _trouble(probe, result, attempt < ACCURATE_ROUNDS)
+        points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
         if not len(points):
             return result
         if (
@@ -95,7 +95,9 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
     )
 
 
-def _trouble(probe: Probe, settled: Settled, accurate: bool) -> tuple[np.ndarray, np.ndarray]:
+def _trouble(
+    probe: Probe, settled: Settled, degree: int, accurate: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Where the mesh needs refining, and to what radius."""
     cells, dim, widths = settled.cells, probe.dim, settled.cells.widths
     mesh, walls, faults = jax.device_get((settled.mesh, settled.panels.walls, settled.faults))
@@ -112,10 +114,12 @@ def _trouble(probe: Probe, settled: Settled, accurate: bool) -> tuple[np.ndarray
     round_off = 100 * np.finfo(float).eps * probe.width / widths
     allowed = np.minimum(LEAK + round_off if accurate else np.inf, MOST_LEAK / 10)
     leaking = ~(np.asarray(settled.integrals.leak)[: len(widths)] <= allowed)
-    bad |= leaking[cell] & (panel >= len(mesh.flat))
+    curved = panel >= len(mesh.flat)
+    bad |= leaking[cell] & curved
     others = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(widths)) == 0))
 
-    area = np.linalg.norm(normals[bad], axis=2).sum(axis=1)
+    each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1) if dim > 1 else 1
+    area = np.linalg.norm(normals[bad], axis=2).sum(axis=1) * np.where(curved[bad], each, 1)
     size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
     vertices = mesh.points[mesh.movers.index[faults.vertices]] * probe.extent
     points = np.concatenate([x[bad].mean(axis=1), cells.anchors[others], vertices])

@@ -77,7 +77,11 @@ def _labelled(probe: Probe, mesh: Simplices, faces: Faces) -> Faces:
     flush &= mesh.active[faces.left, 2 * probe.dim :].any(axis=1)
     if flush.any():
         touching = np.abs(probe.distances(centres[flush])) <= probe.zero
-        changed[flush] |= touching & (signs[flush] != 0)
+        # A shape that touches the box from within faces the other way, and leaves the side be.
+        inward = changed[flush, : 2 * probe.dim] @ -probe.surfaces.quadrics.normal[: 2 * probe.dim]
+        step = 100 * probe.zero
+        alike = signs[flush] * probe.distances(centres[flush] + step * inward) > 0.9 * step
+        changed[flush] |= touching & alike
     score = changed * (1 + mesh.active[faces.left] * (1 + mesh.active[faces.right]))
     several = np.flatnonzero(changed.sum(axis=1) > 1)
     row, operand = np.nonzero(changed[several])

@@ -22,7 +22,7 @@ NET = {2: 10, 3: 7}
 
 def curved_points(degree: int, dim: int) -> int:
     """Gauss points per axis of a curved face: whole panels, and exact to first order in its bulge."""
-    return -(-(degree + NET[dim] // 2 + (dim == 2)) // (degree + 1)) * (degree + 1)
+    return -(-(degree + NET[dim] // 2 + 1) // (degree + 1)) * (degree + 1)
 
 
 class Frames(eqx.Module):

@@ -13,10 +13,16 @@ from jaxsbp.planning.indexing import components, graph, lookup, ranks
 
 # The factor by which the search widens where a wall hides too many of the nearest nodes.
 WIDENING = 1.5
+# A path this many times the direct distance, and a cell's width more, is still no detour.
+WINDING = 1.1
 
 
 class Reach:
-    """A node is in reach if cells join it to the anchor without leaving the ball of the search."""
+    """A node counts as farther away by the detour that a wall forces on the path to it.
+
+    Paths join the anchors of linked cells and are measured in the 1-norm, in which a staircase is
+    as short as a straight line. So in open space there is no detour.
+    """
 
     def __init__(
         self, probe: Probe, cloud: Cloud, cells: Cells, left: np.ndarray, right: np.ndarray
@@ -25,6 +31,8 @@ class Reach:
         self.widths, count = cells.widths, len(cells.anchors)
         self.radii = self.widths * np.sqrt(probe.dim) / 2
         self.neighbours, self.piece = graph(left, right, count), components(left, right, count)
+        leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
+        self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
         self.home = cells.locate(cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
@@ -56,31 +64,59 @@ class Reach:
             asked, here = min(asked, total), cells[todo]
             found = self.cloud.index.query(self.anchors[here], asked, workers=-1)
             distance, node = (array.reshape(len(here), asked) for array in found)
-            seen = self.piece[self.home[node]] == self.piece[here, None]
-            near = np.flatnonzero((distance[:, -1] > self.clearance[here]) & (asked < total))
-            seen[near] = self._joined(here[near], distance[near, -1], self.home[node[near]])
+            radius = distance[:, -1].copy() if asked < total else np.full(len(here), np.inf)
+            distance[self.piece[self.home[node]] != self.piece[here, None]] = np.inf
+            near = np.flatnonzero(distance[:, -1] > self.clearance[here])
+            distance[near] += self._detours(here[near], radius[near], self.home[node[near]])
+            moved = np.flatnonzero((np.diff(np.minimum(distance, 1e300), axis=1) < 0).any(axis=1))
+            order = np.argsort(distance[moved], axis=1, kind="stable")
+            node[moved], distance[moved] = (
+                np.take_along_axis(a[moved], order, 1) for a in (node, distance)
+            )
+            seen = np.isfinite(distance) & (distance <= radius[:, None])
             done = seen.sum(axis=1) >= np.minimum(count, self.available(here))
-            node = np.where(seen, node, -1)
-            node[near] = np.take_along_axis(node[near], np.argsort(~seen[near], kind="stable"), 1)
-            if asked == total:
-                node = np.take_along_axis(node, np.argsort(node < 0, kind="stable"), 1)
-            result[todo[done], : min(count, asked)] = node[done, :count]
+            result[todo[done], : min(count, asked)] = np.where(seen, node, -1)[done, :count]
             todo, asked = todo[~done], int(np.ceil(WIDENING * asked))
         return result
 
-    def _joined(self, cells: np.ndarray, radius: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Which targets a breadth-first search from each cell finds within its ball."""
+    def _detour(self, start: np.ndarray, end: np.ndarray, path: np.ndarray) -> np.ndarray:
+        """By how much a path is longer than the unevenness of cells can explain."""
+        direct = np.abs(self.anchors[end] - self.anchors[start]).sum(axis=-1)
+        width = np.maximum(self.widths[start], self.widths[end])
+        return np.maximum(path - WINDING * direct - width, 0)
+
+    def _detours(self, cells: np.ndarray, radius: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The detour from each cell to its targets, by Bellman and Ford's search within a radius."""
+        if not len(cells):
+            return np.zeros(targets.shape)
         starts, ends = self.neighbours.indptr, self.neighbours.indices
-        levels = [np.zeros(0, np.int64), pair_keys(np.arange(len(cells)), cells)]
-        while len(levels[-1]):
-            source, cell = levels[-1] >> 32, levels[-1] & (2**32 - 1)
+        known, lengths = pair_keys(np.arange(len(cells)), cells), np.zeros(len(cells))
+        front, paths = known, lengths
+        while len(front):
+            source, cell = front >> 32, front & (2**32 - 1)
             counts = starts[cell + 1] - starts[cell]
-            step = ends[np.repeat(starts[cell], counts) + ranks(counts)]
-            new = np.sort(pair_keys(np.repeat(source, counts), step))
-            new = new[np.diff(new, prepend=-1) != 0]
-            new = new[(lookup(levels[-1], new) < 0) & (lookup(levels[-2], new) < 0)]
-            source, cell = new >> 32, new & (2**32 - 1)
-            gap = np.linalg.norm(self.anchors[cell] - self.anchors[cells[source]], axis=1)
-            levels.append(new[gap <= radius[source] + self.radii[cell]])
-        wanted = pair_keys(np.arange(len(cells))[:, None], targets)
-        return lookup(np.sort(np.concatenate(levels)), wanted) >= 0
+            edge = np.repeat(starts[cell], counts) + ranks(counts)
+            front, paths = (
+                pair_keys(source.repeat(counts), ends[edge]),
+                paths.repeat(counts) + self.steps[edge],
+            )
+            if not len(front):
+                break
+            order = np.argsort(front, kind="stable")
+            first = np.flatnonzero(np.diff(front[order], prepend=-1))
+            front, paths = front[order[first]], np.minimum.reduceat(paths[order], first)
+            slot = lookup(known, front)
+            shorter = (slot < 0) | (paths < 0.99 * lengths[slot])
+            front, paths, slot = front[shorter], paths[shorter], slot[shorter]
+            start, cell = cells[front >> 32], front & (2**32 - 1)
+            gap = np.linalg.norm(self.anchors[cell] - self.anchors[start], axis=1)
+            close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + self.radii[cell]
+            front, paths, slot = front[close], paths[close], slot[close]
+            lengths[slot[slot >= 0]] = paths[slot >= 0]
+            place = np.searchsorted(known, front[slot < 0])
+            known, lengths = (
+                np.insert(known, place, front[slot < 0]),
+                np.insert(lengths, place, paths[slot < 0]),
+            )
+        slot = lookup(known, pair_keys(np.arange(len(cells))[:, None], targets))
+        return np.where(slot < 0, np.inf, self._detour(cells[:, None], targets, lengths[slot]))
