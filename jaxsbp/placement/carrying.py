@@ -12,6 +12,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.probe import Points
 from jaxsbp.placement.interior import directions, local_spacing, neighbours
+from jaxsbp.placement.relaxation import evened
 
 # The stiffness that ties nodes to the boundary, against that of a link between neighbours.
 TIE = 30.0
@@ -19,6 +20,8 @@ TIE = 30.0
 STRETCHING = 3.0
 # The relative residual of the elastic solve. The nodes need only land near the right places.
 TOLERANCE = 1e-5
+# A node that moves one over this many spacings relaxes in full, for this many rounds.
+HEALING, ROUNDS = 5.0, 2
 
 
 class Wall(NamedTuple):
@@ -48,7 +51,20 @@ class Wall(NamedTuple):
         return np.clip(probe.depth(self.points - probe.origin), -probe.width, probe.width)
 
 
-def carried(nodes: Points, wall: Wall, shifts: np.ndarray) -> Points:
+def carried(nodes: Points, wall: Wall, domain: Domain, relative: np.ndarray) -> Points:
+    """The step that takes nodes into a nearby domain, and keeps their `relative` spacing.
+
+    Strain would build up over many steps, so a node also relaxes, in proportion to its move.
+    """
+    probe, step = probe_of(domain), _elastic(nodes, wall, wall.shifts(domain))
+    points = nodes + step - probe.origin
+    share = np.minimum(HEALING * np.linalg.norm(step, axis=1) / local_spacing(nodes), 1)
+    for _ in range(ROUNDS):
+        points += share[:, None] * (evened(probe, points, relative, share > 0) - points)
+    return probe.origin + points - nodes
+
+
+def _elastic(nodes: Points, wall: Wall, shifts: np.ndarray) -> Points:
     """The displacement d of least strain with d·n = shift at the boundary."""
     (count, dim), h = nodes.shape, local_spacing(nodes)
     i, j = scipy.sparse.triu(neighbours(nodes, 4 * dim)).nonzero()

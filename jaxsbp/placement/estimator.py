@@ -58,7 +58,6 @@ def error_estimator(
         raise InputError(f"solve must be a function of the operators, not {solve!r:.60}.")
     probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
     cloud, degree = Cloud(nodes, probe, degree), min(degree + 1, MOST_DEGREE)
-    cloud.check_inside(probe)
 
     def spacing(points: Points) -> np.ndarray:
         return cloud.spacing[cloud.index.query(points, 2)[1]].mean(axis=1)

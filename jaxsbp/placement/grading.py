@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.geometry.probe import Points, Probe
 from jaxsbp.placement.interior import local_spacing, neighbours
-from jaxsbp.placement.relaxation import STANDOFF, relaxed
+from jaxsbp.placement.relaxation import evened
 
 # The spacing changes by this power of the indicator, which itself goes as a high power of it.
 POWER = -0.18
@@ -20,8 +20,6 @@ FLOOR = 0.05
 BLUR, SMOOTHING = 1, 1
 # Rounds of relaxation in one step.
 ROUNDS = 12
-# `local_spacing` in a relaxed cloud, over the spacing that it was relaxed to.
-PACKING = 1.07
 
 
 def averaging(points: Points) -> scipy.sparse.csr_array:
@@ -40,9 +38,8 @@ def regraded(probe: Probe, points: Points, gradient: Points, free: np.ndarray) -
     wanted = np.log(h) + POWER * np.log(indicator + FLOOR)
     for _ in range(SMOOTHING):
         wanted = average @ wanted
-    index, standoff = KDTree(points), np.random.default_rng(0).uniform(*STANDOFF, len(points))
+    index = KDTree(points)
     for _ in range(ROUNDS):
         target = np.exp(wanted[index.query(points, probe.dim + 1)[1]].mean(axis=1))
-        target *= np.median(local_spacing(points) / target) / PACKING
-        points = relaxed(probe, points, target, standoff, free)
+        points = evened(probe, points, target, free)
     return points

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.probe import Points, Probe
-from jaxsbp.placement.interior import moved_inside
+from jaxsbp.placement.interior import local_spacing, moved_inside
 
 # By dimension, the neighbours that push a node: its first shell in a close packing, and a few more.
 NEIGHBOURS = {1: 2, 2: 8, 3: 14}
@@ -17,6 +17,8 @@ STEPS = 4
 # The depth of the outermost nodes, in spacings. A positive norm needs them near the boundary, and
 # the spread keeps them off one curve.
 STANDOFF = 0.15, 0.3
+# `local_spacing` in a relaxed cloud, over the spacing that it was relaxed to.
+PACKING = 1.07
 
 
 def relaxed(
@@ -37,3 +39,9 @@ def relaxed(
             free[:, None], moved_inside(probe, points, moved, standoff * h, h), points
         )
     return points
+
+
+def evened(probe: Probe, points: Points, relative: np.ndarray, free: np.ndarray) -> Points:
+    """`relaxed`, towards a spacing that is known up to a factor."""
+    h = relative * np.median(local_spacing(points) / relative) / PACKING
+    return relaxed(probe, points, h, np.random.default_rng(0).uniform(*STANDOFF, len(h)), free)

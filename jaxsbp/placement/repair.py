@@ -72,7 +72,7 @@ def repair_nodes(
     if min_weight is not None:
         least = least + _positive(min_weight, "min_weight", least.shape)
     nodes = _enough(nodes, domain, basis_size(2 * degree - 1, probe.dim), add)
-    Cloud(nodes, probe, degree).check_inside(probe)
+    Cloud(nodes, probe, degree)
     if _serves(nodes, domain, degree, least):
         return nodes
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from jaxsbp.placement.carrying import Wall, carried
 from jaxsbp.placement.descent import Design, Judged, Optimum, descend
 from jaxsbp.placement.interior import Guard, host_nodes
 from jaxsbp.placement.objectives import Objective
+from jaxsbp.planning.cloud import Cloud
 
 # In spacings: how far the default optimiser lets one parameter move the boundary in a step at
 # first, and how far the boundary may move in a step of any optimiser.
@@ -77,7 +78,10 @@ class _Shapes:
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
         self.make_domain, self.like = make_domain, start.variables
         self.lower, self.upper = _limits(bounds, self.like)
-        self.guard, self.adam = Guard(probe_of(start.domain), start.nodes), Adam()
+        probe = probe_of(start.domain)
+        cloud = Cloud(start.nodes, probe, 1)
+        self.spacing = cloud.spacing[np.argsort(cloud.order)]
+        self.guard, self.adam = Guard(probe, start.nodes), Adam()
         self.units: Vector | None = None
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
@@ -109,7 +113,7 @@ class _Shapes:
             step *= max(0.9 * STRIDE / reach, 0.1)
         params = _shaped(np.clip(x + share * step, self.lower, self.upper), self.like)
         domain = _made(self.make_domain, params)
-        shift = carried(here.nodes, wall, wall.shifts(domain))
+        shift = carried(here.nodes, wall, domain, self.spacing)
         nodes = self.guard(probe_of(domain), here.nodes, shift, np.ones(len(shift), bool))
         return Design(params, nodes, domain)
 
