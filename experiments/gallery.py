@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,14 +26,16 @@ def save(figure: Figure, name: str) -> None:
     Image.open(FIGURES / name).convert("RGB").quantize(256).save(FIGURES / name, optimize=True)
 
 
-def potential_flow(x: Array) -> Array:
-    """The flow past Joukowski's section that leaves its trailing edge smoothly."""
+def stream(x: Array) -> Array:
+    """The stream function of the flow past Joukowski's section that leaves its tail smoothly."""
     z = (x[0] + 1j * x[1]) * ATTACK
-    roots = (z + jnp.array([1, -1]) * jnp.sqrt(z * z - 4)) / 2
-    zeta = roots[jnp.abs(roots - CENTRE).argmax()]
-    r, swirl = zeta - CENTRE, -2j * np.imag((1 - CENTRE) / ATTACK)
-    w = (1 / ATTACK - ATTACK * RADIUS**2 / r**2 + swirl / r) / (1 - zeta**-2) * ATTACK
-    return jnp.array([w.real, -w.imag])
+    roots = (z + jnp.array([1, -1]) * jnp.sqrt(z * z - 4)) / 2 - CENTRE
+    r, swirl = roots[jnp.abs(roots).argmax()], -2 * np.imag((1 - CENTRE) / ATTACK)
+    return (r / ATTACK + ATTACK * RADIUS**2 / r).imag + swirl * jnp.log(jnp.abs(r) / RADIUS)
+
+
+def flow(x: Array) -> Array:
+    return jax.grad(stream)(x)[::-1] * jnp.array([1, -1])
 
 
 def airfoil() -> None:
@@ -45,10 +48,10 @@ def airfoil() -> None:
         return 0.7 + jnp.linalg.norm(wing.points - x, axis=1).min()
 
     ops = sbp.operators(sbp.generate_nodes(domain, 4000, spacing=spacing, seed=0), domain, degree=3)
-    dye = sbp.Advection(ops, potential_flow, inflow=lambda x, t: jnp.sin(5 * x[1] - 1.3 * x[0]))
+    dye = sbp.Advection(ops, flow, inflow=lambda x, t: jnp.sin(5 * stream(x)))
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    plot.nodes(ops, window=[[-2.7, -1.5], [2.7, 1.5]], ax=left).set_title("Nodes and cut cells")
+    plot.nodes(ops, window=[[-2.6, -0.4], [-0.08, 1.0]], ax=left).set_title("Nodes and cut cells at the nose")
     plot.field(ops, sbp.solve_steady(dye), cmap="RdBu_r", vmin=-1.1, vmax=1.1, label=None, ax=right)
     right.set_title("Dye in a potential flow, at degree 3")
     save(figure, "airfoil.png")

@@ -54,6 +54,8 @@ def frame(ax: Axes, window: np.ndarray, letters: str = "xyz") -> Axes:
     extent = window[1] - window[0]
     for own, letter, limits in zip("xyz", letters, window.T, strict=False):
         ax.set(**{f"{own}lim": limits, f"{own}label": letter})
+    if len(extent) == 3:
+        ax.locator_params(nbins=4)
     if len(extent) > 1 and extent.max() <= MOST_ASPECT * extent.min():
         ax.set_aspect("equal")
     return ax

@@ -36,7 +36,7 @@ def nodes(
     ax, window = _start(ops, window, ax)
     if cells and ops.dim == 2:
         draw_cells(ax, ops)
-    _scatter(ax, np.asarray(ops.nodes), window, None, 1.0 if ops.dim < 3 else 0.4, color="tab:blue")
+    _scatter(ax, np.asarray(ops.nodes), window, None, 1.5, color="tab:blue")
     return ax
 
 
