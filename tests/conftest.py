@@ -1,3 +1,26 @@
+"""The tests spend most of their time compiling small kernels, so they ask for quick compilation."""
+
+import os
+import shutil
+import tempfile
+from importlib.metadata import version
+
 import jax
 
+flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.9."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+# Loading a cached kernel logs a long and harmless note on processor features.
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share one compilation cache, which starts empty."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsbp-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -57,7 +57,7 @@ def test_node_gradients_through_both_solvers(norm):
     batch = np.stack([nodes, nodes + 1e-3 * direction])
     values, slopes = jax.jit(jax.vmap(lambda x: jax.jvp(output, (x,), (direction,))))(batch)
     assert slopes[0] == pytest.approx(expected, rel=1e-5)
-    assert values[1] == pytest.approx(output(batch[1]), rel=1e-9)
+    assert values[1] == pytest.approx(float(output(batch[1])), rel=1e-9)
 
 
 def test_gradients_are_finite_on_a_lattice():

@@ -64,8 +64,8 @@ def crossings(table: Surfaces) -> Int[Array, " 2"]:
         depth = jnp.minimum(straddle(gap, chord, normal[k]), straddle(-gap, chord[k], normal))
         apart = (jnp.arange(len(start)) - k + 1) % counts[outline[k]] > 2
         other = (outline != outline[k]) | apart
-        reach = jnp.linalg.norm(chord, axis=1) + jnp.linalg.norm(chord[k])
-        other &= jnp.linalg.norm(gap, axis=1) <= reach + tolerance
+        reach = (jnp.linalg.norm(chord, axis=1) + jnp.linalg.norm(chord[k])) / 2
+        other &= jnp.linalg.norm(gap + (chord - chord[k]) / 2, axis=1) <= reach + tolerance
         return jnp.stack(
             [(other & (depth > tolerance)).sum(), (other & (depth > -tolerance / 2)).sum()]
         )

@@ -15,7 +15,7 @@ from jaxsbp.planning.sizes import Floors, stepped
 from jaxsbp.polynomials import basis_size, gauss, monomials
 
 # By dimension and degree, the nodes in a wide stencil before it grows.
-WIDE = {1: (4, 7, 10, 13), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
+WIDE = {1: (3, 5, 7, 10), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
 # Where a stencil holds its whole piece, the taper reaches this far beyond the last node.
 STRETCH = 1.1
 # A stencil grows by this factor while Σ|w| of its rule or its fit exceeds these limits, which an
