@@ -15,9 +15,10 @@ from jaxsbp.polynomials import monomials
 MARGIN = 1e-6
 # What a unit of weight that is still missing costs, against a unit of change.
 SHORTFALL = 1e7
-# Columns that join the LP in one round, for each node. It ends when a round gains less than GAIN.
+# Columns that join the LP in one round, for each node.
 JOINING = 2
-GAIN = 1e-3
+# Once the bound is met, too small a share of new columns to pay for another round.
+FEW = 0.01
 
 
 class Room(NamedTuple):
@@ -61,13 +62,13 @@ def least_change(
     gain = (fits.cell_volumes[:, None] * fits.taper / v[stencils])[..., None] * null
     cost = np.broadcast_to(fits.cell_volumes[:, None] / v.mean(), gain[:, 0].shape)
     y, active = np.zeros(cost.shape), np.zeros(cost.shape, bool)
-    missing, penalty, total = np.maximum(need, 0), SHORTFALL * v / v.mean(), np.inf
+    missing, penalty = np.maximum(need, 0), SHORTFALL * v / v.mean()
     prices = penalty * (need > 0)
     while True:
         worth = np.abs(np.einsum("ck,ckz->cz", prices[stencils], gain)) / np.maximum(cost, 1e-300)
         worth[active] = 0
         joining = np.argsort(-worth, axis=None)[: min((worth > 1 + 1e-6).sum(), JOINING * len(v))]
-        if not len(joining):
+        if len(joining) <= FEW * active.sum() * (missing.max() <= MARGIN / 2):
             break
         active.flat[joining] = True
         cell, column = np.nonzero(active)
@@ -83,7 +84,4 @@ def least_change(
             raise SolverError(f'HiGHS failed on the norm: {result.message} Try norm="barrier".')
         up, down, missing = np.split(result.x, [len(cell), 2 * len(cell)])
         y[active], prices = up - down, -result.ineqlin.marginals
-        if missing.max() <= MARGIN / 2 and result.fun > (1 - GAIN) * total:
-            break
-        total = result.fun
     return np.einsum("ckz,cz->ck", null, y) if missing.max() <= MARGIN / 2 else None
