@@ -1,11 +1,14 @@
 """Sizes on a geometric ladder, so that similar inputs share compiled kernels."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+# NumPy's while a plan is being made, and JAX's once it is on the device.
+AnyArray: TypeAlias = Any
 
 # Below this size a compilation costs more than padding does, so rungs are a factor 2 apart.
 COARSE_BELOW = 4096
@@ -24,7 +27,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def padded(array: Any, size: int, fill: Any = 0) -> np.ndarray:
+def padded(array: Any, size: int, fill: Any = 0) -> AnyArray:
     """A host array, lengthened to `size` rows with `fill`."""
     array = np.asarray(array)
     result = np.empty((size, *array.shape[1:]), array.dtype)

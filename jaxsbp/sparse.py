@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.padding import pad, trim
+from jaxsbp.errors import InputError
+from jaxsbp.padding import AnyArray, is_traced, pad, trim
 
 # Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
 BLOCK = 4
@@ -26,12 +27,12 @@ class Pattern(eqx.Module):
     is always empty, and `mirror` sends a block to its transpose and an empty block to itself.
     """
 
-    order: Int[Array, " nodes"]
-    rank: Int[Array, " nodes"]
-    rows: Int[Array, " strips"]
-    columns: Int[Array, "strips strip"]
-    mirror: Int[Array, " blocks"]
-    diagonal: Int[Array, " block_rows"]
+    order: Int[AnyArray, " nodes"]
+    rank: Int[AnyArray, " nodes"]
+    rows: Int[AnyArray, " strips"]
+    columns: Int[AnyArray, "strips strip"]
+    mirror: Int[AnyArray, " blocks"]
+    diagonal: Int[AnyArray, " block_rows"]
 
     @property
     def block_rows(self) -> Int[Array, " blocks"]:
@@ -67,18 +68,18 @@ class SparseMatrix(eqx.Module):
     def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
         u = u if hasattr(u, "shape") else np.asarray(u)
         if u.shape[:1] != (self.size,):
-            raise ValueError(f"Cannot multiply {self!r} by an array of shape {u.shape}.")
+            raise InputError(f"Cannot multiply {self!r} by an array of shape {u.shape}.")
         return trim(_multiply(self.pattern, self.blocks, self._pad(u)), self.size)
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
-        return self._with(self.blocks + other.blocks)
+        return self._with(self.blocks + self._alike(other))
 
     def __sub__(self, other: "SparseMatrix") -> "SparseMatrix":
-        return self._with(self.blocks - other.blocks)
+        return self._with(self.blocks - self._alike(other))
 
     def __mul__(self, scalar: Any) -> "SparseMatrix":
         if jnp.ndim(scalar):
-            raise ValueError("A matrix is multiplied by a scalar. For diagonals use .scale().")
+            raise InputError("A matrix is multiplied by a scalar. For diagonals use .scale().")
         return self._with(self.blocks * scalar)
 
     __rmul__ = __mul__
@@ -115,6 +116,22 @@ class SparseMatrix(eqx.Module):
         matrix.eliminate_zeros()
         rank = pattern.rank[: self.size]
         return matrix[rank][:, rank].sorted_indices()
+
+    def _alike(self, other: "SparseMatrix") -> Array:
+        """The other matrix's blocks, which must lie where these do."""
+        if not isinstance(other, SparseMatrix):
+            raise InputError(
+                f"Cannot add {other!r:.60} to {self!r}. For diagonals use add_diagonal."
+            )
+        same = self.pattern is other.pattern
+        if not same and self.blocks.shape == other.blocks.shape:
+            pairs = zip(*map(jax.tree.leaves, (self.pattern, other.pattern)), strict=True)
+            same = is_traced(self.pattern, other.pattern) or all(np.array_equal(*p) for p in pairs)
+        if not same:
+            raise InputError(
+                "These matrices come from different plans. Combine them in to_scipy()."
+            )
+        return other.blocks
 
     def _with(self, blocks: Array) -> "SparseMatrix":
         return SparseMatrix(self.pattern, blocks, self.size)

@@ -173,3 +173,18 @@ def test_order_scale_and_origin_do_not_matter(nodes, scale, origin, tolerance):
     new = sbp.operators(origin + scale * nodes[order], moved, degree=2).to_scipy()
     for a, b in ((old.M, new.M / scale**2), (old.D[0], new.D[0] * scale), (old.A, new.A / scale)):
         assert abs(a[order][:, order] - b).max() < tolerance * abs(a).max()
+
+
+def test_a_request_too_large_for_memory_is_refused_at_once():
+    cube = sbp.Domain([0, 0, 0], [1, 1, 1])
+    with pytest.raises(sbp.InputError, match=r"need about .* GiB.*max_memory"):
+        sbp.plan(np.zeros((10**6, 3)), cube, degree=4, max_memory=64 * 2**30)
+    with pytest.raises(sbp.InputError, match="limit is 0.25 GiB"):
+        sbp.operators(NODES, DOMAIN, degree=2, max_memory=2**28)
+    assert sbp.plan(NODES, DOMAIN, degree=2, max_memory=float("inf")).count == len(NODES)
+
+
+def test_matrices_of_two_plans_do_not_add():
+    first, second = (sbp.operators(x, DOMAIN, degree=2).skew[0] for x in (NODES, NODES[::-1]))
+    with pytest.raises(sbp.InputError, match="different plans"):
+        first + second

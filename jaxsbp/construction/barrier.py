@@ -1,8 +1,8 @@
 """The interior point of the norm's linear program.
 
 Minimise ½ Σ |y_c|² / v_c - Σ vᵢ log(mᵢ - τᵢ) over the changes y that keep every cell's moments.
-At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, and the multipliers solve
-b + Hλ = v / λ with b = m_min - τ and H = Σ v_c F_c Π_c F_c.
+At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, and the multipliers
+solve b + Hλ = v / λ with b = m_min - τ and H = Σ v_c F_c Π_c F_c.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def conjugate_gradients(
 ) -> tuple[Vector, Array]:
     """x with matrix(x) = b by Jacobi-preconditioned CG, and the relative residual that is left."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         x, r, direction, size, count = state
         image = matrix(direction)
         length = size / (direction @ image)

@@ -35,7 +35,7 @@ class Bases(NamedTuple):
 class Integrals(NamedTuple):
     """`moments` is ∫φ to degree 2p-1, and `coupling` is ∫ φ_left φ_rightᵀ n to degree p in each.
 
-    `leak` is a cell's error in the divergence theorem, relative to the area of a side, as D feels it.
+    `leak` is a cell's error in the divergence theorem as D feels it, over the area of a side.
     """
 
     bases: Bases
@@ -96,7 +96,7 @@ def integrate(panels: Panels, placed: Placed, degree: int) -> Integrals:
     radial = (slopes > 0) / (exponents(2 * degree - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)
     missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
-    # In Du, a term of degree p + k meets the k-th Taylor coefficient of u, which shrinks with the cell.
+    # In Du, a term of degree p + k meets a Taylor coefficient of u that shrinks as the width^k.
     beyond = np.maximum(exponents(2 * degree, dim).sum(axis=1) - degree, 0)
     leak = (missed * frames.width[:, None] ** beyond).max(axis=1)
     area = centre[:, dim]

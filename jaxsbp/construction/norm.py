@@ -41,7 +41,7 @@ def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Arra
         return jnp.zeros(len(real)).at[stencils].add(weights)
 
     weights, change, found, converged = fits.weights, norm.change, norm.multipliers, jnp.array(True)
-    scale, bound = fits.cell_volumes[:, None] * fits.taper, 0.0
+    scale, bound = fits.cell_volumes[:, None] * fits.taper, jnp.zeros(())
     if norm.mode == "barrier":
         bound = norm.fraction * fits.volumes + norm.least
         (blocks,) = assemble(

@@ -118,7 +118,8 @@ class Operators(eqx.Module):
             value = jnp.asarray(exact(x), float)
             if value.shape not in ((), u.shape[1:]):
                 raise InputError(
-                    f"exact(x) has shape {value.shape}, and u at a node has {u.shape[1:]}. Make them agree."
+                    f"exact(x) has shape {value.shape}, and u at a node has {u.shape[1:]}. "
+                    "Make them agree."
                 )
             return value
 

@@ -1,4 +1,4 @@
-"""A field as a polynomial of degree p in each cell: its values, and its distance from a function."""
+"""A field as a polynomial in each cell: its values, and its distance from a function."""
 
 from collections.abc import Callable
 from functools import partial

@@ -61,7 +61,7 @@ class Projector(NamedTuple):
     def many(self, starts: Float[Array, "items ... dim"], tracks: Tracks) -> Array:
         """Project each item's points along that item's track."""
         rows = starts.reshape(len(starts), -1, starts.shape[-1])
-        project = jax.vmap(jax.vmap(self, (0, None, None)))
+        project = jax.vmap(jax.vmap(self.__call__, (0, None, None)))
         return project(rows, tracks.surfaces, tracks.directions).reshape(starts.shape)
 
     def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:

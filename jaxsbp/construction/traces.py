@@ -99,7 +99,7 @@ class Boundary(_Rule):
         """Which points lie on the named shape, or on a side of the box such as "x-"."""
         if name not in self.names:
             raise InputError(
-                f"No boundary is named {name!r:.60}. Use one of {', '.join(map(repr, self.names))}, "
+                f"No boundary is named {name!r:.60}. Use {', '.join(map(repr, self.names))}, "
                 "or give a shape that name with name=."
             )
         return jnp.array([name in names for names in self._names] + [False])[self._labels]

@@ -80,7 +80,7 @@ def check_finite(values: Array, points: Array, name: str) -> None:
     values, points = concrete((values, points))
     for row in np.flatnonzero(~np.isfinite(values.reshape(len(points), -1)).all(axis=1))[:1]:
         raise InputError(
-            f"{name} is {values[row]} at {located(points[row])}. Make it finite on the whole domain."
+            f"{name} is {values[row]} at {located(points[row])}. Make it finite in all the domain."
         )
 
 

@@ -71,13 +71,22 @@ class Combination(Shape):
 class Intersection(Combination):
     """The points in every part."""
 
+    def __init__(self, *parts: Shape) -> None:
+        super().__init__(*parts)
+
 
 class Union(Combination):
     """The points in any part."""
 
+    def __init__(self, *parts: Shape) -> None:
+        super().__init__(*parts)
+
 
 class Complement(Combination):
     """The points outside the one part."""
+
+    def __init__(self, part: Shape) -> None:
+        super().__init__(part)
 
 
 def checked_name(name: Any) -> str | None:

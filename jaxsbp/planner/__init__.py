@@ -1,5 +1,6 @@
 """`plan` and `operators`. A plan shows its worth only when it is built, so they sit above both."""
 
+from numbers import Real
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxsbp.geometry.probe import TRACED_ADVICE
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.padding import is_traced
 from jaxsbp.planner.boundary import settle_boundary
+from jaxsbp.planner.memory import check_memory
 from jaxsbp.planner.weights import settle_weights
-from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.cloud import Cloud, checked_nodes
 from jaxsbp.planning.locator import make_locator
 from jaxsbp.planning.plan import Plan, structure_of
 from jaxsbp.planning.sizes import Floors
@@ -33,6 +35,7 @@ def plan(
     norm: str = "barrier",
     min_weight: Any = None,
     cut_size: float | None = None,
+    max_memory: float | None = None,
 ) -> Plan:
     """Make every discrete choice for these nodes and this domain, on the host.
 
@@ -45,12 +48,14 @@ def plan(
             that meets it, or "unconstrained" for weights of either sign.
         min_weight: A hard lower bound on the weights, one number or one for each node.
         cut_size: The width to which cut cells are refined, if less than the node spacing.
+        max_memory: The bytes that the estimate of memory may reach. By default, all there are.
 
     Raises:
         InputError: An argument cannot be used.
         InfeasibleNormError: The nodes carry no positive norm.
     """
-    return _planned(nodes, domain, degree, stencil, norm, min_weight, cut_size)[0]
+    options = stencil, norm, min_weight, cut_size
+    return _planned(nodes, domain, degree, *options, max_memory=max_memory)[0]
 
 
 def operators(
@@ -62,9 +67,11 @@ def operators(
     norm: str = "barrier",
     min_weight: Any = None,
     cut_size: float | None = None,
+    max_memory: float | None = None,
 ) -> Operators:
     """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice."""
-    result, table, stages = _planned(nodes, domain, degree, stencil, norm, min_weight, cut_size)
+    options = stencil, norm, min_weight, cut_size
+    result, table, stages = _planned(nodes, domain, degree, *options, max_memory=max_memory)
     if is_traced(nodes, domain):
         return build(result, nodes, domain)
     return finish(result, domain, table, stages)
@@ -79,13 +86,17 @@ def _planned(
     min_weight: Any,
     cut_size: Any,
     spare: bool = False,
+    max_memory: float | None = None,
 ) -> tuple[Plan, Surfaces, Stages]:
     degree = whole_number(degree, "degree", 1, MOST_DEGREE)
     _check_choice(stencil, "stencil", "wide", "paper")
     _check_choice(norm, "norm", "barrier", "lp", "unconstrained")
     probe = probe_of(domain)
+    if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
+        raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r:.60}.")
+    count = len(checked_nodes(nodes, probe.dim))
+    check_memory(count, probe.dim, degree, max_memory)
     cloud = Cloud(nodes, probe, degree)
-    count = len(cloud.points)
     if min_weight is not None:
         if norm == "unconstrained":
             raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')

@@ -74,16 +74,18 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
         mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
         panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)
-        on_device = jax.device_put((mesh, panels))
-        placed, faults = place(*on_device, probe.device, probe.origin, nodes, slack, degree)
-        integrals = integrate(on_device[1], placed, degree)
-        result = Settled(cells, *on_device, links, nodes, slack, placed, faults, integrals)
+        mesh, panels = jax.device_put((mesh, panels))
+        placed, faults = place(mesh, panels, probe.device, probe.origin, nodes, slack, degree)
+        integrals = integrate(panels, placed, degree)
+        result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals)
         points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
         if not len(points):
             return result
         if (
             mesh.kinks is not None
-            and np.isin(mesh.kinks.vertex, mesh.movers.index[np.asarray(faults.vertices)]).any()
+            and np.isin(
+                mesh.kinks.vertex, np.asarray(mesh.movers.index)[np.asarray(faults.vertices)]
+            ).any()
         ):
             kinks = False
         else:

@@ -106,16 +106,17 @@ def settle_weights(
 def _room(
     reach: Reach, mass: np.ndarray, v: np.ndarray, least: np.ndarray, degree: int, by_piece: bool
 ) -> float:
-    """The least room over the domain's pieces. Feasibility belongs to the nodes, not the stencils."""
+    """The least room over the domain's pieces. It depends on the nodes, not on the stencils."""
     points, piece, margin = reach.cloud.points, reach.piece[reach.home] * by_piece, np.inf
     for nodes in (np.flatnonzero(piece == number) for number in np.unique(piece)):
         volumes = np.maximum(v[nodes], 1e-12 * v.mean())
         found = room(points[nodes], mass[nodes], volumes, least[nodes], 2 * degree - 1)
         if found.margin <= NO_ROOM:
+            place = reach.probe.where(points[nodes[found.pressure.argmax()]])
             bound = " with weights of at least min_weight" if least.any() else ""
             raise InfeasibleNormError(
                 f"No positive norm exists on these {len(points)} nodes at degree {degree}{bound}. "
-                f"The cloud is short of nodes near {reach.probe.where(points[nodes[found.pressure.argmax()]])}. "
+                f"The cloud is short of nodes near {place}. "
                 f"Call repair_nodes, or lower the degree{' or min_weight' * bool(bound)}."
             )
         margin = np.fmin(margin, found.margin)

@@ -37,7 +37,7 @@ class Parts:
     cell: Int[np.ndarray, " simplices"]
 
     def planes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inward unit normals of simplices' faces, and their offsets: depth = n . x - offset."""
+        """The inward unit normals of simplices' faces, and offsets: depth = n . x - offset."""
         x = self.simplices.points[self.simplices.corners[rows]]
         if x.shape[2] == 1:
             normal = np.broadcast_to([[-1.0], [1.0]], x.shape)
@@ -105,12 +105,12 @@ def make_cells(probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.n
     faces = faces.renamed(simplify(probe, points, boundary, widths, singular, size_limit))
 
     below, above, corners = tree.faces()
-    ends = (
+    left, right = (
         _cell_in_leaf(parts, leaf, len(tree.level), end, corners.mean(axis=1))
         for end in (below, above)
     )
     numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    squares = Faces(numbers, np.ones_like(below), *ends, np.full_like(below, -1), 0 * below)
+    squares = Faces(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
     squares = squares.take((squares.left >= 0) & (squares.right >= 0))
     points = np.concatenate([points, corners.reshape(-1, probe.dim)])
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))

@@ -91,7 +91,7 @@ class Cloud:
         spread = np.linalg.svd(centred, compute_uv=False)
         if (rank := int((spread > FLAT * spread[0]).sum())) < probe.dim:
             raise InputError(
-                f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so they give no derivative "
+                f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so there is no derivative "
                 f"across it. Spread them through the domain, or work in {rank}D."
             )
 

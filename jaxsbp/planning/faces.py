@@ -114,12 +114,12 @@ def merge_singular(
     if not len(singular):
         return vertex, vertex[:0]
     index, reach = KDTree(singular), MERGE_REACH * finest(probe)
-    cluster = components(*index.query_pairs(2 * reach, output_type="ndarray").T, len(singular))
+    pairs = index.query_pairs(2 * reach, output_type="ndarray")
+    cluster = components(pairs[:, 0], pairs[:, 1], len(singular))
     distance, nearest = index.query(points, distance_upper_bound=reach)
     close = np.flatnonzero(np.isfinite(distance))
     owner = cluster[nearest[close]]
-    centres = np.stack([np.bincount(cluster, x) for x in singular.T], axis=1)
-    centres /= np.bincount(cluster)[:, None]
+    centres = np.stack([np.bincount(cluster, x) / np.bincount(cluster) for x in singular.T], axis=1)
     order = np.argsort(np.linalg.norm(points[close] - centres[owner], axis=1), kind="stable")
     present, first = np.unique(owner[order], return_index=True)
     merged = close[order[first]]

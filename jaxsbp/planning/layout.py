@@ -3,9 +3,9 @@
 import equinox as eqx
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from jaxsbp.padding import padded, rung
+from jaxsbp.padding import AnyArray, padded, rung
 from jaxsbp.planning.cells import TILE
 from jaxsbp.planning.indexing import graph, in_threads, ranks, table
 from jaxsbp.planning.panels import Links, Walls
@@ -24,10 +24,10 @@ class Tiles(eqx.Module):
     right cell of each link. `targets` is the matrix block that each pair of blocks adds to.
     """
 
-    own: Int[Array, "tiles tile stencil"]
-    across: Int[Array, "tiles links stencil"]
-    links: Int[Array, "tiles links"]
-    targets: Int[Array, "tiles rows columns"]
+    own: Int[AnyArray, "tiles tile stencil"]
+    across: Int[AnyArray, "tiles links stencil"]
+    links: Int[AnyArray, "tiles links"]
+    targets: Int[AnyArray, "tiles rows columns"]
 
 
 class Layout(eqx.Module):
@@ -35,10 +35,10 @@ class Layout(eqx.Module):
 
     pattern: Pattern
     tiles: Tiles
-    wall_cells: Int[Array, " wall_cells"]
-    wall_slot: Int[Array, " walls"]
-    wall_tiles: Int[Array, " wall_tiles"]
-    upper: Int[Array, " upper"]
+    wall_cells: Int[AnyArray, " wall_cells"]
+    wall_slot: Int[AnyArray, " walls"]
+    wall_tiles: Int[AnyArray, " wall_tiles"]
+    upper: Int[AnyArray, " upper"]
 
 
 def make_layout(

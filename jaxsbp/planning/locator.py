@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.padding import padded, rung
+from jaxsbp.padding import AnyArray, padded, rung
 from jaxsbp.planning.cells import Cells
 from jaxsbp.planning.indexing import table
 
@@ -15,14 +15,14 @@ from jaxsbp.planning.indexing import table
 class Locator(eqx.Module):
     """The tree, in fractions of the box. A leaf of several cells has a row of their simplices."""
 
-    planes: Float[Array, "dim planes"]
-    roots: Int[Array, " dim"]
-    first_child: Int[Array, " boxes"]
-    cell: Int[Array, " boxes"]
-    row: Int[Array, " boxes"]
-    simplices: Int[Array, "split most"]
-    walls: Float[Array, "simplices corners coefficients"]
-    simplex_cell: Int[Array, " simplices"]
+    planes: Float[AnyArray, "dim planes"]
+    roots: Int[AnyArray, " dim"]
+    first_child: Int[AnyArray, " boxes"]
+    cell: Int[AnyArray, " boxes"]
+    row: Int[AnyArray, " boxes"]
+    simplices: Int[AnyArray, "split most"]
+    walls: Float[AnyArray, "simplices corners coefficients"]
+    simplex_cell: Int[AnyArray, " simplices"]
 
     def __call__(self, x: Float[Array, " dim"]) -> Int[Array, ""]:
         dim = len(x)

@@ -6,10 +6,10 @@ directions, so no derivative depends on the angle at which the boundary meets a 
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsbp.geometry.probe import Probe
-from jaxsbp.padding import padded, rung
+from jaxsbp.padding import AnyArray, padded, rung
 from jaxsbp.planning.boundary import (
     dual,
     edge_keys,
@@ -32,23 +32,23 @@ CUSP = 0.05
 class Tracks(eqx.Module):
     """Item `index` moves along `directions` until it lies on `surfaces`, where -1 is none."""
 
-    index: Int[Array, " items"]
-    surfaces: Int[Array, "items slots"]
-    directions: Float[Array, "items slots dim"]
+    index: Int[AnyArray, " items"]
+    surfaces: Int[AnyArray, "items slots"]
+    directions: Float[AnyArray, "items slots dim"]
 
 
 class Kinks(eqx.Module):
-    """Vertices at which two branches of a level set cross. `branches.index` are their neighbours."""
+    """Vertices where two branches of a level set cross. `branches.index` are their neighbours."""
 
-    vertex: Int[Array, " kinks"]
+    vertex: Int[AnyArray, " kinks"]
     branches: Tracks
 
 
 class Curved(eqx.Module):
-    """Faces with curved edges. `face_edges` counts from 1, is negative if reversed, 0 if straight."""
+    """Faces with curved edges. `face_edges` count from 1: negative if reversed, 0 if straight."""
 
-    corners: Int[Array, "curved corners"]
-    face_edges: Int[Array, "curved edges"]
+    corners: Int[AnyArray, "curved corners"]
+    face_edges: Int[AnyArray, "curved edges"]
     edges: Tracks
     surfaces: Tracks
 
@@ -56,12 +56,12 @@ class Curved(eqx.Module):
 class Mesh(eqx.Module):
     """`points` are fractions of the box. A vertex with a `knot` is the start of that span."""
 
-    points: Float[Array, "vertices dim"]
+    points: Float[AnyArray, "vertices dim"]
     movers: Tracks
-    knot: Int[Array, " movers"]
-    reach: Float[Array, " movers"]
-    safe: Float[Array, "fields dim"]
-    flat: Int[Array, "flat corners"]
+    knot: Int[AnyArray, " movers"]
+    reach: Float[AnyArray, " movers"]
+    safe: Float[AnyArray, "fields dim"]
+    flat: Int[AnyArray, "flat corners"]
     kinks: Kinks | None
     curved: Curved | None
 

@@ -6,10 +6,10 @@ a pair of cells with faces in common.
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsbp.geometry.probe import Probe
-from jaxsbp.padding import padded, rung
+from jaxsbp.padding import AnyArray, padded, rung
 from jaxsbp.planning.boundary import pair_keys, unit
 from jaxsbp.planning.cells import Cells
 from jaxsbp.planning.faces import Faces, on_box
@@ -21,44 +21,44 @@ NET = {2: 10, 3: 7}
 
 
 def curved_points(degree: int, dim: int) -> int:
-    """Gauss points per axis of a curved face: whole panels, and exact to first order in its bulge."""
+    """Gauss points per axis of a curved face: whole panels, exact to first order in its bulge."""
     return -(-(degree + NET[dim] // 2 + 1) // (degree + 1)) * (degree + 1)
 
 
 class Frames(eqx.Module):
     """A cell's basis is in (x - anchor) / width. Both are stored as fractions of the box."""
 
-    anchor: Float[Array, "cells dim"]
-    width: Float[Array, " cells"]
-    live: Bool[Array, " cells"]
+    anchor: Float[AnyArray, "cells dim"]
+    width: Float[AnyArray, " cells"]
+    live: Bool[AnyArray, " cells"]
 
 
 class Links(eqx.Module):
     """The normal of a link points from `left`, the smaller cell, to `right`. The last is unused."""
 
-    left: Int[Array, " links"]
-    right: Int[Array, " links"]
+    left: Int[AnyArray, " links"]
+    right: Int[AnyArray, " links"]
 
 
 class Walls(eqx.Module):
     """The boundary's panels, with their operands, planned normals and sides of each outline."""
 
-    panel: Int[Array, " walls"]
-    cell: Int[Array, " walls"]
-    live: Bool[Array, " walls"]
-    label: Int[Array, " walls"]
-    normal: Float[Array, "walls dim"]
-    sides: Int[Array, "walls outlines"]
+    panel: Int[AnyArray, " walls"]
+    cell: Int[AnyArray, " walls"]
+    live: Bool[AnyArray, " walls"]
+    label: Int[AnyArray, " walls"]
+    normal: Float[AnyArray, "walls dim"]
+    sides: Int[AnyArray, "walls outlines"]
 
 
 class Panels(eqx.Module):
-    """`sign` turns a panel's normal from `left` to `right`, and `inner` is False on the boundary."""
+    """`sign` turns a panel's normal from `left` to `right`. `inner` is False on the boundary."""
 
-    sign: Float[Array, " panels"]
-    left: Int[Array, " panels"]
-    right: Int[Array, " panels"]
-    inner: Bool[Array, " panels"]
-    link: Int[Array, " panels"]
+    sign: Float[AnyArray, " panels"]
+    left: Int[AnyArray, " panels"]
+    right: Int[AnyArray, " panels"]
+    inner: Bool[AnyArray, " panels"]
+    link: Int[AnyArray, " panels"]
     frames: Frames
     links: Links
     walls: Walls

@@ -1,10 +1,11 @@
 """What `plan` returns."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.padding import AnyArray
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.planning.mesh import Mesh
@@ -20,10 +21,10 @@ class Norm(eqx.Module):
     `change` is in units of each cell's nodal volume.
     """
 
-    fraction: Float[Array, ""]
-    least: Float[Array, " nodes"]
-    multipliers: Float[Array, " nodes"]
-    change: Float[Array, "cells stencil"] | None
+    fraction: Float[AnyArray, ""]
+    least: Float[AnyArray, " nodes"]
+    multipliers: Float[AnyArray, " nodes"]
+    change: Float[AnyArray, "cells stencil"] | None
     mode: str = eqx.field(static=True)
 
 
@@ -40,8 +41,8 @@ class Plan(eqx.Module):
     layout: Layout
     locator: Locator
     norm: Norm
-    slack: Float[Array, " nodes"]
-    crossings: Int[Array, ""]
+    slack: Float[AnyArray, " nodes"]
+    crossings: Int[AnyArray, ""]
     degree: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)

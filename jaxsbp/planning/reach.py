@@ -86,7 +86,7 @@ class Reach:
         return np.maximum(path - WINDING * direct - width, 0)
 
     def _detours(self, cells: np.ndarray, radius: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The detour from each cell to its targets, by Bellman and Ford's search within a radius."""
+        """The detour from each cell to its targets, by a Bellman-Ford search within a radius."""
         if not len(cells):
             return np.zeros(targets.shape)
         starts, ends = self.neighbours.indptr, self.neighbours.indices

@@ -29,7 +29,7 @@ def radius(samples: Samples) -> Float[np.ndarray, " regions"]:
 def settle(probe: Probe, samples: Samples, signs: Signs) -> Signs:
     """`signs`, with 1 or -1 in place of 0 wherever an operand keeps clear of the region."""
     signs, unknown = signs.copy(), deciding(probe.formula, signs)
-    for operand in np.flatnonzero(unknown.any(axis=0)):
+    for operand in np.flatnonzero(unknown.any(axis=0)).tolist():
         rows = np.flatnonzero(unknown[:, operand])
         if operand < probe.first_span:
             signs[rows, operand] = _implicit_sign(probe, operand, samples[rows])
@@ -48,7 +48,7 @@ def unresolved(probe: Probe, samples: Samples, signs: Signs) -> Bool[np.ndarray,
     flat = probe.is_flat(np.arange(probe.first_span))
     active &= (active & ~flat).any(axis=1, keepdims=True)
     result = np.zeros(len(samples), bool)
-    for operand in np.flatnonzero(active.any(axis=0) & ~flat):
+    for operand in np.flatnonzero(active.any(axis=0) & ~flat).tolist():
         rows = np.flatnonzero(active[:, operand])
         result[rows] |= _shape(probe, operand, samples[rows])[2] > TURN[probe.dim]
     crowded = np.flatnonzero((active.sum(axis=1) > 1) & ~result)

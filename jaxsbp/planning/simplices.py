@@ -7,7 +7,7 @@ Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -154,7 +154,7 @@ def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
         return keys((part.vertices[:, a] + part.vertices[:, b]) // 2)
 
     key = middles(mesh)
-    hanging = (lookup(made, key) >= 0).any(axis=1)
+    hanging: Any = (lookup(made, key) >= 0).any(axis=1)
     while hanging.any():
         children, new = _bisect(mesh.take(hanging))
         new = np.unique(new[lookup(made, new) < 0])

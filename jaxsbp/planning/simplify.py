@@ -22,7 +22,7 @@ from jaxsbp.planning.indexing import best, keys, least, lookup, members
 from jaxsbp.planning.sampling import TURN
 from jaxsbp.planning.simplices import edge_pairs
 
-# A face is thin below this fraction of its leaf's width. No merge makes an edge longer than LONGEST.
+# A face is thin below this fraction of its leaf's width. No merged edge exceeds LONGEST.
 THIN = {2: 0.5, 3: 0.3}
 LONGEST = {2: 1.6, 3: 1.9}
 # Each round removes a fixed share of the slivers, and 24 levels of grading need about 20 rounds.
@@ -32,7 +32,9 @@ ROUNDS = 60
 class _Judge:
     """Measures boundary faces, both present and proposed."""
 
-    def __init__(self, probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray):
+    def __init__(
+        self, probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray
+    ) -> None:
         self.points, self.dim = points, probe.dim
         vertices, surfaces = vertex_surfaces(boundary)
         self.count = np.zeros(len(points), int)
@@ -50,7 +52,7 @@ class _Judge:
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))
 
     def __call__(self, faces: Faces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Thickness, which is negative if folded; the longest edge; and the misfit of the normal."""
+        """Thickness, negative if folded; the longest edge; and the misfit of the normal."""
         x = self.points[faces.corners]
         outward = self.normal[lookup(self.pairs, pair_keys(faces.corners, faces.surface[:, None]))]
         outward = outward * -faces.side[:, None, None]

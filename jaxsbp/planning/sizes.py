@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-from jaxsbp.padding import COARSE_BELOW, rung
+from jaxsbp.padding import rung
 
 # Every cloud below this size shares one set of kernels.
 FEWEST_NODES = 512
+# Up to this size a build takes less time than its compilation.
+ROOMY_NODES = 16384
 # Cells for each node that a large cloud is given room for, if it is to be planned many times.
 SPARE_CELLS = 1.4
 
@@ -27,7 +29,7 @@ class Floors(NamedTuple):
     @staticmethod
     def of(count: int, dim: int, spare: bool = False) -> "Floors":
         nodes = rung(count, FEWEST_NODES)
-        roomy = nodes <= COARSE_BELOW
+        roomy = nodes <= ROOMY_NODES
         cells = nodes if roomy else rung(SPARE_CELLS * count) if spare else FEWEST_NODES
         faces = 4 * cells
         boundary = rung(8 * cells ** (1 - 1 / dim), 128)

@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsbp.errors import InputError
-from jaxsbp.padding import padded
+from jaxsbp.padding import AnyArray, padded
 from jaxsbp.planning.indexing import in_threads
 from jaxsbp.planning.reach import Reach
 from jaxsbp.planning.sizes import Floors, stepped
@@ -25,7 +25,7 @@ RULE_AMPLIFICATION = 8.0
 FIT_AMPLIFICATION = 4.0
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
-# The excess over those limits at which a stencil counts as singular, and the size at which growth gives up.
+# The excess over those limits that counts as singular, and the size at which growth gives up.
 SINGULAR = 1e2
 HOPELESS = 1500
 # The entries of Vandermonde matrices that the host holds at a time.
@@ -39,9 +39,9 @@ RANK = 1e-9
 class Stencils(eqx.Module):
     """Each cell lists `count` nodes. Where `stretch` is 1 the farthest has weight zero."""
 
-    nodes: Int[Array, "cells stencil"]
-    count: Int[Array, " cells"]
-    stretch: Float[Array, " cells"]
+    nodes: Int[AnyArray, "cells stencil"]
+    count: Int[AnyArray, " cells"]
+    stretch: Float[AnyArray, " cells"]
     tapered: bool = eqx.field(static=True)
 
 
@@ -84,8 +84,9 @@ class Selection:
             width = max(width, basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree)
         nodes = padded(self.nodes[:, : listed.max()].T, width, -1).T
         nodes = np.where(nodes < 0, nodes[:, :1], nodes)
-        arrays = (padded(a, count, a[0]) for a in (nodes, listed.astype(np.int32), self.stretch))
-        return Stencils(*arrays, tapered=self.tapered)
+        arrays = nodes, listed.astype(np.int32), self.stretch
+        nodes, listed, stretch = (padded(array, count, array[0]) for array in arrays)
+        return Stencils(nodes, listed, stretch, self.tapered)
 
     def _store(self, cells: np.ndarray, nodes: np.ndarray) -> None:
         if (extra := nodes.shape[1] - self.nodes.shape[1]) > 0:
@@ -163,9 +164,9 @@ class Selection:
     def _refuse(self, cells: np.ndarray) -> None:
         for cell in cells[:1]:
             raise InputError(
-                f"The nodes near {self.reach.probe.where(self.reach.anchors[cell])} do not determine "
-                f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or curves. "
-                "Add nodes between them, jitter them, or lower the degree."
+                f"The nodes near {self.reach.probe.where(self.reach.anchors[cell])} do not fix "
+                f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or "
+                "curves. Add nodes between them, jitter them, or lower the degree."
             )
 
 

@@ -71,7 +71,7 @@ class Grid:
 class Tree:
     """All boxes, level by level, and the leaves: those that may hold part of the domain.
 
-    `signs` is 0 for an operand that may cut a leaf. A box with no child, or that is no leaf, has -1.
+    `signs` is 0 for an operand that may cut a leaf. -1 stands for no child or no leaf.
     """
 
     grid: Grid
