@@ -51,7 +51,9 @@ def airfoil() -> None:
     dye = sbp.Advection(ops, flow, inflow=lambda x, t: jnp.sin(5 * stream(x)))
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    plot.nodes(ops, window=[[-2.6, -0.4], [-0.08, 1.0]], ax=left).set_title("Nodes and cut cells at the nose")
+    plot.nodes(ops, window=[[-2.6, -0.4], [-0.08, 1.0]], ax=left).set_title(
+        "Nodes and cut cells at the nose"
+    )
     plot.field(ops, sbp.solve_steady(dye), cmap="RdBu_r", vmin=-1.1, vmax=1.1, label=None, ax=right)
     right.set_title("Dye in a potential flow, at degree 3")
     save(figure, "airfoil.png")

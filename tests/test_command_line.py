@@ -42,6 +42,7 @@ def test_a_mesh_needs_no_other_geometry_and_its_operators_can_be_reused(run):
     assert moved["relative_error"] < 0.1 and moved["energy_rate"] < 0
     assert all(map(os.path.getsize, moved["files"])) and len(moved["files"]) == 6
     np.testing.assert_array_equal(sbp.read_nodes("u.csv"), sbp.load("a_ops.npz").nodes)
+    assert run("build a_ops.npz -o a.mat --no-picture")["volume"] == built["volume"]
     assert "Leave out --degree" in run("advect a_ops.npz -p 3", 1)
 
     arrays = dict(np.load("a_ops.npz"))

@@ -24,10 +24,12 @@ def test_scipy_alone_confirms_the_identities(tmp_path, ops, suffix):
     files = sbp.export(tmp_path / f"ops{suffix}", ops)
     assert sorted(files) == sorted(tmp_path.iterdir())
     if suffix == ".mat":
-        m = scipy.io.loadmat(files[0])
+        m = scipy.io.loadmat(files[0], spmatrix=False)
         assert [name.item() for name in m["boundary_names"][0]] == list(ops.boundary.names)
     else:
-        m = {file.stem.removeprefix("ops_"): scipy.io.mmread(file) for file in files}
+        m = {
+            file.stem.removeprefix("ops_"): scipy.io.mmread(file, spmatrix=False) for file in files
+        }
     m = {name: value.toarray() if hasattr(value, "toarray") else value for name, value in m.items()}
     x, weights = m["nodes"], m["boundary_weights"]
     np.testing.assert_array_equal(x, ops.nodes)

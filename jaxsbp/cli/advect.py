@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsbp import files
-from jaxsbp.cli.cloud import nodes_of, operators_on
+from jaxsbp.cli.cloud import nodes_of, operators_on, saved_operators
 from jaxsbp.cli.options import add_geometry, add_output, add_picture, number, positive, whole
 from jaxsbp.cli.outputs import TABLES, Outputs, stem
 from jaxsbp.cli.progress import stages
@@ -16,7 +15,6 @@ from jaxsbp.cli.scene import read_scene
 from jaxsbp.cli.transport import FRAMES, SERIES, transport
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
-from jaxsbp.files.archive import holds_operators
 
 EXAMPLES = """\
   jaxsbp advect channel.msh --degree 3
@@ -27,8 +25,6 @@ EXAMPLES = """\
 RADIUS = 0.18
 # Minutes of animation, and still a bounded number of files.
 MOST_FRAMES = 1000
-# The options that saved operators have already settled.
-_SETTLED = "degree box hole level_set shape naca inside mesh count grading repair chord angle"
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -69,12 +65,8 @@ def _velocity(options: Namespace, dim: int) -> np.ndarray:
 
 
 def _operators(options: Namespace) -> tuple[Operators, dict[str, Any]]:
-    if options.source and holds_operators(options.source):
-        for name in filter(vars(options).get, _SETTLED.split()):
-            raise InputError(
-                f"{options.source} holds finished operators. Leave out --{name.replace('_', '-')}."
-            )
-        return files.load(options.source), {}
+    if ops := saved_operators(options):
+        return ops, {}
     scene = read_scene(options)
     _velocity(options, scene.domain.dim)
     return operators_on(scene, nodes_of(scene, options), options), scene.notes

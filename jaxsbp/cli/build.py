@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxsbp import files
-from jaxsbp.cli.cloud import nodes_of, operators_on
+from jaxsbp.cli.cloud import nodes_of, operators_on, saved_operators
 from jaxsbp.cli.measures import measures
 from jaxsbp.cli.options import add_geometry, add_output, add_picture
 from jaxsbp.cli.outputs import Outputs, stem
 from jaxsbp.cli.progress import stages
-from jaxsbp.cli.scene import bounds, read_scene
+from jaxsbp.cli.scene import Scene, bounds, read_scene
 from jaxsbp.construction.operators import Operators
 
 EXAMPLES = """\
@@ -27,7 +27,7 @@ CLOSE_UP = 0.12
 def add_options(parser: ArgumentParser) -> None:
     add_output(parser, ".npz (default FILE_ops.npz), .mat, .mtx or .vtu; may be repeated")
     add_picture(parser)
-    add_geometry(parser, "nodes, a mesh, an airfoil or an STL body")
+    add_geometry(parser, "nodes, a mesh, an airfoil, an STL body, or saved operators to export")
 
 
 def run(options: Namespace) -> dict[str, Any]:
@@ -35,11 +35,14 @@ def run(options: Namespace) -> dict[str, Any]:
     out = Outputs(options, (".npz", ".mat", ".mtx", ".vtu"), f"{name}.npz", f"{name}.png")
     with stages(4) as start:
         start("reading")
-        scene = read_scene(options)
-        start("placing nodes")
-        nodes = nodes_of(scene, options)
-        start("building operators")
-        ops = operators_on(scene, nodes, options)
+        if ops := saved_operators(options):
+            scene = Scene(ops.domain, None, [])
+        else:
+            scene = read_scene(options)
+            start("placing nodes")
+            nodes = nodes_of(scene, options)
+            start("building operators")
+            ops = operators_on(scene, nodes, options)
         start("writing")
         for file in out.files:
             if file.suffix.lower() == ".npz":

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from jaxsbp.cli.scene import Scene, outline_points
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.files import load
+from jaxsbp.files.archive import holds_operators
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Outline, Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
@@ -23,6 +25,22 @@ GRADING = {2: 10.0, 3: 2.0}
 SEARCH = {1: 2000, 2: 200, 3: 40}
 # Enough points to stand for the boundary in the spacing function.
 MOST_MARKS = 1500
+# The options that saved operators have already settled.
+_SETTLED = (
+    "degree box hole level_set shape naca inside mesh chord angle position resolution count "
+    "grading seed repair"
+)
+
+
+def saved_operators(options: Namespace) -> Operators | None:
+    """The operators in the source, if it holds any."""
+    if not (options.source and holds_operators(options.source)):
+        return None
+    for name in filter(vars(options).get, _SETTLED.split()):
+        raise InputError(
+            f"{options.source} holds finished operators. Leave out --{name.replace('_', '-')}."
+        )
+    return load(options.source)
 
 
 def degree_of(options: Namespace) -> int:

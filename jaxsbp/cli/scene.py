@@ -14,6 +14,7 @@ from jaxsbp.cli.expression import parse_level_set
 from jaxsbp.cli.options import READING
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
+from jaxsbp.files.archive import holds_operators
 from jaxsbp.files.domains import domain_of, read_elements
 from jaxsbp.files.meshes import MESH_SUFFIXES
 from jaxsbp.files.paths import named_in_errors
@@ -46,6 +47,8 @@ def read_scene(options: Namespace) -> Scene:
     source = options.source
     files = [(file, {} if source else reading) for file in options.shape or ()]
     nodes, meshed, notes = None, None, dict[str, Any]()
+    if source and holds_operators(source):
+        raise InputError(f"{source} holds finished operators. Give a file of nodes or a shape.")
     if source and holds_body(source, **reading):
         files.insert(0, (source, reading))
     elif source:
@@ -56,6 +59,8 @@ def read_scene(options: Namespace) -> Scene:
             and not (options.mesh or options.columns)
         ):
             nodes, meshed = _own_domain(source, nodes, options.encoding, notes)
+        elif nodes.shape[1] == 3 and source.suffix.lower() in MESH_SUFFIXES:
+            notes["caution"] = "A 3D mesh gives its nodes only. Give its surface as --shape."
     if options.mesh:
         meshed = read_domain(options.mesh)
     bodies = _bodies(options, files)

@@ -1,5 +1,8 @@
 """From the arrays of the saved format to operators, padded as a build pads them."""
 
+# The parts are filled with NumPy arrays, and go to the device together.
+# mypy: disable-error-code="arg-type"
+
 import json
 from typing import Any
 

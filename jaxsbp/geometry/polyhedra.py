@@ -76,6 +76,10 @@ def _planes(
     length = np.linalg.norm(np.roll(triangles, 1, axis=1) - triangles, axis=2).max(axis=1)
     todo = np.argsort(-area, kind="stable")
     todo = todo[2 * area[todo] > tolerance * length[todo]]
+    # Rounding parts one direction into eight at most, so this count rules out a scan at once.
+    directions = np.round(100 * np.abs(area_normals(triangles[todo])) / area[todo, None])
+    if len(np.unique(directions @ [1e6, 1e3, 1])) > 8 * MOST_PLANES:
+        return None
     owner = np.full(len(triangles), -1)
     planes: list[np.ndarray] = []
     while len(todo):
