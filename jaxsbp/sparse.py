@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.errors import InputError
 from jaxsbp.padding import AnyArray, is_traced, pad, trim
+from jaxsbp.shards import Halo, in_shards, split, whole, with_halo
 
 # Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
 BLOCK = 4
@@ -33,6 +35,11 @@ class Pattern(eqx.Module):
     columns: Int[AnyArray, "strips strip"]
     mirror: Int[AnyArray, " blocks"]
     diagonal: Int[AnyArray, " block_rows"]
+    halo: Halo | None = None
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.halo and self.halo.mesh
 
     @property
     def block_rows(self) -> Int[Array, " blocks"]:
@@ -45,14 +52,26 @@ class Pattern(eqx.Module):
         self, blocks: Float[Array, "blocks 4 4"], u: Float[Array, "nodes ..."]
     ) -> Float[Array, "nodes ..."]:
         """A u, in the inner order."""
-        strips = blocks.reshape(-1, STRIP, BLOCK, BLOCK)
-        fields = u.reshape(len(u) // BLOCK, BLOCK, -1).at[self.columns].get(**IN_BOUNDS)
-        parts = (strips[:, None] * fields.transpose(0, 3, 1, 2)[:, :, :, None]).sum(axis=(2, 4))
-        # Fused into the scatter, the products would run on one thread.
-        parts = jax.lax.optimization_barrier(parts).swapaxes(1, 2)
-        total = jnp.zeros((len(u) // BLOCK, *parts.shape[1:]), parts.dtype)
-        total = total.at[self.rows].add(parts, indices_are_sorted=True, **IN_BOUNDS)
-        return total.reshape(u.shape)
+        fields = u.reshape(len(u) // BLOCK, BLOCK, -1)
+        if (halo := self.halo) is None:
+            return _product(blocks, self.rows, self.columns, fields, len(fields)).reshape(u.shape)
+
+        def share(
+            _: None, blocks: Array, rows: Array, columns: Array, send: Array, own: Array
+        ) -> Array:
+            return _product(blocks, rows, columns, with_halo(own, send), len(own))
+
+        arrays = blocks, halo.rows, halo.columns, halo.send, fields
+        return in_shards(share, halo.mesh, None, *arrays).reshape(u.shape)
+
+
+def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
+    strips, near = blocks.reshape(-1, STRIP, BLOCK, BLOCK), fields.at[columns].get(**IN_BOUNDS)
+    parts = (strips[:, None] * near.transpose(0, 3, 1, 2)[:, :, :, None]).sum(axis=(2, 4))
+    # Fused into the scatter, the products would run on one thread.
+    parts = jax.lax.optimization_barrier(parts).swapaxes(1, 2)
+    total = jnp.zeros((count, *parts.shape[1:]), parts.dtype)
+    return total.at[rows].add(parts, indices_are_sorted=True, **IN_BOUNDS)
 
 
 class SparseMatrix(eqx.Module):
@@ -108,7 +127,7 @@ class SparseMatrix(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix on the host, without its zeros."""
-        pattern, blocks = jax.device_get((self.pattern, self.blocks))
+        pattern, blocks = jax.device_get((self.pattern, whole(self.blocks, self.pattern.mesh)))
         count = len(pattern.order)
         starts = STRIP * np.searchsorted(pattern.rows, np.arange(count // BLOCK + 1))
         arrays = (blocks, pattern.columns.ravel(), starts)
@@ -134,7 +153,7 @@ class SparseMatrix(eqx.Module):
         return other.blocks
 
     def _with(self, blocks: Array) -> "SparseMatrix":
-        return SparseMatrix(self.pattern, blocks, self.size)
+        return SparseMatrix(self.pattern, split(blocks, self.pattern.mesh), self.size)
 
     def _pad(self, u: Any) -> Array:
         if np.ndim(u) == 0:
@@ -147,7 +166,7 @@ class SparseMatrix(eqx.Module):
 
 @jax.jit
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
-    return pattern.multiply(blocks, u[pattern.order])[pattern.rank]
+    return whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
 
 
 @jax.jit
@@ -165,7 +184,8 @@ def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
 
 @jax.jit
 def _diagonal(pattern: Pattern, blocks: Array) -> Array:
-    return jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2).ravel()[pattern.rank]
+    diagonal = jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2)
+    return whole(diagonal, pattern.mesh).ravel()[pattern.rank]
 
 
 @jax.jit

@@ -1,10 +1,19 @@
-"""What can be shown about GPUs without one: the kernels lower for CUDA, with no host callback."""
+"""GPUs, as far as can be shown without one, and several devices and processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
+
+ROOT = Path(__file__).parent.parent
 
 
 def test_build_both_solvers_and_their_gradient_export_for_cuda():
@@ -31,3 +40,36 @@ def test_a_large_batch_agrees_with_numpy():
     np.testing.assert_allclose(
         result, (np.einsum("nij,nj->ni", matrices, vectors) ** 2).sum(axis=1)
     )
+
+
+def launch(devices, *arguments):
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices)}
+    command = [sys.executable, "-m", "experiments.shards", "-n", "14", *arguments]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True, cwd=ROOT)
+
+
+def report(process):
+    output = process.communicate(timeout=280)[0]
+    assert process.returncode == 0
+    result = json.loads(output.splitlines()[-1])
+    assert max(result["errors"].values()) < 1e-10
+    return result
+
+
+def test_four_devices_match_one_and_exchange_only_halos():
+    result = report(launch(4, "--traffic", "22", "44"))
+    assert result["devices"] == 4
+    (few, little), (many, much) = result["traffic"]
+    assert 0 < much / little < 1.3 * (many / few) ** 0.5
+
+
+def test_two_processes_match_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        shared = "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"
+    processes = [launch(1, *shared, "--rank", str(rank)) for rank in range(2)]
+    try:
+        assert [report(process)["devices"] for process in processes] == [2, 2]
+    finally:
+        for process in processes:
+            process.kill()

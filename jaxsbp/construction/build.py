@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import require_x64
 from jaxsbp.chunks import chunked
-from jaxsbp.construction.assembly import assemble
+from jaxsbp.construction.assembly import assemble, transposed_fit
 from jaxsbp.construction.cells import Fits, basis_slopes, fit, left_inverse, skew_factor
 from jaxsbp.construction.geometry import Faults, Placed, place
 from jaxsbp.construction.integrals import Integrals, integrate, length
@@ -30,6 +31,7 @@ from jaxsbp.planning.mesh import Mesh
 from jaxsbp.planning.panels import Links, Panels
 from jaxsbp.planning.plan import Plan, structure_of
 from jaxsbp.polynomials import monomials
+from jaxsbp.shards import split, whole
 from jaxsbp.sparse import Pattern, SparseMatrix
 
 # The most by which a cell may miss the divergence theorem, relative to the area of a side.
@@ -67,11 +69,10 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
         )
     every, degree = pad(nodes, len(plan.slack)), plan.degree
     placed, faults = place(plan.mesh, plan.panels, table, domain.lower, every, plan.slack, degree)
-    integrals = integrate(plan.panels, placed, degree)
+    mesh, live = plan.layout.pattern.mesh, plan.panels.frames.live
+    integrals = integrate(plan.panels, placed, degree, mesh)
     inner = inner_offsets(every, domain.lower, plan.layout.pattern.order)
-    fits = fit(
-        plan.stencils, integrals.bases, plan.panels.frames.live, inner, integrals.moments, degree
-    )
+    fits = fit(plan.stencils, integrals.bases, live, inner, integrals.moments, degree, mesh)
     weights = balance(plan.norm, plan.layout, plan.stencils.nodes, fits, plan.count)
     return finish(plan, domain, table, Stages(every, placed, faults, integrals, fits, weights))
 
@@ -91,11 +92,12 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     inner = inner_offsets(stages.nodes, lower, pattern.order)
     cells = plan.stencils.nodes, stages.fits.taper, stages.weights.cells
     skew, trace, radius = _skew(layout, panels.links, integrals, inner, *cells, poison, degree)
-    wall = boundary_rule(layout, panels.walls, stages.placed, integrals.bases, trace, lower, degree)
+    rules = integrals.bases, lower + integrals.link_points, poison * integrals.link_weights
+    bases, points, weights = whole(rules, pattern.mesh)
+    wall = boundary_rule(layout, panels.walls, stages.placed, bases, trace, lower, degree)
     sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
     names = sides + table.labels()[1][len(sides) :]
     shared = layout, trace.inverse, count
-    points, weights = lower + integrals.link_points, poison * integrals.link_weights
     return Operators(
         nodes=trim(stages.nodes, count),
         mass=trim(mass, count),
@@ -111,7 +113,7 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
         ),
         faces=Faces(points, weights, trace, *shared, panels.links),
         domain=domain,
-        _cells=Reconstruction(lower, integrals.bases, radius, trace, panels, stages.placed, degree),
+        _cells=Reconstruction(lower, bases, radius, trace, panels, stages.placed, degree),
         _locator=plan.locator,
         _status=status,
     )
@@ -132,22 +134,26 @@ def _skew(
     """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose); the jumps; the stencils' radii."""
     pattern, bases = layout.pattern, integrals.bases
     local = bases.local(nodes[stencils])
-    inverse = chunked(lambda f, x: poison * left_inverse(f, monomials(x, degree)), taper, local)
+    inverse = poison * chunked(
+        lambda f, x: left_inverse(f, monomials(x, degree)), taper, local, mesh=pattern.mesh
+    )
 
-    def own(cell: Array) -> Array:
-        vandermonde = monomials(local[cell], degree)
-        slopes = basis_slopes(vandermonde, bases.width[cell], degree, nodes.shape[1])
-        return -skew_factor(weights[cell], vandermonde, slopes, inverse[cell])
+    def own(cells: tuple[Array, ...], cell: Array) -> Array:
+        x, weights, width, inverse = (array[cell] for array in cells)
+        vandermonde = monomials(x, degree)
+        slopes = basis_slopes(vandermonde, width, degree, x.shape[1])
+        return -skew_factor(weights, vandermonde, slopes, inverse)
 
-    across = links, lambda link: integrals.coupling[link] / 2
-    halves = assemble(layout, lambda cell: inverse[cell].T, own, across)
-    skew = tuple(half - pattern.transpose(half) for half in halves)
+    terms = Partial(transposed_fit, inverse), Partial(own, (local, weights, bases.width, inverse))
+    across = Partial(lambda coupling, link: coupling[link] / 2, integrals.coupling)
+    halves = assemble(layout, *terms, (links, across))
+    skew = split(tuple(half - pattern.transpose(half) for half in halves), pattern.mesh)
     sides = jnp.stack([links.left, links.right], axis=1)
     values = bases.of(sides).at(integrals.link_points[:, None, None], degree)
     jumps = Trace(
         pattern.order[stencils], inverse, sides, values * np.array([1, -1])[:, None, None]
     )
-    return skew, jumps, (length(local).max(axis=1) + 1) * bases.width
+    return skew, *whole((jumps, (length(local).max(axis=1) + 1) * bases.width), pattern.mesh)
 
 
 @jax.jit
@@ -171,4 +177,4 @@ def _verdict(
     )
     # A product, unlike a selection, makes the gradient of a failed build NaN too.
     poison = jnp.where(status.code == 0, 1.0, jnp.nan)
-    return status, poison, poison * mass
+    return whole((status, poison, poison * mass), pattern.mesh)

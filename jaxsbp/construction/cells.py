@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
@@ -65,9 +66,15 @@ def skew_factor(
     return weighted - jnp.tensordot(inverse.T, stiffness, axes=1) / 2
 
 
-@partial(jax.jit, static_argnames="degree")
+@partial(jax.jit, static_argnames=("degree", "mesh"))
 def fit(
-    stencils: Stencils, bases: Bases, live: Array, nodes: Array, moments: Array, degree: int
+    stencils: Stencils,
+    bases: Bases,
+    live: Array,
+    nodes: Array,
+    moments: Array,
+    degree: int,
+    mesh: Mesh | None = None,
 ) -> Fits:
     """`nodes` are offsets, in the inner order."""
 
@@ -77,7 +84,9 @@ def fit(
         return f, *least_norm_rule(f, monomials(x, 2 * degree - 1), moments)
 
     local = bases.local(nodes[stencils.nodes])
-    f, span, weights, singular = chunked(one_cell, local, stencils.count, stencils.stretch, moments)
+    f, span, weights, singular = chunked(
+        one_cell, local, stencils.count, stencils.stretch, moments, mesh=mesh
+    )
     share = f**4 / (f**4).sum(axis=1, keepdims=True)
     # A sliver's volume turns negative when the boundary moves past it.
     volumes = jnp.zeros(len(nodes)).at[stencils.nodes].add(share * jnp.abs(moments[:, :1]))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.chunks import accumulated
@@ -52,8 +54,8 @@ def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-@partial(jax.jit, static_argnames="degree")
-def integrate(panels: Panels, placed: Placed, degree: int) -> Integrals:
+@partial(jax.jit, static_argnames=("degree", "mesh"))
+def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = None) -> Integrals:
     """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
     frames, dim = panels.frames, len(placed.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
@@ -76,22 +78,10 @@ def integrate(panels: Panels, placed: Placed, degree: int) -> Integrals:
         centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
         return (sides, flux), (link, coupling * inner), (link, centre)
 
-    totals = (
-        jnp.zeros((cells, basis_size(2 * degree, dim), dim)),
-        jnp.zeros((links, size, size, dim)),
-        jnp.zeros((links, dim + 1)),
-    )
+    shapes = (cells, basis_size(2 * degree, dim), dim), (links, size, size, dim), (links, dim + 1)
     sides = jnp.stack([panels.left, panels.right], axis=1)
-    flux, coupling, centre = accumulated(
-        one_panel,
-        totals,
-        placed.points,
-        placed.normals,
-        bases.of(sides),
-        sides,
-        panels.inner,
-        panels.link,
-    )
+    arrays = placed.points, placed.normals, bases.of(sides), sides, panels.inner, panels.link
+    flux, coupling, centre = accumulated(Partial(one_panel), shapes, *arrays, mesh=mesh)
     slopes = derivatives(2 * degree, dim)
     radial = (slopes > 0) / (exponents(2 * degree - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
@@ -25,6 +26,11 @@ class Weights(NamedTuple):
     converged: Bool[Array, ""]
 
 
+def _scaled_span(span: Array, factors: Array, cell: Array) -> Array:
+    """diag(factors) Q, for each channel that `factors` has."""
+    return jnp.einsum("sb,s...->sb...", span[cell], factors[cell])
+
+
 def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " stencil"]) -> Array:
     """Πy. A second projection removes the round-off that large multipliers leave in the first."""
     for _ in range(2):
@@ -44,11 +50,10 @@ def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Arra
     scale, bound = fits.cell_volumes[:, None] * fits.taper, jnp.zeros(())
     if norm.mode == "barrier":
         bound = norm.fraction * fits.volumes + norm.least
-        (blocks,) = assemble(
-            layout,
-            lambda cell: fits.taper[cell, :, None] * fits.span[cell],
-            lambda cell: -(scale[cell, :, None] * fits.span[cell])[..., None],
+        left, right = (
+            Partial(_scaled_span, fits.span, factor) for factor in (fits.taper, -scale[..., None])
         )
+        (blocks,) = assemble(layout, left, right)
         squares = summed(scale * fits.taper).reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
         blocks = blocks.at[layout.pattern.diagonal].add(squares)
         # Padding nodes get an equation of their own, whose solution is 1.
@@ -57,7 +62,9 @@ def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Arra
         found, converged = barrier.multipliers(layout.pattern, blocks, b, v, norm.multipliers)
         change = fits.taper * found[stencils]
     if change is not None:
-        weights = weights + scale * chunked(_without_polynomials, fits.span, change)
+        weights = weights + scale * chunked(
+            _without_polynomials, fits.span, change, mesh=layout.pattern.mesh
+        )
     mass = summed(weights)
     short = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
     return Weights(weights, jnp.where(real, mass, 1.0), found, short, converged)

@@ -20,6 +20,7 @@ from jaxsbp.padding import is_traced, pad, rung, trim
 from jaxsbp.planning.cloud import OUTSIDE
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.locator import Locator
+from jaxsbp.shards import whole
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 
@@ -181,7 +182,7 @@ def _derivative(
     u: Array,
     axis: Array,
 ) -> Array:
-    skew = pattern.multiply(blocks, u[pattern.order])[pattern.rank]
+    skew = whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
     edge = trace.lift(weights * normals[:, axis], trace(u), len(u))
     return ((skew + edge / 2).T / jnp.where(mass == 0, 1.0, mass)).T
 

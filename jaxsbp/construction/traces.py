@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.checks import as_field
@@ -180,7 +181,9 @@ def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Arra
 def _face_blocks(layout: Layout, links: Links, trace: Trace, weights: Array) -> Array:
     own = _own_terms(trace, weights, trace.slot, len(trace.inverse))
 
-    def across(link: Array) -> Array:
-        return weights[link] * jnp.outer(*trace.values[link, :, 0])[..., None]
+    def across(weights: Array, values: Array, link: Array) -> Array:
+        return weights[link] * jnp.outer(*values[link, :, 0])[..., None]
 
-    return symmetric(layout, trace.inverse, own, (links, across), None)
+    return symmetric(
+        layout, trace.inverse, own, (links, Partial(across, weights, trace.values)), None
+    )

@@ -51,7 +51,8 @@ class Advection(eqx.Module):
         require_x64()
         if not isinstance(ops, Operators):
             raise InputError(f"ops must come from operators or build, not be {ops!r:.60}.")
-        ops.check() if numerics(ops.mass) is np else None
+        if numerics(ops.mass) is np:
+            ops.check()
         self.ops, self.inflow, self.source = ops, Datum(inflow, "inflow"), Datum(source, "source")
         field, wall, faces = Datum(velocity, "velocity", "f(x)"), ops.boundary, ops.faces
 
@@ -88,23 +89,24 @@ class Advection(eqx.Module):
         self.matrix, self.entering = matrix, xp.maximum(-normal_speed, 0)
         self.steady_load = None
         if self.inflow.constant and self.source.constant:
-            self.steady_load = self._load(0.0)
+            self.steady_load = self.load(0.0)
 
     def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
         """du/dt."""
         u = as_field(u, len(self.ops.mass), "u", "node")
-        load = self._load(t) if self.steady_load is None else self.steady_load
-        product = self.matrix @ u
+        product, load = self.matrix @ u, self.load(t)
         xp = numerics(product, load)
-        return jax.device_put(
-            xp.asarray(product) + columns(xp.asarray(load), u, "The inflow or source")
-        )
+        load = columns(xp.asarray(load), u, "The inflow or source")
+        return jax.device_put(xp.asarray(product) + load)
 
     def jacobian(self, t: Any, u: Any) -> SparseMatrix:
         """d rhs / du, which depends on neither t nor u."""
         return self.matrix
 
-    def _load(self, t: Any) -> Float[Array, "nodes ..."]:
+    def load(self, t: Any) -> Float[Array, "nodes ..."]:
+        """rhs(t, 0): what the inflow and the source add to du/dt."""
+        if self.steady_load is not None:
+            return self.steady_load
         ops = self.ops
         g, s = self.inflow.at(ops.boundary.points, t), self.source.at(ops.nodes, t)
         xp = numerics(g, s, self.entering, ops.mass)

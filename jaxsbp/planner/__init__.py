@@ -16,12 +16,13 @@ from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.padding import is_traced
 from jaxsbp.planner.boundary import settle_boundary
 from jaxsbp.planner.memory import check_memory
-from jaxsbp.planner.weights import settle_weights
+from jaxsbp.planner.weights import lay_out, settle_weights
 from jaxsbp.planning.cloud import Cloud, checked_nodes
 from jaxsbp.planning.locator import make_locator
 from jaxsbp.planning.plan import Plan, structure_of
 from jaxsbp.planning.sizes import Floors
 from jaxsbp.planning.tree import grow_tree
+from jaxsbp.shards import as_mesh
 
 MOST_DEGREE = 4
 
@@ -36,6 +37,7 @@ def plan(
     min_weight: Any = None,
     cut_size: float | None = None,
     max_memory: float | None = None,
+    devices: Any = None,
 ) -> Plan:
     """Make every discrete choice for these nodes and this domain, on the host.
 
@@ -49,13 +51,14 @@ def plan(
         min_weight: A hard lower bound on the weights, one number or one for each node.
         cut_size: The width to which cut cells are refined, if less than the node spacing.
         max_memory: The bytes that the estimate of memory may reach. By default, all there are.
+        devices: A mesh or list of devices, among which `build` divides cells and rows.
 
     Raises:
         InputError: An argument cannot be used.
         InfeasibleNormError: The nodes carry no positive norm.
     """
     options = stencil, norm, min_weight, cut_size
-    return _planned(nodes, domain, degree, *options, max_memory=max_memory)[0]
+    return _planned(nodes, domain, degree, *options, max_memory=max_memory, devices=devices)[0]
 
 
 def operators(
@@ -68,11 +71,14 @@ def operators(
     min_weight: Any = None,
     cut_size: float | None = None,
     max_memory: float | None = None,
+    devices: Any = None,
 ) -> Operators:
     """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice."""
     options = stencil, norm, min_weight, cut_size
-    result, table, stages = _planned(nodes, domain, degree, *options, max_memory=max_memory)
-    if is_traced(nodes, domain):
+    result, table, stages = _planned(
+        nodes, domain, degree, *options, max_memory=max_memory, devices=devices
+    )
+    if is_traced(nodes, domain) or devices is not None:
         return build(result, nodes, domain)
     return finish(result, domain, table, stages)
 
@@ -87,11 +93,12 @@ def _planned(
     cut_size: Any,
     spare: bool = False,
     max_memory: float | None = None,
+    devices: Any = None,
 ) -> tuple[Plan, Surfaces, Stages]:
     degree = whole_number(degree, "degree", 1, MOST_DEGREE)
     _check_choice(stencil, "stencil", "wide", "paper")
     _check_choice(norm, "norm", "barrier", "lp", "unconstrained")
-    probe = probe_of(domain)
+    probe, mesh = probe_of(domain), as_mesh(devices)
     if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
         raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r:.60}.")
     count = len(checked_nodes(nodes, probe.dim))
@@ -107,11 +114,12 @@ def _planned(
     tree = grow_tree(probe, cloud, one_node=stencil == "paper", cut_size=cut_size)
     shape = settle_boundary(probe, cloud, tree, degree, floors)
     rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight)
+    layout = rule.layout if mesh is None else lay_out(cloud, shape, rule.stencils, floors, mesh)
     result = Plan(
         mesh=shape.mesh,
         panels=shape.panels,
         stencils=rule.stencils,
-        layout=rule.layout,
+        layout=layout,
         locator=jax.device_put(make_locator(shape.cells, probe.extent, floors.cells)),
         norm=jax.device_put(rule.norm),
         slack=shape.slack,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxsbp.construction.cells import Fits, fit
 from jaxsbp.construction.norm import Weights, balance
@@ -51,7 +52,7 @@ def settle_weights(
     min_weight: np.ndarray | None,
 ) -> Rule:
     count, cells, integrals = len(cloud.points), len(shape.cells.leaf), shape.integrals
-    links, walls = jax.device_get((shape.panels.links, shape.panels.walls))
+    links = jax.device_get(shape.panels.links)
     reach = Reach(probe, cloud, shape.cells, links.left[: shape.links], links.right[: shape.links])
     reach.check_pieces(basis_size(2 * degree - 1, probe.dim), degree)
     selection = Selection(reach, np.asarray(integrals.moments), degree, stencil == "wide")
@@ -62,8 +63,7 @@ def settle_weights(
         stencils, live = jax.device_put(host), shape.panels.frames.live
         # The device fits the cells while the host lays out the matrix.
         fits = fit(stencils, integrals.bases, live, inner, integrals.moments, degree)
-        layout = make_layout(cloud.order, host, cells, links, shape.links, walls, floors)
-        layout = jax.device_put(layout)
+        layout = lay_out(cloud, shape, host, floors, None)
         v = np.asarray(fits.volumes)[:count]
         mass = np.bincount(host.nodes.ravel(), np.ravel(np.asarray(fits.weights)), count)
         if mode != "unconstrained" and (attempt or count <= MEASURE_FIRST):
@@ -100,6 +100,16 @@ def settle_weights(
         f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
         f"exist: the solver did not converge near {probe.where(cloud.points[pressure.argmax()])}. "
         "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
+    )
+
+
+def lay_out(
+    cloud: Cloud, shape: Settled, stencils: Stencils, floors: Floors, mesh: Mesh | None
+) -> Layout:
+    links, walls = jax.device_get((shape.panels.links, shape.panels.walls))
+    cells = len(shape.cells.leaf)
+    return jax.device_put(
+        make_layout(cloud.order, stencils, cells, links, shape.links, walls, floors, mesh)
     )
 
 

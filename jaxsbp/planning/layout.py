@@ -3,6 +3,7 @@
 import equinox as eqx
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh
 from jaxtyping import Int
 
 from jaxsbp.padding import AnyArray, padded, rung
@@ -11,6 +12,7 @@ from jaxsbp.planning.indexing import graph, in_threads, ranks, table
 from jaxsbp.planning.panels import Links, Walls
 from jaxsbp.planning.sizes import Floors, stepped
 from jaxsbp.planning.stencils import Stencils
+from jaxsbp.shards import MOST_DEVICES, make_halo
 from jaxsbp.sparse import BLOCK, STRIP, Pattern
 
 # Tiles that the host indexes at a time, so that their temporaries stay in cache.
@@ -49,6 +51,7 @@ def make_layout(
     count: int,
     walls: Walls,
     floors: Floors,
+    mesh: Mesh | None = None,
 ) -> Layout:
     """`cells` and `count` are the numbers of cells and links without their padding."""
     nodes, left, right = np.asarray(stencils.nodes), links.left[:count], links.right[:count]
@@ -57,7 +60,7 @@ def make_layout(
     touches = _incidence(np.repeat(np.arange(cells), width), blocks.ravel(), (cells, rows))
     near = graph(left, right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
     coupled = touches.T.tocsr() @ (near @ touches) + scipy.sparse.eye_array(rows, dtype=bool)
-    pattern, slots, upper = _pattern(coupled, order, floors, width)
+    pattern, slots, upper = _pattern(coupled, order, floors, width, mesh)
 
     own = _incidence(np.arange(cells) // TILE, np.arange(cells), (tiles, cells)) @ touches
     every = (own + _incidence(left // TILE, right, (tiles, cells)) @ touches).tocsr()
@@ -101,7 +104,9 @@ def make_layout(
         Tiles(inner, across, tile_links, targets),
         wall_cells=padded(wall_cells, rung(len(wall_cells), floors.boundary), wall_cells[0]),
         wall_slot=wall_slot,
-        wall_tiles=padded(wall_tiles, rung(len(wall_tiles), floors.boundary // 4), -1),
+        wall_tiles=padded(
+            wall_tiles, rung(len(wall_tiles), max(floors.boundary // 4, MOST_DEVICES)), -1
+        ),
         upper=upper,
     )
 
@@ -118,28 +123,39 @@ def _incidence(
 
 
 def _pattern(
-    coupled: scipy.sparse.csr_array, order: np.ndarray, floors: Floors, width: int
+    coupled: scipy.sparse.csr_array,
+    order: np.ndarray,
+    floors: Floors,
+    width: int,
+    mesh: Mesh | None,
 ) -> tuple[Pattern, scipy.sparse.csr_array, np.ndarray]:
     """The pattern; one more than the slot of each block; and the slots on or above the diagonal."""
     coupled = coupled.tocsr()
     coupled.sort_indices()
     counts, rows = np.diff(coupled.indptr), coupled.shape[0]
     strips, row = -(-counts // STRIP), np.repeat(np.arange(rows), counts)
-    total = rung(strips.sum() + 1, rows * (2 + width // 16) * floors.roomy)
-    slot = STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
+    # Every device gets as many strips, and its last row takes the empty ones.
+    shares = strips.reshape(1 if mesh is None else mesh.size, -1)
+    each = rung(shares.sum(axis=1).max() + 1, shares.shape[1] * (2 + width // 16) * floors.roomy)
+    shares[:, -1] += each - shares.sum(axis=1)
+    total, slot = strips.sum(), STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
     slots = scipy.sparse.csr_array(
         (slot.astype(np.int32) + 1, coupled.indices, coupled.indptr), coupled.shape
     )
     columns, mirror = np.zeros(total * STRIP, np.int32), np.arange(total * STRIP, dtype=np.int32)
     columns[slot], mirror[slot] = coupled.indices, slots.T.tocsr().data - 1
     order = np.concatenate([order, np.arange(len(order), floors.nodes)]).astype(np.int32)
-    pattern = Pattern(
-        order=order,
-        rank=np.argsort(order).astype(np.int32),
-        rows=padded(np.repeat(np.arange(rows, dtype=np.int32), strips), total, rows - 1),
-        columns=columns.reshape(total, STRIP),
-        mirror=mirror,
-        diagonal=slot[row == coupled.indices].astype(np.int32),
+    owners, columns = (
+        np.repeat(np.arange(rows, dtype=np.int32), strips),
+        columns.reshape(total, STRIP),
     )
+    halo = mesh and make_halo(
+        owners, columns, np.bincount(slot, minlength=len(mirror)).reshape(total, STRIP) > 0, mesh
+    )
+    rank, diagonal = (
+        np.argsort(order).astype(np.int32),
+        slot[row == coupled.indices].astype(np.int32),
+    )
+    pattern = Pattern(order, rank, owners, columns, mirror, diagonal, halo)
     upper = slot[row <= coupled.indices].astype(np.int32)
     return pattern, slots, padded(upper, (len(mirror) + rows) // 2, len(mirror) - 1)

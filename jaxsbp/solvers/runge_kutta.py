@@ -15,7 +15,9 @@ from tqdm.auto import tqdm
 from jaxsbp.checks import listed, whole_number
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.padding import is_traced
+from jaxsbp.shards import whole
 from jaxsbp.solvers.control import nan_unless
+from jaxsbp.solvers.ordering import stepping_order
 from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, time_span
 from jaxsbp.solvers.spectrum import dominant
 from jaxsbp.solvers.stability import Monitor, amplifies, observe
@@ -73,12 +75,16 @@ def rk4(
                 "Under jit, grad or vmap, rk4 cannot choose its step. Pass steps=, for example "
                 "the .steps of one run outside the transformation."
             )
-        return _run_traced(system, u, span, steps)
+        order = stepping_order(problem, system, u, traced=True)
+        return order.restored(
+            _run_traced(order.system, order.state, span, steps, (system.mass > 0).all())
+        )
 
+    order = stepping_order(problem, system, u, traced=False)
     for count in _step_counts(system, u, span, steps):
-        solution, reached = _run(system, u, span, count, progress)
+        solution, reached = _run(order.system, order.state, span, count, progress)
         if solution is not None:
-            return solution
+            return order.restored(solution)
     raise SolverError(
         f"The run became unstable or blew up by t = {reached:.6g}, with {count} steps of "
         f"{(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same time again, "
@@ -139,19 +145,23 @@ def _run(
     """The solution, or None if it is unstable, and the time reached. One kernel does each chunk."""
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *u.shape))
-    mass, (u, monitor) = jax.device_put((system.mass, (u, Monitor())))
+    mass, monitor, mesh = (
+        system.mass,
+        jax.device_put(Monitor()),
+        system.pattern and system.pattern.mesh,
+    )
     with tqdm(total=total, unit="step", disable=not progress) as bar:
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
             u, monitor = _advance(system.rhs, mass, chunk, (u, monitor))
             if not monitor.stable:
                 return None, chunk.start + chunk.count * chunk.dt
             if chunk.slot < len(snapshots):
-                snapshots[chunk.slot] = u
+                snapshots[chunk.slot] = whole(u, mesh)
             bar.update(int(chunk.count))
     return Solution(u, total, *jax.device_put((span.save_at, snapshots))), span.t_final
 
 
-def _run_traced(system: System, u: Array, span: Span, steps: int) -> Solution:
+def _run_traced(system: System, u: Array, span: Span, steps: int, positive: Array) -> Solution:
     """One scan. Reverse mode keeps a state for each chunk, and for each step of one chunk."""
     schedule, longest, total = chunks(span, steps)
 
@@ -172,5 +182,5 @@ def _run_traced(system: System, u: Array, span: Span, steps: int) -> Solution:
 
     start = (u, Monitor()), jnp.zeros((len(span.save_at), *u.shape))
     ((u, monitor), snapshots), _ = jax.lax.scan(save, start, schedule)
-    ok = monitor.stable & span.valid & (system.mass > 0).all()
+    ok = monitor.stable & span.valid & positive
     return Solution(nan_unless(ok, u), total, jnp.asarray(span.save_at), nan_unless(ok, snapshots))
