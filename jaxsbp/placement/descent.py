@@ -183,7 +183,7 @@ class _Search:
 
 
 def _checked(optimizer: Any) -> Any:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be one from optax, such as optax.adam(1e-3), not {optimizer!r:.60}."
         )

@@ -1,6 +1,5 @@
 """Keeping points inside a domain and apart. Coordinates are offsets from the box's lower corner."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,14 @@ from scipy.spatial import KDTree
 from jaxsbp.checks import concrete
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.probe import TRACED_ADVICE, Points, Probe
-from jaxsbp.planning.cloud import checked_nodes
+from jaxsbp.planning.cloud import Cloud, checked_nodes
 
 # Steps towards the inside: enough for a corner of three faces, and for backing off in a thin part.
 PUSHES = 10
 # In spacings: the least depth of a moving node, and its least distance from another.
 STANDOFF, APART = 0.02, 0.4
+# In spacings, the depth of a node that stays on the boundary, which keeps round-off on its side.
+ON_WALL = 1e-6
 # A whole cluster may shrink to this share of its first spacing, and no further.
 DENSEST = 0.02
 # Rounds of pushing close pairs apart. One round can bring a node close to a third.
@@ -92,26 +93,22 @@ class Guard:
     """Keeps moving nodes inside and apart. A node that starts closer may stay that close."""
 
     def __init__(self, probe: Probe, nodes: Points) -> None:
-        self.first = nodes, probe
-
-    @cached_property
-    def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each node's least depth and least gap, in spacings, and its least spacing."""
-        nodes, probe = self.first
+        cloud = Cloud(nodes, probe, 1)
+        self.first_spacing = cloud.spacing[np.argsort(cloud.order)]
         h, gap = local_spacing(nodes), KDTree(nodes).query(nodes, 2)[0][:, 1]
-        depth = np.clip(probe.depth(nodes - probe.origin) / h, 1e-6, STANDOFF)
-        return depth, np.minimum(gap / h, APART), DENSEST * h
+        self.standoff = np.clip(probe.depth(nodes - probe.origin) / h, ON_WALL, STANDOFF)
+        self.apart = np.minimum(gap / h, APART)
 
     def __call__(self, probe: Probe, nodes: Points, step: Points, free: np.ndarray) -> Points:
         """nodes + step, corrected. Only the `free` nodes move."""
-        (standoff, apart, densest), start = self.limits, nodes - probe.origin
-        h = np.maximum(local_spacing(nodes), densest)
+        h = np.maximum(local_spacing(nodes), DENSEST * self.first_spacing)
+        start, apart = nodes - probe.origin, self.apart * h
         points = start + step * free[:, None]
         for round_ in range(SEPARATIONS + 1):
-            inside = moved_inside(probe, start, points, standoff * h, h)
+            inside = moved_inside(probe, start, points, self.standoff * h, h)
             points = np.where(free[:, None], inside, start)
             gap, other = (found[:, 1] for found in KDTree(points).query(points, 2))
-            lack = free * np.maximum(np.minimum(apart * h, (apart * h)[other]) - gap, 0)
+            lack = free * np.maximum(np.minimum(apart, apart[other]) - gap, 0)
             if round_ == SEPARATIONS or not lack.any():
                 break
             away = directions(points - points[other] + 1e-3 * (start - start[other]))

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.probe import Points, Probe
-from jaxsbp.placement.interior import STANDOFF, inward, local_spacing, moved_inside
+from jaxsbp.placement.interior import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
 from jaxsbp.placement.pieces import Piece
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
@@ -97,7 +97,7 @@ class Mender:
         rest = _fit(values, self.piece.means @ whiten - self.bound @ values).residual
         step = (jacobian @ (whiten @ rest)).reshape(x.shape) / np.sqrt(damping)
         step *= STRIDE / max(np.linalg.norm(step, axis=1).max(initial=0), STRIDE)
-        margin = np.clip(self.probe.depth(x), 1e-6 * h, STANDOFF * h)
+        margin = np.clip(self.probe.depth(x), ON_WALL * h, STANDOFF * h)
         points = self.points.copy()
         points[movers] = moved_inside(self.probe, x, x + h[:, None] * step, margin, h)
         return points

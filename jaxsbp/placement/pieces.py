@@ -18,6 +18,8 @@ from jaxsbp.polynomials import basis_size, derivatives, exponents, monomials
 
 # The nodes that size the cells of a survey. Its moments are exact on cells of any size.
 SURVEY_NODES = 300
+# About this many places for new nodes lie in the cells at the boundary, where rules run short.
+SPOTS = 2000
 
 
 class Piece(NamedTuple):
@@ -59,16 +61,16 @@ class Survey:
         self._piece = components(*joined, len(anchors))
         panel, cell = walls.panel[walls.live], walls.cell[walls.live]
         x, normals = placed.points[panel], placed.normals[panel]
-        rays = anchors[cell, None] - x
-        spots = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(4)]
+        rays, draws = anchors[cell, None] - x, SPOTS // x[..., 0].size + 2
+        spots = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
         spots = np.concatenate([anchors, np.reshape(spots, (-1, probe.dim))])
         spots = spots[probe.depth(spots) > 0]
         owner = self.piece_of(spots)
         self.pieces = []
         for number in range(self._piece.max() + 1):
             own = self._piece[cell] == number
-            rule = (array[own].reshape(-1, probe.dim) for array in (x, normals))
-            self.pieces.append(_piece(*rule, spots[owner == number], 2 * degree - 1))  # type: ignore[call-arg]
+            points, outward = (array[own].reshape(-1, probe.dim) for array in (x, normals))
+            self.pieces.append(_piece(points, outward, spots[owner == number], 2 * degree - 1))
 
     def piece_of(self, points: Points) -> Int[np.ndarray, " points"]:
         return self._piece[self._cells.locate(points)]

@@ -15,15 +15,15 @@ from jaxsbp.placement.carrying import Wall, carried
 from jaxsbp.placement.descent import Design, Judged, Optimum, descend
 from jaxsbp.placement.interior import Guard, host_nodes
 from jaxsbp.placement.objectives import Objective
-from jaxsbp.planning.cloud import Cloud
 
 # In spacings: how far the default optimiser lets one parameter move the boundary in a step at
 # first, and how far the boundary may move in a step of any optimiser.
 RATE, STRIDE = 0.4, 0.7
-# A parameter is nudged by this share of its size to see how fast it moves the boundary.
-NUDGE = 1e-6
+# A parameter is nudged by these shares of its size to see how fast it moves the boundary, until
+# the move is small enough to be linear. A move below round-off is none. Both are in spacings.
+NUDGES, LINEAR, ROUND_OFF = np.array([1e-4, 1e-7, 1e-10, 1e-13]), 0.1, 1e-11
 # A parameter's step is at most this many times that of the typical one in its array.
-WEAKEST = 10.0
+WEAKEST = 3.0
 # Tries at shortening a step to the stride. Each cuts it to a tenth at the most.
 SHORTENINGS = 30
 
@@ -78,10 +78,7 @@ class _Shapes:
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
         self.make_domain, self.like = make_domain, start.variables
         self.lower, self.upper = _limits(bounds, self.like)
-        probe = probe_of(start.domain)
-        cloud = Cloud(start.nodes, probe, 1)
-        self.spacing = cloud.spacing[np.argsort(cloud.order)]
-        self.guard, self.adam = Guard(probe, start.nodes), Adam()
+        self.guard, self.adam = Guard(probe_of(start.domain), start.nodes), Adam()
         self.units: Vector | None = None
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
@@ -113,7 +110,7 @@ class _Shapes:
             step *= max(0.9 * STRIDE / reach, 0.1)
         params = _shaped(np.clip(x + share * step, self.lower, self.upper), self.like)
         domain = _made(self.make_domain, params)
-        shift = carried(here.nodes, wall, domain, self.spacing)
+        shift = carried(here.nodes, wall, domain, self.guard.first_spacing)
         nodes = self.guard(probe_of(domain), here.nodes, shift, np.ones(len(shift), bool))
         return Design(params, nodes, domain)
 
@@ -125,15 +122,20 @@ class _Shapes:
             return np.inf
         return float(np.abs((shifts - wall.shifts(here.domain)) / wall.spacing).max())
 
-    def _units(self, at: Judged) -> Vector:
-        """The change in each parameter that moves the boundary by one spacing."""
-        wall, x = Wall.of(at.ops), _flat(at.design.variables)
-        extent, speeds = probe_of(at.design.domain).width, np.zeros(len(x))
-        for k, nudge in enumerate(NUDGE * np.where(x == 0, min(extent, 1), np.abs(x))):
+    def _speed(self, wall: Wall, here: Design, k: int) -> float:
+        """How many spacings the boundary moves for a unit change of parameter k."""
+        x = _flat(here.variables)
+        for nudge in NUDGES * max(abs(x[k]), 1):
             nudged = x.copy()
             nudged[k] += nudge if x[k] + nudge <= self.upper[k] else -nudge
-            speeds[k] = self._reach(wall, at.design, nudged) / nudge
-        speeds[np.isinf(speeds)] = 0
+            if (reach := self._reach(wall, here, nudged)) <= LINEAR:
+                return reach / nudge * (reach > ROUND_OFF)
+        return 0.0
+
+    def _units(self, at: Judged) -> Vector:
+        """The change in each parameter that moves the boundary by one spacing."""
+        wall = Wall.of(at.ops)
+        speeds = np.array([self._speed(wall, at.design, k) for k in range(len(self.lower))])
         overall = np.median(speeds[speeds > 0]) if speeds.any() else 1 / wall.spacing.mean()
 
         def floored(own: np.ndarray) -> np.ndarray:

@@ -1,0 +1,33 @@
+"""How often generated clouds carry a positive norm at degree 4, and how fast they are made."""
+
+import time
+
+import numpy as np
+
+import jaxsbp as sbp
+from experiments.cases import airfoil, annulus, box_circle
+
+SEEDS, COUNTS, LARGE = 20, (400, 500), 100_000
+
+
+def has_norm(domain: sbp.Domain, count: int, seed: int) -> bool:
+    try:
+        ops = sbp.operators(sbp.generate_nodes(domain, count, seed=seed), domain, degree=4)
+    except sbp.InfeasibleNormError:
+        return False
+    return bool(np.min(np.asarray(ops.mass)) > 0)
+
+
+def main() -> None:
+    print("| Geometry |", *(f"{count} nodes |" for count in COUNTS), "Seconds | CPU seconds |")
+    print("|---" * (3 + len(COUNTS)) + "|")
+    for make in (box_circle, annulus, airfoil):
+        domain, wall, cpu = make(4).domain, time.perf_counter(), time.process_time()
+        sbp.generate_nodes(domain, LARGE, seed=0)
+        times = f"{time.perf_counter() - wall:.1f} | {time.process_time() - cpu:.1f} |"
+        wins = (sum(has_norm(domain, count, seed) for seed in range(SEEDS)) for count in COUNTS)
+        print(f"| {make.__name__} |", *(f"{n} of {SEEDS} |" for n in wins), times, flush=True)
+
+
+if __name__ == "__main__":
+    main()
