@@ -59,7 +59,8 @@ class Mender:
 
     def move(self) -> None:
         """Move the nodes until they carry a rule, or progress stops."""
-        damping, misfits = 1.0, []
+        damping = 1.0
+        misfits: list[float] = []
         while not self.done and len(misfits) < STEPS:
             misfits.append(self.fit.misfit)
             if len(misfits) > PATIENCE and misfits[-1] > 0.9 * misfits[-1 - PATIENCE]:

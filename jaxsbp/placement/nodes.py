@@ -57,8 +57,8 @@ def optimize_nodes(
     nodes = host_nodes(nodes, probe_of(domain))
     space = _Nodes(nodes, domain, ~_mask(pinned, len(nodes)))
     start = Design(nodes, nodes, domain)
-    best, *record = descend(objective, space, start, degree, steps, optimizer, progress)
-    return Optimum(best.nodes, None, *record)
+    best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
+    return Optimum(best.nodes, None, history, stopped)
 
 
 class _Nodes:

@@ -62,8 +62,8 @@ class Survey:
         panel, cell = walls.panel[walls.live], walls.cell[walls.live]
         x, normals = placed.points[panel], placed.normals[panel]
         rays, draws = anchors[cell, None] - x, SPOTS // x[..., 0].size + 2
-        spots = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
-        spots = np.concatenate([anchors, np.reshape(spots, (-1, probe.dim))])
+        drawn = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
+        spots = np.concatenate([anchors, np.reshape(drawn, (-1, probe.dim))])
         spots = spots[probe.depth(spots) > 0]
         owner = self.piece_of(spots)
         self.pieces = []

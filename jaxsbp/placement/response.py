@@ -78,7 +78,7 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     outer = np.asarray(placed.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
     areas = np.asarray(to_vertices(Placed(0 * placed.extent, outer, 0 * outer))[0])
     wall, on = Wall.of(ops), areas.any(axis=1)
-    density = _density(wall, (domain.lower + np.asarray(vertices))[on], areas[on], forces[on])
+    density = _density(wall, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on])
     return Sensitivity(float(found), gradient, wall.points, wall.normals, wall.weights, density)
 
 

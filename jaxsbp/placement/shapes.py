@@ -70,8 +70,8 @@ def optimize_shape(
     domain = _made(make_domain, params)
     start = Design(params, host_nodes(nodes, probe_of(domain)), domain)
     space = _Shapes(make_domain, start, bounds)
-    best, *record = descend(objective, space, start, degree, steps, optimizer, progress)
-    return Optimum(best.nodes, best.variables, *record)
+    best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
+    return Optimum(best.nodes, best.variables, history, stopped)
 
 
 class _Shapes:
@@ -169,7 +169,9 @@ def _flat(tree: Any) -> Vector:
 def _shaped(vector: Vector, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(
+        structure, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
+    )
 
 
 def _limits(bounds: Any, params: Any) -> tuple[Vector, Vector]:
