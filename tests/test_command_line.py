@@ -118,11 +118,12 @@ def test_help_shows_examples_that_parse(capsys, name):
         assert _parser().parse_args(shielded(shlex.split(line)[1:])).run is COMMANDS[name].run
 
 
-def test_a_fresh_process_turns_on_double_precision_and_fills_the_cache(tmp_path):
+def test_a_fresh_process_turns_on_double_precision_and_uses_the_cache_quietly(tmp_path):
     script = "import sys; from jaxsbp.cli import main; sys.exit(main())"
-    env = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    env = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_"))}
     line = [sys.executable, "-c", script, *["nodes", "--box", "-1", "1", "-n", "9", "-o", "a.txt"]]
     env["XDG_CACHE_HOME"] = str(tmp_path)
-    done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True)
-    assert done.stdout.split() == ["nodes", "9", "dimension", "1", "files", "a.txt"]
-    assert done.stderr == "" and list((tmp_path / "jaxsbp").iterdir())
+    for _ in range(2):
+        done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.stdout.split() == ["nodes", "9", "dimension", "1", "files", "a.txt"]
+        assert done.stderr == "" and list((tmp_path / "jaxsbp").iterdir())

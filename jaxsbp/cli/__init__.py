@@ -80,6 +80,9 @@ def _parser() -> Parser:
 
 def _use_cache() -> None:
     """Keep compiled kernels between runs, unless the user has set that up or there is no room."""
+    # XLA logs a long and harmless note on processor features for each kernel that it loads.
+    if "JAX_LOGGING_LEVEL" not in os.environ:
+        jax.config.update("jax_logging_level", "CRITICAL")
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
