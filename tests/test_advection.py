@@ -112,3 +112,12 @@ def test_unstable_runs_are_refused(ops):
 def test_bad_data(ops, options, message):
     with pytest.raises(sbp.InputError, match=message):
         sbp.Advection(ops, **{"velocity": [1, 1], **options}).rhs(0.0, ops.mass)
+
+
+def test_data_that_read_a_changed_value_are_not_served_from_a_cache(ops):
+    def source(x, t):
+        return rate
+
+    for rate in (1.0, 2.0):
+        u = sbp.rk4(sbp.Advection(ops, [0, 0], source=source), 0 * ops.mass, 1.0, steps=2).u
+        np.testing.assert_allclose(u, rate)

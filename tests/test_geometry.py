@@ -126,3 +126,16 @@ def test_a_level_set_far_from_the_origin_keeps_its_digits():
     domain = sbp.Domain(origin, origin + 1, shape)
     ops = sbp.operators(sbp.jittered_grid(domain, 20, seed=0), domain, degree=2)
     assert abs(ops.mass.sum() - 1 + np.pi / 16) < 1e-12
+
+
+def test_a_function_that_reads_a_changed_value_is_not_served_from_a_cache():
+    def hole(x):
+        return jnp.sum((x - centre) ** 2) - radius**2
+
+    point = [[0.5, 0.65]]
+    centre, radius = np.array([0.5, 0.5]), 0.2
+    assert not square(sbp.LevelSet(hole)).contains(point)
+    radius = 0.2 - 1e-9
+    assert square(sbp.LevelSet(hole)).contains([[0.5, 0.7 - 5e-10]])
+    centre = np.array([0.5, 0.3])
+    assert square(sbp.LevelSet(hole)).contains(point)

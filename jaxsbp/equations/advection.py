@@ -53,8 +53,16 @@ class Advection(eqx.Module):
             raise InputError(f"ops must come from operators or build, not be {ops!r:.60}.")
         if numerics(ops.mass) is np:
             ops.check()
-        self.ops, self.inflow, self.source = ops, Datum(inflow, "inflow"), Datum(source, "source")
-        field, wall, faces = Datum(velocity, "velocity", "f(x)"), ops.boundary, ops.faces
+        self.ops, self.inflow, self.source = (
+            ops,
+            Datum(inflow, "inflow", ops.dim),
+            Datum(source, "source", ops.dim),
+        )
+        field, wall, faces = (
+            Datum(velocity, "velocity", ops.dim, timed=False),
+            ops.boundary,
+            ops.faces,
+        )
 
         def a(x: Array) -> Array:
             if (value := field(x)).size != ops.dim or value.ndim > 1:
@@ -72,7 +80,9 @@ class Advection(eqx.Module):
             square = (at_faces**2).sum(axis=1)
             speed = xp.sqrt(xp.where(square == 0, 1.0, square)) * (square > 0)
         else:
-            speed = non_negative(Datum(speed, "speed", "f(x)").at(faces.points), "speed", 1)
+            speed = non_negative(
+                Datum(speed, "speed", ops.dim, timed=False).at(faces.points), "speed", 1
+            )
         matrix = wall.matrix(abs(normal_speed) / 2)
         matrix += faces.matrix(non_negative(dissipation, "dissipation", 0) * speed)
         for skew, normal, a_k in zip(ops.skew, wall.normals.T, at_nodes.T, strict=True):

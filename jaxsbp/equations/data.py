@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats, concrete, located
 from jaxsbp.errors import InputError
+from jaxsbp.fingerprints import fingerprint
 from jaxsbp.padding import is_traced, padded, rung
 
 
@@ -21,10 +22,13 @@ class Datum(eqx.Module):
     function: Callable[..., Any] | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
     call: str = eqx.field(static=True)
+    version: str | None = eqx.field(static=True)
 
-    def __init__(self, value: Any, name: str, call: str = "f(x, t)") -> None:
-        self.name, self.call = name, call
+    def __init__(self, value: Any, name: str, dim: int, *, timed: bool = True) -> None:
+        self.name, self.call, self.version = name, "f(x, t)" if timed else "f(x)", None
         if callable(value):
+            version = fingerprint(value, np.zeros(dim), *(0.0,) * timed)
+            self.version = version if isinstance(version, str) else None
             self.arrays, self.function = eqx.partition(value, eqx.is_array)
         else:
             self.arrays, self.function = as_floats(value, name), None

@@ -98,12 +98,15 @@ class LevelSet(Field):
     def dim(self) -> None:
         return None
 
+    def level(self, x: Float[Array, " dim"]) -> Any:
+        return eqx.combine(self.fn_arrays, self.fn)(x, *self.params)
+
     def prepared(self, origin: Float[Array, " dim"]) -> Any:
         # JAX would clamp x[2] to x[1] in silence, and NumPy does not.
-        fn, point = eqx.combine(self.fn_arrays, self.fn), np.zeros(len(origin))
+        point = np.zeros(len(origin))
         try:
             with np.errstate(all="ignore"), suppress(AttributeError, TypeError, ValueError):
-                jax.eval_shape(lambda: fn(point, *self.params))
+                jax.eval_shape(lambda: self.level(point))
         except IndexError as error:
             raise InputError(
                 f"The level set reads a coordinate that a point in {len(point)}D lacks ({error}). "
@@ -128,7 +131,7 @@ def _parameter(value: Any) -> Any:
 
 def _level(shape: LevelSet, origin: Array, offset: Array) -> Array:
     def level(x: Array) -> Array:
-        value = jnp.asarray(eqx.combine(shape.fn_arrays, shape.fn)(x, *shape.params))
+        value = jnp.asarray(shape.level(x))
         if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
             raise InputError(
                 "A level set must return one real number for one point, positive inside the "

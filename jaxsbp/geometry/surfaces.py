@@ -5,6 +5,8 @@ differentiated. Operands are numbered quadrics first (the box's sides lead), the
 outlines. Surfaces are numbered alike, but each span of an outline is a surface of its own.
 """
 
+from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.fingerprints import fingerprint
 from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline, left_offset
-from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace
+from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace, LevelSet
 from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
 
 
@@ -44,6 +47,7 @@ class Surfaces(eqx.Module):
     fields: tuple[Any, ...]
     spans: Float[Array, "spans 4 2"]
     turning: Float[Array, " spans"]
+    versions: Hashable = eqx.field(static=True)
     formula: Formula = eqx.field(static=True)
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     span_counts: tuple[int, ...] = eqx.field(static=True)
@@ -92,9 +96,18 @@ class Surfaces(eqx.Module):
         return value
 
 
-@jax.jit
 def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
     """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
+    parts = jax.tree.leaves(shape, is_leaf=lambda part: isinstance(part, LevelSet))
+    point = np.zeros(len(lower))
+    versions = (
+        fingerprint(LevelSet.level, part, point) for part in parts if isinstance(part, LevelSet)
+    )
+    return _tabulate(lower, upper, shape, tuple(versions))
+
+
+@partial(jax.jit, static_argnums=3)
+def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashable) -> Surfaces:
     dim = len(lower)
     # Each operand is its kind (0 quadric, 1 field, 2 outline), its data and its names.
     found: list[tuple[int, Any, tuple[str, ...]]] = []
@@ -143,6 +156,7 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
         fields=tuple(fields),
         spans=jnp.concatenate([jnp.zeros((0, 4, 2)), *outlines]),
         turning=jnp.concatenate([jnp.zeros(0), *map(_turning, outlines)]),
+        versions=versions,
         formula=renumbered(formula, order.index),
         names=tuple(found[k][2] for k in order),
         span_counts=tuple(map(len, outlines)),

@@ -54,7 +54,7 @@ def _on_host(spacing: Callable[[Array], Any] | None, probe: Probe) -> Spacing:
         return lambda points: np.ones(len(points))
     if not callable(spacing):
         raise InputError(f"spacing must be a function of one point, not {spacing!r:.60}.")
-    datum = Datum(spacing, "spacing", "f(x)")
+    datum = Datum(spacing, "spacing", probe.dim, timed=False)
     batched = jax.jit(jax.vmap(lambda x: datum(x)))
 
     def at(points: Points) -> np.ndarray:
