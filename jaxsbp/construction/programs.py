@@ -1,4 +1,4 @@
-"""The norm's linear programs, solved on the host by HiGHS."""
+"""The norm's linear programs, solved on the host."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,17 @@ from jaxtyping import Float
 from scipy.optimize import linprog
 
 from jaxsbp.construction.cells import Fits
-from jaxsbp.errors import SolverError
+from jaxsbp.construction.interior_point import least_cost
 from jaxsbp.polynomials import monomials
 
 # The LP aims this far above its bound, in nodal volumes, to stay clear of the solver's tolerance.
-MARGIN = 1e-6
+MARGIN = 1e-4
 # What a unit of weight that is still missing costs, against a unit of change.
 SHORTFALL = 1e7
 # Columns that join the LP in one round, for each node.
-JOINING = 2
+JOINING = 4
+# Beyond this many short nodes times the squared size of the basis, HiGHS takes too long.
+HARD = 1e5
 # Once the bound is met, too small a share of new columns to pay for another round.
 FEW = 0.01
 
@@ -63,7 +65,7 @@ def least_change(
     cost = np.broadcast_to(fits.cell_volumes[:, None] / v.mean(), gain[:, 0].shape)
     y, active = np.zeros(cost.shape), np.zeros(cost.shape, bool)
     missing, penalty = np.maximum(need, 0), SHORTFALL * v / v.mean()
-    prices = penalty * (need > 0)
+    prices, hard = penalty * (need > 0), (need > 0).sum() * size**2 > HARD
     while True:
         worth = np.abs(np.einsum("ck,ckz->cz", prices[stencils], gain)) / np.maximum(cost, 1e-300)
         worth[active] = 0
@@ -74,14 +76,25 @@ def least_change(
         cell, column = np.nonzero(active)
         where = stencils[cell].ravel(), np.arange(len(cell)).repeat(stencils.shape[1])
         lift = scipy.sparse.csc_array((gain[cell, :, column].ravel(), where), (len(v), len(cell)))
-        result = linprog(
-            np.concatenate([cost[active], cost[active], penalty]),
-            A_ub=scipy.sparse.hstack([-lift, lift, -scipy.sparse.eye_array(len(v))]),
-            b_ub=-need,
-            method="highs-ipm",
-        )
-        if not result.success:
-            raise SolverError(f'HiGHS failed on the norm: {result.message} Try norm="barrier".')
-        up, down, missing = np.split(result.x, [len(cell), 2 * len(cell)])
-        y[active], prices = up - down, -result.ineqlin.marginals
+        y[active], prices = _restricted(cost[active], lift, need, penalty, hard)
+        missing = need - lift @ y[active]
     return np.einsum("ckz,cz->ck", null, y) if missing.max() <= MARGIN / 2 else None
+
+
+def _restricted(
+    cost: np.ndarray,
+    lift: scipy.sparse.csc_array,
+    need: np.ndarray,
+    penalty: np.ndarray,
+    hard: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise cost·|y| + penalty·max(need - lift y, 0). Returns y and the nodes' prices."""
+    lift.eliminate_zeros()
+    identity = scipy.sparse.eye_array(len(need))
+    matrix = scipy.sparse.hstack([lift, -lift, identity, -identity], format="csc")
+    costs = np.concatenate([cost, cost, penalty, 0 * need])
+    if not hard and (result := linprog(costs, A_eq=matrix, b_eq=need, method="highs-ipm")).success:
+        x, prices = result.x, result.eqlin.marginals
+    else:
+        x, prices = least_cost(costs, matrix, need, MARGIN / 4)
+    return x[: len(cost)] - x[len(cost) : 2 * len(cost)], prices

@@ -93,7 +93,7 @@ def settle_weights(
         grown = selection.tapered and selection.widen(
             np.flatnonzero(hard[host.nodes[:cells]].any(axis=1))
         )
-        if attempt and not grown and not fraction:
+        if not grown and not fraction and (attempt or count <= MEASURE_FIRST):
             break
         fraction /= 3
     raise InfeasibleNormError(

@@ -18,11 +18,11 @@ from jaxsbp.polynomials import basis_size, gauss, monomials
 WIDE = {1: (3, 5, 7, 10), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
 # Where a stencil holds its whole piece, the taper reaches this far beyond the last node.
 STRETCH = 1.1
-# A stencil grows by this factor while Σ|w| of its rule or its fit exceeds these limits, which an
-# even cloud reaches only in corners. The spectral radius grows with the square of the second.
+# A stencil grows by this factor while Σ|w| of its rule or its fit exceeds the limit for its degree,
+# which an even cloud reaches only in corners. The spectral radius grows with the fit's square.
 GROWTH = 1.2
-RULE_AMPLIFICATION = 8.0
-FIT_AMPLIFICATION = 4.0
+RULE_AMPLIFICATION = {1: 8.0, 2: 8.0, 3: 8.0, 4: 30.0}
+FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 6.0}
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
@@ -136,9 +136,9 @@ class Selection:
             f = taper(gaps, nodes >= 0, self.stretch[batch])[..., None]
             vandermonde = monomials(gaps, 2 * self.degree - 1)
             mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
-            rule = _amplification(f, vandermonde, mean) / RULE_AMPLIFICATION
-            fit = _amplification(f**3, vandermonde[..., :low], np.eye(1, low)) / FIT_AMPLIFICATION
-            return np.maximum(rule, fit)
+            rule = _amplification(f, vandermonde, mean) / RULE_AMPLIFICATION[self.degree]
+            fit = _amplification(f**3, vandermonde[..., :low], np.eye(1, low))
+            return np.maximum(rule, fit / FIT_AMPLIFICATION[self.degree])
 
         batches = _batches(cells, size * self.moments.shape[1])
         return np.concatenate(in_threads(measure, batches))
