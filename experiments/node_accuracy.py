@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 from jax import Array
 
 import jaxsbp as sbp
 
-DEGREE, STEPS, SEEDS = 2, 150, 5
+DEGREE = 2
 
 
 class Front(NamedTuple):
@@ -68,30 +67,20 @@ def optimised(
     return best, front.fresh_error(nodes) / front.fresh_error(best.nodes)
 
 
-def draw(front: Front, best: sbp.Optimum) -> None:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(7, 3.3), layout="constrained")
-    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 200)] * 2), axis=-1)
-    field = np.where(front.domain.contains(grid), jax.vmap(jax.vmap(front.exact))(grid), np.nan)
-    left.contourf(grid[..., 0], grid[..., 1], field, 12, cmap="coolwarm", alpha=0.6)
-    left.plot(*best.nodes.T, "k.", markersize=3)
-    left.set(aspect=1, xticks=[0, 1], yticks=[0, 1])
-    right.semilogy(best.history)
-    right.set(xlabel="step", ylabel="L2 error")
-    figure.savefig("docs/figures/node_accuracy.png", dpi=90)
-
-
 def main(names: list[str]) -> None:
-    runs = {"straight": (straight(), SEEDS), "curved": (curved(), 1), "estimated": (straight(), 1)}
+    runs = {
+        "straight": (straight(), 5, 150),
+        "curved": (curved(), 1, 96),
+        "estimated": (straight(), 1, 64),
+    }
     print("| Run | Seed | Gain | Seconds | CPU seconds |\n|---|---|---|---|---|")
     for name in names or runs:
-        front, seeds = runs[name]
+        front, seeds, steps = runs[name]
         for seed in range(seeds):
             wall, cpu = time.perf_counter(), time.process_time()
-            best, gain = optimised(front, seed, STEPS, estimated=name == "estimated")
+            _, gain = optimised(front, seed, steps, estimated=name == "estimated")
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             print(f"| {name} | {seed} | {gain:.1f} | {wall:.0f} | {cpu:.0f} |", flush=True)
-        if name == "curved":
-            draw(front, best)
 
 
 if __name__ == "__main__":

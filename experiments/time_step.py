@@ -5,7 +5,7 @@ from jax import Array
 import jaxsbp as sbp
 from experiments.cases import Case, box_circle, exponential_problem, steady_error
 
-DEGREE, STEPS = 4, 30
+DEGREE, STEPS = 4, 40
 
 
 def radius(ops: sbp.Operators) -> Array:
