@@ -4,6 +4,8 @@ HiGHS solves its Newton systems iteratively. On the paper's small stencils at hi
 ill conditioned that it takes minutes for a thousand nodes, and may then fail.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -15,10 +17,13 @@ GAP = 1e-4
 STEP = 0.995
 
 
-def least_cost(
+def iterates(
     cost: np.ndarray, matrix: scipy.sparse.csc_array, b: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The x >= 0 of least cost with Ax = b within `tolerance`, and the prices of the rows."""
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Approach the x >= 0 of least cost with Ax = b, with the prices of the rows.
+
+    The last iterates may lose Ax = b to round-off, so the caller picks among them.
+    """
     x = np.full(len(cost), max(np.abs(b).max(), 1.0))
     z, prices = cost + np.median(cost), np.zeros(len(b))
     rows = matrix.tocsr()
@@ -38,7 +43,7 @@ def least_cost(
         dx, dy, dz = _direction(*state, reached**3 * np.mean(x * z) - x * z - dx * dz)
         length = STEP * _length(z, dz)
         x, prices, z = x + STEP * _length(x, dx) * dx, prices + length * dy, z + length * dz
-    return x, prices
+        yield x, prices
 
 
 def _direction(

@@ -1,6 +1,6 @@
 """The norm's linear programs, solved on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.optimize import linprog
 
 from jaxsbp.construction.cells import Fits
-from jaxsbp.construction.interior_point import least_cost
+from jaxsbp.construction.interior_point import iterates
 from jaxsbp.polynomials import monomials
 
 # The LP aims this far above its bound, in nodal volumes, to stay clear of the solver's tolerance.
@@ -70,7 +70,8 @@ def least_change(
         worth = np.abs(np.einsum("ck,ckz->cz", prices[stencils], gain)) / np.maximum(cost, 1e-300)
         worth[active] = 0
         joining = np.argsort(-worth, axis=None)[: min((worth > 1 + 1e-6).sum(), JOINING * len(v))]
-        if len(joining) <= FEW * active.sum() * (missing.max() <= MARGIN / 2):
+        enough = active.any() and hard or len(joining) <= FEW * active.sum()
+        if not len(joining) or (enough and missing.max() <= MARGIN / 2):
             break
         active.flat[joining] = True
         cell, column = np.nonzero(active)
@@ -94,7 +95,12 @@ def _restricted(
     matrix = scipy.sparse.hstack([lift, -lift, identity, -identity], format="csc")
     costs = np.concatenate([cost, cost, penalty, 0 * need])
     if not hard and (result := linprog(costs, A_eq=matrix, b_eq=need, method="highs-ipm")).success:
-        x, prices = result.x, result.eqlin.marginals
+        steps: Any = [(result.x, result.eqlin.marginals)]
     else:
-        x, prices = least_cost(costs, matrix, need, MARGIN / 4)
-    return x[: len(cost)] - x[len(cost) : 2 * len(cost)], prices
+        steps = iterates(costs, matrix, need, MARGIN / 4)
+    found = None
+    for x, prices in steps:
+        y = x[: len(cost)] - x[len(cost) : 2 * len(cost)]
+        if (need - lift @ y).max() <= MARGIN / 2:
+            found = y, prices
+    return found or (y, prices)

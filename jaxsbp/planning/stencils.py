@@ -22,7 +22,7 @@ STRETCH = 1.1
 # which an even cloud reaches only in corners. The spectral radius grows with the fit's square.
 GROWTH = 1.2
 RULE_AMPLIFICATION = {1: 8.0, 2: 8.0, 3: 8.0, 4: 30.0}
-FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 6.0}
+FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 5.0}
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
