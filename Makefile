@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/jaxsbp demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -21,11 +21,13 @@ def problem_on(case: Case, degree: int, **options: Any) -> sbp.Advection:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--degrees", type=int, nargs="+", default=[1, 2, 3, 4])
-    parser.add_argument("--rings", type=int, nargs="+", default=[12, 24, 48])
+    parser.add_argument("--rings", type=int, nargs="*", default=[12, 24, 48])
+    parser.add_argument("--patches", type=int, nargs="*", default=[24])
     options = parser.parse_args()
-    cases = {f"annulus, n_r = {n}": annulus(n, beta=4) for n in options.rings}
+    cases = {f"patch, n = {n}": patched_square(n) for n in options.patches}
+    cases |= {f"annulus, n_r = {n}": annulus(n, beta=4) for n in options.rings}
     print("| Cloud | p | Radius × h | Error | Error, paper's recipe |", "|---" * 5 + "|", sep="\n")
-    for name, case in {"square with a patch": patched_square(24), **cases}.items():
+    for name, case in cases.items():
         for degree in options.degrees:
             problem = problem_on(case, degree)
             radius = float(sbp.spectral_radius(problem)) * spacing(problem.ops)

@@ -47,7 +47,7 @@ def as_mesh(devices: Any) -> Mesh | None:
 
 
 def in_shards(function: Callable[..., Any], mesh: Mesh | None, shared: Any, *arrays: Any) -> Any:
-    """`function(shared, *arrays)`, on each device's share of the rows of `arrays` and the result."""
+    """`function(shared, *arrays)`, on each device's share of the rows of arrays and result."""
     if mesh is not None:
         specs = WHOLE, *(SPLIT,) * len(arrays)
         function = jax.shard_map(

@@ -39,7 +39,7 @@ class Pattern(eqx.Module):
 
     @property
     def mesh(self) -> Mesh | None:
-        return self.halo and self.halo.mesh
+        return None if self.halo is None else self.halo.mesh
 
     @property
     def block_rows(self) -> Int[Array, " blocks"]:

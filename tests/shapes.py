@@ -112,7 +112,7 @@ CASES = {
     "polygon of many edges": lambda: polygon_hole(star(3000)),
     "sharp airfoil": lambda: spline_hole(naca2412(sharp=True)),
     "open airfoil": lambda: spline_hole(naca2412(sharp=False)),
-    "smooth spline": lambda: spline_hole(sbp.Spline(star(15))),
+    "smooth spline": lambda: spline_hole(sbp.Spline(star(15, depth=0.1))),
 }
 
 

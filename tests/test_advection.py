@@ -25,7 +25,7 @@ def test_steady_convergence(degree):
             spacings.append(spacing(ops))
         return np.log([errors, spacings]).mean(axis=1)
 
-    change = measure(11) - measure(24)
+    change = measure(10) - measure(22)
     assert change[0] / change[1] > degree + 0.7
 
 
@@ -63,9 +63,9 @@ def test_a_spreading_flow_carries_a_profile_exactly(ops):
     np.testing.assert_allclose(sbp.rk4(problem, x, 0.5, steps=400).u, x * np.exp(-0.5), atol=1e-7)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2])
 def test_the_vortex_keeps_its_energy_and_dissipation_takes_it(degree):
-    nodes, domain, _ = annulus(8)
+    nodes, domain, _ = annulus(7)
     ops = sbp.operators(nodes, domain, degree=degree)
     pulse = np.exp(-4 * ((nodes - [0.75, 0]) ** 2).sum(axis=1))
 

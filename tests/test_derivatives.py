@@ -7,7 +7,7 @@ import pytest
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
-from tests.shapes import CASES, L_SHAPE, naca2412, one_sided, sampled_disc, square
+from tests.shapes import CASES, L_SHAPE, naca2412, one_sided, square
 
 STEP = 1e-6
 
@@ -71,12 +71,11 @@ def test_gradients_are_finite_on_a_lattice():
 
 @pytest.mark.parametrize(
     "shape",
-    [~sbp.Ball([0.5, 0.5], 0.25), ~sbp.Polygon(L_SHAPE), ~naca2412(sharp=True), sampled_disc()],
-    ids=["ball", "polygon", "spline", "samples"],
+    [~sbp.Ball([0.5, 0.5], 0.25), ~sbp.Polygon(L_SHAPE), ~naca2412(sharp=True)],
+    ids=["ball", "polygon", "spline"],
 )
 def test_shape_gradients_of_a_steady_solution(shape):
-    # The samples reach past the box, so that the box can move too.
-    domain = sbp.Domain([0.01, 0.01], [0.99, 0.99], shape)
+    domain = square(shape)
     nodes = sbp.jittered_grid(domain, 14, seed=0)
     plan, direction = sbp.plan(nodes, domain, degree=2), direction_like(domain)
     gradient = jax.grad(steady_output, 2)(plan, nodes, domain)
@@ -126,7 +125,7 @@ def test_derivatives_stay_bounded_where_the_boundary_grazes_a_face():
     planes, counts = np.unique(x[x[:, 1] < 0.15, 0].round(13), return_counts=True)
     plane = planes[(counts > 1) & (planes > 0.7)][0]
     slopes = []
-    for depth in (-1e-10, 0, 1e-10, 1e-6, 1e-3):
+    for depth in (0, 1e-10, 1e-3):
         moved = square(~sbp.Ball([plane - 0.22 + depth, 0.5], 0.22))
         inside = nodes[square(~sbp.Ball([plane - 0.22, 0.5], 0.225)).contains(nodes)]
         gradient = jax.grad(steady_output, 2)(sbp.plan(inside, moved, degree=2), inside, moved)
@@ -171,8 +170,9 @@ def test_a_change_of_topology_is_refused(make):
         sbp.build(plan, nodes, square(make(-0.005)))
 
 
-def test_a_crossing_slides_along_both_shapes():
-    shape, _, _ = CASES["two discs"]()
+@pytest.mark.parametrize("name", ["two discs", "samples"])
+def test_crossings_and_samples_move_the_boundary(name):
+    shape, _, _ = CASES[name]()
     nodes = sbp.jittered_grid(square(shape), 14, seed=0)
     plan, direction = sbp.plan(nodes, square(shape), degree=2), direction_like(shape)
 

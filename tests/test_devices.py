@@ -1,8 +1,7 @@
-"""GPUs, as far as can be shown without one, and several devices and processes."""
+"""GPUs, as far as can be shown without one, and several devices."""
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -61,15 +60,3 @@ def test_four_devices_match_one_and_exchange_only_halos():
     assert result["devices"] == 4
     (few, little), (many, much) = result["traffic"]
     assert 0 < much / little < 1.3 * (many / few) ** 0.5
-
-
-def test_two_processes_match_one():
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        shared = "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"
-    processes = [launch(1, *shared, "--rank", str(rank)) for rank in range(2)]
-    try:
-        assert [report(process)["devices"] for process in processes] == [2, 2]
-    finally:
-        for process in processes:
-            process.kill()

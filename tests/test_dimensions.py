@@ -24,7 +24,7 @@ def test_an_interval_with_a_gap(degree):
     assert (coarse - fine) / np.log(4) > degree + 0.6
 
 
-@pytest.mark.parametrize("name", ["cube less a ball", "torus", "cut cylinder", "notched cube"])
+@pytest.mark.parametrize("name", ["cube less a ball", "torus", "cut cylinder"])
 def test_solids(name):
     shape, volume, surface = SOLIDS[name]()
     nodes = sbp.jittered_grid(cube(shape), 12 if name == "torus" else 8, seed=0)

@@ -1,7 +1,7 @@
 """Mehrotra's interior-point method with a sparse factorisation, for LPs that HiGHS finds too hard.
 
-HiGHS solves its Newton systems iteratively. On the paper's small stencils at high degree they are so
-ill conditioned that it takes minutes for a thousand nodes, and may then fail.
+HiGHS solves its Newton systems iteratively. On the paper's small stencils at high degree they are
+so ill conditioned that it takes minutes for a thousand nodes, and may then fail.
 """
 
 from collections.abc import Iterator

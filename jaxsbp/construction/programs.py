@@ -58,7 +58,7 @@ def least_change(
     Z spans the changes that keep a cell's moments. Most of its columns are never used, so a column
     joins the program only when the nodes' prices say that it would lower the cost.
     """
-    v, size = fits.volumes[: len(mass)], fits.span.shape[2]
+    v, size = np.asarray(fits.volumes)[: len(mass)], fits.span.shape[2]
     need = (bound - mass) / v + MARGIN
     null = np.linalg.qr(fits.span, mode="complete")[0][:, :, size:]
     gain = (fits.cell_volumes[:, None] * fits.taper / v[stencils])[..., None] * null

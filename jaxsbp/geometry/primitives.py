@@ -98,7 +98,7 @@ class LevelSet(Field):
     def dim(self) -> None:
         return None
 
-    def level(self, x: Float[Array, " dim"]) -> Any:
+    def level(self, x: Any) -> Any:
         return eqx.combine(self.fn_arrays, self.fn)(x, *self.params)
 
     def prepared(self, origin: Float[Array, " dim"]) -> Any:

@@ -149,9 +149,8 @@ def _pattern(
         np.repeat(np.arange(rows, dtype=np.int32), strips),
         columns.reshape(total, STRIP),
     )
-    halo = mesh and make_halo(
-        owners, columns, np.bincount(slot, minlength=len(mirror)).reshape(total, STRIP) > 0, mesh
-    )
+    used = np.bincount(slot, minlength=len(mirror)).reshape(total, STRIP) > 0
+    halo = None if mesh is None else make_halo(owners, columns, used, mesh)
     rank, diagonal = (
         np.argsort(order).astype(np.int32),
         slot[row == coupled.indices].astype(np.int32),

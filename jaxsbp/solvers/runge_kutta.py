@@ -145,11 +145,8 @@ def _run(
     """The solution, or None if it is unstable, and the time reached. One kernel does each chunk."""
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *u.shape))
-    mass, monitor, mesh = (
-        system.mass,
-        jax.device_put(Monitor()),
-        system.pattern and system.pattern.mesh,
-    )
+    mass, monitor = system.mass, jax.device_put(Monitor())
+    mesh = None if system.pattern is None else system.pattern.mesh
     with tqdm(total=total, unit="step", disable=not progress) as bar:
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
             u, monitor = _advance(system.rhs, mass, chunk, (u, monitor))
