@@ -5,7 +5,7 @@ import socket
 from tests.test_devices import launch, report
 
 
-def test_two_processes_match_one():
+def test_two_processes_match_one() -> None:
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         shared = "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"

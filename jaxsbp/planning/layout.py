@@ -57,10 +57,11 @@ def make_layout(
     nodes, left, right = np.asarray(stencils.nodes), links.left[:count], links.right[:count]
     rows, tiles, width = floors.nodes // BLOCK, len(nodes) // TILE, nodes.shape[1]
     blocks = nodes[:cells] // BLOCK
+    typical = int(np.median((nodes[:cells] != nodes[:cells, :1]).sum(axis=1))) + 1
     touches = _incidence(np.repeat(np.arange(cells), width), blocks.ravel(), (cells, rows))
     near = graph(left, right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
     coupled = touches.T.tocsr() @ (near @ touches) + scipy.sparse.eye_array(rows, dtype=bool)
-    pattern, slots, upper = _pattern(coupled, order, floors, width, mesh)
+    pattern, slots, upper = _pattern(coupled, order, floors, typical, mesh)
 
     own = _incidence(np.arange(cells) // TILE, np.arange(cells), (tiles, cells)) @ touches
     every = (own + _incidence(left // TILE, right, (tiles, cells)) @ touches).tocsr()
@@ -75,7 +76,7 @@ def make_layout(
         return stepped(needed, usual) if floors.roomy else int(needed)
 
     dump, heights = len(pattern.mirror) - 1, np.diff(own.indptr)
-    height = size(heights.max(), width // 2 + 8)
+    height = size(heights.max(), 3 * typical // 5 + 10)
     breadth = size(max(np.diff(every.indptr).max(), height), height + 8)
     listed = table(tile, every.indices[listing], (tiles, breadth), -1)
     most = size(np.bincount(left // TILE).max(initial=1), 3 * TILE)
@@ -126,7 +127,7 @@ def _pattern(
     coupled: scipy.sparse.csr_array,
     order: np.ndarray,
     floors: Floors,
-    width: int,
+    typical: int,
     mesh: Mesh | None,
 ) -> tuple[Pattern, scipy.sparse.csr_array, np.ndarray]:
     """The pattern; one more than the slot of each block; and the slots on or above the diagonal."""
@@ -136,7 +137,7 @@ def _pattern(
     strips, row = -(-counts // STRIP), np.repeat(np.arange(rows), counts)
     # Every device gets as many strips, and its last row takes the empty ones.
     shares = strips.reshape(1 if mesh is None else mesh.size, -1)
-    each = rung(shares.sum(axis=1).max() + 1, shares.shape[1] * (2 + width // 16) * floors.roomy)
+    each = rung(shares.sum(axis=1).max() + 1, shares.shape[1] * (2 + typical // 9) * floors.roomy)
     shares[:, -1] += each - shares.sum(axis=1)
     total, slot = strips.sum(), STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
     slots = scipy.sparse.csr_array(

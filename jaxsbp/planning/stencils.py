@@ -28,6 +28,8 @@ WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
 SINGULAR = 1e2
 HOPELESS = 1500
+# Up to this padded width, room for several steps of growth costs less than compiling again.
+CHEAP_WIDTH = 48
 # The entries of Vandermonde matrices that the host holds at a time.
 BATCH_ENTRIES = 2**18
 # The relative shift of a Gram matrix's diagonal: a little above its round-off.
@@ -79,7 +81,8 @@ class Selection:
         listed = (self.nodes >= 0).sum(axis=1)
         width = -(-listed.max() // 4) * 4
         if floors.roomy and self.tapered:
-            width = stepped(listed.max(), 1.5 * (self.first + 1))
+            usual = self.first + 1
+            width = stepped(listed.max(), max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
         elif floors.roomy:
             width = max(width, basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree)
         nodes = padded(self.nodes[:, : listed.max()].T, width, -1).T
