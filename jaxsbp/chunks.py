@@ -36,23 +36,26 @@ def chunked(function: Callable[..., Any], *arrays: Any, mesh: Mesh | None = None
 def accumulated(
     function: Partial,
     shapes: Sequence[tuple[int, ...]],
-    *arrays: Any,
+    batches: Sequence[tuple[Any, ...]],
     size: int = CHUNK,
     mesh: Mesh | None = None,
 ) -> tuple[jax.Array, ...]:
     """Totals of the given shapes. For each item, `function` gives each total (rows, values).
 
+    A batch holds the arguments for many items, and batches may differ in their shapes.
     Arrays that `function` reads go in a `Partial`, since a closure cannot cross to other devices.
     """
 
-    def share(function: Partial, *arrays: Any) -> Any:
+    def share(function: Partial, *batches: Any) -> Any:
         batch = jax.checkpoint(jax.vmap(lambda *item: function(*item)), prevent_cse=False)
 
         def add(sums: Any, chunk: Any) -> tuple[Any, None]:
             pairs = zip(sums, batch(*chunk), strict=True)
             return tuple(total.at[rows].add(values) for total, (rows, values) in pairs), None
 
-        totals = jax.lax.scan(add, tuple(map(jnp.zeros, shapes)), in_chunks(arrays, size))[0]
+        totals = tuple(map(jnp.zeros, shapes))
+        for arrays in batches:
+            totals = jax.lax.scan(add, totals, in_chunks(arrays, size))[0]
         return totals if mesh is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
 
-    return in_shards(share, mesh, function, *arrays)
+    return in_shards(share, mesh, function, *batches)

@@ -42,6 +42,11 @@ class Pattern(eqx.Module):
         return None if self.halo is None else self.halo.mesh
 
     @property
+    def width(self) -> float:
+        """Stored entries in a row, padding included."""
+        return self.columns.size * BLOCK**2 / len(self.order)
+
+    @property
     def block_rows(self) -> Int[Array, " blocks"]:
         return jnp.repeat(self.rows, STRIP)
 
@@ -127,14 +132,18 @@ class SparseMatrix(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix on the host, without its zeros."""
+        rank = np.asarray(self.pattern.rank)[: self.size]
+        return self._in_inner_order()[rank][:, rank].sorted_indices()
+
+    def _in_inner_order(self) -> scipy.sparse.csr_array:
+        """The same with its padding, in the order of the pattern."""
         pattern, blocks = jax.device_get((self.pattern, whole(self.blocks, self.pattern.mesh)))
         count = len(pattern.order)
         starts = STRIP * np.searchsorted(pattern.rows, np.arange(count // BLOCK + 1))
         arrays = (blocks, pattern.columns.ravel(), starts)
         matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
         matrix.eliminate_zeros()
-        rank = pattern.rank[: self.size]
-        return matrix[rank][:, rank].sorted_indices()
+        return matrix
 
     def _alike(self, other: "SparseMatrix") -> Array:
         """The other matrix's blocks, which must lie where these do."""

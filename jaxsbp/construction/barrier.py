@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.jacobi import PATCH, Patches, applied, diagonal_patches, inverted
 from jaxsbp.sparse import Pattern
 
 Vector = Float[Array, " nodes"]
@@ -19,12 +20,16 @@ Operator = Callable[[Vector], Vector]
 
 # The residual of each node, over its volume. Moments are exact whatever is left of it.
 TOLERANCE = 1e-10
-NEWTON_STEPS = 80
+NEWTON_STEPS = 90
 CG_STEPS = 6000
 # Multipliers this large mean that the bound cannot be met.
 DIVERGED = 1e13
 # A warm start with a larger residual than this is slower than a cold one.
 STALE = 30.0
+# Steps from λ = 1 without one of full length, after which it starts again from far inside.
+PATIENCE = 10
+# From this many stored entries in a row, inverting patches costs less than the products it saves.
+WIDE_ROWS = 250
 
 
 class _State(NamedTuple):
@@ -32,27 +37,30 @@ class _State(NamedTuple):
     slack: Vector
     residual: Vector
     steps: Array
+    feasible: Array
 
 
 def conjugate_gradients(
-    matrix: Operator, diagonal: Vector, b: Vector, tolerance: Array | float
+    matrix: Operator, inverses: Patches, b: Vector, tolerance: Array | float
 ) -> tuple[Vector, Array]:
-    """x with matrix(x) = b by Jacobi-preconditioned CG, and the relative residual that is left."""
+    """x with matrix(x) = b by preconditioned CG, and the relative residual that is left."""
 
     def step(state: tuple) -> tuple:
         x, r, direction, size, count = state
         image = matrix(direction)
         length = size / (direction @ image)
         r = r - length * image
-        new_size = r @ (r / diagonal)
-        turned = r / diagonal + new_size / size * direction
+        z = applied(inverses, r)
+        new_size = r @ z
+        turned = z + new_size / size * direction
         return x + length * direction, r, turned, new_size, count + 1
 
-    first = b @ (b / diagonal)
+    z = applied(inverses, b)
+    first = b @ z
     x, _, _, size, _ = jax.lax.while_loop(
         lambda state: (state[3] > tolerance**2 * first) & (state[4] < CG_STEPS),
         step,
-        (0 * b, b, b / diagonal, first, jnp.array(0)),
+        (0 * b, b, z, first, jnp.array(0)),
     )
     return x, jnp.sqrt(size / jnp.where(first > 0, first, 1))
 
@@ -62,13 +70,13 @@ def multipliers(
 ) -> tuple[Vector, Array]:
     """λ, differentiated implicitly, and whether it converged. `blocks` is H."""
     fixed_blocks, fixed_b, fixed_v = jax.lax.stop_gradient((blocks, b, v))
-    diagonal = jnp.diagonal(fixed_blocks[pattern.diagonal], axis1=1, axis2=2).ravel()
+    patches = diagonal_patches(pattern, fixed_blocks, PATCH if pattern.width > WIDE_ROWS else 1)
     found, converged = _primal_dual(
-        lambda x: pattern.multiply(fixed_blocks, x), diagonal, fixed_b, fixed_v, start
+        lambda x: pattern.multiply(fixed_blocks, x), patches, fixed_b, fixed_v, start
     )
 
     def solve(matrix: Operator, rhs: Vector) -> Vector:
-        x, left = conjugate_gradients(matrix, diagonal + fixed_v / found**2, rhs, 1e-11)
+        x, left = conjugate_gradients(matrix, inverted(patches, fixed_v / found**2), rhs, 1e-11)
         return x * jnp.where(left < 1e-7, 1.0, jnp.nan)
 
     def solve_linear(matrix: Operator, rhs: Vector) -> Vector:
@@ -81,9 +89,10 @@ def multipliers(
 
 
 def _primal_dual(
-    matrix: Operator, diagonal: Vector, b: Vector, v: Vector, start: Vector
+    matrix: Operator, patches: Patches, b: Vector, v: Vector, start: Vector
 ) -> tuple[Vector, Array]:
     """Newton's method on s = b + Hλ and sλ = v, with s and λ kept positive."""
+    diagonal = jnp.diagonal(patches, axis1=1, axis2=2).ravel()
 
     def residual(x: Vector) -> Vector:
         return b + matrix(x) - v / x
@@ -96,21 +105,26 @@ def _primal_dual(
         x, slack = state.multipliers, state.slack
         tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), 1e-2)
         dx, _ = conjugate_gradients(
-            lambda y: matrix(y) + slack / x * y, diagonal + slack / x, -state.residual, tolerance
+            lambda y: matrix(y) + slack / x * y,
+            inverted(patches, slack / x),
+            -state.residual,
+            tolerance,
         )
         ds = v / x - slack - slack / x * dx
         length = 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / slack).max() / 0.99, 1)
-        x = x + length * dx
-        return _State(x, slack + length * ds, residual(x), state.steps + 1)
+        feasible = state.feasible | (length == 1)
+        # From λ = 1 an even cloud needs a fifth of the products, but a sharp tip crawls.
+        again = ~feasible & (state.steps == PATIENCE)
+        x, slack = jnp.where(again, far, x + length * dx), slack + length * ds
+        return _State(x, jnp.where(again, far * v, slack), residual(x), state.steps + 1, feasible)
 
     def unfinished(state: _State) -> Array:
         bounded = state.multipliers.max() < DIVERGED
         return (error(state) > TOLERANCE) & bounded & (state.steps < NEWTON_STEPS)
 
-    # From far inside, the first steps are long. From λ = 1 they crawl on sharp tips.
     far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
     warm = jnp.abs(residual(start) / v).max() < STALE
-    x = jnp.where(warm, start, far)
-    first = _State(x, jnp.where(warm, v / x, far * v), residual(x), jnp.array(0))
+    x = jnp.where(warm, start, 1.0)
+    first = _State(x, v / x, residual(x), jnp.array(0), jnp.array(False))
     last = jax.lax.while_loop(unfinished, step, first)
     return last.multipliers, error(last) <= 100 * TOLERANCE

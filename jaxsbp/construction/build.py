@@ -10,9 +10,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import require_x64
-from jaxsbp.chunks import chunked
-from jaxsbp.construction.assembly import assemble, transposed_fit
-from jaxsbp.construction.cells import Fits, basis_slopes, fit, left_inverse, skew_factor
+from jaxsbp.construction.assembly import Across, assemble, by_tile
+from jaxsbp.construction.cells import Fit, basis_slopes, fit, skew_factor
 from jaxsbp.construction.geometry import Faults, Placed, place
 from jaxsbp.construction.integrals import Integrals, integrate, length
 from jaxsbp.construction.norm import Weights, balance
@@ -26,6 +25,7 @@ from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.geometry.surfaces import Surfaces, tabulate
 from jaxsbp.padding import is_traced, pad, trim
 from jaxsbp.planning.cloud import checked_nodes
+from jaxsbp.planning.groups import Stencils
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.mesh import Mesh
 from jaxsbp.planning.panels import Links, Panels
@@ -45,7 +45,7 @@ class Stages(NamedTuple):
     placed: Placed
     faults: Faults
     integrals: Integrals
-    fits: Fits
+    fits: tuple[Fit, ...]
     weights: Weights
 
 
@@ -67,18 +67,23 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
             "The domain is not made of the same shapes, with as many points, as the one that was "
             "planned for. Only its numbers may change: call plan again."
         )
-    every, degree = pad(nodes, len(plan.slack)), plan.degree
-    placed, faults = place(plan.mesh, plan.panels, table, domain.lower, every, plan.slack, degree)
-    mesh, live = plan.layout.pattern.mesh, plan.panels.frames.live
-    integrals = integrate(plan.panels, placed, degree, mesh)
-    inner = inner_offsets(every, domain.lower, plan.layout.pattern.order)
-    fits = fit(plan.stencils, integrals.bases, live, inner, integrals.moments, degree, mesh)
-    weights = balance(plan.norm, plan.layout, plan.stencils.nodes, fits, plan.count)
-    return finish(plan, domain, table, Stages(every, placed, faults, integrals, fits, weights))
+    every, lower = pad(nodes, len(plan.slack)), domain.lower
+    placed, faults = place(plan.mesh, plan.panels, table, lower, every, plan.slack, plan.degree)
+    return finish(plan, domain, table, stages_on(plan, every, lower, placed, faults))
+
+
+def stages_on(plan: Plan, nodes: Array, lower: Array, placed: Placed, faults: Faults) -> Stages:
+    """All that follows from the padded nodes and the rule on the faces."""
+    pattern, degree = plan.layout.pattern, plan.degree
+    sums = integrate(plan.panels, placed, degree, pattern.mesh)
+    inner = _inner_offsets(nodes, lower, pattern.order)
+    fits, rules = fit(plan.groups, sums.bases, inner, sums.moments, degree, pattern.mesh)
+    weights = balance(plan.norm, plan.layout, plan.groups, rules, plan.count)
+    return Stages(nodes, placed, faults, sums, fits, weights)
 
 
 @jax.jit
-def inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
+def _inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
     return nodes[order] - lower
 
 
@@ -86,18 +91,26 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     """Assemble the operators, and raise if a concrete build has failed."""
     layout, panels, count, degree = plan.layout, plan.panels, plan.count, plan.degree
     integrals, lower, pattern = stages.integrals, domain.lower, plan.layout.pattern
-    status, poison, mass = _verdict(plan.mesh, panels, pattern, plan.crossings, lower, stages)
-    if not is_traced(mass):
+    checks = plan.mesh, panels, plan.groups, pattern, plan.crossings
+    status, poison, mass = _verdict(*checks, lower, stages)
+    fits = stages.fits
+    if is_traced(mass):
+        fits = tuple(part._replace(inverse=poison * part.inverse) for part in fits)
+    else:
         status.check()
-    inner = inner_offsets(stages.nodes, lower, pattern.order)
-    cells = plan.stencils.nodes, stages.fits.taper, stages.weights.cells
-    skew, trace, radius = _skew(layout, panels.links, integrals, inner, *cells, poison, degree)
+    halves = list(_halves(layout, plan.groups, integrals, fits, stages.weights.cells, degree))
+    # Each half is freed before the next matrix is made.
+    skew = [_skew(pattern, halves.pop(0)) for _ in range(domain.dim)]
+    nodes, sides, values, radius = _jumps(
+        layout, plan.groups, panels.links, integrals, fits, degree
+    )
+    trace = Trace(nodes, whole(tuple(part.inverse for part in fits), pattern.mesh), sides, values)
     rules = integrals.bases, lower + integrals.link_points, poison * integrals.link_weights
     bases, points, weights = whole(rules, pattern.mesh)
     wall = boundary_rule(layout, panels.walls, stages.placed, bases, trace, lower, degree)
-    sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
-    names = sides + table.labels()[1][len(sides) :]
-    shared = layout, trace.inverse, count
+    box = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
+    names = box + table.labels()[1][len(box) :]
+    shared = layout, trace.inverses, count
     return Operators(
         nodes=trim(stages.nodes, count),
         mass=trim(mass, count),
@@ -113,52 +126,70 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
         ),
         faces=Faces(points, weights, trace, *shared, panels.links),
         domain=domain,
-        _cells=Reconstruction(lower, bases, radius, trace, panels, stages.placed, degree),
+        _cells=Reconstruction(
+            lower, bases, radius, trace, layout.row, panels, stages.placed, degree
+        ),
         _locator=plan.locator,
         _status=status,
     )
 
 
 @partial(jax.jit, static_argnames="degree")
-def _skew(
+def _halves(
     layout: Layout,
-    links: Links,
+    groups: tuple[Stencils, ...],
     integrals: Integrals,
-    nodes: Array,
-    stencils: Array,
-    taper: Array,
-    weights: Array,
-    poison: Array,
+    fits: tuple[Fit, ...],
+    weights: tuple[Array, ...],
     degree: int,
-) -> tuple[tuple[Array, ...], Trace, Array]:
-    """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose); the jumps; the stencils' radii."""
-    pattern, bases = layout.pattern, integrals.bases
-    local = bases.local(nodes[stencils])
-    inverse = poison * chunked(
-        lambda f, x: left_inverse(f, monomials(x, degree)), taper, local, mesh=pattern.mesh
-    )
+) -> tuple[Array, ...]:
+    """For each axis, X with X - Xᵀ = S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose)."""
 
-    def own(cells: tuple[Array, ...], cell: Array) -> Array:
-        x, weights, width, inverse = (array[cell] for array in cells)
+    def terms(x: Array, inverse: Array, weights: Array, width: Array) -> tuple[Array, Array]:
         vandermonde = monomials(x, degree)
         slopes = basis_slopes(vandermonde, width, degree, x.shape[1])
-        return -skew_factor(weights, vandermonde, slopes, inverse)
+        return inverse, -skew_factor(weights, vandermonde, slopes, inverse)
 
-    terms = Partial(transposed_fit, inverse), Partial(own, (local, weights, bases.width, inverse))
-    across = Partial(lambda coupling, link: coupling[link] / 2, integrals.coupling)
-    halves = assemble(layout, *terms, (links, across))
-    skew = split(tuple(half - pattern.transpose(half) for half in halves), pattern.mesh)
-    sides = jnp.stack([links.left, links.right], axis=1)
+    data = [
+        (tiles, by_tile((part.local, part.inverse, w, integrals.bases.width[group.cells])))
+        for tiles, group, part, w in zip(layout.tiles, groups, fits, weights, strict=True)
+    ]
+    coupling = Partial(lambda coupling, link: coupling[link] / 2, integrals.coupling)
+    return assemble(layout.pattern, terms, data, Across(tuple(f.inverse for f in fits), coupling))
+
+
+@jax.jit
+def _skew(pattern: Pattern, half: Array) -> Array:
+    return split(half - pattern.transpose(half), pattern.mesh)
+
+
+@partial(jax.jit, static_argnames="degree")
+def _jumps(
+    layout: Layout,
+    groups: tuple[Stencils, ...],
+    links: Links,
+    integrals: Integrals,
+    fits: tuple[Fit, ...],
+    degree: int,
+) -> tuple[tuple[Array, ...], Array, Array, Array]:
+    """The stencils in the user's numbers; each link's rows and signed bases; the radii."""
+    bases, sides = integrals.bases, jnp.stack([links.left, links.right], axis=1)
     values = bases.of(sides).at(integrals.link_points[:, None, None], degree)
-    jumps = Trace(
-        pattern.order[stencils], inverse, sides, values * np.array([1, -1])[:, None, None]
-    )
-    return skew, *whole((jumps, (length(local).max(axis=1) + 1) * bases.width), pattern.mesh)
+    nodes = tuple(layout.pattern.order[group.nodes] for group in groups)
+    reach = jnp.concatenate([length(part.local).max(axis=1) for part in fits])[layout.row]
+    signed = values * np.array([1, -1])[:, None, None]
+    return whole((nodes, layout.row[sides], signed, (reach + 1) * bases.width), layout.pattern.mesh)
 
 
 @jax.jit
 def _verdict(
-    mesh: Mesh, panels: Panels, pattern: Pattern, crossings: Array, lower: Array, stages: Stages
+    mesh: Mesh,
+    panels: Panels,
+    groups: tuple[Stencils, ...],
+    pattern: Pattern,
+    crossings: Array,
+    lower: Array,
+    stages: Stages,
 ) -> tuple[Status, Array, Array]:
     """The status; a factor that is 1, or NaN on failure; and the mass times that factor."""
     mass = stages.weights.mass[pattern.rank]
@@ -172,7 +203,7 @@ def _verdict(
         (0, ~(stages.integrals.leak <= MOST_LEAK), anchors),
         (1, faults.crossings[:1] > crossings, anchors),
         (2, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
-        (3, stages.fits.singular, anchors),
+        *((3, f.singular, anchors[g.cells]) for f, g in zip(stages.fits, groups, strict=True)),
         (4, (weights.short | stuck)[pattern.rank], stages.nodes),
     )
     # A product, unlike a selection, makes the gradient of a failed build NaN too.

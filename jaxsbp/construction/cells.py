@@ -10,26 +10,41 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
+from jaxsbp.construction.assembly import product
 from jaxsbp.construction.integrals import Bases
-from jaxsbp.planning.stencils import Stencils, taper
+from jaxsbp.planning.groups import Stencils
+from jaxsbp.planning.tapers import fit_taper, taper
 from jaxsbp.polynomials import basis_size, derivatives, monomials
 
 # A column of FV that keeps less than this share of its length in QR makes the stencil singular.
 SINGULAR = 1e-12
 
 
-class Fits(NamedTuple):
-    """`span` is an orthonormal basis of FV to degree 2p-1, and `weights` the least-norm rule.
+class Fit(NamedTuple):
+    """For one group: the nodes in each cell's own coordinates, and Pᵀ."""
 
-    `volumes` share the domain among the nodes, and `cell_volumes` are their mean near each cell.
+    local: Float[Array, "rows stencil dim"]
+    inverse: Float[Array, "rows stencil basis"]
+    singular: Bool[Array, " rows"]
+
+
+class Rule(NamedTuple):
+    """For one group: `weights` of least norm, and an orthonormal `span` of FV to degree 2p-1.
+
+    `volumes` are the mean of the nodal volumes near each cell.
     """
 
-    taper: Float[Array, "cells stencil"]
-    span: Float[Array, "cells stencil basis"]
-    weights: Float[Array, "cells stencil"]
-    singular: Bool[Array, " cells"]
+    taper: Float[Array, "rows stencil"]
+    span: Float[Array, "rows stencil basis"]
+    weights: Float[Array, "rows stencil"]
+    volumes: Float[Array, " rows"]
+
+
+class Rules(NamedTuple):
+    """`volumes` share the domain among the nodes."""
+
+    groups: tuple[Rule, ...]
     volumes: Float[Array, " nodes"]
-    cell_volumes: Float[Array, " cells"]
 
 
 def least_norm_rule(
@@ -44,57 +59,65 @@ def least_norm_rule(
 
 
 def left_inverse(
-    f: Float[Array, " stencil"], vandermonde: Float[Array, "stencil basis"]
+    g: Float[Array, " stencil"], vandermonde: Float[Array, "stencil basis"]
 ) -> Float[Array, "basis stencil"]:
-    """P = (F³V)⁺F³, the weighted least-squares fit, so that PV = I."""
-    q, r = jnp.linalg.qr(f[:, None] ** 3 * vandermonde)
-    return solve_triangular(r, q.T * f**3)
+    """P = (GV)⁺G, the weighted least-squares fit, so that PV = I."""
+    q, r = jnp.linalg.qr(g[:, None] * vandermonde)
+    return solve_triangular(r, q.T * g)
 
 
 def skew_factor(
     weights: Float[Array, " stencil"],
     vandermonde: Float[Array, "stencil basis"],
-    slopes: Float[Array, "stencil basis dim"],
-    inverse: Float[Array, "basis stencil"],
-) -> Float[Array, "stencil basis dim"]:
+    slopes: Float[Array, "stencil dim basis"],
+    transposed_inverse: Float[Array, "stencil basis"],
+) -> Float[Array, "stencil dim basis"]:
     """W = MVₓ - ½PᵀVᵀMVₓ, which gives the cell's skew matrix as S = WP - (WP)ᵀ.
 
     This is the paper's S = GP - (GP)ᵀ + (GP)ᵀVP with G = MVₓ - ½EV, since VᵀEV = VᵀMVₓ + VₓᵀMV.
     """
     weighted = weights[:, None, None] * slopes
-    stiffness = jnp.tensordot(vandermonde.T, weighted, axes=1)
-    return weighted - jnp.tensordot(inverse.T, stiffness, axes=1) / 2
-
-
-@partial(jax.jit, static_argnames=("degree", "mesh"))
-def fit(
-    stencils: Stencils,
-    bases: Bases,
-    live: Array,
-    nodes: Array,
-    moments: Array,
-    degree: int,
-    mesh: Mesh | None = None,
-) -> Fits:
-    """`nodes` are offsets, in the inner order."""
-
-    def one_cell(x: Array, count: Array, stretch: Array, moments: Array) -> tuple[Array, ...]:
-        listed = jnp.arange(len(x)) < count
-        f = taper(x, listed, stretch) if stencils.tapered else 1.0 * listed
-        return f, *least_norm_rule(f, monomials(x, 2 * degree - 1), moments)
-
-    local = bases.local(nodes[stencils.nodes])
-    f, span, weights, singular = chunked(
-        one_cell, local, stencils.count, stencils.stretch, moments, mesh=mesh
-    )
-    share = f**4 / (f**4).sum(axis=1, keepdims=True)
-    # A sliver's volume turns negative when the boundary moves past it.
-    volumes = jnp.zeros(len(nodes)).at[stencils.nodes].add(share * jnp.abs(moments[:, :1]))
-    near = (share * volumes[stencils.nodes]).sum(axis=1) * live
-    return Fits(f, span, weights, singular, volumes, near)
+    return weighted - product(transposed_inverse, product(vandermonde.T, weighted)) / 2
 
 
 def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Array:
     """Vₓ from V, for a basis in (x - anchor) / width."""
     lower = vandermonde[:, : basis_size(degree - 1, dim)]
-    return jnp.tensordot(lower, derivatives(degree, dim), axes=1) / width
+    return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
+
+
+@partial(jax.jit, static_argnames=("degree", "mesh"))
+def fit(
+    groups: tuple[Stencils, ...],
+    bases: Bases,
+    nodes: Array,
+    moments: Array,
+    degree: int,
+    mesh: Mesh | None = None,
+) -> tuple[tuple[Fit, ...], Rules]:
+    """`nodes` are offsets, in the inner order."""
+
+    def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
+        listed, gaps = jnp.arange(len(x)) < stencil.count, product(x, stencil.metric)
+        f = g = 1.0 * listed
+        if stencil.tapered:
+            f = taper(gaps, listed, stencil.stretch)
+            g = fit_taper(gaps, f)
+        vandermonde = monomials(x, 2 * degree - 1)
+        inverse = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
+        return f, inverse.T, *least_norm_rule(f, vandermonde, moments)
+
+    fits, parts, volumes = [], [], jnp.zeros(len(nodes))
+    for group in groups:
+        local = bases.of(group.cells).local(nodes[group.nodes])
+        own = moments[group.cells] * group.live[:, None]
+        f, inverse, span, weights, singular = chunked(one_cell, local, group, own, mesh=mesh)
+        share = f**4 / (f**4).sum(axis=1, keepdims=True)
+        # A sliver's volume turns negative when the boundary moves past it.
+        volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
+        fits.append(Fit(local, inverse, singular))
+        parts.append((group, share, (f, span, weights)))
+    rules = (
+        Rule(*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live) for g, share, rule in parts
+    )
+    return tuple(fits), Rules(tuple(rules), volumes)

@@ -42,7 +42,7 @@ class Integrals(NamedTuple):
 
     bases: Bases
     moments: Float[Array, "cells basis"]
-    coupling: Float[Array, "links left right dim"]
+    coupling: Float[Array, "links right dim left"]
     link_points: Float[Array, "links dim"]
     link_weights: Float[Array, " links"]
     leak: Float[Array, " cells"]
@@ -73,15 +73,15 @@ def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = N
             * jnp.stack([1.0, -1.0 * inner])[:, None, None]
         )
         left, right = values[:, :, :size]
-        coupling = jnp.einsum("qi,qjk->ijk", left, right[:, :, None] * normals[:, None])
+        coupling = jnp.einsum("qjk,qi->jki", right[:, :, None] * normals[:, None], left)
         area = length(normals) * inner
         centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
         return (sides, flux), (link, coupling * inner), (link, centre)
 
-    shapes = (cells, basis_size(2 * degree, dim), dim), (links, size, size, dim), (links, dim + 1)
+    shapes = (cells, basis_size(2 * degree, dim), dim), (links, size, dim, size), (links, dim + 1)
     sides = jnp.stack([panels.left, panels.right], axis=1)
     arrays = placed.points, placed.normals, bases.of(sides), sides, panels.inner, panels.link
-    flux, coupling, centre = accumulated(Partial(one_panel), shapes, *arrays, mesh=mesh)
+    flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], mesh=mesh)
     slopes = derivatives(2 * degree, dim)
     radial = (slopes > 0) / (exponents(2 * degree - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)

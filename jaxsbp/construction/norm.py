@@ -1,16 +1,17 @@
 """The cell weights, changed within their moment conditions so that their sums are positive."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
 from jaxsbp.construction import barrier
-from jaxsbp.construction.assembly import assemble
-from jaxsbp.construction.cells import Fits
+from jaxsbp.construction.assembly import assemble, by_tile
+from jaxsbp.construction.cells import Rules
+from jaxsbp.planning.groups import Stencils
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.plan import Norm
 from jaxsbp.sparse import BLOCK
@@ -19,16 +20,16 @@ from jaxsbp.sparse import BLOCK
 class Weights(NamedTuple):
     """`short` marks the nodes whose mass misses its bound. Nodes are in the inner order."""
 
-    cells: Float[Array, "cells stencil"]
+    cells: tuple[Float[Array, "rows stencil"], ...]
     mass: Float[Array, " nodes"]
     multipliers: Float[Array, " nodes"]
     short: Bool[Array, " nodes"]
     converged: Bool[Array, ""]
 
 
-def _scaled_span(span: Array, factors: Array, cell: Array) -> Array:
-    """diag(factors) Q, for each channel that `factors` has."""
-    return jnp.einsum("sb,s...->sb...", span[cell], factors[cell])
+def _projector_terms(span: Array, f: Array, scale: Array) -> tuple[Array, Array]:
+    """The factors of -v_c F Q Qᵀ F."""
+    return f[:, None] * span, -(scale[:, None] * span)[:, None]
 
 
 def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " stencil"]) -> Array:
@@ -39,32 +40,39 @@ def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " 
 
 
 @jax.jit
-def balance(norm: Norm, layout: Layout, stencils: Array, fits: Fits, count: Array) -> Weights:
+def balance(
+    norm: Norm, layout: Layout, groups: tuple[Stencils, ...], rules: Rules, count: Array
+) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
-    real = jnp.arange(len(fits.volumes)) < count
+    real, pattern = jnp.arange(len(rules.volumes)) < count, layout.pattern
+    scales = [rule.volumes[:, None] * rule.taper for rule in rules.groups]
 
-    def summed(weights: Array) -> Array:
-        return jnp.zeros(len(real)).at[stencils].add(weights)
+    def summed(parts: Iterable[Array]) -> Array:
+        total = jnp.zeros(len(real))
+        for group, part in zip(groups, parts, strict=True):
+            total = total.at[group.nodes].add(part)
+        return total
 
-    weights, change, found, converged = fits.weights, norm.change, norm.multipliers, jnp.array(True)
-    scale, bound = fits.cell_volumes[:, None] * fits.taper, jnp.zeros(())
+    weights, changes = [rule.weights for rule in rules.groups], [norm.change]
+    found, converged, bound = norm.multipliers, jnp.array(True), jnp.zeros(())
     if norm.mode == "barrier":
-        bound = norm.fraction * fits.volumes + norm.least
-        left, right = (
-            Partial(_scaled_span, fits.span, factor) for factor in (fits.taper, -scale[..., None])
+        bound = norm.fraction * rules.volumes + norm.least
+        data = [(r.span, r.taper, scale) for r, scale in zip(rules.groups, scales, strict=True)]
+        (blocks,) = assemble(
+            pattern, _projector_terms, list(zip(layout.tiles, by_tile(data), strict=True))
         )
-        (blocks,) = assemble(layout, left, right)
-        squares = summed(scale * fits.taper).reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
-        blocks = blocks.at[layout.pattern.diagonal].add(squares)
+        squares = summed(f * scale for _, f, scale in data).reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
+        blocks = blocks.at[pattern.diagonal].add(squares)
         # Padding nodes get an equation of their own, whose solution is 1.
-        usual = fits.volumes.sum() / count
-        b, v = (jnp.where(real, array, usual) for array in (summed(weights) - bound, fits.volumes))
-        found, converged = barrier.multipliers(layout.pattern, blocks, b, v, norm.multipliers)
-        change = fits.taper * found[stencils]
-    if change is not None:
-        weights = weights + scale * chunked(
-            _without_polynomials, fits.span, change, mesh=layout.pattern.mesh
-        )
+        usual = rules.volumes.sum() / count
+        b, v = (jnp.where(real, array, usual) for array in (summed(weights) - bound, rules.volumes))
+        found, converged = barrier.multipliers(pattern, blocks, b, v, norm.multipliers)
+        changes = [r.taper * found[g.nodes] for r, g in zip(rules.groups, groups, strict=True)]
+    if changes[0] is not None:
+        weights = [
+            rule.weights + scale * chunked(_without_polynomials, rule.span, y, mesh=pattern.mesh)
+            for rule, scale, y in zip(rules.groups, scales, changes, strict=True)
+        ]
     mass = summed(weights)
     short = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
-    return Weights(weights, jnp.where(real, mass, 1.0), found, short, converged)
+    return Weights(tuple(weights), jnp.where(real, mass, 1.0), found, short, converged)

@@ -7,7 +7,7 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.optimize import linprog
 
-from jaxsbp.construction.cells import Fits
+from jaxsbp.construction.cells import Rules
 from jaxsbp.construction.interior_point import iterates
 from jaxsbp.polynomials import monomials
 
@@ -51,18 +51,19 @@ def room(
 
 
 def least_change(
-    fits: Fits, stencils: np.ndarray, mass: np.ndarray, bound: np.ndarray
+    rules: Rules, stencils: np.ndarray, mass: np.ndarray, bound: np.ndarray
 ) -> Float[np.ndarray, "cells stencil"] | None:
     """Zy for the least |y|₁ that lifts every m to its bound, if there is such a y.
 
     Z spans the changes that keep a cell's moments. Most of its columns are never used, so a column
     joins the program only when the nodes' prices say that it would lower the cost.
     """
-    v, size = np.asarray(fits.volumes)[: len(mass)], fits.span.shape[2]
+    (rule,) = rules.groups
+    v, size = np.asarray(rules.volumes)[: len(mass)], rule.span.shape[2]
     need = (bound - mass) / v + MARGIN
-    null = np.linalg.qr(fits.span, mode="complete")[0][:, :, size:]
-    gain = (fits.cell_volumes[:, None] * fits.taper / v[stencils])[..., None] * null
-    cost = np.broadcast_to(fits.cell_volumes[:, None] / v.mean(), gain[:, 0].shape)
+    null = np.linalg.qr(rule.span, mode="complete")[0][:, :, size:]
+    gain = (rule.volumes[:, None] * rule.taper / v[stencils])[..., None] * null
+    cost = np.broadcast_to(rule.volumes[:, None] / v.mean(), gain[:, 0].shape)
     y, active = np.zeros(cost.shape), np.zeros(cost.shape, bool)
     missing, penalty = np.maximum(need, 0), SHORTFALL * v / v.mean()
     prices, hard = penalty * (need > 0), (need > 0).sum() * size**2 > HARD

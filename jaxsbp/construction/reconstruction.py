@@ -6,7 +6,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsbp.chunks import chunked
 from jaxsbp.construction.geometry import Placed
@@ -18,18 +18,19 @@ from jaxsbp.polynomials import gauss
 
 
 class Reconstruction(eqx.Module):
-    """`trace` holds each cell's fit, and `radius` is how far from its anchor the fit is trusted."""
+    """`trace` holds each cell's fit, in its `row`, and the fit is trusted within `radius`."""
 
     origin: Float[Array, " dim"]
     bases: Bases
     radius: Float[Array, " cells"]
     trace: Trace
+    row: Int[Array, " cells"]
     panels: Panels
     placed: Placed
     degree: int = eqx.field(static=True)
 
     def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "cells basis fields"]:
-        return self.trace.inverse @ u[self.trace.nodes]
+        return self.trace.coefficients(u)[self.row]
 
 
 @jax.jit

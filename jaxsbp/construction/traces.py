@@ -12,27 +12,32 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.checks import as_field
-from jaxsbp.construction.assembly import symmetric
+from jaxsbp.construction.assembly import Inverses, on_walls, symmetric_half
 from jaxsbp.construction.geometry import Placed
 from jaxsbp.construction.integrals import Bases, length
 from jaxsbp.errors import InputError
 from jaxsbp.padding import pad, trim
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.panels import Links, Walls
+from jaxsbp.shards import split
 from jaxsbp.sparse import SparseMatrix
 
 
 class Trace(eqx.Module):
-    """R u = Σ_sides φ P u at groups of points. `slot` finds each side's cell in `nodes`."""
+    """R u = Σ_sides φ P u at sets of points. `slot` finds each side among all groups' rows."""
 
-    nodes: Int[Array, "cells stencil"]
-    inverse: Float[Array, "cells basis stencil"]
-    slot: Int[Array, "groups sides"]
-    values: Float[Array, "groups sides points basis"]
+    nodes: tuple[Int[Array, "rows stencil"], ...]
+    inverses: Inverses
+    slot: Int[Array, "sets sides"]
+    values: Float[Array, "sets sides points basis"]
+
+    def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "rows basis fields"]:
+        """P u."""
+        pairs = zip(self.nodes, self.inverses, strict=True)
+        return jnp.concatenate([(p[..., None] * u[at][:, :, None]).sum(axis=1) for at, p in pairs])
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
-        fields = u.reshape(len(u), -1)
-        fit = (self.inverse[..., None] * fields[self.nodes][:, None]).sum(axis=2)
+        fit = self.coefficients(u.reshape(len(u), -1))
         at_points = (self.values[..., None] * fit[self.slot][:, :, None]).sum(axis=(1, 3))
         return at_points.reshape(-1, *u.shape[1:])
 
@@ -44,13 +49,22 @@ class Trace(eqx.Module):
         return jax.linear_transpose(self.__call__, like)((g.T * weights).T)[0]
 
     def to_scipy(self, count: int) -> scipy.sparse.csr_array:
-        nodes, inverse, slot, values = jax.device_get(
-            (self.nodes, self.inverse, self.slot, self.values)
+        trace = jax.device_get(self)
+        sets, _, points, size = trace.values.shape
+        fits = scipy.sparse.vstack(
+            [
+                _sparse(np.arange(p[:, 0].size).reshape(-1, 1, size), at[..., None], p, count)
+                for at, p in zip(trace.nodes, trace.inverses, strict=True)
+            ]
         )
-        entries = values @ inverse[slot]
-        rows = np.arange(values[:, 0, :, 0].size).reshape(len(slot), 1, -1, 1)
-        where = tuple(a.ravel() for a in np.broadcast_arrays(rows, nodes[slot][:, :, None]))
-        return scipy.sparse.csr_array((entries.ravel(), where), (rows.size, count))
+        rows = np.arange(sets * points).reshape(sets, 1, points, 1)
+        columns = size * np.int64(1) * trace.slot[..., None, None] + np.arange(size)
+        return _sparse(rows, columns, trace.values, fits.shape[0]) @ fits
+
+
+def _sparse(rows: np.ndarray, columns: Any, values: Any, count: int) -> scipy.sparse.csr_array:
+    where = tuple(a.ravel() for a in np.broadcast_arrays(rows, columns))
+    return scipy.sparse.csr_array((values.ravel(), where), (rows.size, count))
 
 
 class _Rule(eqx.Module):
@@ -60,7 +74,7 @@ class _Rule(eqx.Module):
     weights: Float[Array, " points"]
     _trace: Trace
     _layout: Layout
-    _inverse: Float[Array, "cells basis stencil"]
+    _inverses: Inverses
     _count: int = eqx.field(static=True)
 
     def lift(self, g: Any) -> Float[Array, "nodes ..."]:
@@ -108,7 +122,7 @@ class Boundary(_Rule):
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """Rᵀ B diag(g) R."""
         blocks = _boundary_blocks(
-            self._layout, self._inverse, self._trace, self.weights * self._at_points(g)
+            self._layout, self._inverses[-1], self._trace, self.weights * self._at_points(g)
         )
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
@@ -125,7 +139,7 @@ class Faces(_Rule):
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """The matrix of u -> lift(g * jump(u))."""
         weights = self.weights * self._at_points(g)
-        blocks = _face_blocks(self._layout, self._links, self._trace, weights)
+        blocks = _face_blocks(self._layout, self._trace, weights)
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
@@ -151,7 +165,7 @@ def boundary_rule(
     x, normals = placed.points[walls.panel], placed.normals[walls.panel]
     area = length(normals)[..., None]
     outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
-    fits = cells.nodes[layout.wall_cells], cells.inverse[layout.wall_cells]
+    fits = (cells.nodes[-1][layout.wall_rows],), (cells.inverses[-1][layout.wall_rows],)
     return WallRule(
         points=lower + x.reshape(-1, len(lower)),
         weights=(area * walls.live[:, None, None]).ravel(),
@@ -173,17 +187,17 @@ def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
 
 @jax.jit
 def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
-    own = _own_terms(trace, weights, layout.wall_cells[trace.slot], len(inverse))
-    return symmetric(layout, inverse, own, None, layout.wall_tiles)
+    own = _own_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
+    return split(on_walls(layout, inverse, own), layout.pattern.mesh)
 
 
 @jax.jit
-def _face_blocks(layout: Layout, links: Links, trace: Trace, weights: Array) -> Array:
-    own = _own_terms(trace, weights, trace.slot, len(trace.inverse))
+def _face_blocks(layout: Layout, trace: Trace, weights: Array) -> Array:
+    own = _own_terms(trace, weights, trace.slot, sum(map(len, trace.inverses)))
 
     def across(weights: Array, values: Array, link: Array) -> Array:
-        return weights[link] * jnp.outer(*values[link, :, 0])[..., None]
+        left, right = values[link, :, 0]
+        return weights[link] * jnp.outer(right, left)[:, None]
 
-    return symmetric(
-        layout, trace.inverse, own, (links, Partial(across, weights, trace.values)), None
-    )
+    half = symmetric_half(layout, trace.inverses, own, Partial(across, weights, trace.values))
+    return split(half + layout.pattern.transpose(half), layout.pattern.mesh)

@@ -23,12 +23,12 @@ from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.saved_shapes import restored_shape
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.padding import padded, rung
+from jaxsbp.planning.groups import Contacts, Stencils
 from jaxsbp.planning.indexing import table
 from jaxsbp.planning.layout import make_layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.planning.panels import Frames, Links, Panels, Walls
 from jaxsbp.planning.sizes import Floors
-from jaxsbp.planning.stencils import Stencils
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 
@@ -59,26 +59,26 @@ def _operators(saved: Arrays) -> Operators:
     )
     sides = padded(saved["face_cells"], link_room)
     jumps = padded(saved["face_basis"][:, :, None], link_room)
-    trace = Trace(nodes, padded(saved["cell_fit"], cell_room), sides, jumps)
+    inverse = padded(saved["cell_fit"].swapaxes(1, 2), cell_room)
+    trace = Trace((nodes,), (inverse,), sides, jumps)
     frames = Frames(
         anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_room) < cells
     )
     panels, placed = _panels(saved, frames, Links(*sides.T), floors)
 
     inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
-    stencils = Stencils(inner, np.full(cell_room, nodes.shape[1]), np.ones(cell_room), False)
-    layout = make_layout(saved["order"], stencils, cells, panels.links, links, panels.walls, floors)
-    room, fits = (
-        len(panels.walls.cell),
-        (nodes[layout.wall_cells], trace.inverse[layout.wall_cells]),
-    )
+    # A layout reads nothing of a group but its cells and their nodes.
+    group = Stencils(np.arange(cell_room), frames.live, inner, None, None, None, False)
+    contacts = Contacts.of(inner[:cells], *saved["face_cells"].T, floors.nodes)
+    layout = make_layout(saved["order"], (group,), contacts, panels, floors)
+    room, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
     wall = Trace(
         *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], room)[:, None]
     )
     blocks = _skew_blocks(saved, layout.pattern)
     # Parts that several others share go to the device once.
     layout, trace, panels = jax.device_put((layout, trace, panels))
-    shared = layout, trace.inverse, count
+    shared = layout, trace.inverses, count
     boundary = Boundary(
         _repeated(saved["boundary_points"], room).reshape(-1, dim),
         padded(saved["boundary_weights"], room).ravel(),
@@ -99,7 +99,14 @@ def _operators(saved: Arrays) -> Operators:
         faces=Faces(points, padded(saved["face_weights"], link_room), trace, *shared, panels.links),
         domain=domain,
         _cells=Reconstruction(
-            lower, Bases(anchor, width), radius, trace, panels, placed, int(saved["degree"])
+            lower,
+            Bases(anchor, width),
+            radius,
+            trace,
+            layout.row,
+            panels,
+            placed,
+            int(saved["degree"]),
         ),
         _locator=_locator(saved, floors),
         _status=Status(np.array(0), np.array(0), lower),

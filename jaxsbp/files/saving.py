@@ -37,9 +37,13 @@ def save(path: PathLike, ops: Operators) -> None:
 def _cells(ops: Operators) -> dict:
     cells, panels = ops._cells, ops._cells.panels
     live, real = panels.frames.live, panels.sign != 0
+    trace, rows = cells.trace, cells.row[live]
+    extra = [max(at.shape[1] for at in trace.nodes) - at.shape[1] for at in trace.nodes]
+    nodes = [np.pad(at, [(0, 0), (0, n)], "edge") for at, n in zip(trace.nodes, extra, strict=True)]
+    fits = [np.pad(p, [(0, 0), (0, n), (0, 0)]) for p, n in zip(trace.inverses, extra, strict=True)]
     return {
-        "cell_nodes": cells.trace.nodes[live],
-        "cell_fit": cells.trace.inverse[live],
+        "cell_nodes": np.concatenate(nodes)[rows],
+        "cell_fit": np.concatenate(fits)[rows].swapaxes(1, 2),
         "cell_anchor": cells.bases.anchor[live],
         "cell_width": cells.bases.width[live],
         "cell_radius": cells.radius[live],
@@ -66,7 +70,7 @@ def _rules(ops: Operators) -> dict:
         "boundary_normals": by_wall(rule.normals),
         "boundary_basis": rule._trace.values[walls.live, 0],
         "boundary_names": json.dumps(rule._names),
-        "face_cells": faces._trace.slot[real],
+        "face_cells": np.column_stack([faces._links.left, faces._links.right])[real],
         "face_points": faces.points[real],
         "face_weights": faces.weights[real],
         "face_basis": faces._trace.values[real, :, 0],

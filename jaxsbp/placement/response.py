@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.construction.build import Stages, finish, inner_offsets
-from jaxsbp.construction.cells import fit
+from jaxsbp.construction.build import finish, stages_on
 from jaxsbp.construction.geometry import Placed
-from jaxsbp.construction.integrals import integrate
-from jaxsbp.construction.norm import balance
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.patches import face_rule, move_vertices
 from jaxsbp.construction.roots import Projector
@@ -66,7 +63,8 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     placed, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
 
     def value(every: Array, placed: Placed) -> tuple[Array, Operators]:
-        ops = _built(plan, domain, table, stages._replace(nodes=every, placed=placed))
+        moved = stages_on(plan, every, domain.lower, placed, stages.faults)
+        ops = finish(plan, domain, table, moved)
         return function(ops), ops
 
     (found, ops), (gradient, pull) = jax.value_and_grad(value, (0, 1), has_aux=True)(
@@ -107,15 +105,6 @@ def _placed(plan: Plan, table: Surfaces, vertices: Array) -> Placed:
     rule, sign = face_rule(plan.mesh, vertices, bulges, plan.degree), plan.panels.sign
     points, normals = (pad(array, len(sign)) for array in rule)
     return Placed(table.extent, points, normals * sign[:, None, None])
-
-
-def _built(plan: Plan, domain: Domain, table: Surfaces, given: Stages) -> Operators:
-    """The operators on the nodes and the faces of `given`."""
-    sums = integrate(plan.panels, given.placed, plan.degree)
-    inner = inner_offsets(given.nodes, domain.lower, plan.layout.pattern.order)
-    fits = fit(plan.stencils, sums.bases, plan.panels.frames.live, inner, sums.moments, plan.degree)
-    weights = balance(plan.norm, plan.layout, plan.stencils.nodes, fits, plan.count)
-    return finish(plan, domain, table, given._replace(integrals=sums, fits=fits, weights=weights))
 
 
 def _density(wall: Wall, vertices: Points, areas: Points, forces: Points) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.padding import is_traced
 from jaxsbp.planner.boundary import settle_boundary
 from jaxsbp.planner.memory import check_memory
-from jaxsbp.planner.weights import lay_out, settle_weights
+from jaxsbp.planner.weights import settle_weights
 from jaxsbp.planning.cloud import Cloud, checked_nodes
 from jaxsbp.planning.locator import make_locator
 from jaxsbp.planning.plan import Plan, structure_of
@@ -113,13 +113,12 @@ def _planned(
     floors = Floors.of(count, probe.dim, spare)
     tree = grow_tree(probe, cloud, one_node=stencil == "paper", cut_size=cut_size)
     shape = settle_boundary(probe, cloud, tree, degree, floors)
-    rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight)
-    layout = rule.layout if mesh is None else lay_out(cloud, shape, rule.stencils, floors, mesh)
+    rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight, mesh)
     result = Plan(
         mesh=shape.mesh,
         panels=shape.panels,
-        stencils=rule.stencils,
-        layout=layout,
+        groups=rule.groups,
+        layout=rule.layout,
         locator=jax.device_put(make_locator(shape.cells, probe.extent, floors.cells)),
         norm=jax.device_put(rule.norm),
         slack=shape.slack,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsbp.construction.cells import Fits, fit
+from jaxsbp.construction.cells import Fit, fit
 from jaxsbp.construction.norm import Weights, balance
 from jaxsbp.construction.programs import least_change, room
 from jaxsbp.errors import InfeasibleNormError
@@ -15,11 +15,12 @@ from jaxsbp.geometry.probe import Probe
 from jaxsbp.padding import padded
 from jaxsbp.planner.boundary import Settled
 from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.groups import Contacts, Stencils, one_group, two_groups
 from jaxsbp.planning.layout import Layout, make_layout
 from jaxsbp.planning.plan import Norm
 from jaxsbp.planning.reach import Reach
 from jaxsbp.planning.sizes import Floors
-from jaxsbp.planning.stencils import Selection, Stencils
+from jaxsbp.planning.stencils import Selection
 from jaxsbp.polynomials import basis_size
 
 # The default bound on each weight, in nodal volumes.
@@ -31,13 +32,19 @@ NO_ROOM = 1e-7
 # Up to this many nodes, measuring the room first costs less than one failed solve.
 MEASURE_FIRST = 5000
 ATTEMPTS = 8
+# Multipliers beyond this mean large changes of weight, and so a short time step. Each step of
+# growth in the stencils there divides them by about RELIEF.
+STRAIN = 400.0
+RELIEF = 2.2
+# On fewer nodes than this many stencils hold, wider ones would span the geometry and lose accuracy.
+FINE = 30
 
 
-class Rule(NamedTuple):
-    stencils: Stencils
+class Settlement(NamedTuple):
+    groups: tuple[Stencils, ...]
     layout: Layout
     norm: Norm
-    fits: Fits
+    fits: tuple[Fit, ...]
     weights: Weights
 
 
@@ -50,35 +57,44 @@ def settle_weights(
     stencil: str,
     mode: str,
     min_weight: np.ndarray | None,
-) -> Rule:
+    mesh: Mesh | None = None,
+) -> Settlement:
     count, cells, integrals = len(cloud.points), len(shape.cells.leaf), shape.integrals
-    links = jax.device_get(shape.panels.links)
-    reach = Reach(probe, cloud, shape.cells, links.left[: shape.links], links.right[: shape.links])
+    panels = jax.device_get(shape.panels)
+    ends = panels.links.left[: shape.links], panels.links.right[: shape.links]
+    reach = Reach(probe, cloud, shape.cells, *ends)
     reach.check_pieces(basis_size(2 * degree - 1, probe.dim), degree)
     selection = Selection(reach, np.asarray(integrals.moments), degree, stencil == "wide")
     least = np.zeros(count) if min_weight is None else min_weight[cloud.order]
     fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, floors.nodes)
     for attempt in range(ATTEMPTS):
-        host = selection.stencils(len(integrals.moments), floors)
-        stencils, live = jax.device_put(host), shape.panels.frames.live
+        contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
+        members = one_group(cells, len(integrals.moments))
+        if mode != "lp" and not floors.roomy:
+            members = two_groups(contacts, (selection.nodes >= 0).sum(axis=1), panels.walls.cell)
+        host = tuple(selection.stencils(rows, floors) for rows in members)
+        groups = jax.device_put(host)
         # The device fits the cells while the host lays out the matrix.
-        fits = fit(stencils, integrals.bases, live, inner, integrals.moments, degree)
-        layout = lay_out(cloud, shape, host, floors, None)
-        v = np.asarray(fits.volumes)[:count]
-        mass = np.bincount(host.nodes.ravel(), np.ravel(np.asarray(fits.weights)), count)
+        fits, rules = fit(groups, integrals.bases, inner, integrals.moments, degree)
+        layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, floors))
+        v = np.asarray(rules.volumes)[:count]
+        mass = sum(
+            np.bincount(group.nodes.ravel(), np.ravel(np.asarray(rule.weights)), count)
+            for group, rule in zip(host, rules.groups, strict=True)
+        )
         if mode != "unconstrained" and (attempt or count <= MEASURE_FIRST):
             fraction = min(
                 fraction, SHARE * _room(reach, mass, v, least, degree, selection.tapered)
             )
         change = None
         if mode == "lp":
-            change = least_change(jax.device_get(fits), host.nodes, mass, fraction * v + least)
+            change = least_change(jax.device_get(rules), host[0].nodes, mass, fraction * v + least)
         norm = Norm(
             np.array(fraction), padded(least, floors.nodes), np.ones(floors.nodes), change, mode
         )
         pressure = -mass / v
         if mode != "lp" or change is not None:
-            weights = balance(norm, layout, stencils.nodes, fits, count)
+            weights = balance(norm, layout, groups, rules, count)
             pressure = (
                 np.nan_to_num(np.asarray(weights.multipliers)[:count])
                 if mode == "barrier"
@@ -86,13 +102,17 @@ def settle_weights(
             )
             above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
             if weights.converged and above and not np.asarray(weights.short).any():
-                return Rule(
-                    stencils, layout, replace(norm, multipliers=weights.multipliers), fits, weights
-                )
+                ample = not attempt and mode == "barrier" and fraction == FRACTION
+                if ample and _relieve(selection, pressure):
+                    continue
+                if mesh is not None:
+                    layout = jax.device_put(
+                        make_layout(cloud.order, host, contacts, panels, floors, mesh)
+                    )
+                norm = replace(norm, multipliers=weights.multipliers)
+                return Settlement(groups, layout, norm, fits, weights)
         hard = pressure >= 0.1 * pressure.max() if attempt < 2 else np.ones(count, bool)
-        grown = selection.tapered and selection.widen(
-            np.flatnonzero(hard[host.nodes[:cells]].any(axis=1))
-        )
+        grown = selection.tapered and selection.widen(selection.holding(hard))
         if not grown and not fraction and (attempt or count <= MEASURE_FIRST):
             break
         fraction /= 3
@@ -103,14 +123,14 @@ def settle_weights(
     )
 
 
-def lay_out(
-    cloud: Cloud, shape: Settled, stencils: Stencils, floors: Floors, mesh: Mesh | None
-) -> Layout:
-    links, walls = jax.device_get((shape.panels.links, shape.panels.walls))
-    cells = len(shape.cells.leaf)
-    return jax.device_put(
-        make_layout(cloud.order, stencils, cells, links, shape.links, walls, floors, mesh)
-    )
+def _relieve(selection: Selection, multipliers: np.ndarray) -> bool:
+    """Widen the stencils that strain to lift a weight, and say whether any grew."""
+    coarse = len(multipliers) < FINE * selection.first
+    if coarse or not selection.tapered or multipliers.max() <= STRAIN:
+        return False
+    cells = selection.holding(multipliers >= 0.1 * multipliers.max())
+    steps = min(int(np.ceil(np.log(multipliers.max() / STRAIN) / np.log(RELIEF))), 3)
+    return selection.widen(cells, steps)
 
 
 def _room(

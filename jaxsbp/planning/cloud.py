@@ -11,6 +11,7 @@ from jaxsbp.checks import as_floats, concrete, listed
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
 from jaxsbp.planning.indexing import compact_order
+from jaxsbp.planning.metric import local_metric
 from jaxsbp.polynomials import basis_size
 from jaxsbp.sparse import BLOCK
 
@@ -71,6 +72,7 @@ class Cloud:
         # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
         around = np.sort(spacing[neighbour], axis=1)
         self.spacing: Float[np.ndarray, " nodes"] = around[:, count // 4]
+        self.metric = local_metric(self.points, neighbour, distance, self.spacing)
 
     def spacing_near(self, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The spacing for boxes: that of the nearest node, and more if that is far away."""

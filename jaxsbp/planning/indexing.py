@@ -63,10 +63,15 @@ def least(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return result
 
 
+def incidence(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+
+
 def graph(a: np.ndarray, b: np.ndarray, count: int) -> scipy.sparse.csr_array:
     """The symmetric adjacency matrix of the pairs (a, b)."""
-    ends = np.concatenate([a, b]), np.concatenate([b, a])
-    return scipy.sparse.csr_array((np.ones(2 * len(a), bool), ends), shape=(count, count))
+    return incidence(np.concatenate([a, b]), np.concatenate([b, a]), (count, count))
 
 
 def components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The sparsity of the operators, and where each tile of cells adds its terms to them."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 import scipy.sparse
@@ -8,10 +10,10 @@ from jaxtyping import Int
 
 from jaxsbp.padding import AnyArray, padded, rung
 from jaxsbp.planning.cells import TILE
-from jaxsbp.planning.indexing import graph, in_threads, ranks, table
-from jaxsbp.planning.panels import Links, Walls
+from jaxsbp.planning.groups import Contacts, Stencils
+from jaxsbp.planning.indexing import graph, in_threads, lookup, ranks, table
+from jaxsbp.planning.panels import Links, Panels
 from jaxsbp.planning.sizes import Floors, stepped
-from jaxsbp.planning.stencils import Stencils
 from jaxsbp.shards import MOST_DEVICES, make_halo
 from jaxsbp.sparse import BLOCK, STRIP, Pattern
 
@@ -19,25 +21,33 @@ from jaxsbp.sparse import BLOCK, STRIP, Pattern
 TILES_PER_BATCH = 256
 
 
-class Tiles(eqx.Module):
+class Tiles(NamedTuple):
     """A tile numbers the blocks of nodes that it touches, those of its own stencils first.
 
     `own` and `across` are the positions in that numbering of the nodes of each cell, and of the
     right cell of each link. `targets` is the matrix block that each pair of blocks adds to.
+    A link's `left` cell is counted within the tile, and its `right` cell through all groups.
     """
 
     own: Int[AnyArray, "tiles tile stencil"]
     across: Int[AnyArray, "tiles links stencil"]
     links: Int[AnyArray, "tiles links"]
+    left: Int[AnyArray, "tiles links"]
+    right: Int[AnyArray, "tiles links"]
     targets: Int[AnyArray, "tiles rows columns"]
 
 
 class Layout(eqx.Module):
-    """`wall_cells` are the cells on the boundary, and `wall_slot` finds each panel's among them."""
+    """`row` finds each cell among the rows of all groups, laid end to end.
+
+    The boundary has `wall_rows` and `wall_tiles` in the last group, and `wall_slot` finds each
+    panel's cell among those rows.
+    """
 
     pattern: Pattern
-    tiles: Tiles
-    wall_cells: Int[AnyArray, " wall_cells"]
+    tiles: tuple[Tiles, ...]
+    row: Int[AnyArray, " cells"]
+    wall_rows: Int[AnyArray, " wall_cells"]
     wall_slot: Int[AnyArray, " walls"]
     wall_tiles: Int[AnyArray, " wall_tiles"]
     upper: Int[AnyArray, " upper"]
@@ -45,65 +55,34 @@ class Layout(eqx.Module):
 
 def make_layout(
     order: np.ndarray,
-    stencils: Stencils,
-    cells: int,
-    links: Links,
-    count: int,
-    walls: Walls,
+    groups: tuple[Stencils, ...],
+    contacts: Contacts,
+    panels: Panels,
     floors: Floors,
     mesh: Mesh | None = None,
 ) -> Layout:
-    """`cells` and `count` are the numbers of cells and links without their padding."""
-    nodes, left, right = np.asarray(stencils.nodes), links.left[:count], links.right[:count]
-    rows, tiles, width = floors.nodes // BLOCK, len(nodes) // TILE, nodes.shape[1]
-    blocks = nodes[:cells] // BLOCK
-    typical = int(np.median((nodes[:cells] != nodes[:cells, :1]).sum(axis=1))) + 1
-    touches = _incidence(np.repeat(np.arange(cells), width), blocks.ravel(), (cells, rows))
-    near = graph(left, right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
+    """All arguments are on the host."""
+    touches, (cells, rows) = contacts.touches, contacts.touches.shape
+    some = contacts.nodes[:: cells // 1000 + 1]
+    typical = int(np.median((some != some[:, :1]).sum(axis=1))) + 1
+    near = graph(contacts.left, contacts.right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
     coupled = touches.T.tocsr() @ (near @ touches) + scipy.sparse.eye_array(rows, dtype=bool)
     pattern, slots, upper = _pattern(coupled, order, floors, typical, mesh)
 
-    own = _incidence(np.arange(cells) // TILE, np.arange(cells), (tiles, cells)) @ touches
-    every = (own + _incidence(left // TILE, right, (tiles, cells)) @ touches).tocsr()
-    every.sort_indices()
-    tile = np.repeat(np.arange(tiles), np.diff(every.indptr))
-    listing = np.argsort(2 * tile + ~own[tile, every.indices], kind="stable")
-    local = np.empty(len(tile), np.int16)
-    local[listing] = ranks(np.diff(every.indptr))
-    numbering = scipy.sparse.csr_array((local, every.indices, every.indptr), every.shape)
+    row = np.zeros(len(panels.frames.live), np.int32)
+    live = np.concatenate([group.live for group in groups])
+    row[np.concatenate([group.cells for group in groups])[live]] = np.flatnonzero(live)
+    index = _Indexer(contacts, panels.links, row, slots, len(pattern.mirror) - 1)
+    tiles = tuple(index.tiles(group, typical if floors.roomy else None) for group in groups)
 
-    def size(needed: int, usual: int) -> int:
-        return stepped(needed, usual) if floors.roomy else int(needed)
-
-    dump, heights = len(pattern.mirror) - 1, np.diff(own.indptr)
-    height = size(heights.max(), 3 * typical // 5 + 10)
-    breadth = size(max(np.diff(every.indptr).max(), height), height + 8)
-    listed = table(tile, every.indices[listing], (tiles, breadth), -1)
-    most = size(np.bincount(left // TILE).max(initial=1), 3 * TILE)
-    tile_links = table(left // TILE, np.arange(count), (tiles, most), len(links.left) - 1)
-
-    def of_tiles(tile: np.ndarray) -> tuple[np.ndarray, ...]:
-        def positions(stencil: np.ndarray) -> np.ndarray:
-            found = _sample(numbering, tile[:, None, None], stencil // BLOCK)
-            return BLOCK * found + (stencil % BLOCK).astype(np.int16)
-
-        rows, columns = listed[tile, :height, None], listed[tile, None]
-        targets = _sample(slots, np.maximum(rows, 0), np.maximum(columns, 0)) - 1
-        real = (
-            (np.arange(height) < heights[tile, None])[..., None] & (columns >= 0) & (targets >= 0)
-        )
-        inner = positions(nodes.reshape(tiles, TILE, width)[tile])
-        return inner, positions(nodes[links.right[tile_links[tile]]]), np.where(real, targets, dump)
-
-    batches = np.array_split(np.arange(tiles, dtype=np.int32), tiles // TILES_PER_BATCH + 1)
-    inner, across, targets = map(np.concatenate, zip(*in_threads(of_tiles, batches), strict=True))
-
-    wall_cells, wall_slot = np.unique(walls.cell, return_inverse=True)
-    wall_tiles = np.unique(wall_cells // TILE)
+    before = len(live) - len(groups[-1].live)
+    wall_rows, wall_slot = np.unique(row[panels.walls.cell] - before, return_inverse=True)
+    wall_tiles = np.unique(wall_rows // TILE)
     return Layout(
         pattern,
-        Tiles(inner, across, tile_links, targets),
-        wall_cells=padded(wall_cells, rung(len(wall_cells), floors.boundary), wall_cells[0]),
+        tiles,
+        row,
+        wall_rows=padded(wall_rows, rung(len(wall_rows), floors.boundary), wall_rows[0]),
         wall_slot=wall_slot,
         wall_tiles=padded(
             wall_tiles, rung(len(wall_tiles), max(floors.boundary // 4, MOST_DEVICES)), -1
@@ -112,15 +91,64 @@ def make_layout(
     )
 
 
+class _Indexer(NamedTuple):
+    """`slots` is one more than the number of each matrix block, and `dump` is an empty block."""
+
+    contacts: Contacts
+    links: Links
+    row: np.ndarray
+    slots: scipy.sparse.csr_array
+    dump: int
+
+    def tiles(self, group: Stencils, typical: int | None) -> Tiles:
+        """With the `typical` size of a stencil, the arrays get room for other clouds."""
+
+        def size(needed: int, usual: int) -> int:
+            return int(needed) if typical is None else stepped(needed, usual)
+
+        contacts, count, width = self.contacts, len(group.nodes) // TILE, group.nodes.shape[1]
+        real = group.cells[::TILE][group.live[::TILE]] // TILE
+        own, every = contacts.own[real], contacts.every[real]
+        tile = np.repeat(np.arange(len(real)), np.diff(every.indptr))
+        listing = np.argsort(2 * tile + ~own[tile, every.indices], kind="stable")
+        local = np.empty(len(tile), np.int16)
+        local[listing] = ranks(np.diff(every.indptr))
+        numbering = scipy.sparse.csr_array((local, every.indices, every.indptr), every.shape)
+        numbering.resize((count, every.shape[1]))
+        heights = padded(np.diff(own.indptr), count)
+        height = size(heights.max(), 3 * (typical or 0) // 5 + 10)
+        breadth = size(max(np.diff(every.indptr).max(), height), height + 8)
+        listed = table(tile, every.indices[listing], (count, breadth), -1)
+
+        home = lookup(real, contacts.left // TILE)
+        mine = np.flatnonzero(home >= 0)
+        most = size(np.bincount(home[mine]).max(initial=1), 3 * TILE)
+        links = table(home[mine], mine, (count, most), len(self.links.left) - 1)
+        left, right = self.links.left[links], self.links.right[links]
+        columns = np.minimum(np.arange(width), contacts.nodes.shape[1] - 1)
+
+        def of_tiles(tile: np.ndarray) -> tuple[np.ndarray, ...]:
+            def positions(stencil: np.ndarray) -> np.ndarray:
+                found = _sample(numbering, tile[:, None, None], stencil // BLOCK)
+                return BLOCK * found + (stencil % BLOCK).astype(np.int16)
+
+            down, along = listed[tile, :height, None], listed[tile, None]
+            targets = _sample(self.slots, np.maximum(down, 0), np.maximum(along, 0)) - 1
+            used = (np.arange(height) < heights[tile, None])[..., None] & (along >= 0)
+            inner = positions(group.nodes.reshape(count, TILE, width)[tile])
+            across = positions(contacts.nodes[right[tile, :, None], columns])
+            return inner, across, np.where(used & (targets >= 0), targets, self.dump)
+
+        batches = np.array_split(np.arange(count, dtype=np.int32), count // TILES_PER_BATCH + 1)
+        inner, across, targets = map(
+            np.concatenate, zip(*in_threads(of_tiles, batches), strict=True)
+        )
+        return Tiles(inner, across, links, left % TILE, self.row[right], targets)
+
+
 def _sample(matrix: scipy.sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     rows, columns = np.broadcast_arrays(rows, columns)
     return matrix[rows.ravel(), columns.ravel()].reshape(rows.shape)
-
-
-def _incidence(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
 
 def _pattern(

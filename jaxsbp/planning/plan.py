@@ -6,11 +6,11 @@ from jaxtyping import Float, Int
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.padding import AnyArray
+from jaxsbp.planning.groups import Stencils
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.planning.mesh import Mesh
 from jaxsbp.planning.panels import Panels
-from jaxsbp.planning.stencils import Stencils
 
 Structure = tuple[int, Formula, int, int, tuple[int, ...]]
 
@@ -18,7 +18,7 @@ Structure = tuple[int, Formula, int, int, tuple[int, ...]]
 class Norm(eqx.Module):
     """The bound m >= fraction v + least, and a start for the barrier or the LP's solution.
 
-    `change` is in units of each cell's nodal volume.
+    `change` is in units of each cell's nodal volume. A plan that has it has one group of cells.
     """
 
     fraction: Float[AnyArray, ""]
@@ -37,7 +37,7 @@ class Plan(eqx.Module):
 
     mesh: Mesh
     panels: Panels
-    stencils: Stencils
+    groups: tuple[Stencils, ...]
     layout: Layout
     locator: Locator
     norm: Norm

@@ -33,6 +33,8 @@ class Reach:
         self.neighbours, self.piece = graph(left, right, count), components(left, right, count)
         leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
         self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
+        self.metric = cloud.metric[cloud.index.query(self.anchors, workers=-1)[1]]
+        self.stretched = (self.metric != np.eye(probe.dim)).any(axis=(1, 2))
         self.home = cells.locate(cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
@@ -67,6 +69,10 @@ class Reach:
             radius = distance[:, -1].copy() if asked < total else np.full(len(here), np.inf)
             distance[self.piece[self.home[node]] != self.piece[here, None]] = np.inf
             near = np.flatnonzero(distance[:, -1] > self.clearance[here])
+            rows = np.flatnonzero(self.stretched[here])
+            gaps = self.cloud.points[node[rows]] - self.anchors[here[rows], None]
+            measured = np.linalg.norm(gaps @ self.metric[here[rows]], axis=2)
+            distance[rows] = np.maximum(distance[rows], measured)
             distance[near] += self._detours(here[near], radius[near], self.home[node[near]])
             moved = np.flatnonzero((np.diff(np.minimum(distance, 1e300), axis=1) < 0).any(axis=1))
             order = np.argsort(distance[moved], axis=1, kind="stable")

@@ -1,17 +1,17 @@
 """The nodes from which each cell's operators are made."""
 
 from functools import cache
-from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsbp.errors import InputError
-from jaxsbp.padding import AnyArray, padded
+from jaxsbp.padding import padded
+from jaxsbp.planning.groups import Stencils
 from jaxsbp.planning.indexing import in_threads
 from jaxsbp.planning.reach import Reach
 from jaxsbp.planning.sizes import Floors, stepped
+from jaxsbp.planning.tapers import fit_taper, taper
 from jaxsbp.polynomials import basis_size, gauss, monomials
 
 # By dimension and degree, the nodes in a wide stencil before it grows.
@@ -38,21 +38,6 @@ SHIFT = 1e-14
 RANK = 1e-9
 
 
-class Stencils(eqx.Module):
-    """Each cell lists `count` nodes. Where `stretch` is 1 the farthest has weight zero."""
-
-    nodes: Int[AnyArray, "cells stencil"]
-    count: Int[AnyArray, " cells"]
-    stretch: Float[AnyArray, " cells"]
-    tapered: bool = eqx.field(static=True)
-
-
-def taper(gaps: Any, listed: Any, stretch: Any) -> Any:
-    """f = 1 - (d / r)², where r is the distance of the farthest listed node. NumPy or JAX."""
-    squares = (gaps * gaps).sum(axis=-1) * listed
-    return (1 - squares / (squares.max(axis=-1, keepdims=True) * stretch[..., None] ** 2)) * listed
-
-
 class Selection:
     """Stencils while they are chosen. `nodes` is padded with -1."""
 
@@ -68,28 +53,35 @@ class Selection:
         else:
             self._choose_as_paper()
 
-    def widen(self, cells: np.ndarray) -> bool:
-        """Grow the given stencils by one step, and say whether any could."""
+    def holding(self, marked: Bool[np.ndarray, " nodes"]) -> Int[np.ndarray, " cells"]:
+        """The cells whose stencils list a marked node."""
+        return np.flatnonzero(np.append(marked, False)[self.nodes].any(axis=1))
+
+    def widen(self, cells: np.ndarray, steps: int = 1) -> bool:
+        """Grow the given stencils, and say whether any could."""
         cells = cells[
             (self.size[cells] < self.reach.available(cells)) & (self.size[cells] < HOPELESS)
         ]
         for size in np.unique(self.size[cells])[::-1]:
-            self._assign(cells[self.size[cells] == size], int(np.ceil(GROWTH * size)))
+            self._assign(cells[self.size[cells] == size], int(np.ceil(GROWTH**steps * size)))
         return bool(len(cells))
 
-    def stencils(self, count: int, floors: Floors) -> Stencils:
-        listed = (self.nodes >= 0).sum(axis=1)
-        width = -(-listed.max() // 4) * 4
+    def stencils(self, rows: Int[np.ndarray, " rows"], floors: Floors) -> Stencils:
+        """The group of the given cells, in which -1 is padding."""
+        cells = np.maximum(rows, rows[0]).astype(np.int32)
+        nodes = self.nodes[cells]
+        listed = (nodes >= 0).sum(axis=1, dtype=np.int32)
+        width = listed.max()
         if floors.roomy and self.tapered:
             usual = self.first + 1
-            width = stepped(listed.max(), max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
+            width = stepped(width, max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
         elif floors.roomy:
-            width = max(width, basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree)
-        nodes = padded(self.nodes[:, : listed.max()].T, width, -1).T
+            usual = basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree
+            width = max(-(-width // 4) * 4, usual)
+        nodes = padded(nodes[:, : listed.max()].T, width, -1).T
         nodes = np.where(nodes < 0, nodes[:, :1], nodes)
-        arrays = nodes, listed.astype(np.int32), self.stretch
-        nodes, listed, stretch = (padded(array, count, array[0]) for array in arrays)
-        return Stencils(nodes, listed, stretch, self.tapered)
+        shape = self.stretch[cells], self.reach.metric[cells]
+        return Stencils(cells, rows >= 0, nodes, listed, *shape, self.tapered)
 
     def _store(self, cells: np.ndarray, nodes: np.ndarray) -> None:
         if (extra := nodes.shape[1] - self.nodes.shape[1]) > 0:
@@ -125,7 +117,9 @@ class Selection:
         largest = np.zeros(len(self.reach.home) + 1)
         for cells in _batches(np.arange(len(self.size)), self.nodes.shape[1]):
             nodes = self.nodes[cells, : self.size[cells].max() + 1]
-            f = taper(self._gaps(cells, nodes), nodes >= 0, self.stretch[cells])
+            f = taper(
+                self._gaps(cells, nodes) @ self.reach.metric[cells], nodes >= 0, self.stretch[cells]
+            )
             np.maximum.at(largest, nodes.ravel(), f.ravel())
         return largest[:-1]
 
@@ -136,11 +130,12 @@ class Selection:
         def measure(batch: np.ndarray) -> np.ndarray:
             nodes = self.nodes[batch, :size]
             gaps = self._gaps(batch, nodes)
-            f = taper(gaps, nodes >= 0, self.stretch[batch])[..., None]
+            measured = gaps @ self.reach.metric[batch]
+            f = taper(measured, nodes >= 0, self.stretch[batch])
             vandermonde = monomials(gaps, 2 * self.degree - 1)
             mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
             rule = _amplification(f, vandermonde, mean) / RULE_AMPLIFICATION[self.degree]
-            fit = _amplification(f**3, vandermonde[..., :low], np.eye(1, low))
+            fit = _amplification(fit_taper(measured, f), vandermonde[..., :low], np.eye(1, low))
             return np.maximum(rule, fit / FIT_AMPLIFICATION[self.degree])
 
         batches = _batches(cells, size * self.moments.shape[1])
@@ -175,6 +170,7 @@ class Selection:
 
 def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Σ|w| for the w of least |w / f| with Vᵀw = moments, and infinity if V is singular."""
+    f = f[..., None]
     scaled, slot = f * vandermonde, np.arange(vandermonde.shape[2])
     gram = scaled.swapaxes(1, 2) @ scaled
     # The normal equations serve unless they are in doubt, and the shift keeps them solvable.

@@ -1,8 +1,8 @@
-"""Sparse LU factorisation on the host, by SuperLU."""
+"""Sparse LU on the host: by fronts, or by SuperLU where those need more pivoting."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,21 +10,28 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxsbp.solvers.control import on_host, shaped
+from jaxsbp.solvers.frontal import Factors
+from jaxsbp.sparse import BLOCK, SparseMatrix
 
-# Diagonal pivots keep the fill of a symmetric ordering, and are safe when MJ is definite.
-DIAGONAL_PIVOTS = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
-# A diagonal entry below this share of its row is too small a pivot to try.
-LEAST_PIVOT = 1e-8
-# Residuals for a random right-hand side: diagonal pivots must earn their place, while pivoted
-# factors are refused only if the matrix is singular, which leaves about 1 / sqrt(N) or more.
-DIAGONAL_RESIDUAL = 1e-8
+# Residuals for a random right-hand side. Fronts, which pivot little, must earn their place, while
+# SuperLU's factors are refused only if the matrix is singular, which leaves 1 / sqrt(N) or more.
+FRONTAL_RESIDUAL = 1e-8
 PIVOTED_RESIDUAL = 1e-5
 
-Assembler = Callable[[Any], scipy.sparse.csr_array | None]
+
+class Assembled(NamedTuple):
+    """A matrix on `fields` unknowns at each node, and the nodes in the inner order."""
+
+    matrix: scipy.sparse.csr_array
+    order: np.ndarray
+    fields: int
+
+
+Assembler = Callable[[Any], Assembled | None]
+
+
+def on_one_field(matrix: SparseMatrix) -> Assembled:
+    return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size], 1)
 
 
 def direct_solve(assemble: Assembler, data: Any, b: Any, transpose: bool) -> tuple[Any, Any]:
@@ -50,7 +57,7 @@ def _solve_batch(
         matrix = assemble(jax.tree.map(partial(_member, matrices, index), data))
         users = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
         assembled[users] = matrix is not None
-        solve = None if matrix is None else _factorise(matrix, transpose)
+        solve = None if matrix is None else factorise(matrix, transpose)
         if solve is not None:
             columns = np.moveaxis(b[users], -2, 0)
             solved = solve(columns.reshape(len(columns), -1))
@@ -62,31 +69,30 @@ def _member(batch: tuple[int, ...], index: tuple[int, ...], leaf: np.ndarray) ->
     return np.broadcast_to(leaf, batch + leaf.shape[len(batch) :])[index]
 
 
-def _factorise(matrix: scipy.sparse.csr_array, transpose: bool) -> Callable | None:
+def factorise(assembled: Assembled, transpose: bool) -> Callable | None:
     """b ↦ A⁻¹b or A⁻ᵀb, or None if A is singular."""
+    matrix, order, fields = assembled
     largest = abs(matrix).max(axis=1).toarray().reshape(-1, 1)
     if not (np.isfinite(largest).all() and largest.all()):
         return None
-    scaled = (scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix).tocsc()
+    scaled = scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix
     probe = np.random.default_rng(0).standard_normal(largest.shape)
-    for factors, tolerance in _attempts(scaled):
-        with np.errstate(all="ignore"):
+    unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
+    with np.errstate(all="ignore"):
+        for factors, tolerance in _attempts(scaled, unknowns, fields * BLOCK):
             error = np.linalg.norm(scaled @ factors.solve(probe) - probe)
-        if error <= tolerance * np.linalg.norm(probe):
-            return partial(_refined_solve, scaled, largest, factors, transpose)
+            if error <= tolerance * np.linalg.norm(probe):
+                return partial(_refined_solve, scaled, largest, factors, transpose)
     return None
 
 
-def _attempts(matrix: scipy.sparse.csc_array) -> Iterator[tuple[Any, float]]:
-    choices: list[tuple[dict, float]] = [({}, PIVOTED_RESIDUAL)]
-    if abs(matrix.diagonal()).min() > LEAST_PIVOT:
-        choices.insert(0, (DIAGONAL_PIVOTS, DIAGONAL_RESIDUAL))
-    for options, tolerance in choices:
-        try:
-            yield scipy.sparse.linalg.splu(matrix, **options), tolerance
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise
+def _attempts(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, float]]:
+    yield Factors(matrix, order, unit), FRONTAL_RESIDUAL
+    try:
+        yield scipy.sparse.linalg.splu(matrix.tocsc()), PIVOTED_RESIDUAL
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
 
 
 def _refined_solve(

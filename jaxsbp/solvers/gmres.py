@@ -1,5 +1,6 @@
-"""Restarted GMRES, wholly on the device."""
+"""Restarted and preconditioned GMRES, wholly on the device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.jacobi import PATCH, applied, diagonal_patches, inverted
 from jaxsbp.padding import pad, trim
+from jaxsbp.shards import whole
 from jaxsbp.solvers.arnoldi import JacobianMap, MatrixMap, extend
 from jaxsbp.solvers.control import nan_unless
 from jaxsbp.solvers.system import per_node
+from jaxsbp.sparse import SparseMatrix
 
 # At this length, orthogonalisation costs about as much as the product with a wide stencil.
 RESTART = 40
@@ -24,6 +28,8 @@ ACCEPTED = 1e-8
 STALLED = 0.999
 # Fifty times what advection on 100,000 nodes needs.
 MOST_RESTARTS = 5000
+# Moves the patches away from singular, which those of a skew operator, or of padding, can be.
+SHIFT = 0.01
 
 
 def gmres(jacobian: JacobianMap, mass: Any, b: Any, transpose: bool) -> Float[Array, "nodes ..."]:
@@ -41,16 +47,32 @@ def _scaled_solve(jacobian: JacobianMap, mass: Array, b: Array, transpose: bool)
         squares = eqx.tree_at(lambda a: a.blocks, jacobian.matrix, replace_fn=jnp.square)
         norms = jnp.sqrt(squares @ jnp.ones(len(b)))
         diagonal = mass * jnp.where(norms == 0, 1.0, norms)
-    right = per_node(diagonal**-0.5, b)
-    left = per_node(mass, b) * right
+    right = diagonal**-0.5
+    left = mass * right
     if transpose:
         left, right = right, left
-    product = jacobian.product(transpose)
-    y = _iterate(lambda v: (left * product(right * v.reshape(b.shape))).ravel(), (left * b).ravel())
-    return right * y.reshape(b.shape)
+    if isinstance(jacobian, MatrixMap):
+        matrix = (jacobian.matrix.T if transpose else jacobian.matrix).scale(left, right)
+        return per_node(right, b) * _with_patches(matrix, per_node(left, b) * b)
+    product, left, right = jacobian.product(transpose), per_node(left, b), per_node(right, b)
+    return right * _iterate(lambda v: left * product(right * v), left * b)
 
 
-def _iterate(product: Any, b: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+def _with_patches(matrix: SparseMatrix, b: Array) -> Array:
+    """In the inner order, with block Jacobi from the right. The matrix's rows are about 1 long."""
+    pattern = matrix.pattern
+    patches = diagonal_patches(pattern, matrix.blocks, PATCH)
+    sign = jnp.where(jnp.einsum("pii->", patches) > 0, 1.0, -1.0)
+    inverses = inverted(patches, jnp.full(len(b), sign * SHIFT))
+    y = _iterate(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
+    return whole(applied(inverses, y), pattern.mesh)[pattern.rank]
+
+
+def _iterate(matrix: Callable[[Array], Array], field: Array) -> Array:
+    def product(v: Array) -> Array:
+        return matrix(v.reshape(field.shape)).ravel()
+
+    b = field.ravel()
     size = len(b) if len(b) <= FULL_BASIS else RESTART
     scale = jnp.linalg.norm(b)
 
@@ -67,4 +89,4 @@ def _iterate(product: Any, b: Float[Array, " unknowns"]) -> Float[Array, " unkno
         return x, residual, jnp.linalg.norm(residual), length, count + 1
 
     x, _, length, _, _ = jax.lax.while_loop(going, restart, (0 * b, b, scale, jnp.inf, 0))
-    return nan_unless(length <= ACCEPTED * scale, x)
+    return nan_unless(length <= ACCEPTED * scale, x.reshape(field.shape))

@@ -7,11 +7,10 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.solvers.arnoldi import AutodiffMap, jacobian_map
 from jaxsbp.solvers.control import namespace, repeat
-from jaxsbp.solvers.direct import direct_solve
+from jaxsbp.solvers.direct import direct_solve, on_one_field
 from jaxsbp.solvers.gmres import gmres
-from jaxsbp.solvers.probing import probed_solve, row_width
+from jaxsbp.solvers.probing import probed_solve
 from jaxsbp.solvers.system import System
-from jaxsbp.sparse import SparseMatrix
 
 METHODS = ("auto", "direct", "gmres")
 # Entries of LU factors that fit in about 4 GB.
@@ -26,7 +25,7 @@ def choose_method(method: str, system: System, u: Any) -> str:
         raise InputError(f'method must be "auto", "direct" or "gmres", not {method!r:.60}.')
     if method != "auto" or system.pattern is None:
         return method
-    width = row_width(system.pattern)
+    width = system.pattern.width
     fields = u.size // len(u) if system.jacobian is None else 1
     entries, stencils = width * len(u) * fields**2, max(len(u) / width, 2.0)
     # The fill of nested dissection, whose separators are one stencil thick.
@@ -43,7 +42,7 @@ def solve_linear(system: System, t: Any, u: Any, b: Any, method: str, transpose:
     b = xp.asarray(b)
     if system.jacobian is not None:
         matrix = system.jacobian(t, u)
-        x, _ = direct_solve(SparseMatrix.to_scipy, matrix, b.reshape(len(b), -1), transpose)
+        x, _ = direct_solve(on_one_field, matrix, b.reshape(len(b), -1), transpose)
         return x.reshape(b.shape)
     jacobian = AutodiffMap(system.rhs, t, u)
     state = probed_solve(jacobian, system.pattern, b, transpose)

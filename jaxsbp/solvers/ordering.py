@@ -1,4 +1,4 @@
-"""A linear problem is stepped in its matrix's own order, where only halos pass between devices."""
+"""A linear problem is stepped in its matrix's own order: packed, or with halos between devices."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,11 +8,15 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxsbp.padding import pad, trim
+from jaxsbp.padding import is_traced, pad, trim
 from jaxsbp.shards import split, whole
+from jaxsbp.solvers.packing import pack
 from jaxsbp.solvers.schedule import Solution
 from jaxsbp.solvers.system import System, instant
-from jaxsbp.sparse import Pattern, SparseMatrix
+from jaxsbp.sparse import Pattern
+
+# Up to this many nodes the matrix stays in cache, and its layout matters little.
+PACK_ABOVE = 4096
 
 
 class Ordered(NamedTuple):
@@ -32,12 +36,16 @@ class Ordered(NamedTuple):
 
 
 def stepping_order(problem: Any, system: System, u: Array, *, traced: bool) -> Ordered:
-    """The inner order, if the problem is rhs = J u + load(t) and its rows are in shards."""
-    divided = system.pattern is not None and system.pattern.mesh is not None
-    if not (divided and system.linear and system.jacobian and hasattr(problem, "load")):
+    """The inner order, if the problem is rhs = J u + load(t), and is large or in shards."""
+    pattern = system.pattern
+    worthwhile = pattern is not None and (pattern.mesh is not None or len(u) > PACK_ABOVE)
+    if not (worthwhile and system.linear and system.jacobian and _has_load(problem)):
         return Ordered(system, u, None, len(u))
-    t = instant(0.0)
+    t, fields = instant(0.0), u.size // len(u)
     matrix = system.jacobian(t, u)
+    product: Any = Partial(Pattern.multiply, matrix.pattern, matrix.blocks)
+    if matrix.pattern.mesh is None and (fields > 1 or not is_traced(matrix)):
+        product = pack(matrix, fields)
     load = (
         eqx.filter_closure_convert(lambda t: problem.load(t), t)
         if traced
@@ -46,17 +54,26 @@ def stepping_order(problem: Any, system: System, u: Array, *, traced: bool) -> O
     pattern = matrix.pattern
     mass, state = (_inner(pattern, pad(a, len(pattern.order))) for a in (system.mass, u))
     return Ordered(
-        replace(system, rhs=Partial(_rhs, matrix, load), mass=mass), state, pattern, len(u)
+        replace(system, rhs=Partial(_rhs, pattern, product, load), mass=mass),
+        state,
+        pattern,
+        len(u),
     )
+
+
+def _has_load(problem: Any) -> bool:
+    """A subclass with its own `rhs` has not kept the `load` that it inherits."""
+    owners = (vars(kind) for kind in type(problem).__mro__)
+    return next(("load" in own for own in owners if "load" in own or "rhs" in own), False)
 
 
 def _load(problem: Any, t: Array) -> Array:
     return problem.load(t)
 
 
-def _rhs(matrix: SparseMatrix, load: Any, t: Array, u: Array) -> Array:
-    forcing = _inner(matrix.pattern, pad(whole(load(t), matrix.pattern.mesh), len(u)))
-    return (matrix.pattern.multiply(matrix.blocks, u).T + forcing.T).T
+def _rhs(pattern: Pattern, product: Any, load: Any, t: Array, u: Array) -> Array:
+    forcing = _inner(pattern, pad(whole(load(t), pattern.mesh), len(u)))
+    return product(u) + forcing.reshape(forcing.shape + (1,) * (u.ndim - forcing.ndim))
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.padding import is_traced, rung
 from jaxsbp.solvers.arnoldi import AutodiffMap
 from jaxsbp.solvers.control import namespace, on_host, repeat, shaped
-from jaxsbp.solvers.direct import direct_solve
+from jaxsbp.solvers.direct import Assembled, direct_solve
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 # The reach, in stencils, that stands for a dense matrix.
@@ -32,11 +32,6 @@ COLOURS_PER_ENTRY = 6
 MISMATCH = 1e-11
 
 
-def row_width(pattern: Pattern) -> float:
-    """Stored entries per row, padding included."""
-    return pattern.columns.size * BLOCK**2 / len(pattern.order)
-
-
 def probed_solve(
     jacobian: AutodiffMap, pattern: Pattern | None, b: Any, transpose: bool
 ) -> tuple[Any, Any]:
@@ -46,7 +41,7 @@ def probed_solve(
     last = DENSE if b.size <= LARGEST_DENSE else DENSE - 1
     most = count
     if pattern is not None and last < DENSE:
-        most = min(count, int(COLOURS_PER_ENTRY * row_width(pattern)))
+        most = min(count, int(COLOURS_PER_ENTRY * pattern.width))
 
     def attempt(state: tuple) -> tuple:
         reach = state[0]
@@ -111,7 +106,7 @@ def _probe(
     return products, v.ravel(), product(v).ravel()
 
 
-def _assemble(data: tuple) -> scipy.sparse.csr_array | None:
+def _assemble(data: tuple) -> Assembled | None:
     """The matrix that the probes describe, or None if it is not the Jacobian."""
     pattern, reach, colours, products, v, expected = data
     if colours.max() >= len(products):
@@ -123,4 +118,5 @@ def _assemble(data: tuple) -> scipy.sparse.csr_array | None:
     matrix.eliminate_zeros()
     with np.errstate(invalid="ignore"):
         wrong = abs(matrix @ v - expected) > MISMATCH * (abs(matrix) @ abs(v))
-    return None if wrong.any() else matrix
+    order = np.arange(len(colours)) if pattern is None else pattern.order[: len(colours)]
+    return None if wrong.any() else Assembled(matrix, order, blocks.shape[1])

@@ -20,13 +20,15 @@ from jaxsbp.solvers.control import nan_unless
 from jaxsbp.solvers.ordering import stepping_order
 from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, time_span
 from jaxsbp.solvers.spectrum import dominant
-from jaxsbp.solvers.stability import Monitor, amplifies, observe
+from jaxsbp.solvers.stability import SAFE_RADIUS, Monitor, amplifies, observe
 from jaxsbp.solvers.system import System, instant, prepare
 
 # dt times the spectral radius: 2, well inside the stable 2.6, less the error of a rough radius.
 COURANT = 1.99
 # A time step needs the radius to a few digits only.
 RADIUS_TOLERANCE = 1e-4
+# And a given step that is well inside the stable one needs only this.
+ROUGH = 0.1
 # The radius says nothing of how fast the data change, so even a short run gets this many steps.
 LEAST_STEPS = 16
 # A default beyond this would run for days, and points to a mistake.
@@ -104,6 +106,10 @@ def _require_positive(mass: Any) -> None:
 def _step_counts(system: System, u: Array, span: Span, steps: int | None) -> list[int]:
     """The numbers of steps to try in turn."""
     duration = float(span.t_final - span.t0)
+    if steps is not None:
+        rough = abs(dominant(system, instant(span.t0), u, ROUGH).value)
+        if (1 + 2 * ROUGH) * rough * duration / steps <= SAFE_RADIUS:
+            return [steps]
     value = complex(dominant(system, instant(span.t0), u, RADIUS_TOLERANCE).value)
     needed = duration * abs(value) / COURANT
     if steps is not None:

@@ -1,0 +1,60 @@
+"""A matrix laid out for very many products, whose cost is that of reading it from memory."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.padding import is_traced, rung
+from jaxsbp.planning.indexing import ranks
+from jaxsbp.sparse import BLOCK, IN_BOUNDS, STRIP, SparseMatrix
+
+# The rows and columns of a strip. One field wants the fewest zeros, and many the fewest gathers.
+ONE_FIELD = 4, 16
+MANY_FIELDS = 8, 32
+
+
+class Packed(eqx.Module):
+    """Strips of consecutive rows, in the inner order, that share a list of single columns."""
+
+    values: Float[Array, "strips width height"]
+    columns: Int[Array, "strips width"]
+    rows: Int[Array, " strips"]
+
+    def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..."]:
+        near = u.reshape(len(u), -1).at[self.columns].get(**IN_BOUNDS)
+        if near.shape[2] == 1:
+            parts = (self.values[..., None] * near[:, :, None]).sum(axis=1)
+        else:
+            parts = jnp.einsum("swh,swk->shk", self.values, near)
+        # Fused into the scatter, the products would run on one thread.
+        parts = jax.lax.optimization_barrier(parts)
+        total = jnp.zeros((len(u) // parts.shape[1], *parts.shape[1:]))
+        return total.at[self.rows].add(parts, indices_are_sorted=True, **IN_BOUNDS).reshape(u.shape)
+
+
+def pack(matrix: SparseMatrix, fields: int) -> Packed:
+    """A concrete matrix also sheds its columns of zeros, which are about a quarter of it."""
+    if is_traced(matrix):
+        pattern = matrix.pattern
+        columns: Any = BLOCK * pattern.columns[..., None] + jnp.arange(BLOCK, dtype=np.int32)
+        values: Any = matrix.blocks.swapaxes(1, 2).reshape(-1, STRIP * BLOCK, BLOCK)
+        return Packed(values, columns.reshape(len(values), -1), pattern.rows)
+    height, width = ONE_FIELD if fields == 1 else MANY_FIELDS
+    tall = matrix._in_inner_order().tobsr((height, 1))
+    counts = np.diff(tall.indptr)
+    strips = -(-counts // width)
+    slot = width * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
+    strips[-1] += rung(strips.sum()) - strips.sum()
+    values, columns = (
+        np.zeros((strips.sum() * width, height)),
+        np.zeros(strips.sum() * width, np.int32),
+    )
+    values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
+    rows = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
+    return jax.device_put(
+        Packed(values.reshape(-1, width, height), columns.reshape(-1, width), rows)
+    )
