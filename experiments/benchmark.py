@@ -9,6 +9,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,10 +19,13 @@ import scipy.spatial
 
 import jaxsbp as sbp
 from experiments.cases import Case, box_circle, exponential_problem
+from experiments.stages import stage_times
 from jaxsbp.planning.stencils import WIDE
+from jaxsbp.solvers.packing import pack
 
-ROUNDS = 2
-STEPS = 20
+ROUNDS = 3
+# A step is timed as the difference between runs of these lengths, which leaves the set-up out.
+STEPS = 5, 45
 
 
 def cloud(count: int, seed: int = 0) -> Case:
@@ -40,6 +44,12 @@ def race(name: str, first: Callable[[], Any], second: Callable[[], Any]) -> None
     a, b = np.min([(seconds(first), seconds(second)) for _ in range(ROUNDS)], axis=0)
     compiling = max(cold[0] - a, 0) + max(cold[1] - b, 0)
     print(f"{name}: {a:.3g} s / {b:.3g} s = {a / b:.2f}; compiling {compiling:.0f} s", flush=True)
+
+
+def peak_memory() -> float:
+    """In GiB: the device's if it keeps count, and otherwise the process's."""
+    host = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host) / 2**30
 
 
 def in_fresh_process(task: Callable[..., Any], *arguments: Any) -> Any:
@@ -77,6 +87,10 @@ def construction(count: int) -> None:
                 for axis in ([1, 0], [0, 1])
             ],
         )
+        with stage_times() as times:
+            sbp.operators(x, domain, degree=p)
+        stages = ", ".join(f"{stage} {t:.2f} s" for stage, t in times.items())
+        print(f"  {stages}; peak {peak_memory():.1f} GiB", flush=True)
 
 
 def gradient(count: int) -> None:
@@ -97,45 +111,65 @@ def stepping(count: int) -> None:
     nodes = nodes[scipy.spatial.KDTree(nodes).indices]
     problem = sbp.Advection(sbp.operators(nodes, domain, degree=2), [1.0, 1.0])
     matrix, dt = problem.matrix.to_scipy(), 0.02 / len(nodes) ** 0.5
-    run = jax.jit(lambda problem, u: sbp.rk4(problem, u, STEPS * dt, steps=STEPS).u)
 
-    def with_scipy(u: np.ndarray) -> np.ndarray:
-        for _ in range(STEPS):
+    def with_scipy(u: np.ndarray, steps: int) -> np.ndarray:
+        for _ in range(steps):
             k1 = matrix @ u
             k2 = matrix @ (u + dt / 2 * k1)
             k3 = matrix @ (u + dt / 2 * k2)
             u = u + dt / 6 * (k1 + 2 * (k2 + k3) + matrix @ (u + dt * k3))
         return u
 
+    def with_jaxsbp(u: np.ndarray, steps: int) -> Any:
+        return sbp.rk4(problem, u, steps * dt, steps=steps).u
+
+    # Two arrays that are far larger than the caches, for one pass through a dot product.
+    stream, dot = (jax.numpy.full(2**25, a) for a in (1.0, 2.0)), jax.jit(jax.numpy.vdot)
+    read = partial(dot, *stream)
+    bandwidth = 2 * 8 * 2**25 / min(seconds(read) for _ in range(10))
     pulse = np.exp(-50 * ((nodes - 0.2) ** 2).sum(axis=1))
     for name, u in (("one field", pulse), ("8 fields", np.outer(pulse, np.arange(1.0, 9)))):
-        np.testing.assert_allclose(run(problem, u), with_scipy(u), atol=1e-9)
-        race(
-            f"RK4 speed over SciPy, {name}", lambda u=u: with_scipy(u), lambda u=u: run(problem, u)
+        np.testing.assert_allclose(with_jaxsbp(u, STEPS[0]), with_scipy(u, STEPS[0]), atol=1e-9)
+        runs = [partial(run, u, n) for run in (with_scipy, with_jaxsbp) for n in STEPS]
+        best = np.min([[seconds(run) for run in runs] for _ in range(ROUNDS)], axis=0)
+        theirs, ours = (best[1::2] - best[::2]) / (STEPS[1] - STEPS[0])
+        moved = 4 * sum(a.nbytes for a in jax.tree.leaves(pack(problem.matrix, u.size // len(u))))
+        print(
+            f"RK4 speed over SciPy, {name}: {1e3 * theirs:.3g} ms / {1e3 * ours:.3g} ms = "
+            f"{theirs / ours:.2f}; set-up {best[2] - STEPS[0] * ours:.2f} s; reads "
+            f"{moved / ours / 1e9:.1f} GB/s of {bandwidth / 1e9:.1f}",
+            flush=True,
         )
-    blocks, total = problem.matrix.blocks, jax.jit(lambda a: (a * a).sum(axis=(1, 2)))
-    race(
-        "RK4 speed over that of reading its matrix",
-        lambda: [total(blocks).block_until_ready() for _ in range(4 * STEPS)],
-        lambda: run(problem, pulse),
+
+
+def reverse(_: int) -> None:
+    problem, steps = sbp.Advection(sbp.operators(*cloud(1300)[:2], degree=2), [1.0, 1.0]), 10_000
+    slope = jax.jit(jax.grad(lambda u, problem: sbp.rk4(problem, u, 1.0, steps=steps).u.sum()))
+    compiled = slope.lower(u := problem.ops.mass, problem).compile()
+    held = compiled.memory_analysis().temp_size_in_bytes / 2**20
+    print(
+        f"reverse mode through {steps:,} steps: {seconds(lambda: compiled(u, problem)):.1f} s, "
+        f"{held:.0f} MiB, where the states alone would take {steps * u.nbytes / 2**20:.0f}"
     )
 
 
 def steady(count: int) -> None:
     problem = exponential_problem(sbp.operators(*cloud(count)[:2], degree=2))
     matrix, load = problem.matrix.to_scipy().tocsc(), problem.rhs(0.0, 0 * problem.ops.mass)
-    ours = min(seconds(lambda: sbp.solve_steady(problem)) for _ in range(ROUNDS))
+    solves = {m: partial(sbp.solve_steady, problem, method=m) for m in ("auto", "gmres")}
+    first = [seconds(solve) for solve in solves.values()]
     theirs = seconds(lambda: scipy.sparse.linalg.spsolve(matrix, np.asarray(load)))
-    print(
-        f"steady speed over spsolve: {theirs:.3g} s / {ours:.3g} s = {theirs / ours:.2f}",
-        flush=True,
-    )
+    for (method, solve), cold in zip(solves.items(), first, strict=True):
+        ours = min(seconds(solve), cold)
+        print(
+            f"steady speed over spsolve, {method}: {theirs:.3g} s / {ours:.3g} s = {theirs / ours:.2f}"
+        )
 
 
 def _warm_build(count: int) -> tuple[float, float]:
     nodes, domain, _ = cloud(count)
     best = min(seconds(lambda: sbp.operators(nodes, domain, degree=2)) for _ in range(2))
-    return best, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return best, peak_memory()
 
 
 def scaling(count: int) -> None:
@@ -145,15 +179,22 @@ def scaling(count: int) -> None:
     )
 
 
+def _device() -> str:
+    return jax.devices()[0].device_kind
+
+
 def main() -> None:
-    parts = {f.__name__: f for f in (start, construction, gradient, stepping, steady, scaling)}
+    parts = {
+        f.__name__: f for f in (start, construction, gradient, stepping, reverse, steady, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--nodes", type=int, default=100_000)
     options = parser.parse_args()
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}", flush=True)
+    # Each part has a process of its own, and only one process at a time should hold a GPU.
+    print(f"JAX {jax.__version__} on {in_fresh_process(_device)}", flush=True)
     for name in options.parts:
-        parts[name](options.nodes)
+        in_fresh_process(parts[name], options.nodes)
 
 
 if __name__ == "__main__":

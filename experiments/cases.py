@@ -1,5 +1,6 @@
 """The geometries, clouds and measures of Hicken, Yan and Kaur (arXiv:2409.00809), section 5."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,6 +52,24 @@ def airfoil(n: int, seed: int = 0) -> Case:
     """The inside of x (x - 1)² = 16 y², from a grid of 5n by n."""
     domain = sbp.Domain([0, -0.1], [1, 0.1], sbp.LevelSet(_foil))
     return Case(sbp.jittered_grid(domain, (5 * n, n), seed=seed), domain, 1 / (5 * n) ** 2 / 10)
+
+
+def _conic(x: Array, a: Array, b: Array) -> Array:
+    return 1 - a * x[0] ** 2 - b * x[1] ** 2
+
+
+def conic(seed: int, fewest: int, n: int = 8) -> Case:
+    """1 ± x²/ξ - y²/η >= 0. As in the paper, n grows until there are enough nodes."""
+    rng = np.random.default_rng(seed)
+    (xi, eta), zeta = rng.uniform(0.01, 0.99, 2), rng.choice([-1, 1])
+    domain = sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(_conic, zeta / xi, 1 / eta))
+    box = sbp.Domain([-1, -1], [1, 1])
+    for size in itertools.count(n):
+        grid = sbp.jittered_grid(box, size, seed=seed)
+        nodes = grid[domain.contains(grid)]
+        if len(nodes) >= fewest:
+            break
+    return Case(nodes, domain, 1 / (10 * size) ** 2)
 
 
 def exponential_problem(ops: sbp.Operators) -> sbp.Advection:

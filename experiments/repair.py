@@ -1,34 +1,14 @@
 """Repair the paper's coarsest clouds: random conics at n = 8, with its small bound."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from scipy.spatial import KDTree
 
 import jaxsbp as sbp
-from experiments.cases import Case
+from experiments.cases import Case, conic
 
 SAMPLES = 200
-
-
-def _conic(x: Array, a: Array, b: Array) -> Array:
-    return 1 - a * x[0] ** 2 - b * x[1] ** 2
-
-
-def conic(seed: int, degree: int, n: int = 8) -> Case:
-    """1 ± x²/ξ - y²/η >= 0. As in the paper, n grows until its smallest stencil can be filled."""
-    rng = np.random.default_rng(seed)
-    (xi, eta), zeta = rng.uniform(0.01, 0.99, 2), rng.choice([-1, 1])
-    domain = sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(_conic, zeta / xi, 1 / eta))
-    box = sbp.Domain([-1, -1], [1, 1])
-    for size in itertools.count(n):
-        grid = sbp.jittered_grid(box, size, seed=seed)
-        nodes = grid[domain.contains(grid)]
-        if len(nodes) > degree * (2 * degree + 1):
-            break
-    return Case(nodes, domain, 1 / (10 * size) ** 2)
 
 
 class Outcome(NamedTuple):
@@ -61,7 +41,9 @@ def main() -> None:
     print("| p | As given | Moving alone | Repaired | Median growth | Most | Median shift |")
     print("|---|---|---|---|---|---|---|")
     for degree in (3, 4):
-        outcomes = [outcome(conic(seed, degree), degree) for seed in range(SAMPLES)]
+        outcomes = [
+            outcome(conic(seed, degree * (2 * degree + 1) + 1), degree) for seed in range(SAMPLES)
+        ]
         good, by_moving, repaired, growth, shift = np.transpose(outcomes)
         print(
             f"| {degree} | {good.mean():.1%} | {by_moving.mean():.1%} | {repaired.mean():.1%} "

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations import Advection
+from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
@@ -14,6 +14,7 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
+from jaxsbp.linearization import Linearization
 from jaxsbp.placement import (
     Optimum,
     Sensitivity,
@@ -27,18 +28,25 @@ from jaxsbp.placement import (
 )
 from jaxsbp.planner import operators, plan
 from jaxsbp.planning.plan import Plan
-from jaxsbp.solvers import Solution, rk4, solve_steady, spectral_radius
+from jaxsbp.products import MatrixProducts
+from jaxsbp.solvers import Solution, rk4, sdirk, solve_steady, spectral_radius
 from jaxsbp.sparse import SparseMatrix
 
 __all__ = [
     "Advection",
     "Ball",
     "Box",
+    "Burgers",
+    "Diffusion",
     "Domain",
+    "Euler",
+    "FluxDifferencing",
     "HalfSpace",
     "InfeasibleNormError",
     "InputError",
     "LevelSet",
+    "Linearization",
+    "MatrixProducts",
     "Operators",
     "Optimum",
     "Plan",
@@ -67,6 +75,7 @@ __all__ = [
     "repair_nodes",
     "rk4",
     "save",
+    "sdirk",
     "sensitivity",
     "solve_steady",
     "spectral_radius",

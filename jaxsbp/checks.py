@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.padding import is_traced
+from jaxsbp.padding import is_traced, namespace
 
 
 def require_x64() -> None:
@@ -37,6 +37,11 @@ def concrete(tree: Any) -> Any:
     if is_traced(tree):
         tree = jax.lax.stop_gradient(tree)
     return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def nan_unless(ok: Any, value: Any) -> Any:
+    """`value` if `ok`, and otherwise NaN, in its derivatives too."""
+    return value * namespace(ok, value).where(ok, 1.0, np.nan)
 
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:

@@ -27,6 +27,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: Any) -> Any:
+    """JAX under a transformation, and otherwise NumPy, which compiles nothing for a new size."""
+    return jnp if is_traced(*trees) else np
+
+
 def padded(array: Any, size: int, fill: Any = 0) -> AnyArray:
     """A host array, lengthened to `size` rows with `fill`."""
     array = np.asarray(array)

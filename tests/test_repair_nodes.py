@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxsbp as sbp
-from experiments.cases import box_circle
-from experiments.repair import conic, outcome
+from experiments.cases import box_circle, conic
+from experiments.repair import outcome
 
 HOLED = box_circle(4).domain
 VOLUME = 1 - np.pi / 16
@@ -15,7 +15,7 @@ def mass(nodes, domain=HOLED, degree=2, **options):
 
 def test_coarse_conics_are_repaired_by_short_moves():
     good, by_moving, repaired, growth, shift = np.transpose(
-        [outcome(conic(seed, 4), 4) for seed in range(2)]
+        [outcome(conic(seed, 37), 4) for seed in range(2)]
     )
     assert not good.all()
     assert repaired.all() and by_moving.all()

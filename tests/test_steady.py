@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.padding import is_traced, rung
-from jaxsbp.solvers import linear, solve_steady
+from jaxsbp.solvers import direct, linear, solve_steady
 from jaxsbp.solvers.system import prepare
 from jaxsbp.sparse import BLOCK, STRIP, Pattern, SparseMatrix
 
@@ -137,10 +137,8 @@ def test_derivatives_of_a_linear_problem(method):
 
 
 def test_right_hand_sides_share_their_factors(monkeypatch):
-    base, calls, splu = affine(upwind(12)), [], scipy.sparse.linalg.splu
-    monkeypatch.setattr(
-        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
-    )
+    base, calls, factorise = affine(upwind(12)), [], direct.factorise
+    monkeypatch.setattr(direct, "factorise", lambda *a: calls.append(1) or factorise(*a))
     slopes = jax.jit(jax.jacfwd(lambda b: solve_steady(Affine(base.ops, base.matrix, b))))
     np.testing.assert_allclose(slopes(base.source), -np.linalg.inv(upwind(12).toarray()))
     assert len(calls) == 2
@@ -159,6 +157,16 @@ def test_closed_over_values_to_second_order():
 def test_line_search_tames_a_far_start():
     u = solve_steady(Own(line(6), lambda t, u: jnp.arctan(2 - u)), np.full(6, 30.0))
     np.testing.assert_allclose(u, 2, rtol=1e-14)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_continuation_passes_a_singular_start_and_a_false_minimum(start):
+    """Plain Newton cycles between 0 and 1 on the second, and its line search ends at √(2/3)."""
+    ops = line(6)
+    u = solve_steady(Own(ops, lambda t, u: 8 - (u - start) ** 3), np.full(6, start))
+    np.testing.assert_allclose(u, start + 2, rtol=1e-13)
+    u = solve_steady(Own(ops, lambda t, u: 2 * u - u**3 - 2), np.full(6, start))
+    np.testing.assert_allclose(u, np.roots([1, 0, -2, 2]).real.min(), rtol=1e-13)
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])
@@ -200,9 +208,9 @@ def test_a_jacobian_that_probing_cannot_recover():
 
 def test_auto_avoids_factors_that_do_not_fit(monkeypatch):
     system, u, _ = prepare(affine(upwind(300)), None)
-    assert linear.choose_method("auto", system, u) == "auto"
+    assert linear.LinearSolver.choose("auto", system, u).method == "auto"
     monkeypatch.setattr(linear, "LARGEST_FILL", 1000)
-    assert linear.choose_method("auto", system, u) == "gmres"
+    assert linear.LinearSolver.choose("auto", system, u).method == "gmres"
 
 
 def test_gmres_and_its_gradient_export_for_cuda():

@@ -34,11 +34,11 @@ class Trace(eqx.Module):
     def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "rows basis fields"]:
         """P u."""
         pairs = zip(self.nodes, self.inverses, strict=True)
-        return jnp.concatenate([(p[..., None] * u[at][:, :, None]).sum(axis=1) for at, p in pairs])
+        return jnp.concatenate([jnp.einsum("rsb,rsf->rbf", p, u[at]) for at, p in pairs])
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
         fit = self.coefficients(u.reshape(len(u), -1))
-        at_points = (self.values[..., None] * fit[self.slot][:, :, None]).sum(axis=(1, 3))
+        at_points = jnp.einsum("sdpb,sdbf->spf", self.values, fit[self.slot])
         return at_points.reshape(-1, *u.shape[1:])
 
     def lift(
@@ -47,6 +47,13 @@ class Trace(eqx.Module):
         """Rᵀ B g, on `size` nodes."""
         like = jax.ShapeDtypeStruct((size, *g.shape[1:]), float)
         return jax.linear_transpose(self.__call__, like)((g.T * weights).T)[0]
+
+    def local_mean(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
+        """Each node counts by the square of its weight in the cell's value at the anchor."""
+        shares = (p[..., :1] ** 2 for p in self.inverses)
+        inverses = tuple(share / share.sum(axis=1, keepdims=True) for share in shares)
+        sides = jnp.ones_like(self.values[..., :1]) / self.values.shape[1]
+        return Trace(self.nodes, inverses, self.slot, sides)(u)
 
     def to_scipy(self, count: int) -> scipy.sparse.csr_array:
         trace = jax.device_get(self)
@@ -82,9 +89,12 @@ class _Rule(eqx.Module):
         size = len(self._layout.pattern.order)
         return trim(_lift(self._trace, self.weights, self._at_points(g), size), self._count)
 
-    def _apply(self, u: Any) -> Float[Array, "points ..."]:
-        u = as_field(u, self._count, "u", "node")
-        return _apply(self._trace, pad(u, len(self._layout.pattern.order)))
+    def local_mean(self, u: Any) -> Float[Array, "points ..."]:
+        """A mean of u near each point. It is first-order accurate, but keeps u's bounds."""
+        return _local_mean(self._trace, self._padded(u))
+
+    def _padded(self, u: Any) -> Array:
+        return pad(as_field(u, self._count, "u", "node"), len(self._layout.pattern.order))
 
     def _at_points(self, g: Any) -> Array:
         count = len(self.weights)
@@ -108,7 +118,11 @@ class Boundary(_Rule):
 
     def interpolate(self, u: Any) -> Float[Array, "points ..."]:
         """R u."""
-        return self._apply(u)
+        return _apply(self._trace, self._padded(u))
+
+    def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
+        """The points, nodes and values of R. Padding has value 0, and may repeat any position."""
+        return _entries(self._trace)
 
     def on(self, name: str) -> Bool[Array, " points"]:
         """Which points lie on the named shape, or on a side of the box such as "x-"."""
@@ -134,7 +148,7 @@ class Faces(_Rule):
 
     def jump(self, u: Any) -> Float[Array, "points ..."]:
         """The difference between the two cells' polynomials."""
-        return self._apply(u)
+        return _apply(self._trace, self._padded(u))
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """The matrix of u -> lift(g * jump(u))."""
@@ -176,7 +190,16 @@ def boundary_rule(
 
 
 _apply = jax.jit(Trace.__call__)
+_local_mean = jax.jit(Trace.local_mean)
 _lift = jax.jit(Trace.lift, static_argnums=3)
+
+
+@jax.jit
+def _entries(trace: Trace) -> tuple[Array, Array, Array]:
+    cell = trace.slot[:, 0]
+    values = jnp.einsum("sqb,snb->sqn", trace.values[:, 0], trace.inverses[0][cell])
+    nodes = jnp.broadcast_to(trace.nodes[0][cell][:, None], values.shape)
+    return jnp.arange(values.size) // values.shape[2], nodes.ravel(), values.ravel()
 
 
 def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field, require_x64
+from jaxsbp.checks import as_field
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, check_finite, columns, non_negative, numerics, sampled
+from jaxsbp.equations.data import (
+    Datum,
+    check_finite,
+    checked_operators,
+    columns,
+    non_negative,
+    root,
+    sampled,
+)
 from jaxsbp.errors import InputError
+from jaxsbp.padding import namespace
 from jaxsbp.sparse import SparseMatrix
 
 
@@ -48,21 +57,11 @@ class Advection(eqx.Module):
         dissipation: Any = 0.25,
         speed: Any = None,
     ) -> None:
-        require_x64()
-        if not isinstance(ops, Operators):
-            raise InputError(f"ops must come from operators or build, not be {ops!r:.60}.")
-        if numerics(ops.mass) is np:
-            ops.check()
-        self.ops, self.inflow, self.source = (
-            ops,
-            Datum(inflow, "inflow", ops.dim),
-            Datum(source, "source", ops.dim),
-        )
-        field, wall, faces = (
-            Datum(velocity, "velocity", ops.dim, timed=False),
-            ops.boundary,
-            ops.faces,
-        )
+        self.ops = checked_operators(ops)
+        self.inflow = Datum(inflow, "inflow", ops.dim)
+        self.source = Datum(source, "source", ops.dim)
+        field = Datum(velocity, "velocity", ops.dim, timed=False)
+        wall, faces = ops.boundary, ops.faces
 
         def a(x: Array) -> Array:
             if (value := field(x)).size != ops.dim or value.ndim > 1:
@@ -74,11 +73,10 @@ class Advection(eqx.Module):
         at_nodes, at_wall, at_faces = (
             sampled(a, x, "velocity") for x in (ops.nodes, wall.points, faces.points)
         )
-        xp = numerics(at_nodes, at_wall, at_faces, ops.mass)
+        xp = namespace(at_nodes, at_wall, at_faces, ops.mass)
         normal_speed = (at_wall * wall.normals).sum(axis=1)
         if speed is None:
-            square = (at_faces**2).sum(axis=1)
-            speed = xp.sqrt(xp.where(square == 0, 1.0, square)) * (square > 0)
+            speed = root((at_faces**2).sum(axis=1))
         else:
             speed = non_negative(
                 Datum(speed, "speed", ops.dim, timed=False).at(faces.points), "speed", 1
@@ -105,7 +103,7 @@ class Advection(eqx.Module):
         """du/dt."""
         u = as_field(u, len(self.ops.mass), "u", "node")
         product, load = self.matrix @ u, self.load(t)
-        xp = numerics(product, load)
+        xp = namespace(product, load)
         load = columns(xp.asarray(load), u, "The inflow or source")
         return jax.device_put(xp.asarray(product) + load)
 
@@ -119,7 +117,7 @@ class Advection(eqx.Module):
             return self.steady_load
         ops = self.ops
         g, s = self.inflow.at(ops.boundary.points, t), self.source.at(ops.nodes, t)
-        xp = numerics(g, s, self.entering, ops.mass)
+        xp = namespace(g, s, self.entering, ops.mass)
         # Data need not exist where the flow leaves.
         g = (xp.where(self.entering > 0, g.T, 0.0) * self.entering).T
         check_finite(g, ops.boundary.points, "inflow")

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats, concrete, located
+from jaxsbp.checks import as_field, as_floats, concrete, located, require_x64
+from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
 from jaxsbp.fingerprints import fingerprint
-from jaxsbp.padding import is_traced, padded, rung
+from jaxsbp.padding import is_traced, namespace, padded, rung
 
 
 class Datum(eqx.Module):
@@ -52,10 +53,36 @@ class Datum(eqx.Module):
         """The values at all points."""
         return sampled(lambda x: self(x, *time), points)
 
+    def checked(self, points: Array, t: Any, shape: tuple[int, ...] = ()) -> Array:
+        """The same at time t. They must be finite, and have the given shape at a point."""
+        values = sampled(lambda x: self(x, t), points, self.name)
+        if values.shape[1:] != shape:
+            raise InputError(
+                f"{self.name} has shape {values.shape[1:]} at a point. Give it the shape {shape}."
+            )
+        return values
 
-def numerics(*arrays: Any) -> Any:
-    """JAX under a transformation, and otherwise NumPy, which compiles nothing for a new N."""
-    return jnp if is_traced(arrays) else np
+
+def checked_operators(ops: Any) -> Operators:
+    require_x64()
+    if not isinstance(ops, Operators):
+        raise InputError(f"ops must come from operators or build, not be {ops!r:.60}.")
+    if not is_traced(ops.mass):
+        ops.check()
+    return ops
+
+
+def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
+    u = as_field(u, shape[0], "u", "node")
+    if u.shape != shape:
+        raise InputError(f"The state has shape {u.shape}. Give one of shape {shape}.")
+    return u
+
+
+def root(square: Any) -> Any:
+    """The square root, with a derivative of zero at zero."""
+    xp = namespace(square)
+    return xp.sqrt(xp.where(square == 0, 1.0, square)) * (square > 0)
 
 
 def sampled(function: Callable[[Array], Array], points: Array, name: str | None = None) -> Any:
@@ -64,7 +91,7 @@ def sampled(function: Callable[[Array], Array], points: Array, name: str | None 
         return jax.vmap(function)(points)
     count = len(points)
     values = jax.vmap(function)(jax.device_put(padded(points, rung(count), np.asarray(points)[0])))
-    values = numerics(values).asarray(values)[:count]
+    values = namespace(values).asarray(values)[:count]
     if name is not None:
         check_finite(values, points, name)
     return values

@@ -3,7 +3,9 @@
 from typing import Any
 
 # The offset of a stencil's centre from its anchor, over its spread, that counts as one-sided.
-ONE_SIDED = 0.15
+ONE_SIDED = 0.3
+# Σf³ / Σf over its value on an even cloud, below which the nodes crowd the rim, and above which not.
+CROWDED, EVEN = 0.7, 0.9
 
 
 def taper(gaps: Any, listed: Any, stretch: Any) -> Any:
@@ -13,11 +15,15 @@ def taper(gaps: Any, listed: Any, stretch: Any) -> Any:
 
 
 def fit_taper(gaps: Any, f: Any) -> Any:
-    """From f⁵ where the nodes surround the anchor to f³ where they lie on one side of it.
+    """From f⁵ where the nodes surround the anchor, to f³ where they lie to one side or far out.
 
     The sharper taper has the smaller error, but would shorten the time step where it extrapolates.
     """
-    centre = (f[..., None] * gaps).sum(axis=-2)
-    spread = (f * (gaps * gaps).sum(axis=-1)).sum(axis=-1) * f.sum(axis=-1)
+    cube, dim = f * f * f, gaps.shape[-1]
+    centre = (cube[..., None] * gaps).sum(axis=-2)
+    spread = (cube * (gaps * gaps).sum(axis=-1)).sum(axis=-1) * cube.sum(axis=-1)
     offset = (centre * centre).sum(axis=-1) / (ONE_SIDED**2 * spread + 1e-300)
-    return f * f * f * (1 - (1 - f) / (1 + offset * offset)[..., None]) ** 2
+    filled = cube.sum(axis=-1) / (f.sum(axis=-1) + 1e-100) * (dim + 4) * (dim + 6) / 24
+    ramp = ((filled - CROWDED) / (EVEN - CROWDED)).clip(0, 1)
+    sharpness = ramp * ramp * (3 - 2 * ramp) / (1 + offset * offset)
+    return cube * (1 - (1 - f) * sharpness[..., None]) ** 2

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.products import Matrix
 from jaxsbp.solvers.system import System
 from jaxsbp.sparse import SparseMatrix
 
@@ -18,7 +19,7 @@ BREAKDOWN = 1e-13
 class MatrixMap(eqx.Module):
     """v ↦ Jv by the problem's own matrix, on padded fields so that clouds share kernels."""
 
-    matrix: SparseMatrix
+    matrix: Matrix
 
     @property
     def rows(self) -> int:
@@ -39,6 +40,11 @@ class AutodiffMap(eqx.Module):
     def rows(self) -> int:
         return len(self.u)
 
+    @eqx.filter_jit
+    def __call__(self, v: Array) -> Array:
+        """One product. For many, `product` evaluates rhs only once."""
+        return jax.jvp(lambda u: self.rhs(self.t, u), (self.u,), (v,))[1]
+
     def product(self, transpose: bool = False) -> Callable[[Array], Array]:
         if transpose:
             pull_back = jax.vjp(lambda u: self.rhs(self.t, u), self.u)[1]
@@ -53,8 +59,12 @@ def jacobian_map(system: System, t: Any, u: Any) -> JacobianMap:
     """J = ∂rhs/∂u at (t, u)."""
     if system.jacobian is None:
         return AutodiffMap(system.rhs, t, u)
-    matrix = system.jacobian(t, u)
-    return MatrixMap(SparseMatrix(matrix.pattern, matrix.blocks, len(matrix.pattern.order)))
+    padded = jax.tree.map(
+        lambda a: SparseMatrix(a.pattern, a.blocks, len(a.pattern.order)),
+        system.jacobian(t, u),
+        is_leaf=lambda a: isinstance(a, SparseMatrix),
+    )
+    return MatrixMap(padded)
 
 
 def extend(

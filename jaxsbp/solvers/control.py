@@ -15,11 +15,6 @@ from jaxsbp.padding import is_traced
 State = TypeVar("State")
 
 
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any leaf is traced, and otherwise `numpy`."""
-    return jnp if is_traced(*trees) else np
-
-
 def repeat(xp: Any, going: Callable, step: Callable[[State], State], state: State) -> State:
     """`while going(state): state = step(state)`, in the namespace `xp`."""
     if xp is jnp:
@@ -43,8 +38,3 @@ def on_host(fn: Callable, results: Any, *args: Any, vmap_method: str = "sequenti
 def shaped(*shape: int, dtype: Any = np.float64) -> jax.ShapeDtypeStruct:
     """One of the `results` of `on_host`."""
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-def nan_unless(ok: Any, value: Any) -> Any:
-    """`value` if `ok`, and otherwise NaN, in its derivatives too."""
-    return value * namespace(ok, value).where(ok, 1.0, np.nan)

@@ -9,14 +9,17 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from jaxsbp.products import Matrix
 from jaxsbp.solvers.control import on_host, shaped
 from jaxsbp.solvers.frontal import Factors
-from jaxsbp.sparse import BLOCK, SparseMatrix
+from jaxsbp.sparse import BLOCK
 
 # Residuals for a random right-hand side. Fronts, which pivot little, must earn their place, while
 # SuperLU's factors are refused only if the matrix is singular, which leaves 1 / sqrt(N) or more.
 FRONTAL_RESIDUAL = 1e-8
 PIVOTED_RESIDUAL = 1e-5
+# Time steps that are meant to be equal differ by less than this.
+SAME = 1e-13
 
 
 class Assembled(NamedTuple):
@@ -30,23 +33,52 @@ class Assembled(NamedTuple):
 Assembler = Callable[[Any], Assembled | None]
 
 
-def on_one_field(matrix: SparseMatrix) -> Assembled:
+class Memo:
+    """The last factors, which serve again while the matrix is the same to round-off."""
+
+    def __init__(self) -> None:
+        self.last: tuple[list[np.ndarray], bool, Callable | None] | None = None
+
+    def forward(self) -> Callable | None:
+        """b ↦ A⁻¹b for the last matrix, if there is one."""
+        return None if self.last is None or self.last[1] else self.last[2]
+
+    def solver(
+        self, assemble: Assembler, data: Any, transpose: bool
+    ) -> tuple[Callable | None, bool]:
+        """b ↦ x, if the matrix is regular, and whether there is a matrix."""
+        leaves, last = jax.tree.leaves(data), self.last
+        if last and last[1] == transpose and all(map(_same, leaves, last[0])):
+            return last[2], True
+        if (matrix := assemble(data)) is None:
+            return None, False
+        self.last = last = [np.array(a) for a in leaves], transpose, factorise(matrix, transpose)
+        return last[2], True
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and (np.array_equal(a, b) or np.allclose(a, b, rtol=SAME, atol=0))
+
+
+def on_one_field(matrix: Matrix) -> Assembled:
     return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size], 1)
 
 
-def direct_solve(assemble: Assembler, data: Any, b: Any, transpose: bool) -> tuple[Any, Any]:
+def direct_solve(
+    assemble: Assembler, data: Any, b: Any, transpose: bool, memo: Memo | None = None
+) -> tuple[Any, Any]:
     """x with Ax = b or Aᵀx = b for A = assemble(data), and whether `assemble` gave a matrix.
 
     `b` is (rows, columns), and x is NaN if A is singular. Under `vmap`, right-hand sides that
     share their matrix share its factors.
     """
     results = shaped(*b.shape), shaped(dtype=bool)
-    solve = partial(_solve_batch, assemble, transpose)
+    solve = partial(_solve_batch, assemble, transpose, memo)
     return on_host(solve, results, data, b, vmap_method="expand_dims")
 
 
 def _solve_batch(
-    assemble: Assembler, transpose: bool, data: Any, b: np.ndarray
+    assemble: Assembler, transpose: bool, memo: Memo | None, data: Any, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     depth = b.ndim - 2
     matrices = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(data)))
@@ -54,10 +86,13 @@ def _solve_batch(
     b = np.broadcast_to(b, batch + b.shape[depth:])
     x, assembled = np.full(b.shape, np.nan), np.zeros(batch, bool)
     for index in np.ndindex(matrices):
-        matrix = assemble(jax.tree.map(partial(_member, matrices, index), data))
+        member = jax.tree.map(partial(_member, matrices, index), data)
         users = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
-        assembled[users] = matrix is not None
-        solve = None if matrix is None else factorise(matrix, transpose)
+        if memo is None:
+            matrix = assemble(member)
+            solve, assembled[users] = matrix and factorise(matrix, transpose), matrix is not None
+        else:
+            solve, assembled[users] = memo.solver(assemble, member, transpose)
         if solve is not None:
             columns = np.moveaxis(b[users], -2, 0)
             solved = solve(columns.reshape(len(columns), -1))
@@ -96,10 +131,16 @@ def _attempts(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, 
 
 
 def _refined_solve(
-    scaled: Any, largest: np.ndarray, factors: Any, transpose: bool, b: np.ndarray
+    scaled: Any,
+    largest: np.ndarray,
+    factors: Any,
+    transpose: bool,
+    b: np.ndarray,
+    refine: bool = True,
 ) -> np.ndarray:
     """Solve with A = diag(largest) scaled. One refinement makes up for the lack of pivoting."""
     matrix, mode, b = (scaled.T, "T", b) if transpose else (scaled, "N", b / largest)
     x = factors.solve(b, mode)
-    x += factors.solve(b - matrix @ x, mode)
+    if refine:
+        x += factors.solve(b - matrix @ x, mode)
     return x / largest if transpose else x

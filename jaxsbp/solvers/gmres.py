@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.checks import nan_unless
 from jaxsbp.jacobi import PATCH, applied, diagonal_patches, inverted
 from jaxsbp.padding import pad, trim
 from jaxsbp.shards import whole
 from jaxsbp.solvers.arnoldi import JacobianMap, MatrixMap, extend
-from jaxsbp.solvers.control import nan_unless
 from jaxsbp.solvers.system import per_node
 from jaxsbp.sparse import SparseMatrix
 
@@ -42,45 +42,51 @@ def gmres(jacobian: JacobianMap, mass: Any, b: Any, transpose: bool) -> Float[Ar
 def _scaled_solve(jacobian: JacobianMap, mass: Array, b: Array, transpose: bool) -> Array:
     """Solve with D^-½ M J D^-½, which is definite if MJ is, so that restarts make progress."""
     mass = diagonal = jnp.where(mass == 0, 1.0, jnp.abs(mass))
-    if isinstance(jacobian, MatrixMap):
+    matrix = jacobian.matrix if isinstance(jacobian, MatrixMap) else None
+    if isinstance(matrix, SparseMatrix):
         # Row norms serve as Jacobi's diagonal, which is zero for a skew operator.
-        squares = eqx.tree_at(lambda a: a.blocks, jacobian.matrix, replace_fn=jnp.square)
+        squares = eqx.tree_at(lambda a: a.blocks, matrix, replace_fn=jnp.square)
         norms = jnp.sqrt(squares @ jnp.ones(len(b)))
+        diagonal = mass * jnp.where(norms == 0, 1.0, norms)
+    elif matrix is not None:
+        norms = abs(matrix.diagonal())
         diagonal = mass * jnp.where(norms == 0, 1.0, norms)
     right = diagonal**-0.5
     left = mass * right
     if transpose:
         left, right = right, left
-    if isinstance(jacobian, MatrixMap):
-        matrix = (jacobian.matrix.T if transpose else jacobian.matrix).scale(left, right)
+    if isinstance(matrix, SparseMatrix):
+        matrix = (matrix.T if transpose else matrix).scale(left, right)
         return per_node(right, b) * _with_patches(matrix, per_node(left, b) * b)
     product, left, right = jacobian.product(transpose), per_node(left, b), per_node(right, b)
-    return right * _iterate(lambda v: left * product(right * v), left * b)
+    return right * iterate(lambda v: left * product(right * v), left * b)
 
 
 def _with_patches(matrix: SparseMatrix, b: Array) -> Array:
     """In the inner order, with block Jacobi from the right. The matrix's rows are about 1 long."""
     pattern = matrix.pattern
-    patches = diagonal_patches(pattern, matrix.blocks, PATCH)
+    patches = diagonal_patches(pattern, matrix.blocks, min(PATCH, len(b)))
     sign = jnp.where(jnp.einsum("pii->", patches) > 0, 1.0, -1.0)
     inverses = inverted(patches, jnp.full(len(b), sign * SHIFT))
-    y = _iterate(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
+    y = iterate(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
     return whole(applied(inverses, y), pattern.mesh)[pattern.rank]
 
 
-def _iterate(matrix: Callable[[Array], Array], field: Array) -> Array:
+def iterate(matrix: Callable[[Array], Array], field: Array, restart: int | None = None) -> Array:
+    """x with matrix(x) = field, or NaN."""
+
     def product(v: Array) -> Array:
         return matrix(v.reshape(field.shape)).ravel()
 
     b = field.ravel()
-    size = len(b) if len(b) <= FULL_BASIS else RESTART
+    size = min(restart or (len(b) if len(b) <= FULL_BASIS else RESTART), len(b))
     scale = jnp.linalg.norm(b)
 
     def going(state: tuple) -> Array:
         _, _, length, previous, count = state
         return (length > TARGET * scale) & (length < STALLED * previous) & (count < MOST_RESTARTS)
 
-    def restart(state: tuple) -> tuple:
+    def cycle(state: tuple) -> tuple:
         x, residual, length, _, count = state
         basis = jnp.zeros((size + 1, len(b))).at[0].set(residual / length)
         basis, projection = extend(product, basis, jnp.zeros((size + 1, size)), 0)
@@ -88,5 +94,5 @@ def _iterate(matrix: Callable[[Array], Array], field: Array) -> Array:
         residual = b - product(x)
         return x, residual, jnp.linalg.norm(residual), length, count + 1
 
-    x, _, length, _, _ = jax.lax.while_loop(going, restart, (0 * b, b, scale, jnp.inf, 0))
+    x, _, length, _, _ = jax.lax.while_loop(going, cycle, (0 * b, b, scale, jnp.inf, 0))
     return nan_unless(length <= ACCEPTED * scale, x.reshape(field.shape))

@@ -13,7 +13,7 @@ from jaxsbp.shards import split, whole
 from jaxsbp.solvers.packing import pack
 from jaxsbp.solvers.schedule import Solution
 from jaxsbp.solvers.system import System, instant
-from jaxsbp.sparse import Pattern
+from jaxsbp.sparse import Pattern, SparseMatrix
 
 # Up to this many nodes the matrix stays in cache, and its layout matters little.
 PACK_ABOVE = 4096
@@ -42,7 +42,8 @@ def stepping_order(problem: Any, system: System, u: Array, *, traced: bool) -> O
     if not (worthwhile and system.linear and system.jacobian and _has_load(problem)):
         return Ordered(system, u, None, len(u))
     t, fields = instant(0.0), u.size // len(u)
-    matrix = system.jacobian(t, u)
+    if not isinstance(matrix := system.jacobian(t, u), SparseMatrix):
+        return Ordered(system, u, None, len(u))
     product: Any = Partial(Pattern.multiply, matrix.pattern, matrix.blocks)
     if matrix.pattern.mesh is None and (fields > 1 or not is_traced(matrix)):
         product = pack(matrix, fields)

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.padding import is_traced, rung
+from jaxsbp.padding import is_traced, namespace, rung
 from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.control import namespace, on_host, repeat, shaped
-from jaxsbp.solvers.direct import Assembled, direct_solve
+from jaxsbp.solvers.control import on_host, repeat, shaped
+from jaxsbp.solvers.direct import Assembled, Memo, direct_solve
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 # The reach, in stencils, that stands for a dense matrix.
@@ -33,7 +33,7 @@ MISMATCH = 1e-11
 
 
 def probed_solve(
-    jacobian: AutodiffMap, pattern: Pattern | None, b: Any, transpose: bool
+    jacobian: AutodiffMap, pattern: Pattern | None, b: Any, transpose: bool, memo: Memo | None
 ) -> tuple[Any, Any]:
     """x with Jx = b or Jᵀx = b, and whether J was recovered. x is NaN if not, or if singular."""
     count, xp = len(b), namespace(jacobian, pattern, b)
@@ -48,7 +48,7 @@ def probed_solve(
         colours = on_host(partial(_colour, count), shaped(count, dtype=np.int32), pattern, reach)
         room = most if is_traced(colours) else min(count, rung(colours.max() + 1))
         data = pattern, reach, colours, *_probe(jacobian, colours, room)
-        x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose)
+        x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose, memo)
         return reach + 1, x.reshape(b.shape), recovered
 
     state = xp.asarray(first), xp.full(b.shape, np.nan, np.float64), xp.asarray(False)

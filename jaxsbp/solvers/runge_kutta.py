@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +12,16 @@ import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from jaxsbp.checks import listed, whole_number
+from jaxsbp.checks import nan_unless, whole_number
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.padding import is_traced
 from jaxsbp.shards import whole
-from jaxsbp.solvers.control import nan_unless
 from jaxsbp.solvers.ordering import stepping_order
-from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, time_span
+from jaxsbp.solvers.positivity import lost_positivity
+from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, scanned, time_span
 from jaxsbp.solvers.spectrum import dominant
 from jaxsbp.solvers.stability import SAFE_RADIUS, Monitor, amplifies, observe
-from jaxsbp.solvers.system import System, instant, prepare
+from jaxsbp.solvers.system import System, instant, prepare_run
 
 # dt times the spectral radius: 2, well inside the stable 2.6, less the error of a rough radius.
 COURANT = 1.99
@@ -35,8 +35,18 @@ LEAST_STEPS = 16
 MOST_STEPS = 10**9
 # The radius may grow during a run. The default is then tried again with these multiples of steps.
 REFINEMENTS = (1, 4, 16, 64)
+# The times at which the boundary data are searched for their fastest wave.
+INFLOW_SAMPLES = 17
 
 State = tuple[Array, Monitor]
+
+
+class Failure(NamedTuple):
+    """The step of length `dt` that failed, from the state `u` at time `t`."""
+
+    t: float
+    dt: float
+    u: Array
 
 
 def rk4(
@@ -65,12 +75,9 @@ def rk4(
         SolverError: if the step is beyond the stable one or the run blows up. Under a JAX
             transformation the result and its derivatives are NaN instead.
     """
-    if u0 is None:
-        raise InputError("rk4 needs an initial state. Give u0, with one row per node.")
     steps = None if steps is None else whole_number(steps, "steps", 1)
     span = time_span(t0, t_final, save_at)
-    system, u, traced = prepare(problem, u0, span.t0)
-    _require_positive(system.mass)
+    system, u, traced = prepare_run(problem, u0, span.t0)
     if traced or is_traced(span):
         if steps is None:
             raise InputError(
@@ -83,27 +90,38 @@ def rk4(
         )
 
     order = stepping_order(problem, system, u, traced=False)
-    for count in _step_counts(system, u, span, steps):
-        solution, reached = _run(order.system, order.state, span, count, progress)
-        if solution is not None:
-            return order.restored(solution)
+    lost = None
+    for count in _step_counts(problem, system, u, span, steps):
+        result = _run(order.system, order.state, span, count, progress)
+        if isinstance(result, Solution):
+            return order.restored(result)
+        # Positivity that is lost again with shorter steps is not lost to the step.
+        again, lost = lost is not None, lost_positivity(problem, *result)
+        if again and lost:
+            break
     raise SolverError(
-        f"The run became unstable or blew up by t = {reached:.6g}, with {count} steps of "
-        f"{(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same time again, "
-        "the solution or the data are singular there."
+        lost
+        or f"The run became unstable or blew up by t = {result.t + result.dt:.6g}, with {count} "
+        f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
+        "time again, the solution or the data are singular there."
     )
 
 
-def _require_positive(mass: Any) -> None:
-    bad = () if is_traced(mass) else np.flatnonzero(~(np.asarray(mass) > 0))
-    if len(bad):
-        raise InputError(
-            f"The weights at nodes {listed(bad)} are not positive, so time stepping has no energy "
-            'bound. Build the operators with the default norm, not norm="unconstrained".'
-        )
+def _inflow_radius(problem: Any, system: System, u: Array, span: Span) -> float:
+    """The spectral radius once the fastest state that the boundary brings in fills the domain."""
+    if not callable(getattr(problem, "fastest_inflow", None)):
+        return 0.0
+    times = np.linspace(span.t0, span.t_final, INFLOW_SAMPLES)
+    speed, state = max(map(problem.fastest_inflow, times), key=lambda found: found[0])
+    if speed == 0:
+        return 0.0
+    uniform = jax.device_put(np.broadcast_to(state, u.shape))
+    return abs(dominant(system, instant(span.t0), uniform, ROUGH).value)
 
 
-def _step_counts(system: System, u: Array, span: Span, steps: int | None) -> list[int]:
+def _step_counts(
+    problem: Any, system: System, u: Array, span: Span, steps: int | None
+) -> list[int]:
     """The numbers of steps to try in turn."""
     duration = float(span.t_final - span.t0)
     if steps is not None:
@@ -120,6 +138,7 @@ def _step_counts(system: System, u: Array, span: Span, steps: int | None) -> lis
                 "or leave it out."
             )
         return [steps]
+    needed = max(needed, duration * _inflow_radius(problem, system, u, span) / COURANT)
     if not needed <= MOST_STEPS:
         raise SolverError(
             f"The spectral radius at u0 is {abs(value):.3g}, which gives no usable time step. "
@@ -145,45 +164,39 @@ def _advance(rhs: Callable, mass: Array, chunk: Chunk, state: State) -> State:
     return jax.lax.fori_loop(0, chunk.count, partial(_step, rhs, mass, chunk), state)
 
 
-def _run(
-    system: System, u: Array, span: Span, steps: int, progress: bool
-) -> tuple[Solution | None, float]:
-    """The solution, or None if it is unstable, and the time reached. One kernel does each chunk."""
+def _run(system: System, u: Array, span: Span, steps: int, progress: bool) -> Solution | Failure:
+    """One kernel does each chunk."""
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *u.shape))
-    mass, monitor = system.mass, jax.device_put(Monitor())
+    state = u, jax.device_put(Monitor())
     mesh = None if system.pattern is None else system.pattern.mesh
     with tqdm(total=total, unit="step", disable=not progress) as bar:
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
-            u, monitor = _advance(system.rhs, mass, chunk, (u, monitor))
-            if not monitor.stable:
-                return None, chunk.start + chunk.count * chunk.dt
+            last, state = state, _advance(system.rhs, system.mass, chunk, state)
+            if not _sound(system, state):
+                return _failing_step(system, chunk, last)
             if chunk.slot < len(snapshots):
-                snapshots[chunk.slot] = whole(u, mesh)
+                snapshots[chunk.slot] = whole(state[0], mesh)
             bar.update(int(chunk.count))
-    return Solution(u, total, *jax.device_put((span.save_at, snapshots))), span.t_final
+    return Solution(state[0], total, *jax.device_put((span.save_at, snapshots)))
+
+
+def _sound(system: System, state: State) -> bool:
+    return bool(state[1].stable and system.admits(state[0]))
+
+
+def _failing_step(system: System, chunk: Chunk, state: State) -> Failure:
+    """Repeat a chunk that failed, a step at a time."""
+    for t in chunk.start + chunk.dt * np.arange(chunk.count):
+        single = chunk._replace(start=t, count=np.int64(1))
+        last, state = state, _advance(system.rhs, system.mass, single, state)
+        if not _sound(system, state):
+            break
+    return Failure(t, chunk.dt, last[0])
 
 
 def _run_traced(system: System, u: Array, span: Span, steps: int, positive: Array) -> Solution:
-    """One scan. Reverse mode keeps a state for each chunk, and for each step of one chunk."""
-    schedule, longest, total = chunks(span, steps)
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def advance(chunk: Chunk, state: State) -> State:
-        @partial(jax.checkpoint, prevent_cse=False)
-        def step(state: State, index: Array) -> tuple[State, None]:
-            take = partial(_step, system.rhs, system.mass, chunk, index)
-            return jax.lax.cond(index < chunk.count, take, lambda state: state, state), None
-
-        return jax.lax.scan(step, state, jnp.arange(longest))[0]
-
-    def save(carry: tuple[State, Array], chunk: Chunk) -> tuple[tuple[State, Array], None]:
-        state, snapshots = advance(chunk, carry[0]), carry[1]
-        if len(snapshots):
-            snapshots = snapshots.at[chunk.slot].set(state[0], mode="drop")
-        return (state, snapshots), None
-
-    start = (u, Monitor()), jnp.zeros((len(span.save_at), *u.shape))
-    ((u, monitor), snapshots), _ = jax.lax.scan(save, start, schedule)
-    ok = monitor.stable & span.valid & positive
+    step = partial(_step, system.rhs, system.mass)
+    (u, monitor), snapshots, total = scanned(step, (u, Monitor()), span, steps, lambda s: s[0])
+    ok = monitor.stable & span.valid & positive & system.admits(u)
     return Solution(nan_unless(ok, u), total, jnp.asarray(span.save_at), nan_unless(ok, snapshots))

@@ -1,16 +1,19 @@
 """The times that a run steps through, and what it returns."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats
 from jaxsbp.errors import InputError
-from jaxsbp.padding import is_traced
-from jaxsbp.solvers.control import namespace
+from jaxsbp.padding import is_traced, namespace
 
 # Times that differ by this relative round-off, as 3 * 0.1 and 0.3 do, are the same time.
 ROUND_OFF = 1e-14
@@ -95,6 +98,34 @@ def chunks(span: Span, steps: int) -> tuple[Chunk, int, Any]:
         return schedule, longest, int(counts.sum())
     # An empty chunk takes one step of length zero, which carries the derivative by its ends.
     return schedule._replace(count=xp.maximum(counts, 1)), longest, counts.sum()
+
+
+def scanned(
+    step: Callable[[Chunk, Array, Any], Any], state: Any, span: Span, steps: int, field: Callable
+) -> tuple[Any, Array, Any]:
+    """A traced run: the last state, snapshots of its `field`, and the number of steps.
+
+    Reverse mode keeps a state for each chunk, and for each step of one chunk.
+    """
+    schedule, longest, total = chunks(span, steps)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def advance(chunk: Chunk, state: Any) -> Any:
+        @partial(jax.checkpoint, prevent_cse=False)
+        def once(state: Any, index: Array) -> tuple[Any, None]:
+            take = partial(step, chunk, index)
+            return jax.lax.cond(index < chunk.count, take, lambda state: state, state), None
+
+        return jax.lax.scan(once, state, jnp.arange(longest))[0]
+
+    def save(carry: tuple[Any, Array], chunk: Chunk) -> tuple[tuple[Any, Array], None]:
+        state, snapshots = advance(chunk, carry[0]), carry[1]
+        if len(snapshots):
+            snapshots = snapshots.at[chunk.slot].set(field(state), mode="drop")
+        return (state, snapshots), None
+
+    start = state, jnp.zeros((len(span.save_at), *field(state).shape))
+    return *jax.lax.scan(save, start, schedule)[0], total
 
 
 def _time(value: Any, name: str) -> Any:

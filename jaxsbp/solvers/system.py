@@ -1,6 +1,9 @@
 """A user's problem, checked and reduced to what the solvers need."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import equinox as eqx
@@ -12,19 +15,47 @@ from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats, listed, require_x64
 from jaxsbp.errors import InputError
+from jaxsbp.linearization import Linearization
 from jaxsbp.padding import is_traced
-from jaxsbp.sparse import Pattern, SparseMatrix
+from jaxsbp.products import Matrix
+from jaxsbp.sparse import Pattern
 
 
 class System(eqx.Module):
     """du/dt = rhs(t, u). Every traced value that it depends on is one of its leaves."""
 
     rhs: Callable[[Any, Any], Array]
-    jacobian: Callable[[Any, Any], SparseMatrix] | None
+    jacobian: Callable[[Any, Any], Matrix] | None
+    linearized: Callable[[Any, Any], Linearization] | None
+    positive: Callable[[Any], dict[str, Array]] | None
     mass: Float[Array, " nodes"]
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
+
+    def admits(self, u: Any, last: Any = None, share: float = 0.0) -> Any:
+        """Whether all that the problem needs to be positive exceeds its share of the last value."""
+        if self.positive is None:
+            return np.True_
+        now, before = self.positive(u), self.positive(u if last is None else last)
+        return reduce(and_, ((now[name] > share * before[name]).all() for name in now), np.True_)
+
+    def shifted(self, t: Any, rates: Float[Array, " nodes"], centre: Array) -> "System":
+        """rhs(t, u) - rates (u - centre), at this t whatever the time that it is called with."""
+        return replace(
+            self,
+            rhs=Partial(_shifted, self.rhs, t, rates, centre),
+            jacobian=self.jacobian and Partial(_shifted_jacobian, self.jacobian, t, rates),
+            linearized=self.linearized and Partial(_shifted_jacobian, self.linearized, t, rates),
+        )
+
+
+def _shifted(rhs: Callable, t: Any, rates: Array, centre: Array, _: Any, u: Array) -> Array:
+    return rhs(t, u) - per_node(rates, u) * (u - centre)
+
+
+def _shifted_jacobian(jacobian: Callable, t: Any, rates: Array, _: Any, u: Array) -> Any:
+    return jacobian(t, u).add_diagonal(-rates)
 
 
 def prepare(problem: Any, u0: Any, t: Any = 0.0) -> tuple[System, Array, bool]:
@@ -44,22 +75,40 @@ def prepare(problem: Any, u0: Any, t: Any = 0.0) -> tuple[System, Array, bool]:
     _check_rate(rate, u)
     traced = is_traced(problem, u, t, rate)
 
-    def method(name: str) -> Any:
+    def method(name: str, *arguments: Any) -> Any:
+        if not callable(getattr(problem, name, None)):
+            return None
         if traced:
-            return eqx.filter_closure_convert(lambda t, u: getattr(problem, name)(t, u), t, u)
+            return eqx.filter_closure_convert(lambda *a: _call(problem, name, *a), *arguments)
         if jax.tree_util.all_leaves([problem]):
             # A plain object may have changed since the last call, so it shares no compiled kernel.
-            return lambda t, u: getattr(problem, name)(t, u)
+            return lambda *a: _call(problem, name, *a)
         return Partial(_call, problem, name)
 
     system = System(
-        rhs=method("rhs"),
-        jacobian=method("jacobian") if callable(getattr(problem, "jacobian", None)) else None,
+        rhs=method("rhs", t, u),
+        jacobian=method("jacobian", t, u),
+        linearized=method("linearized", t, u),
+        positive=method("positive", u),
         mass=ops.mass,
         pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
         dim=ops.nodes.shape[1],
         linear=bool(getattr(problem, "linear", False)),
     )
+    return system, u, traced
+
+
+def prepare_run(problem: Any, u0: Any, t: Any) -> tuple[System, Array, bool]:
+    """The same for time stepping, which needs an initial state and positive weights."""
+    if u0 is None:
+        raise InputError("Time stepping needs an initial state. Give u0, with one row per node.")
+    system, u, traced = prepare(problem, u0, t)
+    bad = () if is_traced(system.mass) else np.flatnonzero(~(np.asarray(system.mass) > 0))
+    if len(bad):
+        raise InputError(
+            f"The weights at nodes {listed(bad)} are not positive, so time stepping has no energy "
+            'bound. Build the operators with the default norm, not norm="unconstrained".'
+        )
     return system, u, traced
 
 
@@ -73,8 +122,8 @@ def per_node(weights: Any, u: Any) -> Any:
     return weights.reshape((-1,) + (1,) * (u.ndim - 1))
 
 
-def _call(problem: Any, name: str, t: Any, u: Any) -> Any:
-    return getattr(problem, name)(t, u)
+def _call(problem: Any, name: str, *arguments: Any) -> Any:
+    return getattr(problem, name)(*arguments)
 
 
 def _state(u0: Any, count: int) -> Array:

@@ -1,0 +1,98 @@
+"""One cloud's errors and times. The studies of convergence, efficiency and timing share them."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+from scipy.special import erfi
+
+import jaxsbp as sbp
+from experiments import cases
+from experiments.paper import study as common
+from experiments.paper.study import COLOURS, LINES, RECIPES, Report, Row, Study, every, where
+from experiments.stages import stage_times
+
+SAMPLES = 10
+RING = (6, 12, 24, 48)
+# Each case's clouds and resolutions. Steady advection takes the first four.
+CASES = {
+    "box-circle": (cases.box_circle, (10, 20, 40, 80, 160)),
+    "annulus": (cases.annulus, RING),
+    "stretched annulus": (partial(cases.annulus, beta=4), RING),
+    "airfoil": (cases.airfoil, (4, 8, 16, 32, 64)),
+}
+
+
+def integral(case: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The paper's integrand at the points, and its integral."""
+    if case == "box-circle":
+        return np.cos(2 * np.arctan2(y - 0.5, x - 0.5)) / np.hypot(x - 0.5, y - 0.5), 0.0
+    if case == "airfoil":
+        return np.exp(x), 3 * np.e / 4 - 5 / 8 * np.sqrt(np.pi) * erfi(1)
+    return np.exp(np.hypot(x, y)) / np.hypot(x, y), 2 * np.pi * (np.e - np.e**0.5)
+
+
+def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
+    make, sizes = CASES[case]
+    cloud = make(n, seed)
+    try:
+        with stage_times() as times:
+            ops = common.operators(cloud, recipe, p)
+    except sbp.InfeasibleNormError:
+        return {"built": False}
+    values, exact = integral(case, *cloud.nodes.T)
+    row = {"built": True, "nodes": len(values), "h": cases.spacing(ops), "times": times}
+    row["quadrature"] = abs(float(np.asarray(ops.mass) @ values - exact))
+    if n in sizes[:4] or case == "airfoil":
+        start = time.perf_counter()
+        jax.block_until_ready(ops.faces.matrix())
+        middle = time.perf_counter()
+        problem = jax.block_until_ready(cases.exponential_problem(ops))
+        times |= {"A": middle - start, "system": time.perf_counter() - middle}
+    if n in sizes[:4]:
+        start = time.perf_counter()
+        row["steady"] = cases.steady_error(problem)
+        row["seconds"] = time.perf_counter() - start + sum(times.values()) - times["A"]
+        row["entries"] = problem.matrix.to_scipy().nnz
+    return row
+
+
+def samples(study: Study, names: list[str], levels: int) -> list[Row]:
+    """Coarse clouds come first, and on each level one sample of everything before the next."""
+    jobs = []
+    for job in every(level=range(2 if study.quick else levels), seed=range(SAMPLES), case=names):
+        sizes = CASES[job["case"]][1][(level := job.pop("level")) :]
+        if sizes and not (study.quick and (job["seed"] or job["case"] != "airfoil")):
+            cloud = [job | more for more in every(n=sizes[:1], p=study.degrees, recipe=RECIPES)]
+            jobs += [
+                (job["seed"] > 0, len(sizes) < 3 and job["seed"], level, each) for each in cloud
+            ]
+    return study.measured(sample, (job[3] for job in sorted(jobs, key=lambda job: job[:3])))
+
+
+def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
+    """Orders are fitted to the medians of the finest three resolutions with errors above `floor`."""
+    rows, lines = samples(study, list(CASES), levels), []
+    figure, axes = common.panels(2, 2, 3.8)
+    for ax, case in zip(axes.flat, CASES, strict=True):
+        ax.set(title=case, xlabel="h", ylabel=f"{error} error", xscale="log", yscale="log")
+        for p in study.degrees:
+            cells = []
+            for recipe in RECIPES:
+                own = where(rows, case=case, p=p, recipe=recipe)
+                h, errors = common.medians(where(own, built=True), "h", error)
+                if len(h) < 2:
+                    cells += [""] * 3
+                    continue
+                ax.plot(h, errors, LINES[recipe], color=COLOURS[p], label=f"p = {p}, {recipe}")
+                fitted = [a[errors > floor][-3:] for a in (h, errors)]
+                order = f"{cases.fitted_order(*fitted):.2f}" if len(fitted[0]) > 1 else "round-off"
+                counts = (len(where(own, n=n, built=True)) for n in CASES[case][1][:levels])
+                cells += [order, f"{errors[-1]:.1e}", " ".join(map(str, counts))]
+            lines.append([case, p, *cells])
+    figure.legend(*axes[1, 1].get_legend_handles_labels(), loc="outside right center")
+    header = "Order", "Finest error", "Clouds"
+    return common.table(
+        ["Case", "p", *header, *(f"Paper's: {h.lower()}" for h in header)], lines
+    ), figure

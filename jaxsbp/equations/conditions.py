@@ -1,0 +1,72 @@
+"""Dirichlet and Neumann data, by boundary name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsbp.checks import concrete, located
+from jaxsbp.construction.operators import Operators
+from jaxsbp.equations.data import Datum, check_finite, columns
+from jaxsbp.errors import InputError
+from jaxsbp.padding import namespace
+
+
+class Condition(eqx.Module):
+    """Data on parts of the boundary, each with the mask of its points."""
+
+    masks: tuple[Bool[Array, " points"], ...]
+    data: tuple[Datum, ...]
+
+    def count(self, ops: Operators) -> Float[Array, " points"]:
+        """How many of the parts each point lies on."""
+        xp = namespace(self.masks)
+        return sum(map(xp.asarray, self.masks), np.zeros(len(ops.boundary.weights)))
+
+    def at(self, ops: Operators, t: Any) -> Float[Array, "points ..."]:
+        """The data at the boundary's points, and zero off their parts."""
+        points, parts = ops.boundary.points, [np.zeros(len(ops.boundary.weights))]
+        for mask, datum in zip(self.masks, self.data, strict=True):
+            xp = namespace(mask, points)
+            mask, x = xp.asarray(mask), xp.asarray(points)
+            # Data need not exist, nor have a derivative, away from their own part.
+            values = datum.at(xp.where(mask[:, None], x, x[mask.argmax()]), t)
+            parts.append(namespace(values, mask).where(mask, values.T, 0.0).T)
+            check_finite(parts[-1], points, datum.name)
+        widest = max(parts, key=np.ndim)
+        return sum(columns(part, widest, "A boundary datum") for part in parts)
+
+
+def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition, Condition, Any]:
+    """The two conditions, and whether every point has exactly one. Concrete faults raise."""
+    if neumann is not None and not isinstance(neumann, Mapping):
+        raise InputError(
+            f"neumann must map boundary names to fluxes, as {{'x-': 0}} does, not be {neumann!r:.60}."
+        )
+    flux, live = _by_name(ops, neumann or {}, "neumann"), ops.boundary.weights != 0
+    if isinstance(dirichlet, Mapping):
+        value = _by_name(ops, dirichlet, "dirichlet")
+    else:
+        rest = (flux.count(ops) == 0) & live
+        value = Condition((rest,), (Datum(dirichlet, "dirichlet", ops.dim),))
+    count = value.count(ops) + flux.count(ops)
+    wrong = live & (count != 1)
+    if (known := concrete((wrong, count, ops.boundary.points))) is not None and known[0].any():
+        point = known[0].argmax()
+        names = [n for n in ops.boundary.names if np.asarray(ops.boundary.on(n))[point]]
+        fault = "no condition" if known[1][point] == 0 else "more than one condition"
+        raise InputError(
+            f"The boundary {' or '.join(map(repr, names)) or 'without a name'} has {fault} at "
+            f"{located(known[2][point])}. Name each part once, in dirichlet or in neumann, or give "
+            "dirichlet as one datum for all the rest."
+        )
+    return value, flux, ~wrong.any()
+
+
+def _by_name(ops: Operators, data: Mapping[str, Any], kind: str) -> Condition:
+    return Condition(
+        tuple(map(ops.boundary.on, data)),
+        tuple(Datum(datum, f"{kind}[{name!r}]", ops.dim) for name, datum in data.items()),
+    )

@@ -1,0 +1,69 @@
+"""Flux differencing (Fisher and Carpenter 2013), with a boundary that has no nodes (Chan 2018)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.construction.operators import Operators
+from jaxsbp.padding import is_traced
+
+Flux = Callable[[Any, Any, Float[Array, " dim"]], Array]
+
+
+class FluxDifferencing(eqx.Module):
+    """M ∇·f for a two-point flux F(a, b, n), which is symmetric in a and b and linear in n:
+
+        interior(F, u) + boundary(F, u, ũ, n) + RᵀB f*,
+
+    where ũ is the state on the boundary and f* the flux through it. The sum is conservative. If F
+    conserves an entropy with variables w, and w(ũ) = Rw, then only f* changes that entropy.
+    A state is any pytree whose leaves have a row for each node, or for each boundary point.
+    """
+
+    pairs: tuple[Int[Array, " pairs"], Int[Array, " pairs"], Float[Array, "pairs dim"]]
+    trace: tuple[Int[Array, " entries"], Int[Array, " entries"], Float[Array, " entries"]]
+    weights: Float[Array, " points"]
+
+    def __init__(self, ops: Operators) -> None:
+        self.pairs, self.weights = _without_zeros(*ops.pairs), ops.boundary.weights
+        point, node, value = ops.boundary.entries()
+        self.trace = _without_zeros(point, node, value * (self.weights != 0)[point])
+
+    def interior(self, flux: Flux, state: Any) -> Float[Array, "nodes ..."]:
+        """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), from one flux for each pair."""
+        i, j, skew = self.pairs
+        f = jax.vmap(flux)(_rows(state, i), _rows(state, j), skew)
+        return 2 * _zeros(state, f).at[i].add(f).at[j].add(-f)
+
+    def boundary(
+        self, flux: Flux, state: Any, outer: Any, normals: Array, *, centred: bool = True
+    ) -> Float[Array, "nodes ..."]:
+        """Σ_q B_q R_qi (F_qi - Σⱼ R_qj F_qj), with F_qi = F(uᵢ, ũ_q, n_q).
+
+        This stands for E ∘ F, since E is not diagonal. Unless `centred`, the inner sum is left out.
+        """
+        point, node, value = self.trace
+        f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), normals[point])
+        if centred:
+            f -= _zeros(outer, f).at[point].add((value * f.T).T)[point]
+        return _zeros(state, f).at[node].add((self.weights[point] * value * f.T).T)
+
+
+def _without_zeros(rows: Any, columns: Any, values: Any) -> Any:
+    if is_traced(rows, values):
+        return rows, columns, values
+    kept = np.asarray(values).reshape(len(rows), -1).any(axis=1)
+    return jax.device_put(tuple(np.asarray(a)[kept] for a in (rows, columns, values)))
+
+
+def _rows(state: Any, index: Array) -> Any:
+    return jax.tree.map(lambda a: jnp.asarray(a)[index], state)
+
+
+def _zeros(state: Any, like: Array) -> Array:
+    return jnp.zeros((len(jax.tree.leaves(state)[0]), *like.shape[1:]))

@@ -1,0 +1,28 @@
+"""Say when and where a run loses what its problem needs to be positive."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsbp.checks import located
+
+# A quantity that would vanish within this many steps at its present rate has ended the run.
+STEPS_AHEAD = 4
+
+
+def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
+    """The message for a step from the sound state u that failed, if this is why."""
+    if not callable(getattr(problem, "positive", None)):
+        return None
+    u, rate = np.asarray(u), np.asarray(problem.rhs(t, u))
+    # A short look ahead keeps a quantity that is a ratio, as the pressure is, on its branch.
+    now, soon = problem.positive(u), problem.positive(u + 1e-3 * dt * rate)
+    falls = {name: 1e3 * (1 - np.asarray(soon[name]) / np.asarray(now[name])) for name in now}
+    name = max(falls, key=lambda name: falls[name].max())
+    if not falls[name].max() * STEPS_AHEAD > 1:
+        return None
+    place = located(np.asarray(problem.ops.nodes)[falls[name].argmax()])
+    return (
+        f"The {name} stopped being positive near {place} at t = {t + dt:.6g}. If more steps fail "
+        "then too, the flow has a shock or a vacuum there, or needs more nodes or dissipation."
+    )
