@@ -1,4 +1,4 @@
-"""Steady flow past a Joukowski section at Mach 0.3 and 2°: its lift, and the lift's shape gradient."""
+"""Steady flow past a Joukowski section at Mach 0.3 and 2°: its lift, and its shape gradient."""
 
 import argparse
 import time

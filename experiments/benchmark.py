@@ -23,7 +23,7 @@ from experiments.stages import stage_times
 from jaxsbp.planning.stencils import WIDE
 from jaxsbp.solvers.packing import pack
 
-ROUNDS = 3
+ROUNDS = 2
 # A step is timed as the difference between runs of these lengths, which leaves the set-up out.
 STEPS = 5, 45
 
@@ -161,9 +161,7 @@ def steady(count: int) -> None:
     theirs = seconds(lambda: scipy.sparse.linalg.spsolve(matrix, np.asarray(load)))
     for (method, solve), cold in zip(solves.items(), first, strict=True):
         ours = min(seconds(solve), cold)
-        print(
-            f"steady speed over spsolve, {method}: {theirs:.3g} s / {ours:.3g} s = {theirs / ours:.2f}"
-        )
+        print(f"speed over spsolve, {method}: {theirs:.3g} s / {ours:.3g} s = {theirs / ours:.2f}")
 
 
 def _warm_build(count: int) -> tuple[float, float]:

@@ -21,6 +21,8 @@ def exponents(degree: int, dim: int) -> Int[np.ndarray, "basis dim"]:
 
 def monomials(x: Any, degree: int) -> Any:
     """Every monomial up to `degree` at points (..., d), along a new last axis. NumPy or JAX."""
+    if isinstance(x, np.ndarray):
+        return _on_host(x, degree)
     xp = x.__array_namespace__()
     powers = [xp.ones_like(x)]
     for _ in range(degree):
@@ -28,6 +30,16 @@ def monomials(x: Any, degree: int) -> Any:
     table = xp.stack(powers, axis=-1)
     factors = (table[..., k, power] for k, power in enumerate(exponents(degree, x.shape[-1]).T))
     return math.prod(factors)
+
+
+def _on_host(x: np.ndarray, degree: int) -> np.ndarray:
+    """One product of contiguous rows for each monomial, which is several times faster in NumPy."""
+    slopes, axes = derivatives(max(degree, 1), x.shape[-1]), np.moveaxis(x, -1, 0).copy()
+    rows = np.ones((basis_size(degree, x.shape[-1]), *x.shape[:-1]))
+    for j in range(1, len(rows)):
+        lower, axis = np.argwhere(slopes[:, j])[0]
+        np.multiply(rows[lower], axes[axis], out=rows[j, ...])
+    return np.moveaxis(rows, 0, -1)
 
 
 @cache

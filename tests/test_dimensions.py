@@ -7,6 +7,8 @@ import pytest
 
 import jaxsbp as sbp
 from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
+from jaxsbp.geometry.domain import probe_of
+from jaxsbp.planning.cloud import Cloud
 from tests.identities import assert_sbp
 from tests.shapes import SOLIDS, cube
 
@@ -56,3 +58,15 @@ def test_uneven_clouds_keep_their_time_step(case, degree):
     ops = sbp.operators(case.nodes, case.domain, degree=degree)
     assert_sbp(ops)
     assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 200
+
+
+def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():
+    def metric(n):
+        square = sbp.Domain([0, 0], [1, 1])
+        return Cloud(sbp.jittered_grid(square, n, seed=0), probe_of(square), 2).metric
+
+    assert (metric(30) == np.eye(2)).all(axis=(1, 2)).mean() > 0.9
+    (across, _), (mixed, along) = np.median(metric((18, 54)), axis=0)
+    assert across == pytest.approx(1, abs=0.01)
+    assert abs(mixed) < 0.1
+    assert 2 < along < 4

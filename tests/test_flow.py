@@ -149,10 +149,10 @@ def test_rhs_is_a_diffrax_term(ops):
 
 
 def test_a_vacuum_stops_the_run_and_is_located(ops):
-    apart = 6 * np.tanh(30 * (np.asarray(ops.nodes) - 0.5)) * [1, 0]
-    problem, u0 = sbp.Euler(ops, dissipation=0.0), sbp.Euler.state(1.0, apart, 0.1)
+    """The gas leaves the left wall and the back of the body at ten times the speed of sound."""
+    problem, u0 = sbp.Euler(ops), sbp.Euler.state(np.ones(len(ops.mass)), [10.0, 0.0], 1 / 1.4)
     with pytest.raises(sbp.SolverError, match=r"stopped being positive near \(0\.\d+, .* t = 0\.0"):
-        sbp.rk4(problem, u0, 0.5)
+        sbp.rk4(problem, u0, 0.5, steps=5000)
 
 
 def test_bad_input(ops):

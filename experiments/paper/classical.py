@@ -1,4 +1,4 @@
-"""Tensor-product SBP on the annulus, with the operators of Mattsson and Nordström (JCP 199, 2004)."""
+"""Tensor-product SBP on the annulus, with Mattsson and Nordström's operators (JCP 199, 2004)."""
 
 import itertools
 import math

@@ -72,7 +72,7 @@ def samples(study: Study, names: list[str], levels: int) -> list[Row]:
 
 
 def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
-    """Orders are fitted to the medians of the finest three resolutions with errors above `floor`."""
+    """Orders are fitted to the medians at the finest three resolutions that are above `floor`."""
     rows, lines = samples(study, list(CASES), levels), []
     figure, axes = common.panels(2, 2, 3.8)
     for ax, case in zip(axes.flat, CASES, strict=True):

@@ -1,4 +1,4 @@
-"""Study 6: the energy of a bump in a vortex, over one turn of time, with and without dissipation."""
+"""Study 6: the energy of a bump in a vortex up to t = 2π, with and without dissipation."""
 
 import math
 

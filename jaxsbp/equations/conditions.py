@@ -23,11 +23,12 @@ class Condition(eqx.Module):
     def count(self, ops: Operators) -> Float[Array, " points"]:
         """How many of the parts each point lies on."""
         xp = namespace(self.masks)
-        return sum(map(xp.asarray, self.masks), np.zeros(len(ops.boundary.weights)))
+        return sum(map(xp.asarray, self.masks), xp.zeros(len(ops.boundary.weights)))
 
     def at(self, ops: Operators, t: Any) -> Float[Array, "points ..."]:
         """The data at the boundary's points, and zero off their parts."""
-        points, parts = ops.boundary.points, [np.zeros(len(ops.boundary.weights))]
+        points = ops.boundary.points
+        parts: list[Any] = [np.zeros(len(points))]
         for mask, datum in zip(self.masks, self.data, strict=True):
             xp = namespace(mask, points)
             mask, x = xp.asarray(mask), xp.asarray(points)
@@ -36,14 +37,14 @@ class Condition(eqx.Module):
             parts.append(namespace(values, mask).where(mask, values.T, 0.0).T)
             check_finite(parts[-1], points, datum.name)
         widest = max(parts, key=np.ndim)
-        return sum(columns(part, widest, "A boundary datum") for part in parts)
+        return sum((columns(part, widest, "A boundary datum") for part in parts), 0 * widest)
 
 
 def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition, Condition, Any]:
     """The two conditions, and whether every point has exactly one. Concrete faults raise."""
     if neumann is not None and not isinstance(neumann, Mapping):
         raise InputError(
-            f"neumann must map boundary names to fluxes, as {{'x-': 0}} does, not be {neumann!r:.60}."
+            f"neumann must map boundary names to fluxes, as {{'x-': 0}} does, not {neumann!r:.60}."
         )
     flux, live = _by_name(ops, neumann or {}, "neumann"), ops.boundary.weights != 0
     if isinstance(dirichlet, Mapping):

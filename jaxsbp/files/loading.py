@@ -69,7 +69,8 @@ def _operators(saved: Arrays) -> Operators:
     inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
     # A layout reads nothing of a group but its cells and their nodes.
     group = Stencils(np.arange(cell_room), frames.live, inner, None, None, None, False)
-    contacts = Contacts.of(inner[:cells], *saved["face_cells"].T, floors.nodes)
+    left, right = saved["face_cells"].T
+    contacts = Contacts.of(inner[:cells], left, right, floors.nodes)
     layout = make_layout(saved["order"], (group,), contacts, panels, floors)
     room, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
     wall = Trace(

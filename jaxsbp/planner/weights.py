@@ -1,7 +1,7 @@
 """Choose stencils and solve the norm, growing the one and easing the other until both serve."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -78,7 +78,7 @@ def settle_weights(
         fits, rules = fit(groups, integrals.bases, inner, integrals.moments, degree)
         layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, floors))
         v = np.asarray(rules.volumes)[:count]
-        mass = sum(
+        mass: Any = sum(
             np.bincount(group.nodes.ravel(), np.ravel(np.asarray(rule.weights)), count)
             for group, rule in zip(host, rules.groups, strict=True)
         )

@@ -28,6 +28,8 @@ WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
 SINGULAR = 1e2
 HOPELESS = 1500
+# The taper from which a node lies well inside a stencil.
+INSIDE = 0.05
 # Up to this padded width, room for several steps of growth costs less than compiling again.
 CHEAP_WIDTH = 48
 # The entries of Vandermonde matrices that the host holds at a time.
@@ -104,24 +106,24 @@ class Selection:
             limit = 1 if size * GROWTH <= WIDEST * self.first else SINGULAR
             todo = todo[(excess > limit) & ~full & (size < HOPELESS)]
             self.widen(todo)
-        # A node that no stencil holds well inside would get no weight.
-        while len(todo := np.unique(self.reach.home[self._weights() < 0.05])) and self.widen(todo):
+        while len(todo := np.unique(self.reach.home[~self._held()])) and self.widen(todo):
             pass
 
     def _gaps(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        gaps = self.reach.cloud.points[nodes] - self.reach.anchors[cells, None]
+        gaps = self.reach.cloud.points.take(nodes, axis=0) - self.reach.anchors[cells, None]
         return gaps / self.reach.widths[cells, None, None]
 
-    def _weights(self) -> Float[np.ndarray, " nodes"]:
-        """The largest taper that each node has in any stencil."""
-        largest = np.zeros(len(self.reach.home) + 1)
-        for cells in _batches(np.arange(len(self.size)), self.nodes.shape[1]):
+    def _held(self) -> Bool[np.ndarray, " nodes"]:
+        """Whether each node lies well inside some stencil. The others would get no weight."""
+        held = np.zeros(len(self.reach.home), bool)
+
+        def mark(cells: np.ndarray) -> None:
             nodes = self.nodes[cells, : self.size[cells].max() + 1]
-            f = taper(
-                self._gaps(cells, nodes) @ self.reach.metric[cells], nodes >= 0, self.stretch[cells]
-            )
-            np.maximum.at(largest, nodes.ravel(), f.ravel())
-        return largest[:-1]
+            gaps = self._gaps(cells, nodes) @ self.reach.metric[cells]
+            held[nodes[taper(gaps, nodes >= 0, self.stretch[cells]) >= INSIDE]] = True
+
+        in_threads(mark, _batches(np.arange(len(self.size)), 8 * self.first))
+        return held
 
     def _excess(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
         """How far Σ|w| exceeds its limit, in the rule for a cell's mean or in P at its anchor."""

@@ -41,7 +41,7 @@ class AutodiffMap(eqx.Module):
         return len(self.u)
 
     @eqx.filter_jit
-    def __call__(self, v: Array) -> Array:
+    def __call__(self, v: Any) -> Array:
         """One product. For many, `product` evaluates rhs only once."""
         return jax.jvp(lambda u: self.rhs(self.t, u), (self.u,), (v,))[1]
 

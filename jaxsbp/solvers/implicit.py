@@ -61,7 +61,7 @@ def sdirk(
         times = jnp.asarray(span.save_at)
         return Solution(nan_unless(ok, u), total, times, nan_unless(ok, snapshots))
     schedule, _, total = chunks(span, steps)
-    snapshots = np.empty((len(span.save_at), *u.shape))
+    saved = np.empty((len(span.save_at), *u.shape))
     with tqdm(total=total, unit="step", disable=not progress) as bar, np.errstate(all="ignore"):
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
             for index in range(chunk.count):
@@ -74,9 +74,9 @@ def sdirk(
                         "If it fails at that time again, the solution or the data are singular."
                     )
                 bar.update()
-            if chunk.slot < len(snapshots):
-                snapshots[chunk.slot] = u
-    return Solution(jax.device_put(u), total, *jax.device_put((span.save_at, snapshots)))
+            if chunk.slot < len(saved):
+                saved[chunk.slot] = u
+    return Solution(jax.device_put(u), total, *jax.device_put((span.save_at, saved)))
 
 
 def _step(system: System, solver: LinearSolver, chunk: Chunk, index: Any, u: Array) -> Array:

@@ -54,7 +54,7 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
         np.zeros(strips.sum() * width, np.int32),
     )
     values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
-    rows = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
+    rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
     return jax.device_put(
         Packed(values.reshape(-1, width, height), columns.reshape(-1, width), rows)
     )

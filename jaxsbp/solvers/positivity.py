@@ -8,6 +8,8 @@ from jaxsbp.checks import located
 
 # A quantity that would vanish within this many steps at its present rate has ended the run.
 STEPS_AHEAD = 4
+# So has one that is below this share of its median, since the problem is then very stiff there.
+VANISHED = 1e-4
 
 
 def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
@@ -17,11 +19,14 @@ def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
     u, rate = np.asarray(u), np.asarray(problem.rhs(t, u))
     # A short look ahead keeps a quantity that is a ratio, as the pressure is, on its branch.
     now, soon = problem.positive(u), problem.positive(u + 1e-3 * dt * rate)
-    falls = {name: 1e3 * (1 - np.asarray(soon[name]) / np.asarray(now[name])) for name in now}
-    name = max(falls, key=lambda name: falls[name].max())
-    if not falls[name].max() * STEPS_AHEAD > 1:
+    danger = {}
+    for name, value in ((name, np.asarray(value)) for name, value in now.items()):
+        falling = STEPS_AHEAD * 1e3 * (1 - np.asarray(soon[name]) / value)
+        danger[name] = np.maximum(falling, VANISHED * np.median(value) / value)
+    name = max(danger, key=lambda name: danger[name].max())
+    if not danger[name].max() > 1:
         return None
-    place = located(np.asarray(problem.ops.nodes)[falls[name].argmax()])
+    place = located(np.asarray(problem.ops.nodes)[danger[name].argmax()])
     return (
         f"The {name} stopped being positive near {place} at t = {t + dt:.6g}. If more steps fail "
         "then too, the flow has a shock or a vacuum there, or needs more nodes or dissipation."

@@ -35,6 +35,8 @@ LEAST_STEPS = 16
 MOST_STEPS = 10**9
 # The radius may grow during a run. The default is then tried again with these multiples of steps.
 REFINEMENTS = (1, 4, 16, 64)
+# A second failure within this multiple of the time of the first is the same failure.
+SAME_TIME = 1.5
 # The times at which the boundary data are searched for their fastest wave.
 INFLOW_SAMPLES = 17
 
@@ -90,18 +92,19 @@ def rk4(
         )
 
     order = stepping_order(problem, system, u, traced=False)
-    lost = None
+    before = 0.0
     for count in _step_counts(problem, system, u, span, steps):
         result = _run(order.system, order.state, span, count, progress)
         if isinstance(result, Solution):
             return order.restored(result)
-        # Positivity that is lost again with shorter steps is not lost to the step.
-        again, lost = lost is not None, lost_positivity(problem, *result)
-        if again and lost:
+        # Positivity that is lost as early with shorter steps is not lost to the step.
+        lost, lasted = lost_positivity(problem, *result), result.t + result.dt - span.t0
+        if lost and lasted < SAME_TIME * before:
             break
+        before = lasted
     raise SolverError(
         lost
-        or f"The run became unstable or blew up by t = {result.t + result.dt:.6g}, with {count} "
+        or f"The run became unstable or blew up by t = {span.t0 + lasted:.6g}, with {count} "
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
     )

@@ -1,0 +1,61 @@
+"""What large clouds use, forced on a small one: two groups of cells, packed rows, and fronts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxsbp as sbp
+from experiments.cases import box_circle
+from jaxsbp.planning import sizes
+from jaxsbp.solvers import ordering
+from jaxsbp.solvers.frontal import Factors
+
+NODES, DOMAIN, _ = box_circle(24)
+
+
+@pytest.fixture(scope="module")
+def ops():
+    return sbp.operators(NODES, DOMAIN, degree=2)
+
+
+def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path):
+    monkeypatch.setattr(sizes, "ROOMY_NODES", 0)
+    grouped = sbp.operators(NODES, DOMAIN, degree=2)
+    assert len(grouped.faces._trace.nodes) == 2
+    sbp.save(tmp_path / "grouped.npz", grouped)
+
+    def results(ops):
+        problem = sbp.Advection(ops, lambda x: jnp.array([1 + x[1], x[0]]))
+        return problem.matrix.to_scipy().toarray(), ops.interpolate(np.sin(NODES[:, 0]), NODES)
+
+    for other in (grouped, sbp.load(tmp_path / "grouped.npz")):
+        for found, wanted in zip(results(other), results(ops), strict=True):
+            np.testing.assert_allclose(found, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_packed_rows_step_alike(ops, monkeypatch, shape):
+    problem = sbp.Advection(ops, [1.0, 0.5], inflow=lambda x, t: jnp.sin(x[1] - t))
+    u0 = np.random.default_rng(0).normal(size=(len(NODES), *shape))
+
+    def run(problem):
+        return sbp.rk4(problem, u0, 0.05, steps=20, save_at=[0.02]).snapshots
+
+    wanted = run(problem)
+    monkeypatch.setattr(ordering, "PACK_ABOVE", 0)
+    np.testing.assert_allclose(run(problem), wanted, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(run)(problem), wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fronts_solve_a_matrix_and_its_transpose(seed):
+    rng, size = np.random.default_rng(seed), 900
+    offsets = [0, *rng.choice(np.arange(1, 60), 6, replace=False) * rng.choice([-1, 1], 6)]
+    bands = [rng.normal(size=size - abs(k)) + 6 * (k == 0) for k in offsets]
+    order, b = rng.permutation(size), rng.normal(size=(size, 2))
+    matrix = scipy.sparse.diags_array(bands, offsets=offsets, format="csr")[order][:, order]
+    factors = Factors(matrix, np.argsort(order), 4)
+    np.testing.assert_allclose(matrix @ factors.solve(b), b, atol=1e-11)
+    np.testing.assert_allclose(matrix.T @ factors.solve(b, "T"), b, atol=1e-11)

@@ -1,0 +1,49 @@
+"""The classical operators that the studies compare with, and their records."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import spsolve
+
+from experiments.paper.classical import annulus_system, classical
+from experiments.paper.study import Study, every
+
+# The first weight and the second entry of D, as Mattsson and Nordström give them.
+CORNERS = {
+    1: (1 / 2, 1),
+    2: (17 / 48, 59 / 34),
+    3: (13649 / 43200, 104009 / 54596),
+    4: (1498139 / 5080320, 5544277 / 5992556),
+}
+
+
+@pytest.mark.parametrize("p", CORNERS)
+def test_the_classical_operators_sum_by_parts(p):
+    (h, q), x = classical(p, 21), np.arange(21) / 20
+    np.testing.assert_allclose(q + q.T, np.diag(np.eye(21)[-1] - np.eye(21)[0]), atol=1e-14)
+    assert h.min() > 0
+    np.testing.assert_allclose((h[0], q[0, 1] / h[0]), CORNERS[p], rtol=1e-9)
+    for k in range(1, 2 * p + 1):
+        rows = slice(None) if k <= p else slice(2 * p, -2 * p)
+        np.testing.assert_allclose((20 * q @ x**k / h)[rows], k * x[rows] ** (k - 1), atol=1e-10)
+
+
+def test_the_classical_scheme_converges():
+    systems = (annulus_system(2, n) for n in (11, 21))
+    coarse, fine = (np.sqrt(m @ (spsolve(a, b) - u) ** 2) for a, b, m, u in systems)
+    assert np.log2(coarse / fine) > 2.7
+
+
+def test_a_study_resumes_after_a_torn_record(tmp_path):
+    study, calls = Study(tmp_path, True, ["default"], math.inf), []
+
+    def square(n):
+        calls.append(n)
+        return {"square": n * n}
+
+    study.measured(square, every(n=[1, 2]))
+    record = tmp_path / "square.jsonl"
+    record.write_text(record.read_text()[:-3])
+    assert [row["square"] for row in study.measured(square, every(n=[1, 2, 3]))] == [1, 4, 9]
+    assert calls == [1, 2, 2, 3]
