@@ -1,4 +1,4 @@
-"""The wall time of each stage of `operators`, taken by wrapping the functions that it calls."""
+"""The time of each stage of `operators`, taken by wrapping the functions that it calls."""
 
 import pkgutil
 import time
@@ -20,15 +20,15 @@ STAGES = {
 
 
 @contextmanager
-def stage_times() -> Iterator[dict[str, float]]:
+def stage_times(clock: Callable[[], float] = time.perf_counter) -> Iterator[dict[str, float]]:
     """Seconds by stage. Each stage is waited for, so host and device no longer overlap."""
     times: dict[str, float] = defaultdict(float)
 
     def timed(stage: str, function: Callable) -> Callable:
         def call(*arguments: Any, **options: Any) -> Any:
-            start = time.perf_counter()
+            start = clock()
             result = jax.block_until_ready(function(*arguments, **options))
-            times[stage] += time.perf_counter() - start
+            times[stage] += clock() - start
             return result
 
         return call

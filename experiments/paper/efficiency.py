@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from experiments.paper.classical import annulus_system
-from experiments.paper.samples import samples
+from experiments.paper.samples import timed
 from experiments.paper.study import (
     COLOURS,
     LINES,
@@ -20,14 +20,14 @@ from experiments.paper.study import (
     where,
 )
 
-COSTS = {"nodes": "nodes", "entries": "non-zeros", "seconds": "seconds to build and solve"}
+COSTS = {"nodes": "nodes", "entries": "non-zeros", "seconds": "CPU seconds to build and solve"}
 
 
 def tensor_product(n: int, p: int) -> Row:
-    start = time.perf_counter()
+    start = time.process_time()
     matrix, load, weights, exact = annulus_system(p, n)
     error = np.sqrt(weights @ (spsolve(matrix, load) - exact) ** 2)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     return {"steady": error, "nodes": len(load), "entries": matrix.nnz, "seconds": seconds}
 
 
@@ -35,7 +35,7 @@ def run(study: Study) -> Report:
     grids = every(n=(11, 21) if study.quick else (11, 21, 41, 81, 161), p=study.degrees)
     rows = study.measured(tensor_product, (job for job in grids if job["n"] >= 4 * job["p"]))
     rows = [row | {"recipe": "classical"} for row in rows]
-    rows += where(samples(study, ["airfoil" if study.quick else "annulus"], 4), built=True)
+    rows += timed(study, "airfoil" if study.quick else "annulus", 4)
     (figure, (axes,)), lines = panels(1, 3, 4.0), []
     for p in study.degrees:
         curves = {name: medians(where(rows, recipe=name, p=p), "steady", *COSTS) for name in LINES}

@@ -37,7 +37,7 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     make, sizes = CASES[case]
     cloud = make(n, seed)
     try:
-        with stage_times() as times:
+        with stage_times(time.process_time) as times:
             ops = common.operators(cloud, recipe, p)
     except sbp.InfeasibleNormError:
         return {"built": False}
@@ -45,15 +45,15 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     row = {"built": True, "nodes": len(values), "h": cases.spacing(ops), "times": times}
     row["quadrature"] = abs(float(np.asarray(ops.mass) @ values - exact))
     if n in sizes[:4] or case == "airfoil":
-        start = time.perf_counter()
+        start = time.process_time()
         jax.block_until_ready(ops.faces.matrix())
-        middle = time.perf_counter()
+        middle = time.process_time()
         problem = jax.block_until_ready(cases.exponential_problem(ops))
-        times |= {"A": middle - start, "system": time.perf_counter() - middle}
+        times |= {"A": middle - start, "system": time.process_time() - middle}
     if n in sizes[:4]:
-        start = time.perf_counter()
+        start = time.process_time()
         row["steady"] = cases.steady_error(problem)
-        row["seconds"] = time.perf_counter() - start + sum(times.values()) - times["A"]
+        row["seconds"] = time.process_time() - start + sum(times.values()) - times["A"]
         row["entries"] = problem.matrix.to_scipy().nnz
     return row
 
@@ -69,6 +69,12 @@ def samples(study: Study, names: list[str], levels: int) -> list[Row]:
                 (job["seed"] > 0, len(sizes) < 3 and job["seed"], level, each) for each in cloud
             ]
     return study.measured(sample, (job[3] for job in sorted(jobs, key=lambda job: job[:3])))
+
+
+def timed(study: Study, name: str, levels: int) -> list[Row]:
+    """As in the paper, without the first sample, which compiles."""
+    rows = where(samples(study, [name], levels), built=True)
+    return [row | row["times"] for row in rows if row["seed"] or study.quick]
 
 
 def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
