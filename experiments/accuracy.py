@@ -16,6 +16,7 @@ from experiments.cases import (
     spacing,
     steady_error,
 )
+from experiments.kernels import shed_kernels
 
 # Each geometry with its resolutions. The middle one is reported in full.
 STUDIES: dict[str, tuple[Callable[[int, int], Case], tuple[int, ...]]] = {
@@ -26,6 +27,7 @@ STUDIES: dict[str, tuple[Callable[[int, int], Case], tuple[int, ...]]] = {
 
 
 def measure(case: Case, degree: int, full: bool) -> list[float]:
+    shed_kernels()
     problem = exponential_problem(sbp.operators(case.nodes, case.domain, degree=degree))
     h = spacing(problem.ops)
     radius = float(sbp.spectral_radius(problem)) * h if full else np.nan

@@ -7,6 +7,7 @@ import numpy as np
 import jaxsbp as sbp
 from experiments.cases import box_circle, fitted_order, spacing
 from experiments.flows import burgers_error, poisson_error, vortex_error
+from experiments.kernels import shed_kernels
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 # Each study's error, dimension, degrees, points along an axis, and clouds of each size.
@@ -19,6 +20,7 @@ STUDIES = {
 
 
 def measure(study: str, degree: int, n: int, seed: int) -> tuple[float, float]:
+    shed_kernels()
     error, dim = STUDIES[study][:2]
     nodes, domain, _ = box_circle(n, seed, dim)
     if study == "vortex":
@@ -30,9 +32,11 @@ def measure(study: str, degree: int, n: int, seed: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    for study in parser.parse_args().studies:
+    parser.add_argument("--degrees", type=int, nargs="+", default=[1, 2, 3, 4])
+    options = parser.parse_args()
+    for study in options.studies:
         degrees, sizes, clouds = STUDIES[study][2:]
-        for p in degrees:
+        for p in sorted(set(degrees) & set(options.degrees)):
             runs = [[measure(study, p, n, seed) for seed in range(clouds)] for n in sizes]
             h, errors = np.median(runs, axis=1).T
             listed = ", ".join(f"{error:.1e}" for error in errors)

@@ -8,7 +8,9 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/geometry.md", "docs/solvers.md", "docs/equations.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/geometry.md", "docs/solvers.md", "docs/equations.md"]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)

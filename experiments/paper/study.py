@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import jaxsbp as sbp
 from experiments.cases import Case
+from experiments.kernels import shed_kernels
 
 RECIPES = ("default", "paper")
 # The paper's colours for the degrees, and a line for each recipe.
@@ -52,6 +53,7 @@ class Study(NamedTuple):
         for job in jobs:
             key, wanted = str(sorted(job.items())), job.get("recipe", "default") in self.recipes
             if key not in known and wanted and time.time() < self.deadline:
+                shed_kernels()
                 known[key] = measure(**job)
                 with path.open("a") as file:
                     file.write("\n" + json.dumps([job, known[key]]))

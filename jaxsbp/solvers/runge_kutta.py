@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxsbp.checks import nan_unless, whole_number
 from jaxsbp.errors import InputError, SolverError
