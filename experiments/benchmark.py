@@ -123,10 +123,9 @@ def stepping(count: int) -> None:
     def with_jaxsbp(u: np.ndarray, steps: int) -> Any:
         return sbp.rk4(problem, u, steps * dt, steps=steps).u
 
-    # Two arrays that are far larger than the caches, for one pass through a dot product.
-    stream, dot = (jax.numpy.full(2**25, a) for a in (1.0, 2.0)), jax.jit(jax.numpy.vdot)
-    read = partial(dot, *stream)
-    bandwidth = 2 * 8 * 2**25 / min(seconds(read) for _ in range(10))
+    # Far larger than the caches, and summed by rows so that every core reads.
+    stream, total = jax.numpy.ones((2**20, 64)), jax.jit(lambda a: (a * a).sum(axis=1))
+    bandwidth = stream.nbytes / min(seconds(lambda: total(stream)) for _ in range(10))
     pulse = np.exp(-50 * ((nodes - 0.2) ** 2).sum(axis=1))
     for name, u in (("one field", pulse), ("8 fields", np.outer(pulse, np.arange(1.0, 9)))):
         np.testing.assert_allclose(with_jaxsbp(u, STEPS[0]), with_scipy(u, STEPS[0]), atol=1e-9)

@@ -51,7 +51,7 @@ class Trace(eqx.Module):
     def local_mean(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
         """Each node counts by the square of its weight in the cell's value at the anchor."""
         shares = (p[..., :1] ** 2 for p in self.inverses)
-        inverses = tuple(share / share.sum(axis=1, keepdims=True) for share in shares)
+        inverses = tuple(s / (s.sum(axis=1, keepdims=True) + 1e-100) for s in shares)
         sides = jnp.ones_like(self.values[..., :1]) / self.values.shape[1]
         return Trace(self.nodes, inverses, self.slot, sides)(u)
 

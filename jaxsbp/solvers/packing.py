@@ -20,16 +20,16 @@ MANY_FIELDS = 8, 32
 class Packed(eqx.Module):
     """Strips of consecutive rows, in the inner order, that share a list of single columns."""
 
-    values: Float[Array, "strips width height"]
+    values: Float[Array, "strips height width"]
     columns: Int[Array, "strips width"]
     rows: Int[Array, " strips"]
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..."]:
         near = u.reshape(len(u), -1).at[self.columns].get(**IN_BOUNDS)
         if near.shape[2] == 1:
-            parts = (self.values[..., None] * near[:, :, None]).sum(axis=1)
+            parts = (self.values * near.swapaxes(1, 2)).sum(axis=2, keepdims=True)
         else:
-            parts = jnp.einsum("swh,swk->shk", self.values, near)
+            parts = jnp.einsum("shw,swk->shk", self.values, near)
         # Fused into the scatter, the products would run on one thread.
         parts = jax.lax.optimization_barrier(parts)
         total = jnp.zeros((len(u) // parts.shape[1], *parts.shape[1:]))
@@ -41,8 +41,10 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     if is_traced(matrix):
         pattern = matrix.pattern
         columns: Any = BLOCK * pattern.columns[..., None] + jnp.arange(BLOCK, dtype=np.int32)
-        values: Any = matrix.blocks.swapaxes(1, 2).reshape(-1, STRIP * BLOCK, BLOCK)
-        return Packed(values, columns.reshape(len(values), -1), pattern.rows)
+        values: Any = matrix.blocks.reshape(-1, STRIP, BLOCK, BLOCK).swapaxes(1, 2)
+        return Packed(
+            values.reshape(len(values), BLOCK, -1), columns.reshape(len(values), -1), pattern.rows
+        )
     height, width = ONE_FIELD if fields == 1 else MANY_FIELDS
     tall = matrix._in_inner_order().tobsr((height, 1))
     counts = np.diff(tall.indptr)
@@ -55,6 +57,5 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     )
     values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
     rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
-    return jax.device_put(
-        Packed(values.reshape(-1, width, height), columns.reshape(-1, width), rows)
-    )
+    values = values.reshape(-1, width, height).swapaxes(1, 2).copy()
+    return jax.device_put(Packed(values, columns.reshape(-1, width), rows))
