@@ -123,9 +123,10 @@ def stepping(count: int) -> None:
     def with_jaxsbp(u: np.ndarray, steps: int) -> Any:
         return sbp.rk4(problem, u, steps * dt, steps=steps).u
 
-    # Far larger than the caches, and summed by rows so that every core reads.
-    stream, total = jax.numpy.ones((2**20, 64)), jax.jit(lambda a: (a * a).sum(axis=1))
-    bandwidth = stream.nbytes / min(seconds(lambda: total(stream)) for _ in range(10))
+    # An array that is far larger than the caches, read and written in place by all cores.
+    stream, scale = [jax.numpy.ones(2**26)], jax.jit(lambda a: 1.01 * a, donate_argnums=0)
+    passes = (seconds(lambda: stream.append(scale(stream.pop())) or stream) for _ in range(10))
+    bandwidth = 2 * stream[0].nbytes / min(passes)
     pulse = np.exp(-50 * ((nodes - 0.2) ** 2).sum(axis=1))
     for name, u in (("one field", pulse), ("8 fields", np.outer(pulse, np.arange(1.0, 9)))):
         np.testing.assert_allclose(with_jaxsbp(u, STEPS[0]), with_scipy(u, STEPS[0]), atol=1e-9)
@@ -164,9 +165,11 @@ def steady(count: int) -> None:
 
 
 def _warm_build(count: int) -> tuple[float, float]:
+    """The time of a warm build, and the peak memory of the first."""
     nodes, domain, _ = cloud(count)
-    best = min(seconds(lambda: sbp.operators(nodes, domain, degree=2)) for _ in range(2))
-    return best, peak_memory()
+    build = partial(sbp.operators, nodes, domain, degree=2)
+    cold, memory = seconds(build), peak_memory()
+    return min(cold, seconds(build)), memory
 
 
 def scaling(count: int) -> None:

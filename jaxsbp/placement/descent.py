@@ -14,7 +14,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
@@ -187,6 +186,8 @@ def _checked(optimizer: Any) -> Any:
         raise InputError(
             f"optimizer must be one from optax, such as optax.adam(1e-3), not {optimizer!r:.60}."
         )
+    import optax  # Few programs need it, and it slows every start.
+
     return optimizer and optax.with_extra_args_support(optimizer)
 
 

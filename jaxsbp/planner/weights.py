@@ -77,6 +77,8 @@ def settle_weights(
         # The device fits the cells while the host lays out the matrix.
         fits, rules = fit(groups, integrals.bases, inner, integrals.moments, degree)
         layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, floors))
+        # Memory is at its peak while the norm is solved.
+        del contacts
         v = np.asarray(rules.volumes)[:count]
         mass: Any = sum(
             np.bincount(group.nodes.ravel(), np.ravel(np.asarray(rule.weights)), count)
@@ -106,6 +108,7 @@ def settle_weights(
                 if ample and _relieve(selection, pressure):
                     continue
                 if mesh is not None:
+                    contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
                     layout = jax.device_put(
                         make_layout(cloud.order, host, contacts, panels, floors, mesh)
                     )
