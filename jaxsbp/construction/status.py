@@ -38,14 +38,12 @@ class Status(NamedTuple):
     @staticmethod
     def first(*findings: tuple[int, Bool[Array, " n"], Float[Array, "n dim"]]) -> "Status":
         """From each cause's number, with the items that it marks and where they lie."""
-        causes, marks, places = zip(*findings, strict=True)
-        # One search through all the marks compiles much faster than one for each cause.
-        starts, marked = np.cumsum([0, *map(len, marks[:-1])]), jnp.concatenate(marks)
-        found = marked.argmax()
-        first = (found >= starts[1:]).sum()
-        index = found - jnp.asarray(starts)[first]
-        place = jnp.stack([jnp.asarray(where)[index.clip(0, len(where) - 1)] for where in places])
-        return Status((jnp.array(causes)[first] + 1) * marked[found], index, place[first])
+        codes = jnp.array([cause + 1 for cause, _, _ in findings])
+        failed = jnp.stack([marked.any() for _, marked, _ in findings])
+        index = jnp.stack([marked.argmax() for _, marked, _ in findings])
+        places = jnp.stack([where[k] for k, (_, _, where) in zip(index, findings, strict=True)])
+        first = failed.argmax()
+        return Status(codes[first] * failed.any(), index[first], places[first])
 
     def check(self) -> None:
         if (known := concrete(self)) is None:
