@@ -43,7 +43,7 @@ def run(study: Study) -> Report:
             for ax, label, cost in zip(axes, COSTS.values(), costs, strict=True):
                 ax.loglog(cost, errors, LINES[name], color=COLOURS[p], label=f"p = {p}, {name}")
                 ax.set(xlabel=label, ylabel="error")
-            if name != "classical" and len(errors):
+            if name != "classical" and len(errors) and curves["classical"].shape[1] > 1:
                 # What the classical operators need for the same error, from their fitted power law.
                 known, *needs = np.log(curves["classical"])
                 equal = (
