@@ -97,6 +97,7 @@ def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
                 counts = (len(where(own, n=n, built=True)) for n in CASES[case][1][:levels])
                 cells += [order, f"{errors[-1]:.1e}", " ".join(map(str, counts))]
             lines.append([case, p, *cells])
+    common.plain_ticks(figure)
     figure.legend(*axes[1, 1].get_legend_handles_labels(), loc="outside right center")
     header = "Order", "Finest error", "Clouds"
     return common.table(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import jaxsbp as sbp
 from experiments.cases import Case
@@ -80,6 +81,16 @@ def medians(rows: list[Row], *keys: str) -> np.ndarray:
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def plain_ticks(figure: Figure) -> None:
+    """Matplotlib's labels overlap on a logarithmic axis that spans about one decade."""
+    for ax in figure.axes:
+        low, high = ax.get_xlim()
+        if ax.get_xscale() == "log" and high < 50 * low:
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:

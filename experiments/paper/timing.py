@@ -2,7 +2,16 @@
 
 from experiments.cases import fitted_order
 from experiments.paper.samples import timed
-from experiments.paper.study import RECIPES, Report, Study, medians, panels, table, where
+from experiments.paper.study import (
+    RECIPES,
+    Report,
+    Study,
+    medians,
+    panels,
+    plain_ticks,
+    table,
+    where,
+)
 from experiments.stages import STAGES
 
 PARTS = (*STAGES, "A", "system")
@@ -23,5 +32,6 @@ def run(study: Study) -> Report:
             )
             cells = (f"{t[-1]:.2g} ({fitted_order(n[-2:], t[-2:]):.1f})" for t in times)
             lines.append([recipe, p, f"{nodes[-1]:,.0f}", *cells])
+    plain_ticks(figure)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
     return table(["Recipe", "p", "Nodes", *PARTS], lines), figure
