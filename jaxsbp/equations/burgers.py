@@ -67,7 +67,7 @@ class Burgers(eqx.Module):
         """Nearly d rhs / du, which speeds up Newton's method."""
         wall, faces = self.ops.boundary, self.ops.faces
         entering = jnp.maximum(-wall.interpolate(u) * (wall.normals @ self.direction), 0)
-        speed = root(self.direction @ self.direction * faces.local_mean(u**2))
+        speed = _wave_speed(faces, self.direction, u)
         parts = jnp.outer(u, self.direction), jnp.ones_like(u), entering, self.dissipation * speed
         return Linearization(self.ops, *(part[..., None, None] for part in parts))
 
@@ -80,6 +80,10 @@ class Burgers(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Burgers({self.ops!r})"
+
+
+def _wave_speed(faces: Any, direction: Array, u: Array) -> Float[Array, " faces"]:
+    return root(direction @ direction * faces.local_mean(u**2))
 
 
 @jax.jit
@@ -100,7 +104,7 @@ def _rate(
     trace, slope = wall.interpolate(u), wall.normals @ direction
     leaving, entering = jnp.where(slope * trace > 0, trace, 0), jnp.where(slope * g < 0, g, 0)
     godunov = slope * jnp.maximum(leaving**2, entering**2) / 2
-    speed = root(direction @ direction * faces.local_mean(u**2))
+    speed = _wave_speed(faces, direction, u)
     total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, wall.normals)
     total += wall.lift(godunov) + faces.lift(dissipation * speed * faces.jump(u))
     return s - total / mass

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.checks import concrete, located
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, check_finite, columns
+from jaxsbp.equations.data import Datum, check_finite, columns, confined
 from jaxsbp.errors import InputError
 from jaxsbp.padding import namespace
 
@@ -30,10 +30,7 @@ class Condition(eqx.Module):
         points = ops.boundary.points
         parts: list[Any] = [np.zeros(len(points))]
         for mask, datum in zip(self.masks, self.data, strict=True):
-            xp = namespace(mask, points)
-            mask, x = xp.asarray(mask), xp.asarray(points)
-            # Data need not exist, nor have a derivative, away from their own part.
-            values = datum.at(xp.where(mask[:, None], x, x[mask.argmax()]), t)
+            values = datum.at(confined(points, mask), t)
             parts.append(namespace(values, mask).where(mask, values.T, 0.0).T)
             check_finite(parts[-1], points, datum.name)
         widest = max(parts, key=np.ndim)

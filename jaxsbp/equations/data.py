@@ -79,6 +79,13 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
     return u
 
 
+def confined(points: Float[Array, "points dim"], mask: Any) -> Float[Array, "points dim"]:
+    """Points off the mask repeat one on it. Data need no value or derivative off their own part."""
+    xp = namespace(points, mask)
+    points, mask = xp.asarray(points), xp.asarray(mask)
+    return xp.where(mask[:, None], points, points[mask.argmax()])
+
+
 def root(square: Any) -> Any:
     """The square root, with a derivative of zero at zero."""
     xp = namespace(square)

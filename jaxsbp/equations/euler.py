@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.checks import as_floats, concrete, located
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import gas
-from jaxsbp.equations.data import Datum, checked_operators, checked_state, non_negative
+from jaxsbp.equations.data import Datum, checked_operators, checked_state, confined, non_negative
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.gas_boundary import (
     Edge,
@@ -127,9 +127,7 @@ class Euler(eqx.Module):
         """The far field at every boundary point. Those on walls borrow an open one's."""
         if self.farfield is None:
             return None
-        xp = namespace(self.open, self.ops.boundary.points)
-        x, mask = xp.asarray(self.ops.boundary.points), xp.asarray(self.open)
-        x = xp.where(mask[:, None], x, x[mask.argmax()])
+        x = confined(self.ops.boundary.points, self.open)
         u = self.farfield.checked(x, t, (self.ops.dim + 2,))
         self._check_positive(u, x, "farfield")
         return u
