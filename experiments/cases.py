@@ -54,32 +54,37 @@ def airfoil(n: int, seed: int = 0) -> Case:
     return Case(sbp.jittered_grid(domain, (5 * n, n), seed=seed), domain, 1 / (5 * n) ** 2 / 10)
 
 
-def _conic(x: Array, a: Array, b: Array) -> Array:
+def _conic(x: Any, a: Any, b: Any) -> Any:
     return 1 - a * x[0] ** 2 - b * x[1] ** 2
+
+
+def conic_coefficients(seed: int) -> tuple[float, float]:
+    rng = np.random.default_rng(seed)
+    (xi, eta), zeta = rng.uniform(0.01, 0.99, 2), rng.choice([-1, 1])
+    return zeta / xi, 1 / eta
 
 
 def conic(seed: int, fewest: int, n: int = 8) -> Case:
     """1 ± x²/ξ - y²/η >= 0. As in the paper, n grows until there are enough nodes."""
-    rng = np.random.default_rng(seed)
-    (xi, eta), zeta = rng.uniform(0.01, 0.99, 2), rng.choice([-1, 1])
-    domain = sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(_conic, zeta / xi, 1 / eta))
+    a, b = conic_coefficients(seed)
+    domain = sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(_conic, a, b))
     box = sbp.Domain([-1, -1], [1, 1])
     for size in itertools.count(n):
         grid = sbp.jittered_grid(box, size, seed=seed)
-        nodes = grid[domain.contains(grid)]
+        nodes = grid[_conic(grid.T, a, b) >= 0]
         if len(nodes) >= fewest:
             break
     return Case(nodes, domain, 1 / (10 * size) ** 2)
 
 
-def exponential_problem(ops: sbp.Operators) -> sbp.Advection:
+def exponential_problem(ops: sbp.Operators, speed: float | None = 1.0) -> sbp.Advection:
     """Advection along (1, 1, ...), with exp(x + y + ...) as its steady state."""
     return sbp.Advection(
         ops,
         np.ones(ops.dim),
         inflow=lambda x, t: jnp.exp(x.sum()),
         source=lambda x, t: len(x) * jnp.exp(x.sum()),
-        speed=1.0,
+        speed=speed,
     )
 
 

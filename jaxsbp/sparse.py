@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.compilation import kernel
 from jaxsbp.errors import InputError
 from jaxsbp.padding import AnyArray, is_traced, pad, trim
 from jaxsbp.shards import Halo, in_shards, split, whole, with_halo
@@ -113,7 +114,7 @@ class SparseMatrix(eqx.Module):
 
     @property
     def T(self) -> "SparseMatrix":
-        return self._with(self.pattern.transpose(self.blocks))
+        return self._with(_transpose(self.pattern, self.blocks))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
         """diag(rows) A diag(columns)."""
@@ -173,31 +174,34 @@ class SparseMatrix(eqx.Module):
         return f"SparseMatrix({self.size} x {self.size})"
 
 
-@jax.jit
+_transpose = kernel()(Pattern.transpose)
+
+
+@kernel()
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
     return whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
 
 
-@jax.jit
+@kernel()
 def _scale(pattern: Pattern, blocks: Array, rows: Array, columns: Array) -> Array:
     left = rows[pattern.order].reshape(-1, BLOCK)[pattern.block_rows]
     right = columns[pattern.order].reshape(-1, BLOCK)[pattern.columns.ravel()]
     return left[:, :, None] * blocks * right[:, None, :]
 
 
-@jax.jit
+@kernel()
 def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
     squares = diagonal[pattern.order].reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
     return blocks.at[pattern.diagonal].add(squares)
 
 
-@jax.jit
+@kernel()
 def _diagonal(pattern: Pattern, blocks: Array) -> Array:
     diagonal = jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2)
     return whole(diagonal, pattern.mesh).ravel()[pattern.rank]
 
 
-@jax.jit
+@kernel()
 def _entries(pattern: Pattern, blocks: Array, size: int) -> tuple[Array, Array, Array]:
     users = jnp.where(pattern.order < size, pattern.order, 0).reshape(-1, BLOCK)
     rows, columns = jnp.broadcast_arrays(

@@ -25,7 +25,7 @@ def test_steady_convergence(degree):
             spacings.append(spacing(ops))
         return np.log([errors, spacings]).mean(axis=1)
 
-    change = measure(10) - measure(22)
+    change = measure(10) - measure(40)
     assert change[0] / change[1] > degree + 0.7
 
 

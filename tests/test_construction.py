@@ -195,3 +195,12 @@ def test_interpolation_of_a_smooth_field_is_local(ops):
     points = points[ops.domain.contains(points)]
     values = ops.interpolate(np.sin(5 * np.asarray(ops.nodes).sum(axis=1)), points)
     assert np.abs(values - np.sin(5 * points.sum(axis=1))).max() < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_degree_rule_is_nearly_exact_on_squares(seed):
+    """It misses by less than half of what the midpoint rule on the same spacing would."""
+    n, square = 20, sbp.Domain([0, 0], [1, 1])
+    nodes = sbp.jittered_grid(square, n, seed=seed)
+    ops = sbp.operators(nodes, square, degree=1)
+    assert ops.integrate((nodes**2).sum(axis=1)) == pytest.approx(2 / 3, abs=1 / (12 * n**2))

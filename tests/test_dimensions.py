@@ -1,5 +1,7 @@
 """The same construction in 1D and 3D, and on uneven clouds."""
 
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import jaxsbp as sbp
 from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
 from jaxsbp.geometry.domain import probe_of
+from jaxsbp.planner.weights import _relieve
 from jaxsbp.planning.cloud import Cloud
 from tests.identities import assert_sbp
 from tests.shapes import SOLIDS, cube
@@ -58,6 +61,21 @@ def test_uneven_clouds_keep_their_time_step(case, degree):
     ops = sbp.operators(case.nodes, case.domain, degree=degree)
     assert_sbp(ops)
     assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 200
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_fit_to_nodes_in_line_does_not_set_the_time_step(seed):
+    ops = sbp.operators(*annulus(9, seed, beta=4)[:2], degree=1)
+    assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 50
+
+
+def test_strain_among_small_nodes_widens_their_stencils_first():
+    v, multipliers = np.ones(100), np.full(100, 1.0)
+    v[:10], multipliers[[0, 1, 50]] = 0.1, (150, 50, 50)
+    selection = Mock(dim=2, first=3, tapered=True, holding=np.flatnonzero)
+    assert _relieve(selection, multipliers, v)
+    assert list(selection.widen.call_args.args[0]) == [0, 1]
+    assert not _relieve(selection, multipliers, np.ones(100))
 
 
 def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():

@@ -7,8 +7,12 @@ import pytest
 import scipy.sparse
 
 import jaxsbp as sbp
-from experiments.cases import box_circle
+from experiments.cases import annulus, box_circle
+from jaxsbp.compilation import kernel
+from jaxsbp.geometry.domain import probe_of
 from jaxsbp.planning import sizes
+from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.tree import grow_tree
 from jaxsbp.solvers import ordering
 from jaxsbp.solvers.frontal import Factors
 
@@ -33,6 +37,26 @@ def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path)
     for other in (grouped, sbp.load(tmp_path / "grouped.npz")):
         for found, wanted in zip(results(other), results(ops), strict=True):
             np.testing.assert_allclose(found, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("beta", [None, 4])
+def test_only_an_even_cloud_gets_wide_leaves(beta):
+    nodes, domain, _ = annulus(60, beta=beta) if beta else box_circle(150)
+    probe = probe_of(domain)
+    cloud = Cloud(nodes, probe, 4)
+    leaves = len(grow_tree(probe, cloud, 4, one_node=False, cut_size=None).level) / len(nodes)
+    assert leaves > 1 if beta else 0.6 < leaves < 0.75
+
+
+def test_a_kernel_with_its_own_options_runs_inside_any_transformation():
+    double = kernel(light=True)(lambda x: 2 * x)
+
+    def outer(x):
+        return double(np.array(3.0)) * double(x)
+
+    assert outer(1.0) == jax.jit(outer)(1.0) == jax.grad(outer)(5.0) == 12
+    assert jax.grad(lambda y: kernel()(lambda x: x * y)(np.array(3.0)))(1.0) == 3
+    assert jax.lax.map(outer, jnp.ones(1)) == jax.vmap(outer)(jnp.ones(1)) == 12
 
 
 @pytest.mark.parametrize("shape", [(), (3,)])

@@ -1,12 +1,16 @@
 """The classical operators that the studies compare with, and their records."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.sparse.linalg import spsolve
 
+from experiments.cases import conic_coefficients
 from experiments.paper.classical import annulus_system, classical
+from experiments.paper.existence import best_least_weight, conic_rule
 from experiments.paper.study import Study, every
 
 # The first weight and the second entry of D, as Mattsson and Nordström give them.
@@ -33,6 +37,26 @@ def test_the_classical_scheme_converges():
     systems = (annulus_system(2, n) for n in (11, 21))
     coarse, fine = (np.sqrt(m @ (spsolve(a, b) - u) ** 2) for a, b, m, u in systems)
     assert np.log2(coarse / fine) > 2.7
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_rule_on_a_conic_integrates_polynomials(seed):
+    (a, b), (points, weights) = conic_coefficients(seed), conic_rule(seed)
+
+    def on_line(x):
+        return 2 / 5 * x**2 * np.clip((1 - a * x**2) / b, 0, 1) ** 2.5
+
+    wanted = quad(on_line, -1, 1, epsabs=1e-13, limit=200)[0]
+    assert weights @ (points ** [2, 4]).prod(axis=1) == pytest.approx(wanted, rel=1e-6)
+
+
+def test_the_best_least_weight_on_four_nodes():
+    t, w = np.polynomial.legendre.leggauss(2)
+    rule = np.array(list(itertools.product(t, t))), np.outer(w, w).ravel()
+    corners = np.array(list(itertools.product([-1.0, 1.0], repeat=2)))
+    assert best_least_weight(corners, rule, 1) == pytest.approx(1)
+    # With every node to one side of the centre, some weight must be negative.
+    assert best_least_weight(corners / 4 + 0.5, rule, 1) == pytest.approx(-1)
 
 
 def test_a_study_resumes_after_a_torn_record(tmp_path):

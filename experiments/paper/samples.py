@@ -48,7 +48,7 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
         start = time.process_time()
         jax.block_until_ready(ops.faces.matrix())
         middle = time.process_time()
-        problem = jax.block_until_ready(cases.exponential_problem(ops))
+        problem = jax.block_until_ready(cases.exponential_problem(ops, common.SPEEDS[recipe]))
         times |= {"A": middle - start, "system": time.process_time() - middle}
     if n in sizes[:4]:
         start = time.process_time()

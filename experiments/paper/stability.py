@@ -11,6 +11,7 @@ from experiments.cases import annulus
 from experiments.paper.study import (
     COLOURS,
     RECIPES,
+    SPEEDS,
     Report,
     Row,
     Study,
@@ -42,8 +43,7 @@ def vortex(n: int, p: int, recipe: str) -> Row:
     case, end, result = annulus(n), 2 * np.pi, {}
     ops, times = operators(case, recipe, p), np.linspace(0, end, SNAPSHOTS)
     for name, dissipation in (("without", 0.0), ("with", 0.25)):
-        speed = 1.0 if recipe == "paper" else None
-        problem = sbp.Advection(ops, velocity, dissipation=dissipation, speed=speed)
+        problem = sbp.Advection(ops, velocity, dissipation=dissipation, speed=SPEEDS[recipe])
         steps, matrix = math.ceil(end * sbp.spectral_radius(problem) / 2), problem.matrix.to_scipy()
         result[name] = {"steps": steps}
         if steps * matrix.nnz <= MOST_WORK:

@@ -17,6 +17,7 @@ from experiments.cases import Case
 from experiments.kernels import shed_kernels
 
 RECIPES = ("default", "paper")
+SPEEDS = {"default": None, "paper": 1.0}
 # The paper's colours for the degrees, and a line for each recipe.
 COLOURS = {1: "tab:red", 2: "tab:blue", 3: "tab:green", 4: "tab:gray"}
 LINES = {"default": "o-", "paper": "x--", "classical": "s:"}

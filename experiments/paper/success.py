@@ -1,10 +1,11 @@
 """Study 2: how often a positive norm is found on random conics."""
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy.stats import binomtest, fisher_exact
 
 import jaxsbp as sbp
 from experiments.cases import conic
+from experiments.paper.existence import best_least_weight, conic_rule
 from experiments.paper.study import (
     COLOURS,
     RECIPES,
@@ -20,6 +21,8 @@ from experiments.paper.study import (
 
 CONICS = {8: 1000, 16: 1000, 32: 100, 64: 100}
 REPAIRS = 100
+# Whether a rule exists is asked of this many blocks of this many conics.
+BLOCKS, BLOCK = {8: 10, 16: 10}, 500
 # τ n², from the largest down, and the paper's rates in percent by τ, n and p.
 BOUNDS = {"large": 1.0, "small": 1e-2, "tiny": 1e-4}
 PUBLISHED = {
@@ -63,6 +66,24 @@ def repaired(n: int, p: int, seed: int, recipe: str) -> Row:
     return {"small": "found"}
 
 
+def existence(n: int, first: int, count: int) -> Row:
+    """For each bound and degree, on how many of these conics a rule exists."""
+    best = []
+    for seed in range(first, first + count):
+        nodes, rule = conic(seed, FEWEST, n).nodes, conic_rule(seed)
+        best.append([best_least_weight(nodes, rule, p) * n**2 for p in (1, 2, 3, 4)])
+    return {bound: (np.array(best) >= tau).sum(axis=0).tolist() for bound, tau in BOUNDS.items()}
+
+
+def possible(rows: list[Row], bound: str, p: int, published: float) -> list[str]:
+    """The rate at which a rule exists, and the p-value of the published rate as a sample of it."""
+    if not (total := sum(row["count"] for row in rows)):
+        return ["", ""]
+    found, theirs = sum(row[bound][p - 1] for row in rows), round(10 * published)
+    test = fisher_exact([[found, total - found], [theirs, 1000 - theirs]])
+    return [f"{100 * found / total:.1f}", f"{test.pvalue:.2g}"]
+
+
 def rate(rows: list[Row], bound: str) -> tuple[float, float, float]:
     """In percent, with Wilson's 95% interval."""
     test = binomtest(len(where(rows, **{bound: "found"})), len(rows))
@@ -88,11 +109,15 @@ def run(study: Study) -> Report:
     ]
     jobs.sort(key=lambda job: job["seed"] / counts[job["n"]])
     rows, (figure, (axes,)), lines = study.measured(outcome, jobs), panels(1, 3), []
+    blocks, size = ({8: 1}, 5) if study.quick else (BLOCKS, BLOCK)
+    firsts = ((n, size * block) for n, count in blocks.items() for block in range(count))
+    exist = study.measured(existence, ({"n": n, "first": k, "count": size} for n, k in firsts))
     for ax, bound in zip(axes, BOUNDS, strict=True):
         published = dict(zip(CONICS, [*PUBLISHED[bound], FINEST], strict=True))
         for job in every(n=counts, p=study.degrees):
             (n, p), own = job.values(), [where(rows, **job, recipe=r) for r in RECIPES[::-1]]
-            cells = [*cell(own[0], bound), *cell(own[1], bound)]
+            cells = possible(where(exist, n=n), bound, p, published[n][p - 1])
+            cells += [*cell(own[0], bound), *cell(own[1], bound)]
             if published[n][p - 1] < 100 or any(row[bound] != "found" for row in sum(own, [])):
                 lines.append([bound, n, p, published[n][p - 1], *cells])
             if own[0]:
@@ -110,6 +135,7 @@ def run(study: Study) -> Report:
     mended = study.measured(repaired, jobs)
     for p in study.degrees[-2:]:
         own = [cell(where(mended, p=p, recipe=recipe), "small") for recipe in RECIPES[::-1]]
-        lines.append(["small, repaired", 8, p, "", *own[0], *own[1]])
-    header = "τ", "n", "p", "Published", "Paper's recipe", "Failures", "Default", "Failures"
+        lines.append(["small, repaired", 8, p, "", "", "", *own[0], *own[1]])
+    header = ["τ", "n", "p", "Published", "A rule exists", "p-value"]
+    header += ["Paper's recipe", "Failures", "Default", "Failures"]
     return table(header, lines), figure

@@ -28,6 +28,8 @@ DIVERGED = 1e13
 STALE = 30.0
 # Steps from λ = 1 without one of full length, after which it starts again from far inside.
 PATIENCE = 10
+# The most residual that CG may leave in those steps, and in the later ones of a hard problem.
+FORCING = 0.1, 0.01
 # From this many stored entries in a row, inverting patches costs less than the products it saves.
 WIDE_ROWS = 250
 
@@ -103,7 +105,8 @@ def _primal_dual(
 
     def step(state: _State) -> _State:
         x, slack = state.multipliers, state.slack
-        tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), 1e-2)
+        loosest = jnp.where(state.steps < PATIENCE, FORCING[0], FORCING[1])
+        tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), loosest)
         dx, _ = conjugate_gradients(
             lambda y: matrix(y) + slack / x * y,
             inverted(patches, slack / x),

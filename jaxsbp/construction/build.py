@@ -1,6 +1,5 @@
 """Operators from a plan: every float is recomputed from the nodes and the domain."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import require_x64
+from jaxsbp.compilation import kernel
 from jaxsbp.construction.assembly import Across, assemble, by_tile
 from jaxsbp.construction.cells import Fit, basis_slopes, fit, skew_factor
 from jaxsbp.construction.geometry import Faults, Placed, place
@@ -82,7 +82,7 @@ def stages_on(plan: Plan, nodes: Array, lower: Array, placed: Placed, faults: Fa
     return Stages(nodes, placed, faults, sums, fits, weights)
 
 
-@jax.jit
+@kernel(light=True)
 def _inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
     return nodes[order] - lower
 
@@ -134,7 +134,7 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     )
 
 
-@partial(jax.jit, static_argnames="degree")
+@kernel("degree")
 def _halves(
     layout: Layout,
     groups: tuple[Stencils, ...],
@@ -158,12 +158,12 @@ def _halves(
     return assemble(layout.pattern, terms, data, Across(tuple(f.inverse for f in fits), coupling))
 
 
-@jax.jit
+@kernel(light=True)
 def _skew(pattern: Pattern, half: Array) -> Array:
     return split(half - pattern.transpose(half), pattern.mesh)
 
 
-@partial(jax.jit, static_argnames="degree")
+@kernel("degree", light=True)
 def _jumps(
     layout: Layout,
     groups: tuple[Stencils, ...],
@@ -181,7 +181,7 @@ def _jumps(
     return whole((nodes, layout.row[sides], signed, (reach + 1) * bases.width), layout.pattern.mesh)
 
 
-@jax.jit
+@kernel(light=True)
 def _verdict(
     mesh: Mesh,
     panels: Panels,

@@ -1,15 +1,14 @@
 """The operators of one cell. V is the Vandermonde matrix of its stencil and F its taper."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
+from jaxsbp.compilation import kernel
 from jaxsbp.construction.assembly import product
 from jaxsbp.construction.integrals import Bases
 from jaxsbp.planning.groups import Stencils
@@ -18,6 +17,9 @@ from jaxsbp.polynomials import basis_size, derivatives, monomials
 
 # A column of FV that keeps less than this share of its length in QR makes the stencil singular.
 SINGULAR = 1e-12
+# At p = 1 the least-norm rule averages over its whole stencil, which blurs. So it also aims at the
+# second moments, but gives up those that the nodes resolve by less than this share of their size.
+LENIENCE = 0.06
 
 
 class Fit(NamedTuple):
@@ -50,12 +52,21 @@ class Rules(NamedTuple):
 def least_norm_rule(
     f: Float[Array, " stencil"],
     vandermonde: Float[Array, "stencil basis"],
-    moments: Float[Array, " basis"],
-) -> tuple[Float[Array, "stencil basis"], Float[Array, " stencil"], Bool[Array, ""]]:
-    """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|."""
-    q, r = jnp.linalg.qr(f[:, None] * vandermonde)
+    moments: Float[Array, " moments"],
+    exact: int,
+) -> tuple[Float[Array, "stencil exact"], Float[Array, " stencil"], Bool[Array, ""]]:
+    """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|.
+
+    Only the first `exact` moments bind. Each later one gets a row in FV that takes up its misfit.
+    """
+    scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
+    if size > exact:
+        slack = LENIENCE * jnp.linalg.norm(scaled[:, exact:])
+        scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
+    q, r = jnp.linalg.qr(scaled)
     regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
-    return q, f * (q @ solve_triangular(r, moments, trans="T")), ~regular.all()
+    weights = f * (q[: len(f)] @ solve_triangular(r, moments[:size], trans="T"))
+    return q[: len(f), :exact], weights, ~regular.all()
 
 
 def left_inverse(
@@ -86,7 +97,7 @@ def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Arr
     return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
 
 
-@partial(jax.jit, static_argnames=("degree", "mesh"))
+@kernel("degree", "mesh")
 def fit(
     groups: tuple[Stencils, ...],
     bases: Bases,
@@ -103,9 +114,10 @@ def fit(
         if stencil.tapered:
             f = taper(gaps, listed, stencil.stretch)
             g = fit_taper(gaps, f)
-        vandermonde = monomials(x, 2 * degree - 1)
+        vandermonde = monomials(x, max(2 * degree - 1, 2 * stencil.tapered))
         inverse = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
-        return f, inverse.T, *least_norm_rule(f, vandermonde, moments)
+        exact = basis_size(2 * degree - 1, x.shape[1])
+        return f, inverse.T, *least_norm_rule(f, vandermonde, moments, exact)
 
     fits, parts, volumes = [], [], jnp.zeros(len(nodes))
     for group in groups:

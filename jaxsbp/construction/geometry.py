@@ -1,6 +1,5 @@
 """The rule on all faces for the present domain, with the checks that its plan still holds."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.chunks import chunked
+from jaxsbp.compilation import kernel
 from jaxsbp.construction.patches import face_rule, move_vertices
 from jaxsbp.construction.roots import Projector
 from jaxsbp.construction.validity import ASTRAY, crossings, outside, side
@@ -38,7 +38,7 @@ class Placed(NamedTuple):
     normals: Float[Array, "panels points dim"]
 
 
-@partial(jax.jit, static_argnames="degree")
+@kernel("degree")
 def place(
     mesh: Mesh,
     panels: Panels,

@@ -1,6 +1,5 @@
 """Integrals of polynomials over cells and links, all from the rule on the faces."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.chunks import accumulated
+from jaxsbp.compilation import kernel
 from jaxsbp.construction.geometry import Placed
 from jaxsbp.planning.panels import Panels
 from jaxsbp.polynomials import basis_size, derivatives, exponents, monomials
@@ -35,7 +35,7 @@ class Bases(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """`moments` is ∫φ to degree 2p-1, and `coupling` is ∫ φ_left φ_rightᵀ n to degree p in each.
+    """`moments` is ∫φ to degree max(2p-1, 2), and `coupling` is ∫ φ_left φ_rightᵀ n to degree p.
 
     `leak` is a cell's error in the divergence theorem as D feels it, over the area of a side.
     """
@@ -54,7 +54,7 @@ def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-@partial(jax.jit, static_argnames=("degree", "mesh"))
+@kernel("degree", "mesh")
 def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = None) -> Integrals:
     """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
     frames, dim = panels.frames, len(placed.extent)
@@ -63,11 +63,12 @@ def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = N
         frames.anchor * placed.extent, frames.width * jax.lax.stop_gradient(placed.extent.max())
     )
     size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
+    top = max(2 * degree, 3)
 
     def one_panel(
         x: Array, normals: Array, both: Bases, sides: Array, inner: Array, link: Array
     ) -> tuple:
-        values = both.at(x, 2 * degree)
+        values = both.at(x, top)
         flux = (
             jnp.einsum("sqi,qk->sik", values, normals)
             * jnp.stack([1.0, -1.0 * inner])[:, None, None]
@@ -78,17 +79,17 @@ def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = N
         centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
         return (sides, flux), (link, coupling * inner), (link, centre)
 
-    shapes = (cells, basis_size(2 * degree, dim), dim), (links, size, dim, size), (links, dim + 1)
+    shapes = (cells, basis_size(top, dim), dim), (links, size, dim, size), (links, dim + 1)
     sides = jnp.stack([panels.left, panels.right], axis=1)
     arrays = placed.points, placed.normals, bases.of(sides), sides, panels.inner, panels.link
     flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], mesh=mesh)
-    slopes = derivatives(2 * degree, dim)
-    radial = (slopes > 0) / (exponents(2 * degree - 1, dim).sum(axis=1) + dim)[:, None, None]
+    slopes = derivatives(top, dim)
+    radial = (slopes > 0) / (exponents(top - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)
     missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
     # In Du, a term of degree p + k meets a Taylor coefficient of u that shrinks as the width^k.
     beyond = np.maximum(exponents(2 * degree, dim).sum(axis=1) - degree, 0)
-    leak = (missed * frames.width[:, None] ** beyond).max(axis=1)
+    leak = (missed[:, : len(beyond)] * frames.width[:, None] ** beyond).max(axis=1)
     area = centre[:, dim]
     return Integrals(
         bases=bases,

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.chunks import chunked
+from jaxsbp.compilation import kernel
 from jaxsbp.construction import barrier
 from jaxsbp.construction.assembly import assemble, by_tile
 from jaxsbp.construction.cells import Rules
@@ -39,9 +39,9 @@ def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " 
     return y
 
 
-@jax.jit
+@kernel()
 def balance(
-    norm: Norm, layout: Layout, groups: tuple[Stencils, ...], rules: Rules, count: Array
+    norm: Norm, layout: Layout, groups: tuple[Stencils, ...], rules: Rules, count: int
 ) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
     real, pattern = jnp.arange(len(rules.volumes)) < count, layout.pattern

@@ -1,6 +1,5 @@
 """Values on the boundary and jumps between cells, and their transposes."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.checks import as_field
+from jaxsbp.compilation import kernel
 from jaxsbp.construction.assembly import Inverses, on_walls, symmetric_half
 from jaxsbp.construction.geometry import Placed
 from jaxsbp.construction.integrals import Bases, length
 from jaxsbp.errors import InputError
-from jaxsbp.padding import pad, trim
+from jaxsbp.padding import namespace, pad, trim
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.panels import Links, Walls
 from jaxsbp.shards import split
@@ -96,6 +96,11 @@ class _Rule(eqx.Module):
     def _padded(self, u: Any) -> Array:
         return pad(as_field(u, self._count, "u", "node"), len(self._layout.pattern.order))
 
+    def _weighted(self, g: Any) -> Array:
+        g = self._at_points(g)
+        xp = namespace(self.weights, g)
+        return xp.asarray(self.weights) * xp.asarray(g)
+
     def _at_points(self, g: Any) -> Array:
         count = len(self.weights)
         return as_field(np.ones(count) * g if np.ndim(g) == 0 else g, count, "g", "point")
@@ -135,9 +140,7 @@ class Boundary(_Rule):
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """Rᵀ B diag(g) R."""
-        blocks = _boundary_blocks(
-            self._layout, self._inverses[-1], self._trace, self.weights * self._at_points(g)
-        )
+        blocks = _boundary_blocks(self._layout, self._inverses[-1], self._trace, self._weighted(g))
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
@@ -152,8 +155,7 @@ class Faces(_Rule):
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """The matrix of u -> lift(g * jump(u))."""
-        weights = self.weights * self._at_points(g)
-        blocks = _face_blocks(self._layout, self._trace, weights)
+        blocks = _face_blocks(self._layout, self._trace, self._weighted(g))
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
@@ -165,7 +167,7 @@ class WallRule(NamedTuple):
     trace: Trace
 
 
-@partial(jax.jit, static_argnames="degree")
+@kernel("degree", light=True)
 def boundary_rule(
     layout: Layout,
     walls: Walls,
@@ -191,10 +193,10 @@ def boundary_rule(
 
 _apply = jax.jit(Trace.__call__)
 _local_mean = jax.jit(Trace.local_mean)
-_lift = jax.jit(Trace.lift, static_argnums=3)
+_lift = kernel("size")(Trace.lift)
 
 
-@jax.jit
+@kernel()
 def _entries(trace: Trace) -> tuple[Array, Array, Array]:
     cell = trace.slot[:, 0]
     values = jnp.einsum("sqb,snb->sqn", trace.values[:, 0], trace.inverses[0][cell])
@@ -208,13 +210,13 @@ def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
     return jnp.zeros((count, *terms.shape[2:])).at[cells].add(terms)
 
 
-@jax.jit
+@kernel()
 def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
     own = _own_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
     return split(on_walls(layout, inverse, own), layout.pattern.mesh)
 
 
-@jax.jit
+@kernel()
 def _face_blocks(layout: Layout, trace: Trace, weights: Array) -> Array:
     own = _own_terms(trace, weights, trace.slot, sum(map(len, trace.inverses)))
 

@@ -73,8 +73,9 @@ class Advection(eqx.Module):
         at_nodes, at_wall, at_faces = (
             sampled(a, x, "velocity") for x in (ops.nodes, wall.points, faces.points)
         )
-        xp = namespace(at_nodes, at_wall, at_faces, ops.mass)
-        normal_speed = (at_wall * wall.normals).sum(axis=1)
+        xp = namespace(at_nodes, at_wall, at_faces, ops.mass, wall.normals)
+        normals = xp.asarray(wall.normals)
+        normal_speed = (at_wall * normals).sum(axis=1)
         if speed is None:
             speed = root((at_faces**2).sum(axis=1))
         else:
@@ -83,11 +84,13 @@ class Advection(eqx.Module):
             )
         matrix = wall.matrix(abs(normal_speed) / 2)
         matrix += faces.matrix(non_negative(dissipation, "dissipation", 0) * speed)
-        for skew, normal, a_k in zip(ops.skew, wall.normals.T, at_nodes.T, strict=True):
-            # A constant velocity commutes with E.
-            q = skew if field.constant else skew + wall.matrix(normal / 2)
-            half = q.scale(rows=a_k / 2)
-            matrix += half - half.T
+        for skew, normal, a_k in zip(ops.skew, normals.T, at_nodes.T, strict=True):
+            if field.constant:
+                # The velocity then commutes with E, which drops out.
+                matrix += skew.scale(rows=a_k)
+            else:
+                half = (skew + wall.matrix(normal / 2)).scale(rows=a_k / 2)
+                matrix += half - half.T
         matrix = matrix.scale(rows=-1 / xp.asarray(ops.mass))
         if not field.constant:
             spreading = sampled(

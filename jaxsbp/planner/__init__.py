@@ -111,7 +111,7 @@ def _planned(
     if cut_size is not None:
         cut_size = float(_positive(cut_size, "cut_size", ()))
     floors = Floors.of(count, probe.dim, spare)
-    tree = grow_tree(probe, cloud, one_node=stencil == "paper", cut_size=cut_size)
+    tree = grow_tree(probe, cloud, degree, one_node=stencil == "paper", cut_size=cut_size)
     shape = settle_boundary(probe, cloud, tree, degree, floors)
     rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight, mesh)
     result = Plan(

@@ -36,6 +36,11 @@ ATTEMPTS = 8
 # growth in the stencils there divides them by about RELIEF.
 STRAIN = 400.0
 RELIEF = 2.2
+# Strained weights end up at their bound, and the time step with them, so the bound then rises.
+RAISED = 0.3
+# Strain counts this much more at nodes under half the mean size, which set the time step but add
+# little to the error.
+URGENCY = 4.0
 # On fewer nodes than this many stencils hold, wider ones would span the geometry and lose accuracy.
 FINE = 30
 
@@ -105,7 +110,8 @@ def settle_weights(
             above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
             if weights.converged and above and not np.asarray(weights.short).any():
                 ample = not attempt and mode == "barrier" and fraction == FRACTION
-                if ample and _relieve(selection, pressure):
+                if ample and _relieve(selection, pressure, v):
+                    fraction = RAISED
                     continue
                 if mesh is not None:
                     contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
@@ -126,13 +132,14 @@ def settle_weights(
     )
 
 
-def _relieve(selection: Selection, multipliers: np.ndarray) -> bool:
+def _relieve(selection: Selection, multipliers: np.ndarray, v: np.ndarray) -> bool:
     """Widen the stencils that strain to lift a weight, and say whether any grew."""
-    coarse = len(multipliers) < FINE * selection.first
-    if coarse or not selection.tapered or multipliers.max() <= STRAIN:
+    small = v < v.mean() / 2**selection.dim
+    strain = multipliers * np.where(small, URGENCY, 1)
+    if len(v) < FINE * selection.first or not selection.tapered or strain.max() <= STRAIN:
         return False
-    cells = selection.holding(multipliers >= 0.1 * multipliers.max())
-    steps = min(int(np.ceil(np.log(multipliers.max() / STRAIN) / np.log(RELIEF))), 3)
+    cells = selection.holding(strain >= np.where(small, STRAIN / 3, 0.1 * strain.max()))
+    steps = min(int(np.ceil(np.log(strain.max() / STRAIN) / np.log(RELIEF))), 3)
     return selection.widen(cells, steps)
 
 

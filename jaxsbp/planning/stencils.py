@@ -23,6 +23,9 @@ STRETCH = 1.1
 GROWTH = 1.2
 RULE_AMPLIFICATION = {1: 8.0, 2: 8.0, 3: 8.0, 4: 30.0}
 FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 5.0}
+# The same for the fit's change across its cell, which is large where the nodes are nearly in line.
+# Stencils of higher degree are wide enough that it is large only where they must extrapolate.
+SLOPE_AMPLIFICATION = {1: 3.5, 2: 6.5, 3: np.inf, 4: np.inf}
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
@@ -46,9 +49,12 @@ class Selection:
     def __init__(self, reach: Reach, moments: np.ndarray, degree: int, tapered: bool) -> None:
         self.reach, self.degree, self.tapered = reach, degree, tapered
         count, self.dim = reach.anchors.shape
-        self.moments = moments[:count] / reach.widths[:, None] ** self.dim
+        exact = basis_size(2 * degree - 1, self.dim)
+        self.moments = moments[:count, :exact] / reach.widths[:, None] ** self.dim
         self.nodes = np.full((count, 0), -1, np.int32)
         self.size, self.stretch = np.zeros(count, int), np.ones(count)
+        # The nodes that lie well inside some stencil. The others would get no weight.
+        self.held = np.zeros(len(reach.home), bool)
         self.first = WIDE[self.dim][degree - 1]
         if tapered:
             self._choose_wide()
@@ -106,39 +112,33 @@ class Selection:
             limit = 1 if size * GROWTH <= WIDEST * self.first else SINGULAR
             todo = todo[(excess > limit) & ~full & (size < HOPELESS)]
             self.widen(todo)
-        while len(todo := np.unique(self.reach.home[~self._held()])) and self.widen(todo):
-            pass
+        while len(todo := np.unique(self.reach.home[~self.held])) and self.widen(todo):
+            in_threads(self._tapered, _batches(todo, 8 * self.first))
 
-    def _gaps(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        gaps = self.reach.cloud.points.take(nodes, axis=0) - self.reach.anchors[cells, None]
-        return gaps / self.reach.widths[cells, None, None]
-
-    def _held(self) -> Bool[np.ndarray, " nodes"]:
-        """Whether each node lies well inside some stencil. The others would get no weight."""
-        held = np.zeros(len(self.reach.home), bool)
-
-        def mark(cells: np.ndarray) -> None:
-            nodes = self.nodes[cells, : self.size[cells].max() + 1]
-            gaps = self._gaps(cells, nodes) @ self.reach.metric[cells]
-            held[nodes[taper(gaps, nodes >= 0, self.stretch[cells]) >= INSIDE]] = True
-
-        in_threads(mark, _batches(np.arange(len(self.size)), 8 * self.first))
-        return held
+    def _tapered(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gaps to the nodes, plain and in the metric, and their taper. It updates `held`."""
+        reach, nodes = self.reach, self.nodes[cells, : self.size[cells].max() + 1]
+        gaps = reach.cloud.points.take(nodes, axis=0) - reach.anchors[cells, None]
+        gaps /= reach.widths[cells, None, None]
+        measured = gaps @ reach.metric[cells] if reach.stretched[cells].any() else gaps
+        f = taper(measured, nodes >= 0, self.stretch[cells])
+        self.held[nodes[f >= INSIDE]] = True
+        return gaps, measured, f
 
     def _excess(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
-        """How far Σ|w| exceeds its limit, in the rule for a cell's mean or in P at its anchor."""
+        """How far Σ|w| exceeds its limit, in the rule for the mean or in P's value or slope."""
         size, low = self.size[cells[0]] + 1, basis_size(self.degree, self.dim)
 
         def measure(batch: np.ndarray) -> np.ndarray:
-            nodes = self.nodes[batch, :size]
-            gaps = self._gaps(batch, nodes)
-            measured = gaps @ self.reach.metric[batch]
-            f = taper(measured, nodes >= 0, self.stretch[batch])
+            gaps, measured, f = self._tapered(batch)
             vandermonde = monomials(gaps, 2 * self.degree - 1)
             mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
-            rule = _amplification(f, vandermonde, mean) / RULE_AMPLIFICATION[self.degree]
-            fit = _amplification(fit_taper(measured, f), vandermonde[..., :low], np.eye(1, low))
-            return np.maximum(rule, fit / FIT_AMPLIFICATION[self.degree])
+            rule = _amplification(f, vandermonde, mean[..., None])[:, 0]
+            wanted = np.eye(low, self.dim + 1)
+            fit = _amplification(fit_taper(measured, f), vandermonde[..., :low], wanted)
+            limits = RULE_AMPLIFICATION, FIT_AMPLIFICATION, SLOPE_AMPLIFICATION
+            found = rule, fit[:, 0], np.sqrt((fit[:, 1:] ** 2).mean(axis=1))
+            return np.max([a / most[self.degree] for a, most in zip(found, limits, strict=True)], 0)
 
         batches = _batches(cells, size * self.moments.shape[1])
         return np.concatenate(in_threads(measure, batches))
@@ -171,7 +171,7 @@ class Selection:
 
 
 def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Σ|w| for the w of least |w / f| with Vᵀw = moments, and infinity if V is singular."""
+    """For each column b of `moments`, Σ|w| at the least |w / f| with Vᵀw = b, or infinity."""
     f = f[..., None]
     scaled, slot = f * vandermonde, np.arange(vandermonde.shape[2])
     gram = scaled.swapaxes(1, 2) @ scaled
@@ -180,15 +180,15 @@ def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) 
     gram[:, slot, slot] += shift
     # Moments in general position expose a singular stencil that meets the true ones by symmetry.
     general = np.sin(slot + 1.0) * np.sqrt(shift)
-    x = np.linalg.solve(gram, np.stack(np.broadcast_arrays(moments, general), axis=2))
-    result = np.abs(f * (scaled @ x[..., :1])).sum(axis=(1, 2))
-    if (doubt := ~(np.linalg.norm(np.sqrt(shift) * x[..., 1], axis=1) < 1e-3)).any():
+    b = np.broadcast_to(moments, (*shift.shape, moments.shape[-1]))
+    x = np.linalg.solve(gram, np.concatenate([b, general[..., None]], axis=2))
+    result = (f.swapaxes(1, 2) @ np.abs(scaled @ x[..., :-1]))[:, 0]
+    if (doubt := ~(np.linalg.norm(np.sqrt(shift) * x[..., -1], axis=1) < 1e-3)).any():
         q, r = np.linalg.qr(scaled[doubt])
         singular = (np.abs(r[:, slot, slot]) <= RANK * np.linalg.norm(r, axis=1)).any(axis=1)
         r[singular] = np.eye(len(slot))
-        b = np.broadcast_to(moments, shift.shape)[doubt, :, None]
-        weights = f[doubt] * (q @ np.linalg.solve(r.swapaxes(1, 2), b))
-        result[doubt] = np.where(singular, np.inf, np.abs(weights).sum(axis=(1, 2)))
+        weights = f[doubt] * (q @ np.linalg.solve(r.swapaxes(1, 2), b[doubt]))
+        result[doubt] = np.where(singular[:, None], np.inf, np.abs(weights).sum(axis=1))
     return result
 
 

@@ -13,6 +13,7 @@ from jaxsbp.geometry.probe import Probe
 from jaxsbp.planning.cloud import Cloud
 from jaxsbp.planning.indexing import least
 from jaxsbp.planning.sampling import settle
+from jaxsbp.planning.sizes import ROOMY_NODES
 
 # A root cell is 2^BITS integer units wide, and leaves stop well short of one unit.
 BITS = 44
@@ -20,10 +21,16 @@ DEEPEST = 36
 # Root planes shift by about this fraction of a root cell, differently along each axis, so that
 # round numbers never lie on a face and round-off decides nothing.
 WARP = 0.0713, -0.0537, 0.0379
-# A leaf splits when it is this much wider than the node spacing: halfway to the next level.
+# Wider leaves have larger jumps between them, which damp more. In 2D, these degrees gain by that.
+LEAF_WIDTH = {1: 1.16, 2: 1.16}
+# The cost of a large cloud is that of its cells. If it is even, leaves this wide are as accurate.
+WIDEST_LEAF = 1.3
+# A leaf splits when it is this much wider than the node spacing.
 SPLIT_RATIO = 1.42
 # Enough roots along the longest axis to match the leaves to the node spacing within a few percent.
 ROOTS = 8
+# A large cloud takes more, since a leaf that came out too wide would split.
+MANY_ROOTS = 32
 # The most cut cells that a small `cut_size` may ask for.
 MOST_CUT = 1_000_000
 
@@ -125,12 +132,11 @@ class Tree:
         return below, above, corners
 
 
-def grow_tree(probe: Probe, cloud: Cloud, *, one_node: bool, cut_size: float | None) -> Tree:
+def grow_tree(
+    probe: Probe, cloud: Cloud, degree: int = 0, *, one_node: bool, cut_size: float | None
+) -> Tree:
     """Split leaves to the local node spacing or, as in the paper, to one node each."""
-    dim, spacing = probe.dim, float(np.median(cloud.spacing))
-    width = spacing * 2 ** max(np.floor(np.log2(probe.width / spacing / ROOTS) + 1e-3), 0)
-    while width > 1.5 * probe.extent.min() and width > 1.5 * spacing:
-        width /= 2
+    dim, width = probe.dim, _root_width(probe, cloud, 0 if one_node else degree)
     grid = Grid.over(probe.extent, max(probe.extent.min(), width) if one_node else width)
     corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS
     signs = np.zeros((len(corner), probe.operands), np.int8)
@@ -168,6 +174,21 @@ def grow_tree(probe: Probe, cloud: Cloud, *, one_node: bool, cut_size: float | N
     first_child = np.where(split, grid.roots.prod() + ((np.cumsum(split) - 1) << dim), -1)
     numbers = np.where(leaf, np.cumsum(leaf) - 1, -1)
     return Tree(grid, first_child, numbers, centres, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _root_width(probe: Probe, cloud: Cloud, degree: int) -> float:
+    """A power of two times the width of the usual leaf. At degree 0, that is the node spacing."""
+    close, spacing = np.percentile(cloud.spacing, [5, 50])
+    leaf, roots = spacing, ROOTS
+    if probe.dim == 2 and degree:
+        leaf *= LEAF_WIDTH.get(degree, 1.0)
+        if len(cloud.spacing) > ROOMY_NODES:
+            unsplit = 0.96 * SPLIT_RATIO * close
+            leaf, roots = np.clip(unsplit, leaf, WIDEST_LEAF * spacing), MANY_ROOTS
+    width = leaf * 2 ** max(np.floor(np.log2(probe.width / leaf / roots) + 1e-3), 0)
+    while width > 1.5 * probe.extent.min() and width > 1.5 * leaf:
+        width /= 2
+    return float(width)
 
 
 def _child(integers: np.ndarray, level: int) -> np.ndarray:
