@@ -23,7 +23,7 @@ from experiments.stages import stage_times
 from jaxsbp.planning.stencils import WIDE
 from jaxsbp.solvers.packing import pack
 
-ROUNDS = 2
+ROUNDS = 3
 # A step is timed as the difference between runs of these lengths, which leaves the set-up out.
 STEPS = 5, 45
 
