@@ -18,15 +18,21 @@ MANY_FIELDS = 8, 32
 
 
 class Packed(eqx.Module):
-    """Strips of consecutive rows, in the inner order, that share a list of single columns."""
+    """Strips of consecutive rows, in the inner order, that share a list of single columns.
 
-    values: Float[Array, "strips height width"]
+    A strip is stored by rows, or `by_columns`, which makes the product with one field faster.
+    """
+
+    values: Float[Array, "strips _ _"]
     columns: Int[Array, "strips width"]
     rows: Int[Array, " strips"]
+    by_columns: bool = eqx.field(static=True, default=False)
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..."]:
         near = u.reshape(len(u), -1).at[self.columns].get(**IN_BOUNDS)
-        if near.shape[2] == 1:
+        if self.by_columns:
+            parts = (self.values[..., None] * near[:, :, None]).sum(axis=1)
+        elif near.shape[2] == 1:
             parts = (self.values * near.swapaxes(1, 2)).sum(axis=2, keepdims=True)
         else:
             parts = jnp.einsum("shw,swk->shk", self.values, near)
@@ -57,5 +63,6 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     )
     values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
     rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
-    values = values.reshape(-1, width, height).swapaxes(1, 2).copy()
-    return jax.device_put(Packed(values, columns.reshape(-1, width), rows))
+    values = values.reshape(-1, width, height)
+    values = values if fields == 1 else values.swapaxes(1, 2).copy()
+    return jax.device_put(Packed(values, columns.reshape(-1, width), rows, fields == 1))
