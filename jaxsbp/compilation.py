@@ -12,7 +12,7 @@ import jax.extend.core
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Arguments with fewer numbers than this belong to a cloud of a few thousand nodes at most.
+# A call is small if its arguments hold fewer numbers than this.
 SMALL = 2**22
 # These shorten compilation on a CPU at no cost to a small kernel. Later versions lack the second.
 QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
