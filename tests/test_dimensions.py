@@ -88,3 +88,9 @@ def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():
     assert across == pytest.approx(1, abs=0.01)
     assert abs(mixed) < 0.1
     assert 2 < along < 4
+
+
+def test_nodes_on_too_few_lines_for_the_fit_are_refused():
+    nodes = np.array([(x, y) for x in np.linspace(0.02, 0.98, 30) for y in (0.2, 0.5, 0.8)])
+    with pytest.raises(sbp.InputError, match="too few lines"):
+        sbp.plan(nodes, sbp.Domain([0, 0], [1, 1]), degree=3)

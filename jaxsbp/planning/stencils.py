@@ -25,7 +25,8 @@ RULE_AMPLIFICATION = {1: 8.0, 2: 8.0, 3: 8.0, 4: 30.0}
 FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 5.0}
 # The same for the fit's change across its cell, which is large where the nodes are nearly in line.
 # Stencils of higher degree are wide enough that it is large only where they must extrapolate.
-SLOPE_AMPLIFICATION = {1: 3.5, 2: 6.5, 3: np.inf, 4: np.inf}
+# Their limit is finite, so that the excess of a singular fit is infinite and not NaN.
+SLOPE_AMPLIFICATION = {1: 3.5, 2: 6.5, 3: 1e300, 4: 1e300}
 # It stops at this multiple of its first size, unless it is still singular.
 WIDEST = 3.0
 # The excess over those limits that counts as singular, and the size at which growth gives up.
