@@ -198,9 +198,10 @@ def test_interpolation_of_a_smooth_field_is_local(ops):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_first_degree_rule_is_nearly_exact_on_squares(seed):
-    """It misses by less than half of what the midpoint rule on the same spacing would."""
+@pytest.mark.parametrize(("norm", "share"), [("barrier", 1 / 4), ("unconstrained", 1 / 40)])
+def test_the_first_degree_rule_is_nearly_exact_on_squares(seed, norm, share):
+    """It misses by a small share of what the midpoint rule on the same spacing would."""
     n, square = 20, sbp.Domain([0, 0], [1, 1])
     nodes = sbp.jittered_grid(square, n, seed=seed)
-    ops = sbp.operators(nodes, square, degree=1)
-    assert ops.integrate((nodes**2).sum(axis=1)) == pytest.approx(2 / 3, abs=1 / (12 * n**2))
+    ops = sbp.operators(nodes, square, degree=1, norm=norm)
+    assert ops.integrate((nodes**2).sum(axis=1)) == pytest.approx(2 / 3, abs=share / (6 * n**2))

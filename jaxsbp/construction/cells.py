@@ -19,7 +19,7 @@ from jaxsbp.polynomials import basis_size, derivatives, monomials
 SINGULAR = 1e-12
 # At p = 1 the least-norm rule averages over its whole stencil, which blurs. So it also aims at the
 # second moments, but gives up those that the nodes resolve by less than this share of their size.
-LENIENCE = 0.06
+LENIENCE = 0.09
 
 
 class Fit(NamedTuple):
@@ -58,6 +58,8 @@ def least_norm_rule(
     """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|.
 
     Only the first `exact` moments bind. Each later one gets a row in FV that takes up its misfit.
+    A second pass aims at that misfit. It squares the share that is given up, which leaves next to
+    nothing where the nodes resolve the moment well.
     """
     scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
     if size > exact:
@@ -65,8 +67,11 @@ def least_norm_rule(
         scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
     q, r = jnp.linalg.qr(scaled)
     regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
-    weights = f * (q[: len(f)] @ solve_triangular(r, moments[:size], trans="T"))
-    return q[: len(f), :exact], weights, ~regular.all()
+    y = solve_triangular(r, moments[:size], trans="T")
+    if size > exact:
+        misfit = slack * (q[len(f) :] @ y)
+        y += solve_triangular(r, jnp.pad(misfit, (exact, 0)), trans="T")
+    return q[: len(f), :exact], f * (q[: len(f)] @ y), ~regular.all()
 
 
 def left_inverse(
