@@ -11,6 +11,8 @@ from scipy.sparse.linalg import spsolve
 from experiments.cases import conic_coefficients
 from experiments.paper.classical import annulus_system, classical
 from experiments.paper.existence import best_least_weight, conic_rule
+from experiments.paper.overhang import mistaken_cells, overhang
+from experiments.paper.quadrature import order_with_interval
 from experiments.paper.study import Study, every
 
 # The first weight and the second entry of D, as Mattsson and Nordström give them.
@@ -57,6 +59,30 @@ def test_the_best_least_weight_on_four_nodes():
     assert best_least_weight(corners, rule, 1) == pytest.approx(1)
     # With every node to one side of the centre, some weight must be negative.
     assert best_least_weight(corners / 4 + 0.5, rule, 1) == pytest.approx(-1)
+
+
+def test_the_overhang_of_a_quarter_circle():
+    points, weights = overhang(np.array([0.5, -0.5]), 0.5, 1, 1)
+    assert weights.sum() == pytest.approx(1 - np.pi / 4, rel=1e-3)
+    assert weights @ points[:, 1] == pytest.approx(1 / 3 - 1 / 2)
+
+
+def test_only_a_steep_level_set_hides_cut_cells():
+    nodes = np.random.default_rng(0).uniform(-1, 1, (60, 2))
+    # The slope is at most 2 in the unit circle, which is all that the authors' test allows.
+    assert not list(mistaken_cells(nodes, 1, 1, 1 / 16))
+    cells = list(mistaken_cells(nodes, -3, 40, 1 / 16))
+    assert cells
+    for centre, half in cells:
+        assert 0 < overhang(centre, half, -3, 40)[1].sum() < 2 * half**2
+
+
+def test_the_interval_of_an_order_spans_its_scatter():
+    def levels(factors):
+        return [[{"h": h, "error": factor * h**3} for factor in factors] for h in (1, 0.5, 0.25)]
+
+    assert order_with_interval(levels([1, 1, 1])) == "3.00 (3.0 to 3.0)"
+    assert order_with_interval(levels([0.5, 1, 2])) == "3.00 (2.0 to 4.0)"
 
 
 def test_a_study_resumes_after_a_torn_record(tmp_path):

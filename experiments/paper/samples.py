@@ -33,6 +33,11 @@ def integral(case: str, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float
     return np.exp(np.hypot(x, y)) / np.hypot(x, y), 2 * np.pi * (np.e - np.e**0.5)
 
 
+def quadrature_error(case: str, ops: sbp.Operators) -> float:
+    values, exact = integral(case, *np.asarray(ops.nodes).T)
+    return abs(float(np.asarray(ops.mass) @ values - exact))
+
+
 def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     make, sizes = CASES[case]
     cloud = make(n, seed)
@@ -41,9 +46,8 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
             ops = common.operators(cloud, recipe, p)
     except sbp.InfeasibleNormError:
         return {"built": False}
-    values, exact = integral(case, *cloud.nodes.T)
-    row = {"built": True, "nodes": len(values), "h": cases.spacing(ops), "times": times}
-    row["quadrature"] = abs(float(np.asarray(ops.mass) @ values - exact))
+    row = {"built": True, "nodes": len(cloud.nodes), "h": cases.spacing(ops), "times": times}
+    row["quadrature"] = quadrature_error(case, ops)
     if n in sizes[:4] or case == "airfoil":
         start = time.process_time()
         jax.block_until_ready(ops.faces.matrix())

@@ -6,6 +6,7 @@ from scipy.stats import binomtest, fisher_exact
 import jaxsbp as sbp
 from experiments.cases import conic
 from experiments.paper.existence import best_least_weight, conic_rule
+from experiments.paper.overhang import enlarged_rule
 from experiments.paper.study import (
     COLOURS,
     RECIPES,
@@ -21,8 +22,9 @@ from experiments.paper.study import (
 
 CONICS = {8: 1000, 16: 1000, 32: 100, 64: 100}
 REPAIRS = 100
-# Whether a rule exists is asked of this many blocks of this many conics.
-BLOCKS, BLOCK = {8: 10, 16: 10}, 500
+# Whether a rule exists is asked at these n, of this many blocks of this many conics.
+SEARCHED, BLOCKS, BLOCK = (8, 16), 10, 500
+BOTH = False, True
 # τ n², from the largest down, and the paper's rates in percent by τ, n and p.
 BOUNDS = {"large": 1.0, "small": 1e-2, "tiny": 1e-4}
 PUBLISHED = {
@@ -66,22 +68,23 @@ def repaired(n: int, p: int, seed: int, recipe: str) -> Row:
     return {"small": "found"}
 
 
-def existence(n: int, first: int, count: int) -> Row:
+def existence(n: int, first: int, count: int, enlarged: bool) -> Row:
     """For each bound and degree, on how many of these conics a rule exists."""
     best = []
     for seed in range(first, first + count):
-        nodes, rule = conic(seed, FEWEST, n).nodes, conic_rule(seed)
+        nodes = conic(seed, FEWEST, n).nodes
+        rule = enlarged_rule(seed, nodes, n) if enlarged else conic_rule(seed)
         best.append([best_least_weight(nodes, rule, p) * n**2 for p in (1, 2, 3, 4)])
     return {bound: (np.array(best) >= tau).sum(axis=0).tolist() for bound, tau in BOUNDS.items()}
 
 
-def possible(rows: list[Row], bound: str, p: int, published: float) -> list[str]:
+def possible(rows: list[Row], bound: str, p: int, published: float) -> str:
     """The rate at which a rule exists, and the p-value of the published rate as a sample of it."""
     if not (total := sum(row["count"] for row in rows)):
-        return ["", ""]
+        return ""
     found, theirs = sum(row[bound][p - 1] for row in rows), round(10 * published)
     test = fisher_exact([[found, total - found], [theirs, 1000 - theirs]])
-    return [f"{100 * found / total:.1f}", f"{test.pvalue:.2g}"]
+    return f"{100 * found / total:.1f} ({test.pvalue:.2g})"
 
 
 def rate(rows: list[Row], bound: str) -> tuple[float, float, float]:
@@ -109,17 +112,18 @@ def run(study: Study) -> Report:
     ]
     jobs.sort(key=lambda job: job["seed"] / counts[job["n"]])
     rows, (figure, (axes,)), lines = study.measured(outcome, jobs), panels(1, 3), []
-    blocks, size = ({8: 1}, 5) if study.quick else (BLOCKS, BLOCK)
-    firsts = ((n, size * block) for n, count in blocks.items() for block in range(count))
-    exist = study.measured(existence, ({"n": n, "first": k, "count": size} for n, k in firsts))
+    blocks, size = (1, 5) if study.quick else (BLOCKS, BLOCK)
+    jobs = every(n=SEARCHED, first=range(0, blocks * size, size), count=[size], enlarged=BOTH)
+    exist = study.measured(existence, jobs)
     for ax, bound in zip(axes, BOUNDS, strict=True):
         published = dict(zip(CONICS, [*PUBLISHED[bound], FINEST], strict=True))
         for job in every(n=counts, p=study.degrees):
             (n, p), own = job.values(), [where(rows, **job, recipe=r) for r in RECIPES[::-1]]
-            cells = possible(where(exist, n=n), bound, p, published[n][p - 1])
+            theirs = published[n][p - 1]
+            cells = [possible(where(exist, n=n, enlarged=e), bound, p, theirs) for e in BOTH]
             cells += [*cell(own[0], bound), *cell(own[1], bound)]
-            if published[n][p - 1] < 100 or any(row[bound] != "found" for row in sum(own, [])):
-                lines.append([bound, n, p, published[n][p - 1], *cells])
+            if theirs < 100 or any(row[bound] != "found" for row in sum(own, [])):
+                lines.append([bound, n, p, theirs, *cells])
             if own[0]:
                 middle, low, high = rate(own[0], bound)
                 spread = np.abs([[middle - low], [high - middle]])
@@ -136,6 +140,6 @@ def run(study: Study) -> Report:
     for p in study.degrees[-2:]:
         own = [cell(where(mended, p=p, recipe=recipe), "small") for recipe in RECIPES[::-1]]
         lines.append(["small, repaired", 8, p, "", "", "", *own[0], *own[1]])
-    header = ["τ", "n", "p", "Published", "A rule exists", "p-value"]
+    header = ["τ", "n", "p", "Published", "A rule exists", "With overhangs"]
     header += ["Paper's recipe", "Failures", "Default", "Failures"]
     return table(header, lines), figure
