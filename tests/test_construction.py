@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.special import erfi
 
 import jaxsbp as sbp
-from experiments.cases import airfoil, annulus, box_circle
+from experiments.cases import airfoil, annulus, box_circle, conic
 from tests.identities import assert_sbp, derivative_error, monomial, powers
 
 DEGREES = 1, 2, 3, 4
@@ -117,6 +117,14 @@ def test_default_lowers_its_bound_where_the_nodes_barely_allow_a_norm():
     assert_sbp(sbp.operators(nodes, domain, degree=1), volume=1)
     with pytest.raises(sbp.InfeasibleNormError, match="repair_nodes"):
         sbp.operators(nodes[:-2], domain, degree=1)
+
+
+def test_the_papers_stencils_need_more_cells_on_a_thin_ellipse():
+    nodes, domain, tau = conic(872, 37)
+    options = {"degree": 2, "stencil": "paper", "norm": "lp", "min_weight": tau}
+    with pytest.raises(sbp.InfeasibleNormError, match=r"may exist.*cut_size"):
+        sbp.plan(nodes, domain, **options)
+    assert sbp.operators(nodes, domain, cut_size=1 / 16, **options).mass.min() >= tau
 
 
 def test_cut_size_refines_the_boundary_rule():
