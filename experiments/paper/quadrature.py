@@ -33,7 +33,7 @@ def run(study: Study) -> Report:
     counts, p = dict.fromkeys((10, 12, 14), 2) if study.quick else CLOSER, study.degrees[-1]
     jobs = (job for n, count in counts.items() for job in every(n=[n], p=[p], seed=range(count)))
     rows, sizes, lines = study.measured(closer_look, jobs), list(counts), []
-    for used, most in ((sizes[:3], SAMPLES), (sizes[:3], None), (sizes[-3:], None)):
+    for used, most in ((sizes[:3], SAMPLES), (sizes[:3], None), (sizes[-3:], None), (sizes, None)):
         if all(levels := [where(rows, n=n)[:most] for n in used]):
             finest = f"{np.median([row['error'] for row in levels[-1]]):.1e}"
             listed = (" ".join(map(str, each)) for each in (used, map(len, levels)))

@@ -62,10 +62,10 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     return row
 
 
-def samples(study: Study, names: list[str], levels: int) -> list[Row]:
+def samples(study: Study, names: list[str], levels: int, count: int = SAMPLES) -> list[Row]:
     """Coarse clouds come first, and on each level one sample of everything before the next."""
     jobs = []
-    for job in every(level=range(2 if study.quick else levels), seed=range(SAMPLES), case=names):
+    for job in every(level=range(2 if study.quick else levels), seed=range(count), case=names):
         sizes = CASES[job["case"]][1][(level := job.pop("level")) :]
         if sizes and not (study.quick and (job["seed"] or job["case"] != "airfoil")):
             cloud = [job | more for more in every(n=sizes[:1], p=study.degrees, recipe=RECIPES)]
@@ -75,9 +75,9 @@ def samples(study: Study, names: list[str], levels: int) -> list[Row]:
     return study.measured(sample, (job[3] for job in sorted(jobs, key=lambda job: job[:3])))
 
 
-def timed(study: Study, name: str, levels: int) -> list[Row]:
+def timed(study: Study, name: str, levels: int, count: int = SAMPLES) -> list[Row]:
     """As in the paper, without the first sample, which compiles."""
-    rows = where(samples(study, [name], levels), built=True)
+    rows = where(samples(study, [name], levels, count), built=True)
     return [row | row["times"] for row in rows if row["seed"] or study.quick]
 
 

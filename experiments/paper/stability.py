@@ -78,15 +78,16 @@ def run(study: Study) -> Report:
                 lines.append([job["p"], job["recipe"], name, n, f"{own['steps']:,}", *cells])
             if len(needed) == 2 or not found:
                 break
-    figure, axes = panels(3, 4, 2.6)
+    figure, axes = panels(3, 4, 3.0)
     for ax, job in zip(
         axes[0], every(recipe=RECIPES, dissipation=("without", "with")), strict=True
     ):
-        ax.set(title="{recipe}, {dissipation}".format(**job), xlabel="t", ylabel="|energy rate|")
+        ax.set(title="{recipe}, {dissipation}".format(**job), xlabel="t", ylim=(1e-15, 1e-1))
         for row in where(rows, **job):
             times, rates = np.linspace(0, 2 * np.pi, SNAPSHOTS), np.abs(row["rates"]) + 1e-20
             ax.semilogy(times, rates, color=COLOURS[row["p"]], label=f"p = {row['p']}")
-    axes[0, 0].legend(ncols=2, fontsize="small")
+    axes[0, 0].set(ylabel="|energy rate|")
+    axes[0, 0].legend(fontsize="small")
     ends = study.degrees[0], study.degrees[-1]
     shown = every(p=ends, recipe=RECIPES, dissipation=("without", "with"))
     for ax, job in zip(axes[1:].flat, shown, strict=True):
@@ -95,7 +96,7 @@ def run(study: Study) -> Report:
             dots = ax.scatter(
                 *annulus(row["n"]).nodes.T, c=row["field"], s=(70 / row["n"]) ** 2, lw=0
             )
-            ax.set(title=f"error, p = {row['p']}, n = {row['n']}", aspect=1)
-            figure.colorbar(dots, shrink=0.8)
+            ax.set(title=f"p = {row['p']}, n = {row['n']}", aspect=1)
+            figure.colorbar(dots, location="bottom", shrink=0.8, pad=0.02, label="|error|")
     header = "p", "Recipe", "Dissipation", "n_r", "Steps", "Least rate", "Greatest rate", "Error"
     return table(header, lines), figure
