@@ -126,12 +126,12 @@ def settle_weights(
             break
         fraction /= 3
     thin = " The paper's stencils can overlap too little in thin parts: a small cut_size adds more."
+    hint = "" if selection.tapered else thin
     raise InfeasibleNormError(
         f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
         f"exist: the solver did not converge near {probe.where(cloud.points[pressure.argmax()])}. "
         "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
-        + thin
-        * (not selection.tapered)
+        + hint
     )
 
 
