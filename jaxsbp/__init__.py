@@ -6,7 +6,7 @@ from types import ModuleType
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing
-from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
+from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
@@ -33,6 +33,7 @@ from jaxsbp.solvers import Solution, rk4, sdirk, solve_steady, spectral_radius
 from jaxsbp.sparse import SparseMatrix
 
 __all__ = [
+    "AccuracyWarning",
     "Advection",
     "Ball",
     "Box",
