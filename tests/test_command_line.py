@@ -14,6 +14,7 @@ import pytest
 import jaxsbp as sbp
 from jaxsbp.cli import COMMANDS, _parser, main
 from jaxsbp.cli.options import shielded
+from jaxsbp.errors import warn
 from tests.meshes import gmsh_text, holed_square
 
 
@@ -107,6 +108,19 @@ def test_mistakes_give_one_line_and_change_no_file(run, line, status, cause):
 def test_a_picture_without_matplotlib_is_refused_before_the_work(run, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     assert "jaxsbp[plot]" in run("demo --picture a.png", 1)
+
+
+def test_a_warning_is_one_plain_line(monkeypatch, capsys):
+    def doubtful(options):
+        for _ in range(2):
+            warn("The cloud is too coarse.\nCall repair_nodes.")
+        return {"nodes": 1}
+
+    monkeypatch.setattr(COMMANDS["demo"], "run", doubtful)
+    assert main(["demo", "--json", "--no-cache"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out) == {"nodes": 1}
+    assert err == "jaxsbp: warning: The cloud is too coarse. Pass --repair.\n"
 
 
 @pytest.mark.parametrize("name", COMMANDS)

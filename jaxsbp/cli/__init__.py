@@ -4,16 +4,19 @@ import json
 import os
 import re
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+from tqdm import tqdm
 
 from jaxsbp.cli import advect, build, demo, info, nodes
 from jaxsbp.cli.options import READING, Parser, UsageError, shielded
-from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
+from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 
 COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "demo": demo}
 # The exit statuses of a failure, of wrong usage and, as in shells, of an interrupt.
@@ -41,14 +44,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         if not options.no_cache:
             _use_cache()
-        report = options.run(options)
+        with _plain_warnings():
+            report = options.run(options)
         print(json.dumps(report) if options.json else _as_text(report), flush=True)
     except UsageError as error:
         return _fail(str(error), MISUSED)
     except (InputError, InfeasibleNormError, SolverError) as error:
         return _fail(_as_typed(str(error)), FAILED)
     except (MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
-        return _fail(f"The run stopped: {error or 'out of memory'}", FAILED)
+        return _fail(f"The run stopped: {str(error) or 'out of memory'}", FAILED)
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)
     return 0
@@ -78,6 +82,23 @@ def _parser() -> Parser:
     return parser
 
 
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each `AccuracyWarning` once, as one line with no place in the source."""
+    usual, seen = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, AccuracyWarning):
+            usual(message, category, *place, **more)
+        elif (line := _printable(_as_typed(" ".join(str(message).split())))) not in seen:
+            seen.add(line)
+            tqdm.write(f"jaxsbp: warning: {line}", sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=AccuracyWarning):
+        warnings.showwarning = show
+        yield
+
+
 def _use_cache() -> None:
     """Keep compiled kernels between runs, unless the user has set that up or there is no room."""
     # XLA logs a long and harmless note on processor features for each kernel that it loads.
@@ -89,6 +110,7 @@ def _use_cache() -> None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsbp"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
+        # The cache saves time and changes no result.
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
