@@ -5,7 +5,7 @@ from types import ModuleType
 
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing
+from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing, Problem
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
@@ -52,6 +52,7 @@ __all__ = [
     "Optimum",
     "Plan",
     "Polygon",
+    "Problem",
     "SampledLevelSet",
     "Sensitivity",
     "Shape",

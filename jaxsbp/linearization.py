@@ -8,10 +8,11 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.sparse import SparseMatrix
 
 
 class Linearization(eqx.Module):
-    """d rhs / du ≈ -M⁻¹(Σₖ QₖAₖ + (RᵀBCR + JᵀBGJ) W) + diagonal, where J gives the jumps.
+    """d rhs / du ≈ -M⁻¹(Σₖ QₖAₖ + (RᵀBCR + JᵀBGJ) W + K) + diagonal, where J gives the jumps.
 
     Each coefficient is a square matrix on the fields.
 
@@ -20,6 +21,8 @@ class Linearization(eqx.Module):
         variables: W = ∂w/∂u at the nodes, for the w on which the other two terms act.
         boundary: C = ∂(f* - f·n)/∂w at the boundary's points.
         faces: G, the dissipation at the faces.
+        diagonal: One number, or one for each node.
+        misfit: K, which acts alike on every field, if there is one.
     """
 
     ops: Operators
@@ -28,6 +31,7 @@ class Linearization(eqx.Module):
     boundary: Float[Array, "points fields fields"]
     faces: Float[Array, "faces fields fields"]
     diagonal: Any = 0.0
+    misfit: SparseMatrix | None = None
 
     def add_diagonal(self, diagonal: Float[Array, " nodes"]) -> "Linearization":
         return eqx.tree_at(lambda a: a.diagonal, self, self.diagonal + diagonal)
@@ -46,6 +50,9 @@ class Linearization(eqx.Module):
         for axis, skew in enumerate(ops.skew):
             q = skew.to_scipy() + (r.T * (weights[: len(normals)] * normals[:, axis] / 2)) @ r
             total += _blocks(q.tocsr(), np.asarray(self.flux)[:, axis])
+        if self.misfit is not None:
+            alike = np.broadcast_to(np.eye(fields), self.variables.shape)
+            total += _blocks(self.misfit.to_scipy(), alike)
         rows, shift = (
             scipy.sparse.diags_array(np.repeat(np.broadcast_to(a, count), fields))
             for a in (-1 / mass, self.diagonal)

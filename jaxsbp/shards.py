@@ -66,6 +66,11 @@ def whole(tree: Any, mesh: Mesh | None) -> Any:
     return tree if mesh is None else _placed(tree, NamedSharding(mesh, WHOLE))
 
 
+def gathered(array: Any, mesh: Mesh | None) -> np.ndarray:
+    """An array on the host. One that is there already meets no JAX, so a callback may use this."""
+    return array if isinstance(array, np.ndarray) else np.asarray(whole(array, mesh))
+
+
 _placed = jax.jit(jax.lax.with_sharding_constraint, static_argnums=1)
 
 

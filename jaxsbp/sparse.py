@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.compilation import kernel
 from jaxsbp.errors import InputError
 from jaxsbp.padding import AnyArray, is_traced, pad, trim
-from jaxsbp.shards import Halo, in_shards, split, whole, with_halo
+from jaxsbp.shards import Halo, gathered, in_shards, split, whole, with_halo
 
 # Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
 BLOCK = 4
@@ -138,10 +138,9 @@ class SparseMatrix(eqx.Module):
 
     def _in_inner_order(self) -> scipy.sparse.csr_array:
         """The same with its padding, in the order of the pattern."""
-        pattern, blocks = jax.device_get((self.pattern, whole(self.blocks, self.pattern.mesh)))
-        count = len(pattern.order)
-        starts = STRIP * np.searchsorted(pattern.rows, np.arange(count // BLOCK + 1))
-        arrays = (blocks, pattern.columns.ravel(), starts)
+        pattern, count = self.pattern, len(self.pattern.order)
+        starts = STRIP * np.searchsorted(np.asarray(pattern.rows), np.arange(count // BLOCK + 1))
+        arrays = gathered(self.blocks, pattern.mesh), np.asarray(pattern.columns).ravel(), starts
         matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
         matrix.eliminate_zeros()
         return matrix

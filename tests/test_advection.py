@@ -39,12 +39,13 @@ def test_the_scheme_is_the_stated_formula(ops):
     matrices, rule, x = ops.to_scipy(), ops.boundary, np.asarray(ops.nodes)
     u, a = np.random.default_rng(0).normal(size=len(x)), np.asarray(jax.vmap(velocity)(x))
     normal = (jax.vmap(velocity)(rule.points) * rule.normals).sum(axis=1)
-    speed = jnp.linalg.norm(jax.vmap(velocity)(ops.faces.points), axis=1)
+    speed = np.linalg.norm(a, axis=1)
     penalty = abs(normal) * (matrices.R @ u) / 2 + np.minimum(normal, 0) * inflow(
         rule.points.T, 0.3
     )
     expected = matrices.M @ ((x[:, 1] - 1) * u / 2 + 0.3 * x[:, 0]) - rule.lift(penalty)
-    expected -= 0.5 * ops.faces.lift(speed * ops.faces.jump(u))
+    expected -= 0.5 * ops.faces.lift(ops.faces.local_mean(speed) * ops.faces.jump(u))
+    expected -= 0.5 * ops.misfit.apply(speed * ops.mass**0.5, u)
     for k in range(2):
         q = matrices.S[k] + matrices.E[k] / 2
         expected -= (a[:, k] * (q @ u) - q.T @ (a[:, k] * u)) / 2

@@ -110,7 +110,7 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     wall = boundary_rule(layout, panels.walls, stages.placed, bases, trace, lower, degree)
     box = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
     names = box + table.labels()[1][len(box) :]
-    shared = layout, trace.inverses, count
+    shared, tapered = (layout, trace.inverses, count), plan.groups[0].tapered
     return Operators(
         nodes=trim(stages.nodes, count),
         mass=trim(mass, count),
@@ -127,7 +127,7 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
         faces=Faces(points, weights, trace, *shared, panels.links),
         domain=domain,
         _cells=Reconstruction(
-            lower, bases, radius, trace, layout.row, panels, stages.placed, degree
+            lower, bases, radius, trace, layout.row, panels, stages.placed, degree, tapered
         ),
         _locator=plan.locator,
         _status=status,

@@ -11,10 +11,12 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.checks import as_field, as_floats, concrete, listed, located, whole_number
+from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.reconstruction import Reconstruction, squared_error, values_at
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace
 from jaxsbp.errors import InputError
+from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.padding import is_traced, pad, rung, trim
 from jaxsbp.planning.cloud import OUTSIDE
@@ -72,6 +74,11 @@ class Operators(eqx.Module):
         """The entries of S above its diagonal."""
         return _pairs(self.faces._layout, tuple(s.blocks for s in self.skew), len(self.nodes))
 
+    @property
+    def misfit(self) -> Misfit:
+        """The dissipation of what the jumps miss. Each use of this property computes it anew."""
+        return Misfit(self._cells, self.faces._layout, self.nodes)
+
     def derivative(self, u: Any, axis: int) -> Float[Array, "nodes ..."]:
         """Dₖ u, for k = axis."""
         axis = whole_number(axis, "axis", -self.dim, self.dim - 1) % self.dim
@@ -110,10 +117,14 @@ class Operators(eqx.Module):
         return trim(values, len(flat)).reshape(*points.shape[:-1], *u.shape[1:])
 
     def l2_error(self, u: Any, exact: Callable[[Array], Any]) -> Float[Array, ""]:
-        """The L2 distance from exact(x) to the reconstruction of u, by the cells' quadrature."""
+        """The L2 distance from exact(x) to the reconstruction of u, by the cells' quadrature.
+
+        `exact` is called only in the domain. A NaN in u or in `exact` gives NaN.
+        """
         u = self._padded(u)
         if not callable(exact):
             raise InputError(f"exact must be a function of one point, not {exact!r:.60}.")
+        check_point_function(exact, "exact", "f(x)", self.dim)
 
         def wanted(x: Array) -> Array:
             value = jnp.asarray(exact(x), float)
@@ -124,8 +135,8 @@ class Operators(eqx.Module):
                 )
             return value
 
-        square = squared_error(self._cells, u, wanted)
-        return jnp.sqrt(jnp.where(square <= 0, 1.0, square)) * (square > 0)
+        square = squared_error(self._cells, self._padded(self.nodes), u, wanted)
+        return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
 
     def to_scipy(self) -> Matrices:
         """M, the dissipation A, the boundary's R, and S, E and D for each axis."""

@@ -1,24 +1,30 @@
 """A field as a polynomial in each cell: its values, and its distance from a function."""
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.chunks import chunked
 from jaxsbp.construction.geometry import Placed
-from jaxsbp.construction.integrals import Bases
+from jaxsbp.construction.integrals import Bases, length
 from jaxsbp.construction.traces import Trace
 from jaxsbp.planning.locator import Locator
 from jaxsbp.planning.panels import Panels
 from jaxsbp.polynomials import gauss
 
+# A ray that meets a face from behind by less than this cosine only grazes it, within round-off.
+GRAZING = 1e-10
+
 
 class Reconstruction(eqx.Module):
-    """`trace` holds each cell's fit, in its `row`, and the fit is trusted within `radius`."""
+    """`trace` holds each cell's fit, in its `row`, and the fit is trusted within `radius`.
+
+    The fits are `tapered` unless the stencils are the paper's.
+    """
 
     origin: Float[Array, " dim"]
     bases: Bases
@@ -28,6 +34,7 @@ class Reconstruction(eqx.Module):
     panels: Panels
     placed: Placed
     degree: int = eqx.field(static=True)
+    tapered: bool = eqx.field(static=True)
 
     def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "cells basis fields"]:
         return self.trace.coefficients(u)[self.row]
@@ -44,35 +51,64 @@ def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) 
     return (values * jnp.where(near, 1.0, jnp.nan)[:, None]).reshape(len(x), *u.shape[1:])
 
 
-def squared_error(cells: Reconstruction, u: Array, exact: Callable[[Array], Array]) -> Array:
-    """∫ |u - exact|², over the cones that join each cell's anchor to its faces."""
-    points, weights, values = _cones(cells, u.reshape(len(u), -1), cells.degree + 2)
-    wanted = jax.vmap(exact)(points).reshape(len(points), -1)
-    return _weighted_square(weights, values, wanted)
+class Cones(NamedTuple):
+    """A rule on the cones that join each cell's anchor to its faces, on both sides of each panel.
+
+    The cones of a cell that is not star-shaped have weights of both signs, and may leave the
+    domain. `direct` marks the others. `samples` are their points followed by the nodes of the
+    remaining cells' stencils, and each point that is not needed repeats one that is.
+    """
+
+    offsets: Float[Array, "panels 2 points dim"]
+    weights: Float[Array, "panels 2 points"]
+    direct: Bool[Array, "panels 2"]
+    samples: Float[Array, "samples dim"]
+
+
+def squared_error(
+    cells: Reconstruction, nodes: Array, u: Array, exact: Callable[[Array], Array]
+) -> Array:
+    """∫ |u - exact|². Where the rule may leave the domain, the fit of `exact` stands in for it."""
+    cones = _cones(cells, nodes)
+    wanted = jax.vmap(exact)(cones.samples).reshape(len(cones.samples), -1)
+    return _weighted_square(cells, cones, u.reshape(len(u), -1), wanted)
 
 
 @jax.jit
-def _weighted_square(weights: Array, values: Array, wanted: Array) -> Array:
-    return weights @ ((values - wanted) ** 2).sum(axis=1)
+def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
+    sides = jnp.stack([cells.panels.left, cells.panels.right], axis=1)
+    at_points, at_nodes = wanted[: -len(u)], wanted[-len(u) :]
+    direct = cones.direct[..., None, None]
+    fits = jnp.where(direct, cells.coefficients(u)[sides], cells.coefficients(u - at_nodes)[sides])
+
+    def one_panel(offsets: Array, weights: Array, both: Bases, fits: Array, known: Array) -> Array:
+        return (weights[..., None] * (both.at(offsets, cells.degree) @ fits - known) ** 2).sum()
+
+    known = jnp.where(direct, at_points.reshape(*cones.weights.shape, -1), 0.0)
+    arrays = cones.offsets, cones.weights, cells.bases.of(sides), fits, known
+    return chunked(one_panel, *arrays).sum()
 
 
-@partial(jax.jit, static_argnames="count")
-def _cones(cells: Reconstruction, u: Array, count: int) -> tuple[Array, Array, Array]:
-    panels, placed, (t, radial) = cells.panels, cells.placed, gauss(count)
+@jax.jit
+def _cones(cells: Reconstruction, nodes: Array) -> Cones:
+    panels, placed, (t, radial) = cells.panels, cells.placed, gauss(cells.degree + 2)
     dim, sides = len(cells.origin), jnp.stack([panels.left, panels.right], axis=1)
+    signs = jnp.stack([jnp.ones(len(sides)), -1.0 * panels.inner], axis=1)
+    real = (panels.sign != 0)[:, None] & (signs != 0)
+    anchors, normals = cells.bases.anchor[sides][:, :, None], placed.normals[:, None]
+    rays = jnp.where(real[..., None, None], placed.points[:, None] - anchors, 0.0)
+    heights = (rays * normals).sum(axis=3) * signs[..., None]
+    offsets = anchors + (rays[:, :, :, None] * t[:, None]).reshape(*sides.shape, -1, dim)
+    weights = (heights[..., None] * (radial * t ** (dim - 1))).reshape(*sides.shape, -1)
 
-    def one_panel(x: Array, normals: Array, signs: Array, both: Bases, fits: Array) -> tuple:
-        rays = x - both.anchor[:, None]
-        heights = (rays * normals).sum(axis=2) * signs[:, None]
-        points = both.anchor[:, None] + (rays[:, :, None] * t[:, None]).reshape(2, -1, dim)
-        weights = (heights[..., None] * (radial * t ** (dim - 1))).reshape(2, -1)
-        return points, weights, both.at(points, cells.degree) @ fits
-
-    # Padding repeats a real panel, so that the user's function is asked only inside the domain.
-    x = jnp.where(panels.sign[:, None, None] == 0, cells.bases.anchor[0], placed.points)
-    signs = jnp.stack([jnp.ones(len(x)), -1.0 * panels.inner], axis=1)
-    fits = cells.coefficients(u)[sides]
-    points, weights, values = chunked(
-        one_panel, x, placed.normals, signs, cells.bases.of(sides), fits
-    )
-    return cells.origin + points.reshape(-1, dim), weights.ravel(), values.reshape(-1, u.shape[1])
+    behind = (heights < -GRAZING * length(rays) * length(normals)).any(axis=2)
+    folded = jnp.zeros(len(cells.row), bool).at[sides].max(behind)
+    direct = real & ~folded[sides]
+    rows = jnp.zeros(sum(map(len, cells.trace.nodes)), bool).at[cells.row].max(folded)
+    fitted = jnp.zeros(len(nodes), bool)
+    for at in cells.trace.nodes:
+        fitted, rows = fitted.at[at].max(rows[: len(at), None]), rows[len(at) :]
+    needed = jnp.concatenate([direct.repeat(weights.shape[2]), fitted])
+    samples = jnp.concatenate([cells.origin + offsets.reshape(-1, dim), nodes])
+    samples = jnp.where(needed[:, None], samples, samples[needed.argmax()])
+    return Cones(offsets, weights, direct, samples)

@@ -56,7 +56,7 @@ class Trace(eqx.Module):
         return Trace(self.nodes, inverses, self.slot, sides)(u)
 
     def to_scipy(self, count: int) -> scipy.sparse.csr_array:
-        trace = jax.device_get(self)
+        trace = jax.tree.map(np.asarray, self)
         sets, _, points, size = trace.values.shape
         fits = scipy.sparse.vstack(
             [

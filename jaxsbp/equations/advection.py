@@ -1,51 +1,56 @@
 """Linear advection in the energy-stable, skew-symmetric form."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field
+from jaxsbp.checks import as_floats
+from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import (
-    Datum,
-    check_finite,
-    checked_operators,
-    columns,
-    non_negative,
-    root,
-    sampled,
-)
-from jaxsbp.errors import InputError
+from jaxsbp.equations.data import Datum, checked_operators, columns, non_negative, stored
+from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.transport import Flow, Terms
 from jaxsbp.padding import namespace
 from jaxsbp.sparse import SparseMatrix
 
 
-class Advection(eqx.Module):
+class Scheme(NamedTuple):
+    """The `flow`, the `load` and the `matrix` are there if they are constant.
+
+    `speed` is the user's. The `misfit` is kept only while there is no matrix.
+    """
+
+    dissipation: Float[Array, ""]
+    speed: Float[Array, " nodes"] | None
+    flow: Flow | None
+    misfit: Misfit | None
+    load: Float[Array, "nodes ..."] | None = None
+    matrix: SparseMatrix | None = None
+
+
+class Advection(LinearEquation):
     """du/dt + a·∇u = s, with u = g where the flow enters. With Qₖ = Sₖ + ½Eₖ,
 
-        M du/dt = -½ Σₖ (aₖQₖ - Qₖᵀaₖ) u + ½ M (∇·a) u - RᵀB (½|aₙ| Ru + min(aₙ, 0) g) - εAu + Ms.
+        M du/dt = -½ Σₖ (aₖQₖ - Qₖᵀaₖ) u + ½ M (∇·a) u - RᵀB (½|aₙ| Ru + min(aₙ, 0) g)
+                  - ε (A + K) u + Ms,
+
+    where the jumps A have the weight |a| and the misfit K has |a| h^(d-1).
 
     Args:
         ops: The operators.
-        velocity: a, as a constant vector or a function f(x).
-        inflow: g, as a constant or a function f(x, t).
+        velocity: a, as a constant vector, nodal values, or a function f(x) or f(x, t).
+        inflow: g, as a constant, nodal values or a function f(x, t).
         source: s, likewise.
         dissipation: ε.
-        speed: What multiplies each face's term of A in place of |a|: a constant or f(x).
+        speed: What stands for |a| in the dissipation: a constant, nodal values or f(x). On the
+            paper's stencils it also leaves K out, so that `speed=1` gives the paper's scheme.
     """
 
-    ops: Operators
-    matrix: SparseMatrix
-    entering: Float[Array, " points"]
-    inflow: Datum
-    source: Datum
-    steady_load: Float[Array, "nodes ..."] | None
-
-    linear = True
+    inflow: Any
+    source: Any
+    dissipation: Float[Array, ""]
+    speed: Any
 
     def __init__(
         self,
@@ -58,76 +63,61 @@ class Advection(eqx.Module):
         speed: Any = None,
     ) -> None:
         self.ops = checked_operators(ops)
-        self.inflow = Datum(inflow, "inflow", ops.dim)
-        self.source = Datum(source, "source", ops.dim)
-        field = Datum(velocity, "velocity", ops.dim, timed=False)
-        wall, faces = ops.boundary, ops.faces
+        self._store_velocity(velocity)
+        self.inflow = stored(inflow, "inflow", ops.dim)
+        self.source = stored(source, "source", ops.dim)
+        self.dissipation = as_floats(dissipation, "dissipation")
+        self.speed = None if speed is None else stored(speed, "speed", ops.dim, timed=False)
+        self._keep(self._derive(assemble=True))
 
-        def a(x: Array) -> Array:
-            if (value := field(x)).size != ops.dim or value.ndim > 1:
-                raise InputError(
-                    f"velocity must have {ops.dim} components, but has shape {value.shape}."
-                )
-            return value.reshape(ops.dim)
-
-        at_nodes, at_wall, at_faces = (
-            sampled(a, x, "velocity") for x in (ops.nodes, wall.points, faces.points)
-        )
-        xp = namespace(at_nodes, at_wall, at_faces, ops.mass, wall.normals)
-        normals = xp.asarray(wall.normals)
-        normal_speed = (at_wall * normals).sum(axis=1)
-        if speed is None:
-            speed = root((at_faces**2).sum(axis=1))
-        else:
-            speed = non_negative(
-                Datum(speed, "speed", ops.dim, timed=False).at(faces.points), "speed", 1
-            )
-        matrix = wall.matrix(abs(normal_speed) / 2)
-        matrix += faces.matrix(non_negative(dissipation, "dissipation", 0) * speed)
-        for skew, normal, a_k in zip(ops.skew, normals.T, at_nodes.T, strict=True):
-            if field.constant:
-                # The velocity then commutes with E, which drops out.
-                matrix += skew.scale(rows=a_k)
-            else:
-                half = (skew + wall.matrix(normal / 2)).scale(rows=a_k / 2)
-                matrix += half - half.T
-        matrix = matrix.scale(rows=-1 / xp.asarray(ops.mass))
-        if not field.constant:
-            spreading = sampled(
-                lambda x: jnp.trace(jax.jacfwd(a)(x)) / 2, ops.nodes, "The divergence of velocity"
-            )
-            matrix = matrix.add_diagonal(spreading)
-        self.matrix, self.entering = matrix, xp.maximum(-normal_speed, 0)
-        self.steady_load = None
-        if self.inflow.constant and self.source.constant:
-            self.steady_load = self.load(0.0)
-
-    def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
-        """du/dt."""
-        u = as_field(u, len(self.ops.mass), "u", "node")
-        product, load = self.matrix @ u, self.load(t)
-        xp = namespace(product, load)
-        load = columns(xp.asarray(load), u, "The inflow or source")
-        return jax.device_put(xp.asarray(product) + load)
-
-    def jacobian(self, t: Any, u: Any) -> SparseMatrix:
-        """d rhs / du, which depends on neither t nor u."""
-        return self.matrix
+    @property
+    def entering(self) -> Float[Array, " points"]:
+        """max(-aₙ, 0) at the boundary's points, at t = 0."""
+        return self._flow(self._derived(assemble=False), 0.0).entering
 
     def load(self, t: Any) -> Float[Array, "nodes ..."]:
         """rhs(t, 0): what the inflow and the source add to du/dt."""
-        if self.steady_load is not None:
-            return self.steady_load
-        ops = self.ops
-        g, s = self.inflow.at(ops.boundary.points, t), self.source.at(ops.nodes, t)
-        xp = namespace(g, s, self.entering, ops.mass)
+        scheme = self._derived(assemble=False)
+        return self._load(self._flow(scheme, t), t) if scheme.load is None else scheme.load
+
+    def _derive(self, assemble: bool) -> Scheme:
+        ops, speed = checked_operators(self.ops), None
+        if self.speed is not None:
+            speed = Datum(self.speed, "speed", ops.dim, timed=False).at_nodes(ops)
+            speed = non_negative(speed, "speed", 1)
+        flow = None if self._unsteady else Flow.of(self._velocity(), ops, None)
+        scheme = Scheme(non_negative(self.dissipation, "dissipation", 0), speed, flow, ops.misfit)
+        if flow is None or not assemble:
+            return scheme
+        load = None if any(map(callable, self._forcing())) else self._load(flow, None)
+        return scheme._replace(misfit=None, load=load, matrix=self._assemble(scheme, None))
+
+    def _assemble(self, derived: Any, t: Any) -> SparseMatrix:
+        return self._terms(derived, t).matrix(self.ops, derived.misfit)
+
+    def _apply(self, derived: Any, t: Any, u: Array) -> Array:
+        return self._terms(derived, t).apply(self.ops, derived.misfit, u)
+
+    def _forcing(self) -> tuple[Any, ...]:
+        return self.inflow, self.source
+
+    def _flow(self, scheme: Scheme, t: Any) -> Flow:
+        return Flow.of(self._velocity(), self.ops, t) if scheme.flow is None else scheme.flow
+
+    def _terms(self, scheme: Scheme, t: Any) -> Terms:
+        flow = self._flow(scheme, t)
+        speed = flow.speed if scheme.speed is None else scheme.speed
+        terms = Terms.upwind(self.ops, flow, scheme.dissipation * speed, flow.entering)
+        papers = scheme.speed is not None and not self.ops._cells.tapered
+        return terms._replace(nodes=None) if papers else terms
+
+    def _load(self, flow: Flow, t: Any) -> Float[Array, "nodes ..."]:
+        ops, entering = self.ops, flow.entering
         # Data need not exist where the flow leaves.
-        g = (xp.where(self.entering > 0, g.T, 0.0) * self.entering).T
-        check_finite(g, ops.boundary.points, "inflow")
-        check_finite(s, ops.nodes, "source")
-        lifted = (xp.asarray(ops.boundary.lift(g)).T / xp.asarray(ops.mass)).T
+        g = Datum(self.inflow, "inflow", ops.dim).on_part(ops, t, entering > 0)
+        s = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
+        lifted = ops.boundary.lift((g.T * entering).T)
+        xp = namespace(lifted, s, ops.mass)
+        lifted = (xp.asarray(lifted).T / xp.asarray(ops.mass)).T
         widest = max(lifted, s, key=np.ndim)
         return columns(lifted, widest, "inflow") + columns(s, widest, "source")
-
-    def __repr__(self) -> str:
-        return f"Advection({self.ops!r})"

@@ -1,39 +1,56 @@
 """Burgers' equation, by entropy-stable flux differencing."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats
+from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, checked_operators, checked_state, non_negative, root
+from jaxsbp.equations.data import (
+    Datum,
+    checked_operators,
+    checked_state,
+    non_negative,
+    root,
+    spacing,
+    stored,
+)
 from jaxsbp.equations.differencing import FluxDifferencing
+from jaxsbp.equations.problem import Equation
 from jaxsbp.errors import InputError
 from jaxsbp.linearization import Linearization
 
 
-class Burgers(eqx.Module):
+class Scheme(NamedTuple):
+    """The checked coefficients, and the operators' parts. `areas` are h^(d-1) at the nodes."""
+
+    direction: Float[Array, " dim"]
+    dissipation: Float[Array, ""]
+    differencing: FluxDifferencing
+    misfit: Misfit
+    areas: Float[Array, " nodes"]
+
+
+class Burgers(Equation):
     """du/dt + d·∇(u²/2) = s, with u = g where the characteristics enter.
 
     The flux F(a, b, n) = d·n (a² + ab + b²) / 6 conserves the entropy ½uᵀMu. The boundary has
-    Godunov's flux, and the dissipation is εA with each face's term times the wave speed |d||u|.
+    Godunov's flux, and the dissipation is that of `Advection`, with the wave speed |d||u|.
 
     Args:
         ops: The operators.
         direction: d, a constant vector.
-        inflow: g, as a constant or a function f(x, t).
+        inflow: g, as a constant, nodal values or a function f(x, t).
         source: s, likewise.
         dissipation: ε.
     """
 
-    ops: Operators
-    differencing: FluxDifferencing
     direction: Float[Array, " dim"]
-    inflow: Datum
-    source: Datum
+    inflow: Any
+    source: Any
     dissipation: Float[Array, ""]
 
     def __init__(
@@ -45,66 +62,86 @@ class Burgers(eqx.Module):
         source: Any = 0.0,
         dissipation: Any = 0.25,
     ) -> None:
-        self.ops, self.differencing = checked_operators(ops), FluxDifferencing(ops)
-        direction = as_floats(direction, "direction")
+        self.ops, self.direction = checked_operators(ops), as_floats(direction, "direction")
+        self.inflow = stored(inflow, "inflow", ops.dim)
+        self.source = stored(source, "source", ops.dim)
+        self.dissipation = as_floats(dissipation, "dissipation")
+        self._keep(self._derive(assemble=True))
+
+    @property
+    def differencing(self) -> FluxDifferencing:
+        return self._scheme().differencing
+
+    def rhs(self, t: Any, u: Any) -> Float[Array, " nodes"]:
+        """du/dt."""
+        ops, u = self.ops, checked_state(u, self.ops.mass.shape)
+        data = self._inflow(t), self._source(t)
+        return _rate(ops.boundary, ops.faces, ops.mass, self._scheme(), u, *data)
+
+    def linearized(self, t: Any, u: Any) -> Linearization:
+        """Nearly d rhs / du, which speeds up Newton's method."""
+        wall, scheme = self.ops.boundary, self._scheme()
+        entering = jnp.maximum(-wall.interpolate(u) * (wall.normals @ scheme.direction), 0)
+        on_faces, on_nodes = _damping(self.ops.faces, scheme, u)
+        flux, same, wall_part, face_part = (
+            part[..., None, None]
+            for part in (jnp.outer(u, scheme.direction), jnp.ones_like(u), entering, on_faces)
+        )
+        misfit = scheme.misfit.matrix(on_nodes)
+        return Linearization(self.ops, flux, same, wall_part, face_part, misfit=misfit)
+
+    def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
+        """The greatest speed of a wave that enters at time t, and its state."""
+        g, direction = self._inflow(t), self._scheme().direction
+        g = jnp.where(g * (self.ops.boundary.normals @ direction) >= 0, 0.0, g)
+        return abs(g).max() * jnp.linalg.norm(direction), g[abs(g).argmax()]
+
+    def check(self) -> None:
+        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
+        self._derive(assemble=False), self._inflow(0.0), self._source(0.0)
+
+    def _derive(self, assemble: bool) -> Any:
+        ops, direction = checked_operators(self.ops), as_floats(self.direction, "direction")
         if direction.size != ops.dim or direction.ndim > 1:
             raise InputError(
                 f"direction must have {ops.dim} components, but has shape {direction.shape}."
             )
-        self.direction = direction.reshape(ops.dim)
-        self.inflow = Datum(inflow, "inflow", ops.dim)
-        self.source = Datum(source, "source", ops.dim)
-        self.dissipation = non_negative(dissipation, "dissipation", 0)
+        constants = direction.reshape(ops.dim), non_negative(self.dissipation, "dissipation", 0)
+        return Scheme(*constants, FluxDifferencing(ops), ops.misfit, spacing(ops) ** (ops.dim - 1))
 
-    def rhs(self, t: Any, u: Any) -> Float[Array, " nodes"]:
-        """du/dt."""
-        ops = self.ops
-        g, s = self.inflow.checked(ops.boundary.points, t), self.source.checked(ops.nodes, t)
-        arrays = self.direction, self.dissipation, checked_state(u, ops.mass.shape), g, s
-        return _rate(ops.boundary, ops.faces, ops.mass, self.differencing, *arrays)
+    def _scheme(self) -> Scheme:
+        return self._derived()
 
-    def linearized(self, t: Any, u: Any) -> Linearization:
-        """Nearly d rhs / du, which speeds up Newton's method."""
-        wall, faces = self.ops.boundary, self.ops.faces
-        entering = jnp.maximum(-wall.interpolate(u) * (wall.normals @ self.direction), 0)
-        speed = _wave_speed(faces, self.direction, u)
-        parts = jnp.outer(u, self.direction), jnp.ones_like(u), entering, self.dissipation * speed
-        return Linearization(self.ops, *(part[..., None, None] for part in parts))
+    def _inflow(self, t: Any) -> Float[Array, " points"]:
+        datum = Datum(self.inflow, "inflow", self.ops.dim)
+        return datum.shaped(datum.at_boundary(self.ops, t), ())
 
-    def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
-        """The greatest speed of a wave that enters at time t, and its state."""
-        wall = self.ops.boundary
-        g = self.inflow.checked(wall.points, t)
-        g = g * (g * (wall.normals @ self.direction) < 0)
-        return abs(g).max() * jnp.linalg.norm(self.direction), g[abs(g).argmax()]
-
-    def __repr__(self) -> str:
-        return f"Burgers({self.ops!r})"
+    def _source(self, t: Any) -> Float[Array, " nodes"]:
+        datum = Datum(self.source, "source", self.ops.dim)
+        return datum.shaped(datum.at_nodes(self.ops, t), ())
 
 
-def _wave_speed(faces: Any, direction: Array, u: Array) -> Float[Array, " faces"]:
-    return root(direction @ direction * faces.local_mean(u**2))
+def _damping(faces: Any, scheme: Scheme, u: Array) -> tuple[Array, Array]:
+    """The weights of A and of K. A mean of u² keeps them smooth where u changes its sign."""
+    square = scheme.direction @ scheme.direction
+    speeds = root(square * faces.local_mean(u**2)), root(square * scheme.misfit.local_mean(u**2))
+    return scheme.dissipation * speeds[0], scheme.dissipation * speeds[1] * scheme.areas
 
 
 @jax.jit
 def _rate(
-    wall: Any,
-    faces: Any,
-    mass: Array,
-    differencing: FluxDifferencing,
-    direction: Array,
-    dissipation: Array,
-    u: Array,
-    g: Array,
-    s: Array,
+    wall: Any, faces: Any, mass: Array, scheme: Scheme, u: Array, g: Array, s: Array
 ) -> Array:
+    direction, differencing = scheme.direction, scheme.differencing
+
     def flux(a: Array, b: Array, normal: Array) -> Array:
         return (direction * normal).sum() * (a * a + a * b + b * b) / 6
 
     trace, slope = wall.interpolate(u), wall.normals @ direction
-    leaving, entering = jnp.where(slope * trace > 0, trace, 0), jnp.where(slope * g < 0, g, 0)
+    # A wave that runs along the boundary counts as leaving, so the flux is linear in the slope.
+    leaving, entering = jnp.where(slope * trace < 0, 0, trace), jnp.where(slope * g >= 0, 0, g)
     godunov = slope * jnp.maximum(leaving**2, entering**2) / 2
-    speed = _wave_speed(faces, direction, u)
+    on_faces, on_nodes = _damping(faces, scheme, u)
     total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, wall.normals)
-    total += wall.lift(godunov) + faces.lift(dissipation * speed * faces.jump(u))
-    return s - total / mass
+    total += wall.lift(godunov) + faces.lift(on_faces * faces.jump(u))
+    return s - (total + scheme.misfit.apply(on_nodes, u)) / mass

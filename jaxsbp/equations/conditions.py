@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.checks import concrete, located
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, check_finite, columns, confined
+from jaxsbp.equations.data import Datum, columns
 from jaxsbp.errors import InputError
 from jaxsbp.padding import namespace
 
@@ -27,12 +27,8 @@ class Condition(eqx.Module):
 
     def at(self, ops: Operators, t: Any) -> Float[Array, "points ..."]:
         """The data at the boundary's points, and zero off their parts."""
-        points = ops.boundary.points
-        parts: list[Any] = [np.zeros(len(points))]
-        for mask, datum in zip(self.masks, self.data, strict=True):
-            values = datum.at(confined(points, mask), t)
-            parts.append(namespace(values, mask).where(mask, values.T, 0.0).T)
-            check_finite(parts[-1], points, datum.name)
+        parts: list[Any] = [np.zeros(len(ops.boundary.points))]
+        parts += [d.on_part(ops, t, mask) for mask, d in zip(self.masks, self.data, strict=True)]
         widest = max(parts, key=np.ndim)
         return sum((columns(part, widest, "A boundary datum") for part in parts), 0 * widest)
 

@@ -1,66 +1,172 @@
-"""Coefficients and data that a user gives as constants or as functions of one point."""
+"""Coefficients and data: constants, nodal values, or functions of one point."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field, as_floats, concrete, located, require_x64
+from jaxsbp.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
-from jaxsbp.fingerprints import fingerprint
+from jaxsbp.fingerprints import digest, fingerprint
+from jaxsbp.functions import check_point_function
 from jaxsbp.padding import is_traced, namespace, padded, rung
 
 
-class Datum(eqx.Module):
-    """A constant or a function. Either way its arrays are leaves, so it passes through `jit`."""
+@dataclass(frozen=True)
+class Code:
+    """A function without its arrays. `program` is the trace of one that does not depend on time."""
 
-    arrays: Any
-    function: Callable[..., Any] | None = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-    call: str = eqx.field(static=True)
-    version: str | None = eqx.field(static=True)
+    function: Any
+    version: Hashable
+    program: ClosedJaxpr | None = field(compare=False)
 
-    def __init__(self, value: Any, name: str, dim: int, *, timed: bool = True) -> None:
-        self.name, self.call, self.version = name, "f(x, t)" if timed else "f(x)", None
-        if callable(value):
-            version = fingerprint(value, np.zeros(dim), *(0.0,) * timed)
-            self.version = version if isinstance(version, str) else None
-            self.arrays, self.function = eqx.partition(value, eqx.is_array)
+
+class Function(eqx.Module):
+    """A user's function, whose arrays are leaves and whose attributes are its own.
+
+    A coefficient f(x) is traced once, so it keeps the values that it read when it was given.
+    """
+
+    _arrays: Any
+    _code: Code = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], dim: int, timed: bool) -> None:
+        self._arrays, rest = eqx.partition(function, eqx.is_array)
+
+        def call(arrays: Any, *arguments: Any) -> Array:
+            return jnp.asarray(eqx.combine(arrays, rest)(*arguments), float)
+
+        if timed:
+            self._code = Code(rest, fingerprint(call, self._arrays, np.zeros(dim), 0.0), None)
         else:
-            self.arrays, self.function = as_floats(value, name), None
-
-    @property
-    def constant(self) -> bool:
-        return self.function is None
+            program = jax.make_jaxpr(call)(self._arrays, np.zeros(dim))
+            self._code = Code(rest, digest(program), program)
 
     def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
-        if self.function is None:
-            return jnp.asarray(self.arrays)
+        program, inputs = (
+            self._code.program,
+            (*jax.tree.leaves(self._arrays), jnp.asarray(x, float)),
+        )
+        types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
+        if program is not None and types == [(a.shape, a.dtype) for a in program.in_avals]:
+            return jaxpr_as_fun(program)(*inputs)[0]
+        return jnp.asarray(eqx.combine(self._arrays, self._code.function)(x, *time), float)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(eqx.combine(self._arrays, self._code.function), name)
+
+
+def stored(value: Any, name: str, dim: int, *, timed: bool = True) -> Any:
+    """A datum as a problem keeps it: an array or a `Function`."""
+    if not callable(value):
+        return as_floats(value, name)
+    if isinstance(value, Function) and takes_time(value) == timed:
+        return value
+    check_point_function(value, name, "f(x, t)" if timed else "f(x)", dim, *(0.0,) * timed)
+    return Function(value, dim, timed)
+
+
+def stored_by_name(data: Any, name: str, dim: int) -> Any:
+    """The same for one datum, or for a map from boundary names to data."""
+    if isinstance(data, Mapping):
+        return {key: stored(value, f"{name}[{key!r}]", dim) for key, value in data.items()}
+    return stored(data, name, dim)
+
+
+def takes_time(value: Any) -> bool:
+    """Whether this is a function with two required positional parameters."""
+    if isinstance(value, Function):
+        return value._code.program is None
+    try:
+        parameters = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        # Arrays and some built-in functions have no signature.
+        return False
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+class Datum(eqx.Module):
+    """A datum with its name. An array with a row for each node holds nodal values."""
+
+    value: Any
+    name: str = eqx.field(static=True)
+
+    def __init__(self, value: Any, name: str, dim: int, *, timed: bool = True) -> None:
+        self.value, self.name = stored(value, name, dim, timed=timed), name
+
+    @property
+    def timed(self) -> bool:
+        return callable(self.value) and takes_time(self.value)
+
+    def nodal(self, ops: Operators) -> bool:
+        return not callable(self.value) and self.value.shape[:1] == ops.mass.shape
+
+    def __call__(self, x: Float[Array, " dim"], t: Any = None) -> Array:
+        if not callable(self.value):
+            return jnp.asarray(self.value)
         try:
-            return jnp.asarray(eqx.combine(self.arrays, self.function)(x, *time), float)
-        except TypeError as error:
+            return self.value(x, t) if self.timed else self.value(x)
+        except jax.errors.JAXTypeError as error:
             raise InputError(
-                f"{self.name} must be a constant, or a function {self.call} of one point that is "
-                f"written with jax.numpy. Calling it gave: {str(error).splitlines()[0]}"
+                f"{self.name} cannot be traced in time. Write f(x, t) with jax.numpy in place of "
+                f"numpy or math, and with jnp.where in place of if: {str(error).splitlines()[0]}"
             ) from error
 
-    def at(self, points: Float[Array, "points dim"], *time: Any) -> Float[Array, "points ..."]:
-        """The values at all points."""
-        return sampled(lambda x: self(x, *time), points)
+    def at_nodes(self, ops: Operators, t: Any = None) -> Float[Array, "nodes ..."]:
+        """The values at the nodes, which must be finite."""
+        values = self.value if self.nodal(ops) else self._at(ops.nodes, t)
+        check_finite(values, ops.nodes, self.name)
+        return values
 
-    def checked(self, points: Array, t: Any, shape: tuple[int, ...] = ()) -> Array:
-        """The same at time t. They must be finite, and have the given shape at a point."""
-        values = sampled(lambda x: self(x, t), points, self.name)
+    def at_boundary(self, ops: Operators, t: Any, mask: Any = None) -> Float[Array, "points ..."]:
+        """The same on the boundary. With a mask, the other points repeat one that it marks."""
+        points = ops.boundary.points if mask is None else confined(ops.boundary.points, mask)
+        if self.nodal(ops):
+            values = ops.boundary.interpolate(self.value)
+            return values if mask is None else confined(values, mask)
+        values = self._at(points, t)
+        if mask is None or is_traced(mask) or np.any(mask):
+            check_finite(values, points, self.name)
+        return values
+
+    def on_part(self, ops: Operators, t: Any, mask: Any) -> Float[Array, "points ..."]:
+        """The values at the marked boundary points, and zero at the rest."""
+        values = self.at_boundary(ops, t, mask)
+        return namespace(values, mask).where(mask, values.T, 0.0).T
+
+    def shaped(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Values at points, which must have this shape at each."""
         if values.shape[1:] != shape:
             raise InputError(
                 f"{self.name} has shape {values.shape[1:]} at a point. Give it the shape {shape}."
             )
         return values
+
+    def _at(self, points: Array, t: Any) -> Any:
+        if callable(self.value):
+            return sampled(lambda x: self(x, t), points)
+        return namespace(self.value).broadcast_to(self.value, (len(points), *self.value.shape))
+
+
+def per_field(data: Any, u: Array) -> Any:
+    """On a state with as many fields as nodes, a constant has one value for each field."""
+
+    def spread(value: Any) -> Any:
+        ambiguous = not callable(value) and np.shape(value) == u.shape[1:]
+        return jnp.broadcast_to(value, u.shape) if ambiguous else value
+
+    return jax.tree.map(spread, data, is_leaf=callable)
 
 
 def checked_operators(ops: Any) -> Operators:
@@ -79,43 +185,47 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
     return u
 
 
-def confined(points: Float[Array, "points dim"], mask: Any) -> Float[Array, "points dim"]:
-    """Points off the mask repeat one on it. Data need no value or derivative off their own part."""
-    xp = namespace(points, mask)
-    points, mask = xp.asarray(points), xp.asarray(mask)
-    return xp.where(mask[:, None], points, points[mask.argmax()])
+def confined(rows: Float[Array, "points ..."], mask: Any) -> Float[Array, "points ..."]:
+    """Rows off the mask repeat one on it. Data need no value or derivative off their own part."""
+    xp = namespace(rows, mask)
+    mask = xp.asarray(mask)
+    return xp.asarray(rows)[xp.where(mask, xp.arange(len(mask)), mask.argmax())]
 
 
 def root(square: Any) -> Any:
     """The square root, with a derivative of zero at zero."""
     xp = namespace(square)
-    return xp.sqrt(xp.where(square == 0, 1.0, square)) * (square > 0)
+    return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))
 
 
-def sampled(function: Callable[[Array], Array], points: Array, name: str | None = None) -> Any:
-    """`jax.vmap(function)(points)`, at a padded size if concrete. With a name, NaN is refused."""
+def spacing(ops: Operators) -> Float[Array, " nodes"]:
+    """h = m^(1/d) at each node."""
+    return abs(namespace(ops.mass).asarray(ops.mass)) ** (1 / ops.dim)
+
+
+def sampled(function: Callable[[Array], Array], points: Array) -> Any:
+    """`jax.vmap(function)(points)`, at a padded size if concrete."""
     if is_traced(points):
         return jax.vmap(function)(points)
     count = len(points)
     values = jax.vmap(function)(jax.device_put(padded(points, rung(count), np.asarray(points)[0])))
-    values = namespace(values).asarray(values)[:count]
-    if name is not None:
-        check_finite(values, points, name)
-    return values
+    return namespace(values).asarray(values)[:count]
 
 
 def non_negative(value: Any, name: str, ndim: int) -> Any:
+    """A value that is negative somewhere is refused, or NaN if traced."""
     value = as_floats(value, name)
-    if value.ndim != ndim or (not is_traced(value) and (value < 0).any()):
+    known = concrete(value)
+    if value.ndim != ndim or (known is not None and (known < 0).any()):
         raise InputError(f"{name} must be one number, zero or more.")
-    return value
+    return nan_unless((value >= 0).all(), value)
 
 
 def check_finite(values: Array, points: Array, name: str) -> None:
     """Refuse concrete data that is NaN or infinite somewhere."""
-    if is_traced(values, points):
+    if (known := concrete((values, points))) is None:
         return
-    values, points = concrete((values, points))
+    values, points = known
     for row in np.flatnonzero(~np.isfinite(values.reshape(len(points), -1)).all(axis=1))[:1]:
         raise InputError(
             f"{name} is {values[row]} at {located(points[row])}. Make it finite in all the domain."
@@ -127,6 +237,6 @@ def columns(values: Array, like: Array, name: str) -> Array:
     if values.ndim > 1 and values.shape[1:] != like.shape[1:]:
         raise InputError(
             f"{name} has shape {values.shape[1:]} at a point, and the state has {like.shape[1:]}. "
-            "Give one number, or one for each field of the state."
+            "Give one number, one for each field of the state, or a row for each node."
         )
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,59 +1,80 @@
 """Poisson's equation, heat flow and advection-diffusion, in a symmetric and definite form."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field, concrete, located, nan_unless
+from jaxsbp.checks import as_field, nan_unless
+from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.advection import Advection
 from jaxsbp.equations.conditions import Condition, conditions
-from jaxsbp.equations.data import Datum, check_finite, checked_operators, columns, sampled
-from jaxsbp.errors import InputError
+from jaxsbp.equations.data import (
+    Datum,
+    checked_operators,
+    columns,
+    spacing,
+    stored,
+    stored_by_name,
+)
+from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
+from jaxsbp.equations.floating import steady_state
+from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.transport import Flow, Terms
 from jaxsbp.padding import namespace
 from jaxsbp.products import MatrixProducts
+from jaxsbp.sparse import SparseMatrix
 
-# σ h / k. Any positive value is stable. This one damps the modes that D does not see.
+# σ h / k on the boundary. Any positive value is stable.
 PENALTY = 4.0
-# The share of the data that a source and the fluxes may leave unbalanced, beyond quadrature error.
-IMBALANCE = 1e-3
+# The weight of K over k h^(d-2). Below 0.5, rough modes fall among the smooth ones at p = 3 and 4,
+# and above 1 the smooth ones stiffen.
+MISFIT = 0.75
+# ε of the advective terms, which is the default of `Advection`.
+DISSIPATION = 0.25
 
 
-class Diffusion(eqx.Module):
+class Scheme(NamedTuple):
+    """k, χ, χσ and the weights of K. The `flow` and the `matrix` are there if they are constant."""
+
+    k: Float[Array, "nodes dim dim"]
+    fixed: Float[Array, " points"]
+    sigma: Float[Array, " points"]
+    weights: Float[Array, " nodes"]
+    dirichlet: Condition
+    neumann: Condition
+    flow: Flow | None
+    misfit: Misfit | None
+    matrix: MatrixProducts | None = None
+
+
+class Diffusion(LinearEquation):
     """du/dt + a·∇u = ∇·(k∇u) + s, with u = g or n·k∇u = f on each part of the boundary.
 
     With χ marking the Dirichlet points, G = D - M⁻¹RᵀBχNR and q = k (Gu + M⁻¹RᵀBχNg),
 
-        M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - σAu + RᵀBf + Ms + the terms of `Advection`.
+        M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - Ku + RᵀBf + Ms + the terms of `Advection`.
 
     This is Nitsche's method, with the penalty that completes its square and σ = 4k / h on top.
-    So the matrix is symmetric and definite on every cloud.
+    The misfit K damps the modes that D does not see. So the matrix is symmetric and definite.
 
     Args:
         ops: The operators.
-        diffusivity: k, as a number, a symmetric (d, d) tensor, or a function f(x) of either kind.
-        velocity: a, as a constant vector or a function f(x).
-        source: s, as a constant or a function f(x, t).
+        diffusivity: k, as a number or a symmetric (d, d) tensor, as nodal values of either kind,
+            or as a function f(x).
+        velocity: a, as a constant vector, nodal values, or a function f(x) or f(x, t).
+        source: s, as a constant, nodal values or a function f(x, t).
         dirichlet: g, likewise, on all that `neumann` leaves; or a map from boundary names to g.
         neumann: A map from boundary names to f.
     """
 
-    ops: Operators
-    matrix: MatrixProducts
-    penalty: Float[Array, " points"]
-    dirichlet: Condition
-    neumann: Condition
-    source: Datum
-    diffusivity: Float[Array, "nodes dim dim"]
-    offset: Any
-    moving: bool = eqx.field(static=True)
-
-    linear = True
+    diffusivity: Any
+    source: Any
+    dirichlet: Any
+    neumann: Any
 
     def __init__(
         self,
@@ -65,123 +86,149 @@ class Diffusion(eqx.Module):
         dirichlet: Any = 0.0,
         neumann: Any = None,
     ) -> None:
-        self.ops, self.source = checked_operators(ops), Datum(source, "source", ops.dim)
-        self.dirichlet, self.neumann, covered = conditions(ops, dirichlet, neumann)
-        self.diffusivity = k = nan_unless(covered, _tensors(diffusivity, ops))
-        self.moving, self.offset = velocity is not None, np.zeros(())
-        wall, faces, xp = ops.boundary, ops.faces, namespace(ops, k)
-        mass, fixed = xp.asarray(ops.mass), self.dirichlet.count(ops)
-        local = xp.stack([xp.trace(k, axis1=1, axis2=2) / ops.dim, abs(mass)], axis=1)
+        self.ops, self.velocity = checked_operators(ops), None
+        if velocity is not None:
+            self._store_velocity(velocity)
+        self.diffusivity = stored(diffusivity, "diffusivity", ops.dim, timed=False)
+        self.source = stored(source, "source", ops.dim)
+        self.dirichlet = stored_by_name(dirichlet, "dirichlet", ops.dim)
+        self.neumann = None if neumann is None else stored_by_name(neumann, "neumann", ops.dim)
+        self._keep(self._derive(assemble=True))
 
-        def sigma(rule: Any) -> Array:
-            size, volume = xp.asarray(rule.local_mean(local)).T
-            return PENALTY * size / volume ** (1 / ops.dim)
+    @property
+    def moving(self) -> bool:
+        """Whether there is a velocity."""
+        return self.velocity is not None
 
-        self.penalty = fixed * sigma(wall)
-        plain = (wall.matrix(self.penalty) + faces.matrix(sigma(faces))).scale(rows=-1 / mass)
-        if self.moving:
-            flow = Advection(ops, velocity)
-            # Where the flow enters through a Neumann boundary, it brings the value that is there.
-            plain += flow.matrix + wall.matrix((1 - fixed) * flow.entering).scale(rows=1 / mass)
-            self.penalty += fixed * flow.entering
-        normals = xp.asarray(wall.normals).T
-        weak = [s + wall.matrix((0.5 - fixed) * n) for s, n in zip(ops.skew, normals, strict=True)]
+    @property
+    def penalty(self) -> Float[Array, " points"]:
+        """What multiplies g - Ru at the boundary's points, at t = 0."""
+        return self._penalty(self._derived(assemble=False), 0.0)
+
+    def load(self, t: Any) -> Float[Array, "nodes ..."]:
+        """rhs(t, 0): what the source and the boundary data add to du/dt."""
+        ops, scheme = self.ops, self._derived(assemble=False)
+        source = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
+        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), source
+        widest = max(data, key=np.ndim)
+        g, f, s = (columns(datum, widest, "The source or a boundary datum") for datum in data)
+        parts = ops.skew, ops.boundary, ops.mass, scheme.k, scheme.fixed, self._penalty(scheme, t)
+        return _added(*parts, g, f) + s
+
+    def flux(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, "..."]:
+        """∮ n·k∇u over the named boundary, as the scheme passes it, for each field of u.
+
+        It is f on a Neumann boundary and n·Rq + σ(g - Ru) on a Dirichlet one, where an outflow
+        adds aₙ to σ. So the fluxes balance the source exactly, and are dual consistent.
+        """
+        ops, wall, scheme = self.ops, self.ops.boundary, self._derived(assemble=False)
+        u, on = as_field(u, len(ops.mass), "u", "node"), wall.on(name)
+        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t)
+        g, f = (columns(datum, u, "A boundary datum") for datum in data)
+        sigma = scheme.sigma
+        if (flow := self._flow(scheme, t)) is not None:
+            sigma = sigma + flow.normal + flow.entering
+        gap = ((g - wall.interpolate(u)).T * scheme.fixed).T
+        q = _flux_density(wall, ops.mass, scheme.k, gap, ops.gradient(u))
+        density = (_normal_part(wall, q).T * scheme.fixed + gap.T * sigma).T + f
+        return jnp.tensordot(wall.weights * on, density, axes=1)
+
+    def steady_state(self, solve: Callable[[Any], Array]) -> Float[Array, "nodes ..."]:
+        """What `solve_steady` returns. With no Dirichlet boundary, it is the one of zero mean."""
+        if not self.neumann:
+            return solve(self)
+        scheme = self._derived(assemble=False)
+        return steady_state(self, ~(scheme.fixed > 0).any(), scheme.neumann, solve)
+
+    def _derive(self, assemble: bool) -> Scheme:
+        ops = checked_operators(self.ops)
+        dirichlet, neumann, covered = conditions(ops, self.dirichlet, self.neumann)
+        k, h = nan_unless(covered, tensors(self.diffusivity, ops)), spacing(ops)
+        xp, fixed, misfit = namespace(k, h), dirichlet.count(ops), ops.misfit
+        size = xp.trace(k, axis1=1, axis2=2) / ops.dim
+        means = ops.boundary.local_mean(xp.stack([size, h**ops.dim], axis=1))
+        near, volume = namespace(means).asarray(means).T
+        sigma = fixed * PENALTY * near / volume ** (1 / ops.dim)
+        steady = self.moving and not self._unsteady
+        flow = Flow.of(self._velocity(), ops, None) if steady else None
+        warn_if_unresolved(k, 0.0 if flow is None else flow.speed * h, ops, misfit)
+        weights = MISFIT * size * h ** (ops.dim - 2)
+        scheme = Scheme(k, fixed, sigma, weights, dirichlet, neumann, flow, misfit)
+        if self._unsteady or not assemble:
+            return scheme
+        return scheme._replace(misfit=None, matrix=self._assemble(scheme, None))
+
+    def _assemble(self, derived: Any, t: Any) -> MatrixProducts:
+        ops, wall, k, xp = self.ops, self.ops.boundary, derived.k, namespace(self.ops)
+        mass, normals = xp.asarray(ops.mass), xp.asarray(wall.normals).T * (0.5 - derived.fixed)
+        weak = [skew + wall.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
         factors = []
         for axis, mg in enumerate(weak):
             flux = [other.scale(rows=k[:, axis, to] / mass) for to, other in enumerate(weak)]
             factors.append((mg.T.scale(rows=-1 / mass), sum(flux[1:], flux[0])))
-        self.matrix = MatrixProducts(plain, tuple(factors))
+        return MatrixProducts(self._terms(derived, t).matrix(ops, derived.misfit), tuple(factors))
 
-    def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
-        """du/dt."""
-        u = as_field(u, len(self.ops.mass), "u", "node")
-        return self.matrix @ u + columns(self.load(t), u, "The source or a boundary datum")
+    def _apply(self, derived: Any, t: Any, u: Array) -> Array:
+        ops, wall = self.ops, self.ops.boundary
+        gap = -(wall.interpolate(u).T * derived.fixed).T
+        q = _flux_density(wall, ops.mass, derived.k, gap, ops.gradient(u))
+        rest = self._terms(derived, t).apply(ops, derived.misfit, u)
+        return _divergence(ops.skew, wall, ops.mass, derived.fixed, q) + rest
 
-    def jacobian(self, t: Any, u: Any) -> MatrixProducts:
-        """d rhs / du, which depends on neither t nor u."""
-        return self.matrix
+    def _forcing(self) -> tuple[Any, ...]:
+        return self.source, self.dirichlet, self.neumann
 
-    def load(self, t: Any) -> Float[Array, "nodes ..."]:
-        """rhs(t, 0): what the source and the boundary data add to du/dt."""
-        ops = self.ops
-        data = self.dirichlet.at(ops, t), self.neumann.at(ops, t), self.source.at(ops.nodes, t)
-        check_finite(data[2], ops.nodes, "source")
-        widest = max(data, key=np.ndim)
-        g, f, s = (columns(datum, widest, "The source or a boundary datum") for datum in data)
-        divergence = [left for left, _ in self.matrix.factors]
-        terms = ops.boundary, ops.mass, self.diffusivity, self.penalty, divergence
-        return _added(*terms, g, f) + (s + self.offset)
+    def _flow(self, scheme: Scheme, t: Any) -> Flow | None:
+        return Flow.of(self._velocity(), self.ops, t) if self._unsteady else scheme.flow
 
-    def steady_state(self, solve: Callable[["Diffusion"], Array]) -> Float[Array, "nodes ..."]:
-        """What `solve_steady` returns. With no Dirichlet boundary, it is the one of zero mean."""
-        ops = self.ops
-        floating = ~(self.dirichlet.count(ops) > 0).any()
-        if not self.neumann.masks or (concrete(floating) is not None and not floating):
-            return solve(self)
-        volume, balanced = ops.mass.sum(), self._balanced() & (not self.moving)
-        if concrete(floating) is not None and concrete(balanced) is not None and not balanced:
-            raise InputError(
-                "With a velocity, Neumann conditions alone do not fix a steady state. Give one "
-                "boundary a Dirichlet condition."
-                if self.moving
-                else "All boundaries are Neumann, and the source and the fluxes do not add up to "
-                f"zero but to {concrete(ops.integrate(self.load(0.0)))}, so there is no steady "
-                "state. Balance them, or give one boundary a Dirichlet condition."
-            )
-        # Once the load sums to zero, a sink at one node takes nothing and fixes the constant.
-        sink = floating * self.matrix.diagonal() * (jnp.arange(len(ops.mass)) == ops.mass.argmax())
-        changes = self.matrix.add_diagonal(sink), -ops.integrate(self.load(0.0)) * floating / volume
-        u = solve(eqx.tree_at(lambda p: (p.matrix, p.offset), self, changes))
-        return nan_unless(balanced | ~floating, u - floating * ops.integrate(u) / volume)
+    def _penalty(self, scheme: Scheme, t: Any) -> Float[Array, " points"]:
+        """Where the flow enters through a Neumann boundary, it brings the value that is there."""
+        flow = self._flow(scheme, t)
+        return scheme.sigma if flow is None else scheme.sigma + scheme.fixed * flow.entering
 
-    def _balanced(self) -> Any:
-        """Whether ∫s + ∮f = 0. The cells' quadrature of s tells how far off the nodes' may be."""
-        ops, source, neumann = jax.lax.stop_gradient((self.ops, self.source, self.neumann))
-        s, f = (a.reshape(len(a), -1) for a in (source.at(ops.nodes, 0.0), neumann.at(ops, 0.0)))
-        volume, size = ops.mass.sum(), ops.integrate(abs(s)) + ops.boundary.weights @ abs(f)
-        level = size.max() / volume + 1e-100
+    def _terms(self, scheme: Scheme, t: Any) -> Terms:
+        if (flow := self._flow(scheme, t)) is None:
+            return Terms(scheme.sigma, scheme.weights)
+        terms = Terms.upwind(self.ops, flow, DISSIPATION * flow.speed, self._penalty(scheme, t))
+        return terms._replace(nodes=scheme.weights + terms.nodes)  # type: ignore[operator]
 
-        def square(field: int, shift: Array) -> Array:
-            return ops.l2_error(0 * ops.mass, lambda x: source(x, 0.0).ravel()[field] + shift) ** 2
 
-        fine = jnp.stack([square(k, level) - square(k, -level) for k in range(s.shape[1])])
-        fine /= 4 * level
-        doubt = IMBALANCE * size + abs(fine - ops.integrate(s)) + 1e-12 * level * volume
-        return (abs(fine + ops.boundary.weights @ f) <= doubt).all()
+# In these kernels, a transpose puts the axis of the nodes or the points last.
 
-    def __repr__(self) -> str:
-        return f"Diffusion({self.ops!r})"
+
+@jax.jit
+def _flux_density(
+    wall: Any, mass: Array, k: Array, gap: Array, slopes: Any
+) -> Float[Array, "nodes ... dim"]:
+    """q = k (Du + M⁻¹RᵀBN gap), with gap = χ(g - Ru) and `slopes` for Du."""
+    lifted = wall.lift(jnp.einsum("p...,pa->p...a", gap, wall.normals))
+    return jnp.einsum("nab,n...b->n...a", k, slopes + (lifted.T / mass).T)
+
+
+def _normal_part(wall: Any, q: Array) -> Float[Array, "points ..."]:
+    return jnp.einsum("p...a,pa->p...", wall.interpolate(q), wall.normals)
+
+
+@jax.jit
+def _divergence(
+    skew: tuple[SparseMatrix, ...], wall: Any, mass: Array, fixed: Array, q: Array
+) -> Array:
+    """-M⁻¹GᵀMq."""
+    edge = wall.lift((_normal_part(wall, q).T * (fixed - 0.5)).T)
+    return (sum((s @ q[..., axis] for axis, s in enumerate(skew)), edge).T / mass).T
 
 
 @jax.jit
 def _added(
-    wall: Any, mass: Array, k: Array, penalty: Array, divergence: list, g: Array, f: Array
+    skew: tuple[SparseMatrix, ...],
+    wall: Any,
+    mass: Array,
+    k: Array,
+    fixed: Array,
+    penalty: Array,
+    g: Array,
+    f: Array,
 ) -> Array:
-    """What the boundary data add to du/dt. Transposes put the nodes' axis last."""
-    slopes = jnp.stack([wall.lift((g.T * n).T).T / mass for n in wall.normals.T])
-    fluxes = jnp.einsum("nab,b...n->a...n", k, slopes)
+    """What the boundary data add to du/dt."""
     direct = (wall.lift((g.T * penalty).T + f).T / mass).T
-    return sum((matrix @ q.T for matrix, q in zip(divergence, fluxes, strict=True)), direct)
-
-
-def _tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
-    """k at the nodes. It is refused, or NaN if traced, unless symmetric and not negative."""
-    k = sampled(Datum(diffusivity, "diffusivity", ops.dim, timed=False), ops.nodes, "diffusivity")
-    if k.shape[1:] not in ((), (ops.dim, ops.dim)):
-        raise InputError(
-            f"diffusivity must be one number or a ({ops.dim}, {ops.dim}) tensor at a point, but "
-            f"has shape {k.shape[1:]}. Give one that varies as a function f(x)."
-        )
-    k = k[:, None, None] * np.eye(ops.dim) if k.ndim == 1 else k
-    xp, values = namespace(k), jax.lax.stop_gradient(k)
-    noise = 1e-12 * abs(values).max(axis=(1, 2))
-    skewed = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > noise
-    wrong = skewed | (xp.linalg.eigvalsh(values)[:, 0] < -noise)
-    if (known := concrete((wrong, skewed, ops.nodes))) is not None and known[0].any():
-        node = known[0].argmax()
-        raise InputError(
-            f"diffusivity is {'not symmetric' if known[1][node] else 'negative'} at "
-            f"{located(known[2][node])}. Give a number that is zero or more, or a symmetric tensor "
-            "with no negative eigenvalue."
-        )
-    return nan_unless(~wrong.any(), (k + k.swapaxes(1, 2)) / 2)
+    return direct + _divergence(skew, wall, mass, fixed, _flux_density(wall, mass, k, g, 0.0))

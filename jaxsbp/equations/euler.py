@@ -1,7 +1,7 @@
 """The Euler equations of an ideal gas, by entropy-stable flux differencing."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsbp.checks import as_floats, concrete, located
+from jaxsbp.checks import as_floats, concrete, located, nan_unless
+from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations import gas
-from jaxsbp.equations.data import Datum, checked_operators, checked_state, confined, non_negative
+from jaxsbp.equations.data import (
+    Datum,
+    checked_operators,
+    checked_state,
+    confined,
+    non_negative,
+    spacing,
+    stored,
+)
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.gas_boundary import (
     Edge,
@@ -23,17 +32,32 @@ from jaxsbp.equations.gas_boundary import (
     variables,
     wall_momentum,
 )
+from jaxsbp.equations.problem import Equation
 from jaxsbp.errors import InputError
 from jaxsbp.linearization import Linearization
-from jaxsbp.padding import is_traced, namespace
+from jaxsbp.padding import namespace
 
 
-class Euler(eqx.Module):
+class Scheme(NamedTuple):
+    """The checked constants, the far field's points, and the operators' parts.
+
+    `areas` are h^(d-1) at the nodes.
+    """
+
+    gamma: Float[Array, ""]
+    dissipation: Float[Array, ""]
+    open: Bool[Array, " points"]
+    differencing: FluxDifferencing
+    misfit: Misfit
+    areas: Float[Array, " nodes"]
+
+
+class Euler(Equation):
     """du/dt + ∇·f(u) = 0 for u = (ρ, ρv, E), with p = (γ - 1)(E - ½ρ|v|²).
 
-    The interior and slip walls conserve mass, energy and entropy. The dissipation εJᵀBλHJw acts on
-    the entropy variables w, with H = ∂u/∂w and a wave speed λ, so it can only lower the entropy.
-    The far field is imposed on the waves that enter.
+    The interior and slip walls conserve mass, energy and entropy. The dissipation of `Advection`
+    acts on the entropy variables w, with the weight λH, where H = ∂u/∂w and λ is a wave speed.
+    So it can only lower the entropy. The far field is imposed on the waves that enter.
 
     Args:
         ops: The operators.
@@ -44,10 +68,8 @@ class Euler(eqx.Module):
         dissipation: ε.
     """
 
-    ops: Operators
-    differencing: FluxDifferencing
-    farfield: Datum | None
-    open: Bool[Array, " points"]
+    farfield: Any
+    walls: tuple[str, ...] = eqx.field(static=True)
     gamma: Float[Array, ""]
     dissipation: Float[Array, ""]
 
@@ -60,25 +82,33 @@ class Euler(eqx.Module):
         gamma: Any = 1.4,
         dissipation: Any = 0.25,
     ) -> None:
-        self.ops, self.differencing = checked_operators(ops), FluxDifferencing(ops)
+        self.ops = checked_operators(ops)
+        self.farfield = None if farfield is None else stored(farfield, "farfield", ops.dim)
+        self.walls = (walls,) if isinstance(walls, str) or not np.iterable(walls) else tuple(walls)
         self.gamma = as_floats(gamma, "gamma")
-        if self.gamma.ndim or not (is_traced(self.gamma) or self.gamma > 1):
-            raise InputError(f"gamma must be one number above 1, not {gamma!r:.60}.")
-        self.dissipation = non_negative(dissipation, "dissipation", 0)
-        self.farfield = None if farfield is None else Datum(farfield, "farfield", ops.dim)
-        self.open = (ops.boundary.weights != 0) & (farfield is not None)
-        for name in [walls] if isinstance(walls, str) or not np.iterable(walls) else walls:
-            self.open &= ~ops.boundary.on(name)
+        self.dissipation = as_floats(dissipation, "dissipation")
+        self._keep(self._derive(assemble=True))
         self._outside(0.0)
+
+    @property
+    def differencing(self) -> FluxDifferencing:
+        return self._scheme().differencing
+
+    @property
+    def open(self) -> Bool[Array, " points"]:
+        """Which boundary points meet the far field."""
+        return self._scheme().open
 
     def rhs(self, t: Any, u: Any) -> States:
         """du/dt."""
         ops = self.ops
-        return _rate(ops.faces, ops.mass, self.differencing, self._edge(t), self._checked(u))
+        return _rate(ops.faces, ops.mass, self._scheme(), self._edge(t), self._checked(u))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
         """Nearly d rhs / du, which speeds up Newton's method."""
-        return Linearization(self.ops, *_coefficients(self.ops.faces, self._edge(t), u))
+        scheme = self._scheme()
+        flux, to_w, wall, faces, nodes = _coefficients(self.ops.faces, scheme, self._edge(t), u)
+        return Linearization(self.ops, flux, to_w, wall, faces, misfit=scheme.misfit.matrix(nodes))
 
     def force(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, " dim"]:
         """∮ p n on the named boundary: the momentum that the scheme passes through it."""
@@ -115,21 +145,46 @@ class Euler(eqx.Module):
         speed = (u[:, 1:-1] ** 2).sum(axis=1) ** 0.5 / u[:, 0] + sound
         return speed.max() * self.open.any(), namespace(speed).asarray(u)[speed.argmax()]
 
+    def check(self) -> None:
+        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
+        self._derive(assemble=False), self._outside(0.0)
+
+    def _derive(self, assemble: bool) -> Any:
+        ops, gamma = checked_operators(self.ops), as_floats(self.gamma, "gamma")
+        if gamma.ndim or ((known := concrete(gamma)) is not None and not known > 1):
+            raise InputError(f"gamma must be one number above 1, not {gamma!s:.60}.")
+        is_open = (ops.boundary.weights != 0) & (self.farfield is not None)
+        for name in self.walls:
+            is_open &= ~ops.boundary.on(name)
+        return Scheme(
+            gamma=nan_unless(gamma > 1, gamma),
+            dissipation=non_negative(self.dissipation, "dissipation", 0),
+            open=is_open,
+            differencing=FluxDifferencing(ops),
+            misfit=ops.misfit,
+            areas=spacing(ops) ** (ops.dim - 1),
+        )
+
+    def _scheme(self) -> Scheme:
+        return self._derived()
+
     def _checked(self, u: Any) -> States:
         u = checked_state(u, (len(self.ops.mass), self.ops.dim + 2))
         self._check_positive(u, self.ops.nodes, "The state")
         return u
 
     def _edge(self, t: Any) -> Edge:
-        return Edge(self.ops.boundary, self.open, self._outside(t), self.gamma, self.dissipation)
+        gamma, dissipation, is_open, *_ = self._scheme()
+        return Edge(self.ops.boundary, is_open, self._outside(t), gamma, dissipation)
 
     def _outside(self, t: Any) -> Any:
         """The far field at every boundary point. Those on walls borrow an open one's."""
         if self.farfield is None:
             return None
-        x = confined(self.ops.boundary.points, self.open)
-        u = self.farfield.checked(x, t, (self.ops.dim + 2,))
-        self._check_positive(u, x, "farfield")
+        ops, is_open = self.ops, self.open
+        datum = Datum(self.farfield, "farfield", ops.dim)
+        u = datum.shaped(datum.at_boundary(ops, t, is_open), (ops.dim + 2,))
+        self._check_positive(u, confined(ops.boundary.points, is_open), "farfield")
         return u
 
     def _check_positive(self, u: Any, points: Array, name: str) -> None:
@@ -143,29 +198,36 @@ class Euler(eqx.Module):
                         "which must be positive. It holds (ρ, ρv, E): see Euler.state."
                     )
 
-    def __repr__(self) -> str:
-        return f"Euler({self.ops!r})"
+
+def _wave_speed(state: gas.Gas, gamma: Array) -> Array:
+    """λ. Unlike |v| + c, it has a derivative where the gas is at rest."""
+    return jnp.sqrt((state.velocity**2).sum(axis=-1) + gamma / state.beta)
 
 
 def _dissipation(mean: gas.Gas, jump: Array, gamma: Array) -> Array:
-    """λH times a jump in w. Unlike |v| + c, this λ has a derivative where the gas is at rest."""
-    speed = jnp.sqrt((mean.velocity**2).sum() + gamma / mean.beta)
-    return speed * gas.state_change(mean, jump, gamma)
+    """λH times a jump in w."""
+    return _wave_speed(mean, gamma) * gas.state_change(mean, jump, gamma)
+
+
+_dissipation_matrices = jax.vmap(jax.jacfwd(_dissipation, 1), (0, None, None))
 
 
 @jax.jit
-def _rate(faces: Any, mass: Array, differencing: FluxDifferencing, edge: Edge, u: States) -> States:
-    state, w = variables(u, edge.gamma)
-    total = differencing.interior(partial(gas.conservative_flux, gamma=edge.gamma), state)
+def _rate(faces: Any, mass: Array, scheme: Scheme, edge: Edge, u: States) -> States:
+    gamma, differencing = edge.gamma, scheme.differencing
+    state, w = variables(u, gamma)
+    total = differencing.interior(partial(gas.conservative_flux, gamma=gamma), state)
     total += boundary_terms(edge, differencing, state, w)
-    damping = jax.vmap(_dissipation, (0, 0, None))(
-        local_mean(faces, state), faces.jump(w), edge.gamma
-    )
-    return -(total + edge.dissipation * faces.lift(damping)) / mass[:, None]
+    damping = jax.vmap(_dissipation, (0, 0, None))(local_mean(faces, state), faces.jump(w), gamma)
+    weights = scheme.areas[:, None, None] * _dissipation_matrices(state, w[0], gamma)
+    total += edge.dissipation * (faces.lift(damping) + scheme.misfit.apply(weights, w))
+    return -total / mass[:, None]
 
 
 @jax.jit
-def _coefficients(faces: Any, edge: Edge, u: States) -> tuple[Array, ...]:
+def _coefficients(
+    faces: Any, scheme: Scheme, edge: Edge, u: States
+) -> tuple[Array, Array, Array, Array, Array]:
     gamma, axes = edge.gamma, jnp.eye(u.shape[1] - 2)
     state, w = variables(u, gamma)
 
@@ -174,6 +236,7 @@ def _coefficients(faces: Any, edge: Edge, u: States) -> tuple[Array, ...]:
         fluxes = jax.vmap(gas.conservative_flux, (None, None, 0, None))(g, g, axes, gamma)
         return fluxes, gas.entropy_variables(g, gamma)
 
-    damping = jax.vmap(jax.jacfwd(_dissipation, 1), (0, None, None))
-    on_faces = edge.dissipation * damping(local_mean(faces, state), w[0], gamma)
-    return *jax.vmap(jax.jacfwd(at_node))(u), boundary_slopes(edge, state), on_faces
+    on_faces = edge.dissipation * _dissipation_matrices(local_mean(faces, state), w[0], gamma)
+    on_nodes = edge.dissipation * _wave_speed(state, gamma) * scheme.areas
+    fluxes, to_variables = jax.vmap(jax.jacfwd(at_node))(u)
+    return fluxes, to_variables, boundary_slopes(edge, state), on_faces, on_nodes

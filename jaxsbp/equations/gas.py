@@ -92,11 +92,17 @@ def upwinding(g: Gas, dw: State, normal: Vector, gamma: Scalar) -> State:
     """|∂f/∂u| H dw along a unit normal: H dw at the flow's speed, and the rest for two sounds."""
     speed, sound = _dot(g.velocity, normal), jnp.sqrt(gamma / g.beta)
     enthalpy = sound**2 / (gamma - 1) + _dot(g.velocity, g.velocity) / 2
-    result = abs(speed) * state_change(g, dw, gamma)
+    result = _magnitude(speed) * state_change(g, dw, gamma)
     for c in (sound, -sound):
         wave = _joined(jnp.ones(()), g.velocity + c * normal, enthalpy + c * speed)
-        result += (abs(speed + c) - abs(speed)) * g.density / (2 * gamma) * _dot(wave, dw) * wave
+        excess = _magnitude(speed + c) - _magnitude(speed)
+        result += excess * g.density / (2 * gamma) * _dot(wave, dw) * wave
     return result
+
+
+def _magnitude(speed: Scalar) -> Scalar:
+    """|speed|, whose slope at zero favours neither direction, as that of `abs` does."""
+    return jnp.sign(speed) * speed
 
 
 def _dot(a: Array, b: Array) -> Scalar:

@@ -29,6 +29,7 @@ from jaxsbp.planning.layout import make_layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.planning.panels import Frames, Links, Panels, Walls
 from jaxsbp.planning.sizes import Floors
+from jaxsbp.polynomials import monomials
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 
@@ -108,11 +109,23 @@ def _operators(saved: Arrays) -> Operators:
             panels,
             placed,
             int(saved["degree"]),
+            _tapered(saved),
         ),
         _locator=_locator(saved, floors),
         _status=Status(np.array(0), np.array(0), lower),
     )
     return eqx.tree_at(lambda ops: ops.domain, jax.device_put(ops), domain)
+
+
+def _tapered(saved: Arrays) -> bool:
+    """The paper's fits weigh all nodes alike, and only then is VP symmetric. A few cells tell."""
+    nodes, fit, anchor, width = (
+        saved[f"cell_{name}"][:64] for name in ("nodes", "fit", "anchor", "width")
+    )
+    local = Bases(anchor, width).local(saved["nodes"][nodes] - saved["box"][0])
+    listed = np.expand_dims(fit.any(axis=1), -1)
+    projection = listed * monomials(local, int(saved["degree"])) @ fit
+    return not np.allclose(projection, projection.swapaxes(1, 2), atol=1e-4)
 
 
 def _repeated(array: np.ndarray, size: int) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from jaxsbp.padding import is_traced
 
@@ -25,14 +26,26 @@ def repeat(xp: Any, going: Callable, step: Callable[[State], State], state: Stat
 
 
 def on_host(fn: Callable, results: Any, *args: Any, vmap_method: str = "sequential") -> Any:
-    """`fn(*args)` on NumPy arrays. `results` gives the shapes and types that it returns."""
+    """`fn(*args)` on NumPy arrays. `results` gives the shapes and types that it returns.
+
+    `fn` must not call JAX: a callback holds the thread that JAX would wait for.
+    """
 
     def call(*args: Any) -> Any:
         return fn(*jax.tree.map(np.asarray, args))
 
-    if is_traced(args):
-        return jax.pure_callback(call, results, *args, vmap_method=vmap_method)
-    return call(*args)
+    def in_place(_: Any, outputs: Any, *args: Any) -> None:
+        # The buffers are XLA's, and `fn` may keep what it is given.
+        values = fn(*jax.tree.map(lambda a: np.asarray(a).copy(), args))
+        for output, value in zip(jax.tree.leaves(outputs), jax.tree.leaves(values), strict=True):
+            np.asarray(output)[...] = value
+
+    if not is_traced(args):
+        return call(*args)
+    if jax.default_backend() == "cpu":
+        # `pure_callback` itself copies its arguments with JAX, and can hang with no idle core.
+        return buffer_callback(in_place, results, vmap_method=vmap_method)(*args)
+    return jax.pure_callback(call, results, *args, vmap_method=vmap_method)
 
 
 def shaped(*shape: int, dtype: Any = np.float64) -> jax.ShapeDtypeStruct:

@@ -54,7 +54,7 @@ def sdirk(
     """
     steps, span = whole_number(steps, "steps", 1), time_span(t0, t_final, save_at)
     system, u, traced = prepare_run(problem, u0, span.t0)
-    step = partial(_step, system, LinearSolver.choose(method, system, u, Memo()))
+    step = partial(_step, system, LinearSolver.choose(method, system, u, Memo(), span.t0))
     if traced or is_traced(span):
         u, snapshots, total = scanned(step, u, span, steps, lambda u: u)
         ok = span.valid & (system.mass > 0).all()

@@ -1,12 +1,12 @@
 """One solve with the Jacobian, by the method that suits the problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.padding import namespace
+from jaxsbp.padding import is_traced, namespace
 from jaxsbp.products import MatrixProducts
 from jaxsbp.solvers.arnoldi import AutodiffMap, jacobian_map
 from jaxsbp.solvers.control import repeat
@@ -14,6 +14,7 @@ from jaxsbp.solvers.direct import Memo, direct_solve, on_one_field
 from jaxsbp.solvers.gmres import gmres
 from jaxsbp.solvers.preconditioned import with_new_factors, with_old_factors
 from jaxsbp.solvers.probing import ALWAYS_DENSE, probed_solve
+from jaxsbp.solvers.shortcuts import jacobian_matches
 from jaxsbp.solvers.system import System, instant
 
 METHODS = ("auto", "direct", "gmres")
@@ -31,15 +32,27 @@ class LinearSolver:
     memo: Memo | None = None
 
     @staticmethod
-    def choose(method: str, system: System, u: Any, memo: Memo | None = None) -> "LinearSolver":
+    def choose(
+        method: str, system: System, u: Any, memo: Memo | None = None, t: Any = 0.0
+    ) -> "LinearSolver":
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f'method must be "auto", "direct" or "gmres", not {method!r:.60}.')
-        if method == "auto" and not _factors_fit(system, u):
+        if method == "auto" and not _factors_fit(system, t, u):
             method = "gmres"
         return LinearSolver(method, memo)
 
     def solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """x with Jx = b or Jᵀx = b, where J = ∂rhs/∂u at (t, u). It is NaN if the solve fails."""
+        if system.trusted or system.jacobian is None:
+            return self._solve(system, t, u, b, transpose)
+        matches = jacobian_matches(system.jacobian(t, u), system.rhs, t, u)
+        if not is_traced(matches):
+            system = system if matches else replace(system, jacobian=None)
+            return self._solve(system, t, u, b, transpose)
+        x = self._solve(system, t, u, b, transpose)
+        return _or_gmres(x, matches, AutodiffMap(system.rhs, t, u), system.mass, b, transpose)
+
+    def _solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         if self.method == "gmres":
             return gmres(jacobian_map(system, t, u), system.mass, b, transpose)
         xp = namespace(system, t, u, b)
@@ -55,23 +68,29 @@ class LinearSolver:
                 return x
         if system.linearized is not None:
             return with_new_factors(jacobian, system.linearized(t, u), self.memo, b, transpose)
-        state = probed_solve(jacobian, system.pattern, b, transpose, self.memo)
+        x, recovered = probed_solve(jacobian, system.pattern, b, transpose, self.memo)
         if self.method == "direct":
-            return state[0]
-
-        def fall_back(_: tuple) -> tuple:
-            return gmres(jacobian, system.mass, b, transpose), xp.asarray(True)
-
-        # Unlike a branch, a loop is skipped under vmap when no member needs it.
-        return repeat(xp, lambda state: ~state[1], fall_back, state)[0]
+            return x
+        return _or_gmres(x, recovered, jacobian, system.mass, b, transpose)
 
 
-def _factors_fit(system: System, u: Any) -> bool:
+def _or_gmres(x: Any, valid: Any, jacobian: AutodiffMap, mass: Any, b: Any, transpose: bool) -> Any:
+    """x if it is valid, and otherwise the solution by GMRES on the products of autodiff."""
+    xp = namespace(x, valid, jacobian, b)
+
+    def again(_: tuple) -> tuple:
+        return gmres(jacobian, mass, b, transpose), xp.asarray(True)
+
+    # Unlike a branch, a loop is skipped under vmap when no member needs it.
+    return repeat(xp, lambda state: ~state[1], again, (x, valid))[0]
+
+
+def _factors_fit(system: System, t: Any, u: Any) -> bool:
     if system.pattern is None:
         return True
     width, fields = system.pattern.width, u.size // len(u)
     if system.jacobian is not None:
-        wide = isinstance(system.jacobian(instant(0.0), u), MatrixProducts)
+        wide = isinstance(system.jacobian(instant(t), u), MatrixProducts)
         width, fields = width * 2 ** (system.dim * wide), 1
     stencils = max(len(u) / width, 2.0)
     # The fill of nested dissection, whose separators are one stencil thick.

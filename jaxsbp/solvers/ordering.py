@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -35,11 +34,11 @@ class Ordered(NamedTuple):
         return Solution(u, solution.steps, solution.times, snapshots)
 
 
-def stepping_order(problem: Any, system: System, u: Array, *, traced: bool) -> Ordered:
+def stepping_order(system: System, u: Array) -> Ordered:
     """The inner order, if the problem is rhs = J u + load(t), and is large or in shards."""
     pattern = system.pattern
     worthwhile = pattern is not None and (pattern.mesh is not None or len(u) > PACK_ABOVE)
-    if not (worthwhile and system.linear and system.jacobian and _has_load(problem)):
+    if not worthwhile or system.load is None or system.jacobian is None:
         return Ordered(system, u, None, len(u))
     t, fields = instant(0.0), u.size // len(u)
     if not isinstance(matrix := system.jacobian(t, u), SparseMatrix):
@@ -47,29 +46,14 @@ def stepping_order(problem: Any, system: System, u: Array, *, traced: bool) -> O
     product: Any = Partial(Pattern.multiply, matrix.pattern, matrix.blocks)
     if matrix.pattern.mesh is None and (fields > 1 or not is_traced(matrix)):
         product = pack(matrix, fields)
-    load = (
-        eqx.filter_closure_convert(lambda t: problem.load(t), t)
-        if traced
-        else Partial(_load, problem)
-    )
     pattern = matrix.pattern
     mass, state = (_inner(pattern, pad(a, len(pattern.order))) for a in (system.mass, u))
     return Ordered(
-        replace(system, rhs=Partial(_rhs, pattern, product, load), mass=mass),
+        replace(system, rhs=Partial(_rhs, pattern, product, system.load), mass=mass),
         state,
         pattern,
         len(u),
     )
-
-
-def _has_load(problem: Any) -> bool:
-    """A subclass with its own `rhs` has not kept the `load` that it inherits."""
-    owners = (vars(kind) for kind in type(problem).__mro__)
-    return next(("load" in own for own in owners if "load" in own or "rhs" in own), False)
-
-
-def _load(problem: Any, t: Array) -> Array:
-    return problem.load(t)
 
 
 def _rhs(pattern: Pattern, product: Any, load: Any, t: Array, u: Array) -> Array:

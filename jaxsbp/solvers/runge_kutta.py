@@ -1,6 +1,5 @@
 """The classical Runge-Kutta method."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,26 +18,12 @@ from jaxsbp.shards import whole
 from jaxsbp.solvers.ordering import stepping_order
 from jaxsbp.solvers.positivity import lost_positivity
 from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, scanned, time_span
-from jaxsbp.solvers.spectrum import dominant
-from jaxsbp.solvers.stability import SAFE_RADIUS, Monitor, amplifies, observe
-from jaxsbp.solvers.system import System, instant, prepare_run
+from jaxsbp.solvers.stability import Monitor, observe
+from jaxsbp.solvers.step_size import step_counts
+from jaxsbp.solvers.system import System, prepare_run
 
-# dt times the spectral radius: 2, well inside the stable 2.6, less the error of a rough radius.
-COURANT = 1.99
-# A time step needs the radius to a few digits only.
-RADIUS_TOLERANCE = 1e-4
-# And a given step that is well inside the stable one needs only this.
-ROUGH = 0.1
-# The radius says nothing of how fast the data change, so even a short run gets this many steps.
-LEAST_STEPS = 16
-# A default beyond this would run for days, and points to a mistake.
-MOST_STEPS = 10**9
-# The radius may grow during a run. The default is then tried again with these multiples of steps.
-REFINEMENTS = (1, 4, 16, 64)
 # A second failure within this multiple of the time of the first is the same failure.
 SAME_TIME = 1.5
-# The times at which the boundary data are searched for their fastest wave.
-INFLOW_SAMPLES = 17
 
 State = tuple[Array, Monitor]
 
@@ -68,8 +53,8 @@ def rk4(
         u0: the initial state, (N,) or (N, ...).
         t_final: the end of the run.
         t0: its start.
-        steps: how many equal steps to take. By default dt is at most 2 / spectral radius. It is
-            required under a JAX transformation.
+        steps: how many equal steps to take. By default dt is at most 2 over the largest spectral
+            radius of the run. It is required under a JAX transformation.
         save_at: the times of snapshots, in any order. A step ends exactly on each.
         progress: whether to show a progress bar. There is none under a JAX transformation.
 
@@ -86,14 +71,14 @@ def rk4(
                 "Under jit, grad or vmap, rk4 cannot choose its step. Pass steps=, for example "
                 "the .steps of one run outside the transformation."
             )
-        order = stepping_order(problem, system, u, traced=True)
+        order = stepping_order(system, u)
         return order.restored(
             _run_traced(order.system, order.state, span, steps, (system.mass > 0).all())
         )
 
-    order = stepping_order(problem, system, u, traced=False)
+    order = stepping_order(system, u)
     before = 0.0
-    for count in _step_counts(problem, system, u, span, steps):
+    for count in step_counts(problem, system, u, span, steps):
         result = _run(order.system, order.state, span, count, progress)
         if isinstance(result, Solution):
             return order.restored(result)
@@ -108,46 +93,6 @@ def rk4(
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
     )
-
-
-def _inflow_radius(problem: Any, system: System, u: Array, span: Span) -> float:
-    """The spectral radius once the fastest state that the boundary brings in fills the domain."""
-    if not callable(getattr(problem, "fastest_inflow", None)):
-        return 0.0
-    times = np.linspace(span.t0, span.t_final, INFLOW_SAMPLES)
-    speed, state = max(map(problem.fastest_inflow, times), key=lambda found: found[0])
-    if speed == 0:
-        return 0.0
-    uniform = jax.device_put(np.broadcast_to(state, u.shape))
-    return abs(dominant(system, instant(span.t0), uniform, ROUGH).value)
-
-
-def _step_counts(
-    problem: Any, system: System, u: Array, span: Span, steps: int | None
-) -> list[int]:
-    """The numbers of steps to try in turn."""
-    duration = float(span.t_final - span.t0)
-    if steps is not None:
-        rough = abs(dominant(system, instant(span.t0), u, ROUGH).value)
-        if (1 + 2 * ROUGH) * rough * duration / steps <= SAFE_RADIUS:
-            return [steps]
-    value = complex(dominant(system, instant(span.t0), u, RADIUS_TOLERANCE).value)
-    needed = duration * abs(value) / COURANT
-    if steps is not None:
-        if amplifies(value * duration / steps):
-            raise SolverError(
-                f"A step of {duration / steps:.3g} is beyond the stable one, since the spectral "
-                f"radius is {abs(value):.4g}. Raise steps from {steps} to {math.ceil(needed)}, "
-                "or leave it out."
-            )
-        return [steps]
-    needed = max(needed, duration * _inflow_radius(problem, system, u, span) / COURANT)
-    if not needed <= MOST_STEPS:
-        raise SolverError(
-            f"The spectral radius at u0 is {abs(value):.3g}, which gives no usable time step. "
-            "Check t_final, the units of the problem, and that rhs is differentiable at u0."
-        )
-    return [factor * max(math.ceil(needed), LEAST_STEPS) for factor in REFINEMENTS]
 
 
 def _step(rhs: Callable, mass: Array, chunk: Chunk, index: Array, state: State) -> State:

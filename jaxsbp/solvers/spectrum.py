@@ -4,6 +4,7 @@ See Stewart, SIAM J. Matrix Anal. Appl. 23, 2002. Products and orthogonalisation
 device, and the small Schur decomposition of each restart on the host.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,7 +65,7 @@ def spectral_radius(problem: Any, u0: Any = None) -> Float[Array, ""]:
             its derivative are NaN instead.
     """
     system, u, traced = prepare(problem, u0)
-    radius = _radius((system, u))
+    radius = _radius((exact(system), u))
     if not traced and np.isnan(radius):
         raise SolverError(
             "The largest eigenvalue did not converge: the Jacobian is not finite, or its largest "
@@ -73,8 +74,14 @@ def spectral_radius(problem: Any, u0: Any = None) -> Float[Array, ""]:
     return radius
 
 
+def exact(system: System) -> System:
+    """Eigenvalues need only products, so those of autodiff replace a user's own Jacobian."""
+    return system if system.trusted else replace(system, jacobian=None)
+
+
 def dominant(system: System, t: Any, u: Any, tolerance: float = TOLERANCE) -> Eigenpair:
     """The eigenvalue of J with the largest modulus, and its right eigenvector."""
+    system = exact(system)
     jacobian = jacobian_map(system, t, u)
     # A problem's own matrix acts alike on every column, so one column has all its eigenvalues.
     shape = u.shape if system.jacobian is None else u.shape[:1]

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsbp.checks import nan_unless
 from jaxsbp.errors import SolverError
+from jaxsbp.padding import is_traced
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, newton, root
-from jaxsbp.solvers.system import System, prepare
+from jaxsbp.solvers.shortcuts import is_library, is_steady, shortcut
+from jaxsbp.solvers.system import System, checked_problem, prepare
 
 
 def solve_steady(
@@ -41,8 +44,16 @@ def solve_steady(
             raise SolverError(_diagnosis(last, system, solver.method))
         return jax.device_put(last.u)
 
-    own = getattr(problem, "steady_state", None)
-    return own(solve) if callable(own) else solve(problem)
+    own = shortcut(checked_problem(problem), "steady_state")
+    if not callable(own):
+        return solve(problem)
+    u = own(solve)
+    if is_library(problem):
+        return u
+    steady = is_steady(problem, u)
+    if is_traced(steady):
+        return nan_unless(steady, u)
+    return u if steady else solve(problem)
 
 
 def _start(problem: Any) -> Any:

@@ -1,6 +1,6 @@
 """A user's problem, checked and reduced to what the solvers need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import reduce
 from operator import and_
@@ -14,24 +14,44 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats, listed, require_x64
+from jaxsbp.equations.problem import Prepared
 from jaxsbp.errors import InputError
+from jaxsbp.fingerprints import fingerprint
 from jaxsbp.linearization import Linearization
 from jaxsbp.padding import is_traced
 from jaxsbp.products import Matrix
+from jaxsbp.solvers.shortcuts import is_library, jacobian_is_free_of, shortcut
 from jaxsbp.sparse import Pattern
 
 
+class Method(eqx.Module):
+    """A problem's method. Its `version` changes with anything else that the method reads."""
+
+    prepared: Prepared
+    name: str = eqx.field(static=True)
+    version: Hashable = eqx.field(static=True, default=None)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return getattr(self.prepared(), self.name)(*arguments)
+
+
 class System(eqx.Module):
-    """du/dt = rhs(t, u). Every traced value that it depends on is one of its leaves."""
+    """du/dt = rhs(t, u). Every traced value that it depends on is one of its leaves.
+
+    The `jacobian` of a user's problem is not `trusted`, and is checked wherever it is used.
+    `load` is there only if rhs is known to be a constant matrix times u, plus load(t).
+    """
 
     rhs: Callable[[Any, Any], Array]
     jacobian: Callable[[Any, Any], Matrix] | None
     linearized: Callable[[Any, Any], Linearization] | None
     positive: Callable[[Any], dict[str, Array]] | None
+    load: Callable[[Any], Array] | None
     mass: Float[Array, " nodes"]
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
+    trusted: bool = eqx.field(static=True)
 
     def admits(self, u: Any, last: Any = None, share: float = 0.0) -> Any:
         """Whether all that the problem needs to be positive exceeds its share of the last value."""
@@ -45,6 +65,7 @@ class System(eqx.Module):
         return replace(
             self,
             rhs=Partial(_shifted, self.rhs, t, rates, centre),
+            load=None,
             jacobian=self.jacobian and Partial(_shifted_jacobian, self.jacobian, t, rates),
             linearized=self.linearized and Partial(_shifted_jacobian, self.linearized, t, rates),
         )
@@ -58,51 +79,66 @@ def _shifted_jacobian(jacobian: Callable, t: Any, rates: Array, _: Any, u: Array
     return jacobian(t, u).add_diagonal(-rates)
 
 
-def prepare(problem: Any, u0: Any, t: Any = 0.0) -> tuple[System, Array, bool]:
+def prepare(
+    problem: Any, u0: Any, t: Any = 0.0, *, stepping: bool = False
+) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
+    ops = checked_problem(problem).ops
+    u, t, prepared = _state(u0, len(ops.mass)), instant(t), Prepared(problem)
+    # Only a result shows whether the problem's functions close over traced values.
+    rate = prepared().rhs(t, u)
+    _check_rate(rate, u)
+    traced, trusted = is_traced(prepared, u, t, rate), is_library(problem)
+
+    def method(name: str, *arguments: Any, given: Any = True) -> Any:
+        if not (given and callable(getattr(problem, name, None))):
+            return None
+        bound = Method(prepared, name)
+        if traced:
+            return eqx.filter_closure_convert(lambda *a: bound(*a), *arguments)
+        if jax.tree_util.all_leaves([problem]):
+            # A plain object may have changed since the last call, so it shares no compiled kernel.
+            return lambda *a: bound(*a)
+        if name not in ("rhs", "load"):
+            return bound
+        arrays, rest = eqx.partition(bound, eqx.is_array)
+        version = fingerprint(lambda arrays, *a: eqx.combine(arrays, rest)(*a), arrays, *arguments)
+        return Method(prepared, name, version)
+
+    rhs, claimed = method("rhs", t, u), bool(getattr(problem, "linear", False))
+    constant = trusted and claimed and not getattr(problem, "_unsteady", True)
+    system = System(
+        rhs=rhs,
+        jacobian=method("jacobian", t, u, given=shortcut(problem, "jacobian") is not None),
+        linearized=method("linearized", t, u),
+        positive=method("positive", u),
+        load=method("load", t, given=stepping and constant and u.shape[1:2] != u.shape[:1]),
+        mass=ops.mass,
+        pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
+        dim=ops.nodes.shape[1],
+        linear=claimed and (trusted or jacobian_is_free_of(1, rhs, t, u)),
+        trusted=trusted,
+    )
+    return system, u, traced
+
+
+def checked_problem(problem: Any) -> Any:
     require_x64()
     if not (hasattr(problem, "ops") and callable(getattr(problem, "rhs", None))):
         raise InputError(
             f"A problem has .ops and .rhs(t, u), and this {type(problem).__name__} does not. "
             "Pass an equation, such as Advection(ops, velocity)."
         )
-    ops = problem.ops
-    if not is_traced(ops):
-        ops.check()
-    u, t = _state(u0, len(ops.mass)), instant(t)
-    # Only a result shows whether the problem's functions close over traced values.
-    rate = problem.rhs(t, u)
-    _check_rate(rate, u)
-    traced = is_traced(problem, u, t, rate)
-
-    def method(name: str, *arguments: Any) -> Any:
-        if not callable(getattr(problem, name, None)):
-            return None
-        if traced:
-            return eqx.filter_closure_convert(lambda *a: _call(problem, name, *a), *arguments)
-        if jax.tree_util.all_leaves([problem]):
-            # A plain object may have changed since the last call, so it shares no compiled kernel.
-            return lambda *a: _call(problem, name, *a)
-        return Partial(_call, problem, name)
-
-    system = System(
-        rhs=method("rhs", t, u),
-        jacobian=method("jacobian", t, u),
-        linearized=method("linearized", t, u),
-        positive=method("positive", u),
-        mass=ops.mass,
-        pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
-        dim=ops.nodes.shape[1],
-        linear=bool(getattr(problem, "linear", False)),
-    )
-    return system, u, traced
+    if not is_traced(problem.ops):
+        problem.ops.check()
+    return problem
 
 
 def prepare_run(problem: Any, u0: Any, t: Any) -> tuple[System, Array, bool]:
     """The same for time stepping, which needs an initial state and positive weights."""
     if u0 is None:
         raise InputError("Time stepping needs an initial state. Give u0, with one row per node.")
-    system, u, traced = prepare(problem, u0, t)
+    system, u, traced = prepare(problem, u0, t, stepping=True)
     bad = () if is_traced(system.mass) else np.flatnonzero(~(np.asarray(system.mass) > 0))
     if len(bad):
         raise InputError(
@@ -120,10 +156,6 @@ def instant(t: Any) -> Float[Array, ""]:
 def per_node(weights: Any, u: Any) -> Any:
     """Nodal weights, shaped to multiply a field."""
     return weights.reshape((-1,) + (1,) * (u.ndim - 1))
-
-
-def _call(problem: Any, name: str, *arguments: Any) -> Any:
-    return getattr(problem, name)(*arguments)
 
 
 def _state(u0: Any, count: int) -> Array:

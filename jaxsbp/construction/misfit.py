@@ -1,0 +1,148 @@
+"""The misfit of nodal values from the cells' polynomials, which the jumps between cells miss.
+
+A field may be rough within a stencil and yet have the same fit in neighbouring cells, as it does
+where two nodes nearly coincide. The paper's dissipation A leaves such a field free. This term
+
+    K = Σ_cells (I - VP)ᵀ diag(θ g) (I - VP)
+
+is not in the paper. It is symmetric and semidefinite, vanishes on polynomials of degree p, and has
+no entry that A lacks. θ divides each node's weight g among the cells by its leverage in their fits.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import as_field
+from jaxsbp.compilation import kernel
+from jaxsbp.construction.assembly import assemble, by_tile, product
+from jaxsbp.construction.reconstruction import Reconstruction
+from jaxsbp.construction.traces import Trace
+from jaxsbp.padding import pad, trim
+from jaxsbp.planning.layout import Layout
+from jaxsbp.shards import split, whole
+from jaxsbp.sparse import SparseMatrix
+
+Vandermondes = tuple[Float[Array, "rows stencil basis"], ...]
+Shares = tuple[Float[Array, "rows stencil"], ...]
+
+
+class Misfit(eqx.Module):
+    """K, for weights g at the nodes."""
+
+    _trace: Trace
+    _vandermondes: Vandermondes
+    _shares: Shares
+    _layout: Layout
+    _count: int = eqx.field(static=True)
+
+    def __init__(self, cells: Reconstruction, layout: Layout, nodes: Array) -> None:
+        self._trace, self._layout, self._count = cells.trace, layout, len(nodes)
+        parts = _stencil_terms(cells, pad(nodes, len(layout.pattern.order)))
+        self._vandermondes, self._shares = whole(parts, layout.pattern.mesh)
+
+    def matrix(self, g: Any) -> SparseMatrix:
+        """K for one weight at each node."""
+        arrays = self._layout, self._trace, self._vandermondes, self._shares, self._padded(g, "g")
+        return SparseMatrix(self._layout.pattern, _blocks(*arrays), self._count)
+
+    def apply(self, g: Any, u: Any) -> Float[Array, "nodes ..."]:
+        """K u. A weight is one number, or a matrix on the fields of u."""
+        arrays = self._trace, self._vandermondes, self._shares
+        return trim(_apply(*arrays, self._padded(g, "g"), self._padded(u, "u")), self._count)
+
+    def distance(self, u: Any) -> Float[Array, "nodes ..."]:
+        """At each node, the root mean square of its distance from the cells' fits of u."""
+        arrays = self._trace, self._vandermondes, self._shares, self._padded(u, "u")
+        return trim(_distance(*arrays), self._count)
+
+    def local_mean(self, u: Any) -> Float[Array, " nodes"]:
+        """A mean of a scalar field over the stencils that hold each node. It keeps u's bounds."""
+        return trim(_local_mean(self._trace, self._shares, self._padded(u, "u")), self._count)
+
+    def _padded(self, values: Any, name: str) -> Array:
+        return pad(as_field(values, self._count, name, "node"), len(self._layout.pattern.order))
+
+    def __repr__(self) -> str:
+        return f"Misfit(nodes={self._count})"
+
+
+@kernel(light=True)
+def _stencil_terms(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, Shares]:
+    """V and θ for each group of cells."""
+    trace, live = cells.trace, cells.panels.frames.live
+    rows = sum(map(len, trace.nodes))
+    cell = jnp.full(rows, -1).at[jnp.where(live, cells.row, rows)].set(jnp.arange(len(live)))
+    vandermondes, leverages, total = [], [], jnp.zeros(len(nodes))
+    for at, inverse in zip(trace.nodes, trace.inverses, strict=True):
+        own, cell = cell[: len(at)], cell[len(at) :]
+        basis = cells.bases.of(jnp.maximum(own, 0)).at(nodes[at] - cells.origin, cells.degree)
+        vandermondes.append(jnp.where((own >= 0)[:, None, None], basis, 0.0))
+        # Only round-off can make a leverage negative.
+        leverages.append(abs((vandermondes[-1] * inverse).sum(axis=2)))
+        total = total.at[at].add(leverages[-1])
+    total = jnp.where(total == 0, 1.0, total)
+    shares = (part / total[at] for part, at in zip(leverages, trace.nodes, strict=True))
+    return tuple(vandermondes), tuple(shares)
+
+
+def _residual(vandermonde: Array, inverse: Array, u: Array) -> Float[Array, "rows stencil fields"]:
+    """(I - VP) u on each stencil. With V and Pᵀ exchanged it is the transpose."""
+    return u - vandermonde @ jnp.einsum("rsb,rsf->rbf", inverse, u)
+
+
+@kernel()
+def _apply(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array, u: Array) -> Array:
+    fields = u.reshape(len(u), -1)
+    total = jnp.zeros_like(fields)
+    for at, inverse, v, share in zip(
+        trace.nodes, trace.inverses, vandermondes, shares, strict=True
+    ):
+        r = share[..., None] * _residual(v, inverse, fields[at])
+        r = g[at][..., None] * r if g.ndim == 1 else (g[at] * r[:, :, None]).sum(axis=3)
+        total = total.at[at].add(_residual(inverse, v, r))
+    return total.reshape(u.shape)
+
+
+@kernel(light=True)
+def _distance(trace: Trace, vandermondes: Vandermondes, shares: Shares, u: Array) -> Array:
+    fields = u.reshape(len(u), -1)
+    total = jnp.zeros_like(fields)
+    for at, inverse, v, share in zip(
+        trace.nodes, trace.inverses, vandermondes, shares, strict=True
+    ):
+        total = total.at[at].add(share[..., None] * _residual(v, inverse, fields[at]) ** 2)
+    return jnp.sqrt(total).reshape(u.shape)
+
+
+@kernel(light=True)
+def _local_mean(trace: Trace, shares: Shares, u: Array) -> Array:
+    total = jnp.zeros_like(u)
+    for at, share in zip(trace.nodes, shares, strict=True):
+        weights = share.sum(axis=1, keepdims=True)
+        means = (share * u[at]).sum(axis=1, keepdims=True) / jnp.where(weights == 0, 1.0, weights)
+        total = total.at[at].add(share * means)
+    return total
+
+
+def _terms(vandermonde: Array, inverse: Array, weights: Array) -> tuple[Array, Array]:
+    """The factors of X = Pᵀ(½PᵀVᵀWV - WV)ᵀ, with which a cell's term is W + X + Xᵀ."""
+    weighted = weights[:, None] * vandermonde
+    return inverse, (product(inverse, product(vandermonde.T, weighted)) / 2 - weighted)[:, None]
+
+
+@kernel()
+def _blocks(
+    layout: Layout, trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array
+) -> Array:
+    pattern, groups, diagonal = layout.pattern, [], jnp.zeros(len(g))
+    for tiles, at, inverse, v, share in zip(
+        layout.tiles, trace.nodes, trace.inverses, vandermondes, shares, strict=True
+    ):
+        groups.append((tiles, by_tile((v, inverse, share * g[at]))))
+        diagonal = diagonal.at[at].add(share * g[at])
+    (half,) = assemble(pattern, _terms, groups)
+    matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(g))
+    return split(matrix.add_diagonal(diagonal).blocks, pattern.mesh)

@@ -1,0 +1,66 @@
+"""A diffusivity at the nodes, and whether the nodes resolve it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import concrete, located, nan_unless
+from jaxsbp.construction.misfit import Misfit
+from jaxsbp.construction.operators import Operators
+from jaxsbp.equations.data import Datum
+from jaxsbp.errors import InputError, warn
+from jaxsbp.padding import namespace
+
+# Beside a jump, k misses its fits by about half its local mean on every cloud. A smooth k does so
+# by a share that falls with the spacing, even where k itself falls to zero.
+ROUGH = 0.1
+
+
+def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
+    """k at the nodes. It is refused, or NaN if traced, unless symmetric and not negative."""
+    k = Datum(diffusivity, "diffusivity", ops.dim, timed=False).at_nodes(ops)
+    if k.shape[1:] not in ((), (ops.dim, ops.dim)):
+        raise InputError(
+            f"diffusivity must be one number or a ({ops.dim}, {ops.dim}) tensor at a point, but "
+            f"has shape {k.shape[1:]}. Give one that varies as a function f(x), or as an array "
+            f"with a row for each of the {len(ops.mass)} nodes."
+        )
+    k = k[:, None, None] * np.eye(ops.dim) if k.ndim == 1 else k
+    xp, values = namespace(k), jax.lax.stop_gradient(k)
+    noise = 1e-12 * abs(values).max(axis=(1, 2))
+    skewed = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > noise
+    wrong = skewed | (xp.linalg.eigvalsh(values)[:, 0] < -noise)
+    if (known := concrete((wrong, skewed, ops.nodes))) is not None and known[0].any():
+        node = known[0].argmax()
+        raise InputError(
+            f"diffusivity is {'not symmetric' if known[1][node] else 'negative'} at "
+            f"{located(known[2][node])}. Give a number that is zero or more, or a symmetric tensor "
+            "with no negative eigenvalue."
+        )
+    return nan_unless(~wrong.any(), (k + k.swapaxes(1, 2)) / 2)
+
+
+def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) -> None:
+    """Warn where k is rough, and misses its fits by more than itself and the `mixing` |a|h.
+
+    The scheme then lends that node its neighbours' diffusivity, and heat leaks past it.
+    """
+    if (known := concrete((k, mixing, ops.nodes))) is None or (known[0] == known[0][0]).all():
+        return
+    k, mixing, nodes = known
+    misfit = jax.lax.stop_gradient(misfit)
+    for along in np.einsum("naa->an", k):
+        if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
+            return
+        distance, mean = measures
+        unresolved = (distance > along + mixing) & (distance > ROUGH * mean)
+        if unresolved.any():
+            node = np.where(unresolved, distance, 0).argmax()
+            warn(
+                f"The diffusivity jumps between the nodes near {located(nodes[node])}, where it is "
+                f"{along[node]:.3g} among values of about {mean[node]:.3g}, so fluxes may be far "
+                "too large. Spread the jump over several spacings, and put more nodes there."
+            )
+            return

@@ -1,0 +1,77 @@
+"""The steady state of diffusion with only Neumann conditions, which leave a constant open."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsbp.checks import concrete, nan_unless
+from jaxsbp.equations.conditions import Condition
+from jaxsbp.equations.data import Datum, columns
+from jaxsbp.equations.problem import Problem
+from jaxsbp.errors import InputError
+from jaxsbp.products import MatrixProducts
+
+# The share of the data that a source and the fluxes may leave unbalanced, beyond quadrature error.
+IMBALANCE = 1e-3
+
+
+class Anchored(Problem):
+    """rhs = matrix u + load, at one time."""
+
+    matrix: MatrixProducts
+    load: Float[Array, "nodes ..."]
+
+    linear = True
+
+    def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
+        return self.matrix @ u + columns(self.load, u, "The source or a boundary datum")
+
+    def jacobian(self, t: Any, u: Any) -> MatrixProducts:
+        return self.matrix
+
+
+def steady_state(
+    problem: Any, floating: Any, neumann: Condition, solve: Callable[[Any], Array]
+) -> Float[Array, "nodes ..."]:
+    """The steady state of a `Diffusion`, which has zero mean if the problem is `floating`."""
+    ops, known = problem.ops, concrete(floating)
+    if known is not None and not known:
+        return solve(problem)
+    load, matrix, volume = problem.load(0.0), problem.jacobian(0.0, None), ops.mass.sum()
+    total = ops.integrate(load)
+    balanced = _balanced(problem, neumann, total) & (not problem.moving)
+    if known is not None and concrete(balanced) is not None and not balanced:
+        raise InputError(
+            "With a velocity, Neumann conditions alone do not fix a steady state. Give one "
+            "boundary a Dirichlet condition."
+            if problem.moving
+            else "All boundaries are Neumann, and the source and the fluxes do not add up to "
+            f"zero but to {concrete(total)}, so there is no steady state. Balance them, or give "
+            "one boundary a Dirichlet condition."
+        )
+    # Once the load sums to zero, a sink at one node takes nothing and fixes the constant.
+    sink = floating * matrix.diagonal() * (jnp.arange(len(ops.mass)) == ops.mass.argmax())
+    u = solve(Anchored(ops, matrix.add_diagonal(sink), load - floating * total / volume))
+    return nan_unless(balanced | ~floating, u - floating * ops.integrate(u) / volume)
+
+
+def _balanced(problem: Any, neumann: Condition, total: Array) -> Any:
+    """Whether the `total` of the load is zero. The cells' quadrature of s tells its error."""
+    source = Datum(problem.source, "source", problem.ops.dim)
+    ops, source, neumann, total = jax.lax.stop_gradient((problem.ops, source, neumann, total))
+    s, f = (a.reshape(len(a), -1) for a in (source.at_nodes(ops, 0.0), neumann.at(ops, 0.0)))
+    volume, size = ops.mass.sum(), ops.integrate(abs(s)) + ops.boundary.weights @ abs(f)
+    level = size.max() / volume + 1e-100
+
+    def square(field: int, shift: Array) -> Array:
+        if not callable(source.value):
+            return ops.l2_error(s[:, field], lambda x: -shift) ** 2
+        return ops.l2_error(0 * ops.mass, lambda x: source(x, 0.0).ravel()[field] + shift) ** 2
+
+    fine = jnp.stack([square(k, level) - square(k, -level) for k in range(s.shape[1])])
+    error = fine / (4 * level) - ops.integrate(s)
+    doubt = IMBALANCE * size + abs(error) + 1e-12 * level * volume
+    return (abs(total.ravel() + error) <= doubt).all()

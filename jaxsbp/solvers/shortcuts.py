@@ -1,0 +1,105 @@
+"""Which of a problem's optional members still describe its `rhs`, which alone defines it."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsbp.equations.problem import Problem
+from jaxsbp.functions import TRACING_ERRORS
+from jaxsbp.padding import is_traced, namespace
+from jaxsbp.products import Matrix
+from jaxsbp.sparse import SparseMatrix
+
+# The share of a row's size by which a Jacobian may miss a product by autodiff: its round-off.
+MISMATCH = 1e-11
+# A concrete solve is a step of Newton's method, for which differences of this step test enough.
+DIFFERENCE = 1e-5
+# A steady state leaves a residual below this share of what a rough change of its own size gives.
+RESIDUAL = 1e-8
+
+
+def is_library(problem: Any) -> bool:
+    """Whether the problem is one of ours, with none of its members replaced by a subclass."""
+    if not isinstance(problem, Problem):
+        return False
+    kinds = [kind for kind in type(problem).__mro__ if kind is not object]
+    ours = [kind for kind in kinds if kind.__module__.partition(".")[0] in ("jaxsbp", "equinox")]
+    members = {name for kind in ours for name in vars(kind) if not name.startswith(("__", "_abc"))}
+    added = {name for kind in kinds if kind not in ours for name in vars(kind)}
+    return not members & (added | {field.name for field in fields(problem)})
+
+
+def shortcut(problem: Any, name: str) -> Any:
+    """A member, unless it was written for the `rhs` of a base class or of another object."""
+    member = getattr(problem, name, None)
+    owner, rhs_owner = (getattr(method, "__self__", None) for method in (member, problem.rhs))
+    if owner is not None and rhs_owner is not None and owner is not rhs_owner:
+        return None
+    spaces = [getattr(problem, "__dict__", {}), *map(vars, type(problem).__mro__)]
+
+    def depth(name: str) -> int:
+        return next((k for k, space in enumerate(spaces) if name in space), 0)
+
+    return member if depth(name) <= max(depth("rhs"), 1) else None
+
+
+def jacobian_is_free_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
+    """Whether the program for J v does not read t (0) or u (1). Samples could not prove that."""
+
+    def product(t: Array, u: Array, v: Array) -> Array:
+        return jax.jvp(lambda u: rhs(t, u), (u,), (v,))[1]
+
+    axes = tuple(0 if k == argument else None for k in range(3))
+    shapes = (
+        jax.ShapeDtypeStruct((2,) * (axis == 0) + np.shape(a), float)
+        for a, axis in zip((t, u, u), axes, strict=True)
+    )
+    try:
+        # `vmap` refuses to return as unbatched a result that depends on the batch.
+        jax.eval_shape(jax.vmap(product, axes, None), *shapes)
+    except (*TRACING_ERRORS, NotImplementedError):
+        return False
+    return True
+
+
+def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:
+    """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a rough field."""
+    xp = namespace(matrix, rhs, t, u)
+    u, rough = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
+    rough *= np.random.default_rng(1).choice([-1, 1], u.shape)
+    if xp is jnp:
+        v, share, noise = rough, MISMATCH, np.zeros(())
+        wanted = jax.jvp(lambda u: rhs(t, u), (u,), (jnp.asarray(v),))[1]
+    else:
+        v, share = DIFFERENCE * rough * np.where(u == 0, abs(u).max() or 1.0, abs(u)), DIFFERENCE
+        up, down = (np.asarray(rhs(t, jax.device_put(u + step))) for step in (v, -v))
+        wanted, noise = (up - down) / 2, 1e-14 * abs(up)
+    sizes = jax.tree.map(
+        lambda a: SparseMatrix(a.pattern, abs(a.blocks), a.size),
+        matrix,
+        is_leaf=lambda a: isinstance(a, SparseMatrix),
+    )
+    found, size = matrix @ v, sizes @ abs(v)
+    xp = namespace(found, wanted)
+    return (abs(xp.asarray(found) - wanted) <= share * xp.asarray(size) + noise).all()
+
+
+def is_steady(problem: Any, u: Array) -> Any:
+    """Whether rhs(0, u) = 0. Where a constant may be added to u, its mean does not count."""
+    weights = abs(problem.ops.mass).reshape((-1,) + (1,) * (u.ndim - 1))
+    u, level = jax.lax.stop_gradient((u, abs(u).max(axis=0)))
+    residual, product = jax.linearize(lambda u: problem.rhs(jnp.zeros(()), u), u)
+
+    def norm(v: Array) -> Array:
+        return jnp.sqrt((weights * v**2).sum())
+
+    allowed = RESIDUAL * norm(product(level * np.random.default_rng(0).standard_normal(u.shape)))
+    floating = norm(product(level * jnp.ones_like(u))) <= allowed
+    mean = (weights * residual).sum(axis=0) / weights.sum()
+    steady = norm(residual - jnp.where(floating, mean, 0.0)) <= allowed
+    return steady if is_traced(steady) else bool(steady)
