@@ -136,7 +136,7 @@ class Datum(eqx.Module):
             values = ops.boundary.interpolate(self.value)
             return values if mask is None else confined(values, mask)
         values = self._at(points, t)
-        if mask is None or is_traced(mask) or np.any(mask):
+        if mask is None or is_traced(mask) or np.asarray(mask).any():
             check_finite(values, points, self.name)
         return values
 

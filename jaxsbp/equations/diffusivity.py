@@ -11,7 +11,7 @@ from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations.data import Datum
 from jaxsbp.errors import InputError, warn
-from jaxsbp.padding import namespace
+from jaxsbp.padding import is_traced, namespace
 
 # Beside a jump, k misses its fits by about half its local mean on every cloud. A smooth k does so
 # by a share that falls with the spacing, even where k itself falls to zero.
@@ -28,7 +28,7 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
             f"with a row for each of the {len(ops.mass)} nodes."
         )
     k = k[:, None, None] * np.eye(ops.dim) if k.ndim == 1 else k
-    xp, values = namespace(k), jax.lax.stop_gradient(k)
+    xp, values = namespace(k), jax.lax.stop_gradient(k) if is_traced(k) else k
     noise = 1e-12 * abs(values).max(axis=(1, 2))
     skewed = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > noise
     wrong = skewed | (xp.linalg.eigvalsh(values)[:, 0] < -noise)

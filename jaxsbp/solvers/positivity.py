@@ -23,11 +23,32 @@ def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
     for name, value in ((name, np.asarray(value)) for name, value in now.items()):
         falling = STEPS_AHEAD * 1e3 * (1 - np.asarray(soon[name]) / value)
         danger[name] = np.maximum(falling, VANISHED * np.median(value) / value)
+    return _message(problem, danger, t + dt)
+
+
+def lost_in_stages(problem: Any, t: float, dt: float, u: Any) -> str | None:
+    """The same message, if a stage of the RK4 step from u is no longer positive."""
+    if not callable(getattr(problem, "positive", None)):
+        return None
+    u, stage, time = np.asarray(u), np.asarray(u), t
+    before = problem.positive(u)
+    for share in (0.5, 0.5, 1.0):
+        stage, time = u + share * dt * np.asarray(problem.rhs(time, stage)), t + share * dt
+        fall = {
+            name: 1 - np.asarray(v / before[name]) for name, v in problem.positive(stage).items()
+        }
+        if not all((values < 1).all() for values in fall.values()):
+            return _message(problem, fall, t + dt)
+    return None
+
+
+def _message(problem: Any, danger: dict[str, np.ndarray], t: float) -> str | None:
+    """For the quantity and the node whose danger is greatest, if it is above 1."""
     name = max(danger, key=lambda name: danger[name].max())
     if not danger[name].max() > 1:
         return None
     place = located(np.asarray(problem.ops.nodes)[danger[name].argmax()])
     return (
-        f"The {name} stopped being positive near {place} at t = {t + dt:.6g}. If more steps fail "
+        f"The {name} stopped being positive near {place} at t = {t:.6g}. If more steps fail "
         "then too, the flow has a shock or a vacuum there, or needs more nodes or dissipation."
     )

@@ -16,7 +16,7 @@ from jaxsbp.errors import InputError, SolverError
 from jaxsbp.padding import is_traced
 from jaxsbp.shards import whole
 from jaxsbp.solvers.ordering import stepping_order
-from jaxsbp.solvers.positivity import lost_positivity
+from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, scanned, time_span
 from jaxsbp.solvers.stability import Monitor, observe
 from jaxsbp.solvers.step_size import step_counts
@@ -82,6 +82,7 @@ def rk4(
         result = _run(order.system, order.state, span, count, progress)
         if isinstance(result, Solution):
             return order.restored(result)
+        failure = result
         # Positivity that is lost as early with shorter steps is not lost to the step.
         lost, lasted = lost_positivity(problem, *result), result.t + result.dt - span.t0
         if lost and lasted < SAME_TIME * before:
@@ -89,6 +90,7 @@ def rk4(
         before = lasted
     raise SolverError(
         lost
+        or lost_in_stages(problem, *failure)
         or f"The run became unstable or blew up by t = {span.t0 + lasted:.6g}, with {count} "
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
