@@ -8,12 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import meshio
 import numpy as np
 import pytest
 
 import jaxsbp as sbp
 from jaxsbp.cli import COMMANDS, _parser, main
 from jaxsbp.cli.options import shielded
+from jaxsbp.cli.scene import read_scene
 from jaxsbp.errors import warn
 from tests.meshes import gmsh_text, holed_square
 
@@ -59,6 +62,63 @@ def test_an_airfoil_gets_graded_nodes_round_it(run):
     assert not sbp.Domain([-2, -2], [3, 3], sbp.naca("0011", angle=-5)).contains(nodes).any()
     near = (np.abs(nodes - [0.5, 0]) < [0.6, 0.2]).all(axis=1)
     assert near.mean() > 3 * (1.2 * 0.4) / np.ptp(nodes, axis=0).prod()
+
+
+def scene(line):
+    return read_scene(_parser().parse_args(["build", *line.split()]))
+
+
+def test_airfoils_are_bodies_in_every_layout(run):
+    wing = sbp.naca("0012", spans=12).points
+    np.savetxt("flat.txt", np.pad(wing, [(0, 0), (0, 1)]))
+    np.savetxt("noted.dat", wing, footer="\nProperties\nThickness: 12.0", comments="")
+    with open("two.dat", "w") as stream:
+        for points in (wing, 0.3 * wing + [1.1, 0]):
+            np.savetxt(stream, points, footer=" ", comments="")
+    for name, flap in {"flat.txt": False, "noted.dat": False, "two.dat": True}.items():
+        found = scene(name)
+        assert found.nodes is None
+        assert found.domain.contains([[0.5, 0], [1.05, 0], [1.2, 0]]).tolist() == [0, 1, not flap]
+    assert run("nodes two.dat --count 200")["nodes"] == 200
+
+
+def test_a_mesh_gives_its_outline_whatever_its_name_or_plane(run):
+    points, triangles, lines = holed_square(3)
+    meshio.write_points_cells("a.dat", points, [("triangle", triangles)])
+    meshio.write_points_cells("a.vtu", np.insert(points, 1, 0, axis=1), [("triangle", triangles)])
+    Path("a.txt").write_text(gmsh_text(points, triangles, lines, "2.2"))
+    for line in ("a.dat", "a.txt", "a.vtu --columns x z"):
+        assert scene(line).domain.contains([[0.5, 0.5], [1.5, 1.5]]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".vtu", ".inp", ".su2", ".dat"])
+def test_a_3d_mesh_must_fill_its_box_unless_the_domain_is_given(run, suffix):
+    points = np.indices((3, 3, 2)).reshape(3, -1).T * 1.0
+    cubes = np.add.outer([0, 2, 6, 8], [0, 6, 8, 2, 1, 7, 9, 3])
+    form = {"file_format": "gmsh22"} if suffix == ".msh" else {}
+    for name, cells in (("full", cubes), ("notched", cubes[:3])):
+        meshio.write_points_cells(name + suffix, points, [("hexahedron", cells)], **form)
+    assert scene(f"full{suffix}").notes["mesh_volume"] == pytest.approx(4)
+    with pytest.raises(sbp.InputError, match="volume of 3,.*volume of 4.*--box"):
+        scene(f"notched{suffix}")
+    assert len(scene(f"notched{suffix} --box 0 2 0 2 0 1").nodes) == 18
+
+
+def test_a_surface_is_not_replaced_by_its_box(run):
+    faces = np.array([[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]])
+    for cause, cells in (("volume of 0.166667", faces), ("do not enclose", faces[1:])):
+        meshio.write_points_cells("a.obj", np.eye(4, 3), [("triangle", cells)])
+        assert cause in run("build a.obj", 1)
+
+
+def test_a_cache_that_cannot_be_kept_is_reported(tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    monkeypatch.setenv("JAX_LOGGING_LEVEL", "WARNING")
+    monkeypatch.setattr(COMMANDS["demo"], "run", lambda options: {"nodes": 1})
+    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": None})
+    assert main(["demo", "--json"]) == 0
+    assert "XDG_CACHE_HOME" in json.loads(capsys.readouterr().out)["cache"]
 
 
 def test_nodes_are_repaired_on_request(run):

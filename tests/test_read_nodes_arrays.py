@@ -78,6 +78,11 @@ def test_variable_settles_several_candidates(save):
     np.testing.assert_array_equal(read_nodes(path, variable="b", columns=(1, 0)), NODES[:, ::-1])
 
 
+def test_another_array_does_not_stand_in_for_nodes_in_a_struct(save):
+    with pytest.raises(InputError, match="'mesh' may hold the nodes"):
+        read_nodes(save(mesh={"p": NODES}, velocity=2 * NODES))
+
+
 def test_a_file_cut_short_is_refused(save):
     path = save(p=NODES)
     data = path.read_bytes()

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from jaxsbp.errors import InputError
+from jaxsbp.errors import AccuracyWarning, InputError
 from jaxsbp.files import limits, read_nodes
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.text import parse_text
@@ -70,6 +70,10 @@ CLEAN = {
     "sparse notes": "x,y,note\n" + rows("{x},{y},").replace(",\n", ',"a, b"\n', 1),
     "sparse tabbed column": "x\tu\ty\n" + rows("{x}\t\t{y}").replace("\t\t", "\t1\t", 1),
     "count": "5\n" + PLAIN,
+    "empty last column": "x,y,note\n" + rows("{x},{y},"),
+    "empty z": "y;x;z;\n" + rows("{y};{x};;"),
+    "symbols": "id r z\n" + rows("{j}0 {x} {y}"),
+    "tecplot zones": "VARIABLES = Y, X\n" + rows("ZONE I=1\n{y} {x}"),
 }
 
 
@@ -115,6 +119,10 @@ def test_thousands_are_read_beside_a_decimal_mark(read):
         (rows("{j}0 {x} {y}"), {"columns": (1, 2)}),
         ("x,y,height\n" + rows("{x},{y},0.{i}"), {"columns": ("X", "Y")}),
         ("r,z,p\n" + rows("{x},{y},0.{i}"), {"columns": ("r", "z")}),
+        ("r z T\n" + rows("{x} {y} 0.{i}"), {"columns": ("r", "z")}),
+        ("# span [m] rise [m] load [N]\n" + rows("{x} {y} 0.{i}"), {"columns": (0, 1)}),
+        (rows("{x} {y} 1").replace("1\n", "0\n", 2), {"columns": (0, 1)}),
+        (rows("7 {x} {y}").replace("7 ", "3 ", 2), {"columns": (1, 2)}),
         ("x,y,x\n" + rows("{x},{y},0.{i}"), {"columns": (0, 1)}),
         ("0,1\n" + CSV, {"skip_lines": 1}),
         ("5 2\n" + PLAIN, {"skip_lines": 1}),
@@ -125,6 +133,33 @@ def test_the_option_in_the_message_settles_an_ambiguity(read, text, options):
     with pytest.raises(InputError, match=f"{next(iter(options))}="):
         read(text)
     np.testing.assert_array_equal(read(text, **options), NODES)
+
+
+def test_clouds_in_3d_are_not_taken_for_planes_with_values(read):
+    rng = np.random.default_rng(0)
+    extruded = np.column_stack([np.tile(NODES, (2, 1)), np.repeat([0, 1], 5)])
+    layered = np.column_stack([6 * rng.random((180, 2)), np.arange(180) % 5])
+    for title in ("", "My point cloud", "x1 x2 x3"):
+        for nodes in (extruded, layered, rng.random((40, 3))):
+            text = "".join(f"\n{x!r} {y!r} {z!r}" for x, y, z in nodes.tolist())
+            np.testing.assert_array_equal(read(title + text), nodes)
+
+
+def test_a_third_column_that_follows_from_the_others_is_reported(read):
+    points = np.random.default_rng(0).random((100, 2))
+    text = "".join(f"{x} {y} {np.sin(x + 2 * y)}\n" for x, y in points)
+    with pytest.warns(AccuracyWarning, match=r"columns=\(0, 1\)"):
+        read(text)
+    assert read(text, columns=(0, 1, 2)).shape == (100, 3)
+
+
+def test_the_size_of_a_grid_is_not_a_node(read):
+    text = "3 2\n" + PLAIN + "0.25 0.5\n"
+    with pytest.raises(InputError, match="size of a grid.*skip_lines=1"):
+        read(text)
+    np.testing.assert_array_equal(read(text, skip_lines=1)[:5], NODES)
+    # These are as many numbers as a grid of 2 by 2 nodes with IBLANK has.
+    assert len(read("2 2\n5 1\n0 3\n4 4\n1 7\n6 2\n3 9\n")) == 7
 
 
 def test_decimal_settles_thousands(read):

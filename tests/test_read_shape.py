@@ -9,7 +9,8 @@ import shapely
 
 import jaxsbp as sbp
 from jaxsbp.files import limits
-from jaxsbp.files.rings import check_simple, ordered, parse_points
+from jaxsbp.files.outlines import parse_outlines
+from jaxsbp.files.rings import check_simple, ordered
 from jaxsbp.geometry.outlines import along
 
 X = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
@@ -55,6 +56,13 @@ LAYOUTS = {
     "lednicer": f"WING\n 15. 15.\n\n{rows(UPPER)}\n{rows(LOWER)}",
     "lednicer, one nose": f"WING\n15 14\n{rows(UPPER)}{rows(LOWER[1:])}",
     "lednicer, no counts": f"WING\n{rows(UPPER)}\n{rows(LOWER)}",
+    "notes with numbers": f"WING\n{BODY}\nProperties\nThickness: 12.0 %\n01/02/2003 1.07 -->1.0\n",
+    "notes at once": f"WING\n{BODY}Thickness 12.0\nCamber 2.5\n",
+    "a polar below": f"WING\n{BODY}\nalpha CL\n0.0 0.25\n2.0 0.47\n4.0 0.68\n",
+    "stray numbers": f"WING\n{BODY}\n12.0 2.5\n",
+    "lednicer, notes": f"WING\n15. 15.\n\n{rows(UPPER)}\n{rows(LOWER)}\n20 nov 2005\n",
+    "parted at the nose": f"{rows(UPPER[::-1])}\n{rows(LOWER[1:])}",
+    "zeros for z": selig(UPPER, LOWER, "{:.5f} {:.5f} 0.0"),
     "from the nose": rows([*LOWER, *UPPER[-2::-1]]),
 }
 
@@ -97,6 +105,23 @@ def test_plain_outlines_are_polygons_unless_asked(tmp_path):
     assert isinstance(sbp.read_shape(tmp_path / "a.npy", smooth=False), sbp.Polygon)
 
 
+@pytest.mark.parametrize("between", ["\n", "flap\n", "\n# second element\n"])
+def test_elements_are_placed_together(tmp_path, between):
+    flap = np.round(0.3 * RING @ [[0.7, -0.7], [0.7, 0.7]] + [1.02, -0.05], 5)
+    shape = read(tmp_path, f"WING\n{BODY}{between}{rows(flap)}", "a.txt", position=(1, 2))
+    assert [part.corners for part in shape.parts] == [(0,), (0,)]
+    for part, points in zip(shape.parts, (RING, flap), strict=True):
+        np.testing.assert_allclose(part.points, points + [1, 2], atol=1e-15)
+
+
+def test_an_outline_within_another_is_a_hole(tmp_path):
+    square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    text = "\n".join(map(rows, (3 * square, 2 * square, square, square + [6, 0])))
+    domain = sbp.Domain([-9, -9], [9, 9], read(tmp_path, text))
+    inside = domain.contains([[x, 0] for x in (0, 1.5, 2.5, 4, 6)])
+    assert inside.tolist() == [True, False, True, False, True]
+
+
 def test_placing_is_exact_and_differentiable(tmp_path):
     moved = read(tmp_path, BODY, chord=2, angle=30, position=(1, 1))
     np.testing.assert_allclose(moved.points[[0, 14]], [[1 + 3**0.5, 0], [1, 1]], atol=1e-15)
@@ -112,6 +137,9 @@ def test_placing_is_exact_and_differentiable(tmp_path):
     ("text", "cause"),
     [
         ("WING\n1.0000 ......\n1.0000 (0.0022)\n" + BODY, "Line 2.*'......'"),
+        (BODY + "1.00000\n", "Line 30"),
+        (BODY[:-16] + "one 0.00000\n", "Line 29"),
+        ("1 0.0O100\n" + BODY, "Line 1"),
         ("1.00000 0.0O100\n" + BODY, "Line 1"),
         (f"WING\n15. 16.\n{rows(UPPER)}{rows(LOWER)}", "15 and 16 points, but 15 and 15"),
         (BODY + "999.0 999.0\n" + rows(RING + 2), "several elements"),
@@ -145,7 +173,8 @@ def test_damaged_tables_give_a_simple_ring_or_an_input_error():
             text[start : start + length] = rng.choice(["", "e300", *"\n\t ,;.-09#(é"])
             text.append("\n")
         try:
-            ring, _ = ordered(parse_points("".join(text), None, None, None), dat=True)
+            points, *_ = parse_outlines("".join(text), None, None, None, xyz=False)
+            ring, _ = ordered(points, dat=True)
             check_simple(ring)
         except sbp.InputError:
             continue

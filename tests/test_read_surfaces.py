@@ -92,6 +92,22 @@ def test_the_error_shows_a_fin_that_smoothing_loses(tmp_path):
     assert 0.9 < read(tmp_path, binary(triangles), resolution=16).error < 1.2
 
 
+@pytest.mark.parametrize("flipped", [0, 0.3])
+def test_a_fit_that_loses_volume_is_refused_unless_its_resolution_is_chosen(tmp_path, flipped):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(600, 3))
+    points *= [1, 1, 0.06] / np.linalg.norm(points, axis=1, keepdims=True)
+    triangles, volume = hull_surface(points), ConvexHull(points).volume
+    turned = rng.random(len(triangles)) < flipped
+    triangles[turned] = triangles[turned, ::-1]
+    with pytest.raises(sbp.InputError, match=f"volume of {volume:.6g}.*resolution="):
+        read(tmp_path, binary(triangles))
+    shape = read(tmp_path, binary(triangles), resolution=32)
+    corner = np.array([1, 1, 0.1])
+    inside = sbp.Domain(-corner, corner, shape).contains(corner * rng.uniform(-1, 1, (40_000, 3)))
+    assert shape.volume_error == pytest.approx(0.8 * inside.mean() / volume - 1, abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "cause"),
     [

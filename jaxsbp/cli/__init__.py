@@ -42,10 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(shielded(sys.argv[1:] if argv is None else argv))
         jax.config.update("jax_enable_x64", True)
-        if not options.no_cache:
-            _use_cache()
+        notes = {} if options.no_cache else _use_cache()
         with _plain_warnings():
-            report = options.run(options)
+            report = options.run(options) | notes
         print(json.dumps(report) if options.json else _as_text(report), flush=True)
     except UsageError as error:
         return _fail(str(error), MISUSED)
@@ -99,22 +98,23 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
-def _use_cache() -> None:
-    """Keep compiled kernels between runs, unless the user has set that up or there is no room."""
+def _use_cache() -> dict[str, str]:
+    """Keep compiled kernels between runs, unless the user has set that up. Returns any note."""
     # XLA logs a long and harmless note on processor features for each kernel that it loads.
     if "JAX_LOGGING_LEVEL" not in os.environ:
         jax.config.update("jax_logging_level", "CRITICAL")
     if jax.config.values["jax_compilation_cache_dir"]:
-        return
+        return {}
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsbp"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        # The cache saves time and changes no result.
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(f"{folder} is not writable")
+    except (OSError, RuntimeError) as error:
+        return {"cache": f"Compiled kernels are not kept ({error}). Set XDG_CACHE_HOME."}
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return {}
 
 
 def _as_typed(message: str) -> str:

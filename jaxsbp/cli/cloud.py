@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from jaxsbp.cli.scene import Scene, outline_points
+from jaxsbp.cli.scene import Scene, outline_points, outlines_in
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
 from jaxsbp.files.archive import holds_operators
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.outlines import Outline, Spline
+from jaxsbp.geometry.outlines import Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
 from jaxsbp.planner import operators
 
@@ -85,7 +85,7 @@ def operators_on(scene: Scene, nodes: np.ndarray, options: Namespace) -> Operato
 
 def _graded(scene: Scene, grading: float) -> Callable[[Array], Array]:
     """A spacing that grows in proportion to the distance from the shapes, from 1 to `grading`."""
-    domain, outlines = scene.domain, [b for b in scene.bodies if isinstance(b, Outline)]
+    domain, outlines = scene.domain, list(outlines_in(scene.bodies))
     marks = np.vstack([_crossings(domain), *map(outline_points, outlines)])
     if not len(marks):
         raise InputError("--grading refines towards a shape, and none cuts the box. Leave it out.")

@@ -38,7 +38,10 @@ class Outputs:
         self.notes: dict[str, Any] = {}
         drawn = self.picture or any(file.suffix.lower() == ".gif" for file in self.files)
         if importlib.util.find_spec("matplotlib") is None:
-            advice = "Pictures need matplotlib. Run pip install 'jaxsbp[plot]'."
+            advice = (
+                "Pictures need matplotlib. Run pip install matplotlib, "
+                "or pip install 'jaxsbp[plot]'."
+            )
             if drawn:
                 raise InputError(advice)
             if picture and not options.no_picture:

@@ -1,6 +1,7 @@
 """From the options to a domain, and to the nodes of a file if it holds any."""
 
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import and_, or_
@@ -11,19 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsbp.cli.expression import parse_level_set
+from jaxsbp.cli.meshed import own_domain
 from jaxsbp.cli.options import READING
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
-from jaxsbp.files.domains import domain_of, read_elements
-from jaxsbp.files.meshes import MESH_SUFFIXES
-from jaxsbp.files.paths import named_in_errors
 from jaxsbp.files.shapes import holds_body
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Outline, along
 from jaxsbp.geometry.primitives import Ball, Box
-from jaxsbp.geometry.shape import Shape
+from jaxsbp.geometry.shape import Combination, Shape
 from jaxsbp.geometry.solid import Solid
 
 # By dimension, how far the default box reaches beyond the bodies, over their width.
@@ -52,15 +51,7 @@ def read_scene(options: Namespace) -> Scene:
     if source and holds_body(source, **reading):
         files.insert(0, (source, reading))
     elif source:
-        nodes = read_nodes(source, **reading)
-        if (
-            nodes.shape[1] == 2
-            and source.suffix.lower() in MESH_SUFFIXES
-            and not (options.mesh or options.columns)
-        ):
-            nodes, meshed = _own_domain(source, nodes, options.encoding, notes)
-        elif nodes.shape[1] == 3 and source.suffix.lower() in MESH_SUFFIXES:
-            notes["caution"] = "A 3D mesh gives its nodes only. Give its surface as --shape."
+        nodes, meshed = own_domain(options, read_nodes(source, **reading), notes)
     if options.mesh:
         meshed = read_domain(options.mesh)
     bodies = _bodies(options, files)
@@ -80,8 +71,9 @@ def read_scene(options: Namespace) -> Scene:
         parts.append(meshed.shape)
     if meshed is not None and (np.any(lower < meshed.lower) or np.any(upper > meshed.upper)):
         parts.append(Box(meshed.lower, meshed.upper))
-    if errors := [body.error for body in bodies if isinstance(body, Solid)]:
-        notes["geometric_error"] = max(errors)
+    if solids := [body for body in bodies if isinstance(body, Solid)]:
+        notes["geometric_error"] = max(body.error for body in solids)
+        notes["volume_error"] = max((body.volume_error for body in solids), key=abs)
     return Scene(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
 
 
@@ -92,30 +84,19 @@ def outline_points(outline: Outline) -> np.ndarray:
     return along(spans[:, None], t[None])[0].reshape(-1, 2)
 
 
+def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:
+    for shape in shapes:
+        if isinstance(shape, Outline):
+            yield shape
+        elif isinstance(shape, Combination):
+            yield from outlines_in(shape.parts)
+
+
 def bounds(bodies: list[Shape]) -> np.ndarray:
     """The corners of the box round all bodies."""
-    points = [
-        np.array([b.lower, b.upper]) if isinstance(b, Solid) else outline_points(b)  # type: ignore[arg-type]
-        for b in bodies
-    ]
+    points = [np.array([b.lower, b.upper]) for b in bodies if isinstance(b, Solid)]
+    points += map(outline_points, outlines_in(bodies))
     return np.array([np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)])
-
-
-def _own_domain(
-    source: Path, nodes: np.ndarray, encoding: str | None, notes: dict[str, Any]
-) -> tuple[np.ndarray, Domain | None]:
-    """The mesh's outline if it has faces, and its nodes less those that only build the model."""
-    with named_in_errors(source):
-        mesh = read_elements(source, encoding)
-        faces = [block.nodes.ravel() for block in mesh.blocks if block.corners > 2]
-        if not faces:
-            return nodes, None
-        domain = domain_of(mesh)
-    used = np.unique(np.concatenate(faces))
-    used = used[np.sort(np.unique(nodes[used], axis=0, return_index=True)[1])]
-    if len(used) < len(nodes):
-        notes["unused_or_repeated_nodes"] = len(nodes) - len(used)
-    return nodes[used], domain
 
 
 def _bodies(options: Namespace, files: list[tuple[Path, dict[str, Any]]]) -> list[Shape]:

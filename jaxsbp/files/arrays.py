@@ -29,7 +29,14 @@ def read_array(path: Path, variable: str | None, columns: Columns | None) -> NDA
             mapped = np.lib.format.open_memmap(path, mode="r")
         array = np.array(mapped)
     else:
-        array = _choose(_load_npz(path) if suffix == ".npz" else _load_mat(path), variable)
+        arrays, others = _load_npz(path) if suffix == ".npz" else _load_mat(path)
+        for name in others:
+            if name == variable or (variable is None and _may_be_nodes(name, arrays)):
+                raise InputError(
+                    f"{name!r} may hold the nodes, but is no numeric array. Save them as one, "
+                    "outside any struct, cell or object, or name another with variable=."
+                )
+        array = _choose(arrays, variable)
     names = array.dtype.names
     if names:
         chosen = requested_columns(columns, names, len(names)) if columns else named_columns(names)
@@ -63,8 +70,15 @@ def _loading(kind: str, writer: str) -> Iterator[None]:
         ) from error
 
 
-def _load_npz(path: Path) -> dict[str, NDArray]:
-    arrays = {}
+def _may_be_nodes(name: str, arrays: Mapping[str, NDArray]) -> bool:
+    """Whether a variable's name says so, and that of no numeric array does."""
+    named = names_axes(list(arrays)) or any(other.lower() in _NODE_NAMES for other in arrays)
+    return not named and name.lower() in _NODE_NAMES | {"mesh", "grid", "cloud"}
+
+
+def _load_npz(path: Path) -> tuple[dict[str, NDArray], list[str]]:
+    """The numeric arrays, and the names of the rest."""
+    arrays, others = {}, []
     with _loading("NumPy", "numpy.savez"), zipfile.ZipFile(path) as archive:
         limits.check_size(sum(member.file_size for member in archive.infolist()))
         for name in archive.namelist():
@@ -73,21 +87,25 @@ def _load_npz(path: Path) -> dict[str, NDArray]:
                 if name.endswith(".npy") and not pickled:
                     stream.seek(0)
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(stream)
-    return arrays
+                else:
+                    others.append(name.removesuffix(".npy"))
+    return arrays, others
 
 
-def _load_mat(path: Path) -> dict[str, NDArray]:
+def _load_mat(path: Path) -> tuple[dict[str, NDArray], list[str]]:
     with _loading("MATLAB", "save -v7"), path.open("rb") as stream:
         if scipy.io.matlab.matfile_version(stream)[0] == 2:
             raise InputError("MATLAB 7.3 files are HDF5 and are not read. Save it with save -v7.")
+        listed = scipy.io.whosmat(stream)
         shapes = {
             name: shape
-            for name, shape, kind in scipy.io.whosmat(stream)
+            for name, shape, kind in listed
             if kind in ("double", "single") or "int" in kind
         }
         limits.check_size(8 * sum(map(math.prod, shapes.values())))
         loaded = scipy.io.loadmat(stream, variable_names=list(shapes))
-        return {name: np.asarray(loaded[name]) for name in shapes}
+        others = [name for name, _, kind in listed if name not in shapes and kind != "char"]
+        return {name: np.asarray(loaded[name]) for name in shapes}, others
 
 
 def _choose(arrays: Mapping[str, NDArray], variable: str | None) -> NDArray:

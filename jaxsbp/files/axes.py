@@ -12,6 +12,10 @@ _AXIS = re.compile(rf"{_NOUN}?([xyz]){_NOUN}?(?:[cmkuµ]?m|in|ft|c)?")
 _SYNONYMS = {"points0": "x", "points1": "y", "points2": "z", "easting": "x", "northing": "y"}
 _PERHAPS_Z = re.compile(r"(?:z|height|elev(?:ation)?|depth|alt(?:itude)?)(?![a-z])", re.I)
 _INDEX_NAME = re.compile(r"(?:node|point)?(?:id|idx|index|no|nr|number|tag)?|[in]|unnamed0")
+_QUANTITY = re.compile(
+    r"[^\W\d_]\d?|c[pf]|rho|phi|psi|eta|xi|theta|radi(?:us|al)|axial|angle|lon\w*|lat\w*|east|north"
+    r"|height|depth|time|temp\w*|press\w*|dens\w*|vel\w*|speed|mach|val(?:ue)?|flag|type|weight"
+)
 
 
 def axis_of(name: str) -> str | None:
@@ -28,6 +32,18 @@ def names_axes(names: Sequence[str]) -> bool:
 def names_index(name: str) -> bool:
     """Whether the name is one given to node numbers."""
     return bool(name) and bool(_INDEX_NAME.fullmatch(_letters(name)))
+
+
+def are_quantities(words: Sequence[str]) -> bool:
+    """Whether most of the words are symbols or have units, as in "r z T" or "span[m] lift[N]"."""
+    # "x1 x2 x3" says no more than that these are three columns of one kind.
+    if len({_letters(word).rstrip("0123456789") for word in words}) == 1:
+        return False
+    known = [
+        _QUANTITY.fullmatch(_letters(word.split("_")[0])) or _BRACKETED_UNIT.search(word, 1)
+        for word in words
+    ]
+    return 2 * sum(map(bool, known)) > len(words)
 
 
 def axis_columns(names: Sequence[str]) -> list[int]:

@@ -4,14 +4,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from jaxsbp.errors import InputError
+from jaxsbp.errors import InputError, warn
 from jaxsbp.files.axes import axis_columns, axis_of, names_axes, names_index
 
 Columns = Sequence[int | str]
 
 # Up to three nodes, such as a triangle's corners, have x = 0, 1, 2 by chance.
 _FEWEST_INDEXED = 4
+# Values repeat if at most this share of them are distinct.
+_REPEATED = 0.75
+# A cloud in layers has at least this many, no more than this many spacings apart or closer.
+_FEWEST_LAYERS, _LAYER_RATIO = 4, 3.0
+# From this many nodes on, a column that differs between neighbours in the plane by under this
+# share of its difference between any two nodes is a function of the other two.
+_FEWEST_SMOOTH, _SMOOTH = 30, 0.3
 
 
 def requested_columns(columns: Columns, names: Sequence[str] | None, width: int) -> list[int]:
@@ -45,13 +53,60 @@ def inferred_columns(
             "Nodes need two or three columns of coordinates, and "
             f"{len(kept)} {'was' if len(kept) == 1 else 'were'} found. Write one node a row."
         )
-    if len(kept) == 2 or xyz or (len(kept) == 3 and not names):
+    if len(kept) == 2 or xyz or (len(kept) == 3 and (values[kept[2]] == values[kept[2]][0]).all()):
         return kept[:3]
+    if len(kept) == 3 and not names:
+        _check_three(kept, np.column_stack([values[column] for column in kept]))
+        return kept
     found = [names[column] for column in kept[:10]] if names else f"{len(kept)} columns"
     raise InputError(
         f"It is not clear which of {found} are coordinates. "
         f"Pass columns={tuple(kept[:2])} or columns={tuple(kept[:3])}, for example."
     )
+
+
+def _check_three(columns: list[int], nodes: NDArray[np.float64]) -> None:
+    """Refuse a first or last column of labels, and warn of a last one that holds a field."""
+    if not (np.abs(nodes) < np.finfo(np.float32).max).all():
+        return
+    for end in (2, 0):
+        if _is_label(nodes[:, end], np.delete(nodes, end, axis=1)):
+            others = tuple(column for column in columns if column != columns[end])
+            raise InputError(
+                f"Column {columns[end]} repeats a few whole numbers, which may be flags or a "
+                f"coordinate. Pass columns={others} or columns={tuple(columns)}."
+            )
+    plane, last = nodes[:, :2], nodes[:, 2]
+    if len(nodes) < _FEWEST_SMOOTH or _repeats(plane) or not np.ptp(plane, axis=0).all():
+        return
+    # Mesh generators leave round-off in a z that is constant.
+    if np.ptp(last) <= np.finfo(np.float32).eps * np.ptp(plane, axis=0).max():
+        return
+    neighbour = KDTree(plane).query(plane, 2)[1][:, 1]
+    if np.abs(last - last[neighbour]).mean() < _SMOOTH * np.abs(last - np.median(last)).mean():
+        warn(
+            f"Column {columns[2]} is taken for z, but it is a function of the other two, so the "
+            f"nodes fill no volume. If it holds values, pass columns={tuple(columns[:2])}, and "
+            f"otherwise columns={tuple(columns)}."
+        )
+
+
+def _is_label(own: NDArray[np.float64], plane: NDArray[np.float64]) -> bool:
+    """Whether a column sorts the nodes of one plane into kinds, and does not stack layers."""
+    levels = np.unique(own)
+    if len(levels) < 2 or len(own) <= _FEWEST_INDEXED or not (_is_whole(own) and _repeats(own)):
+        return False
+    if _repeats(plane):
+        return False
+    if len(levels) < _FEWEST_LAYERS:
+        return True
+    spacing = np.sqrt(np.ptp(plane, axis=0).prod() * len(levels) / len(own))
+    layered = spacing / _LAYER_RATIO < np.median(np.diff(levels)) < spacing * _LAYER_RATIO
+    return not (layered or _is_whole(plane))
+
+
+def _repeats(values: NDArray[np.float64]) -> bool:
+    return len(np.unique(values, axis=0)) <= _REPEATED * len(values)
 
 
 def _is_index(column: int, values: Mapping[int, NDArray[np.float64]]) -> bool:

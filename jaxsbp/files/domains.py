@@ -3,20 +3,17 @@
 from collections import defaultdict
 from functools import reduce
 from operator import and_, or_
-from pathlib import Path
 
 import numpy as np
 import shapely
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.elements import Mesh, not_flat
-from jaxsbp.files.gmsh_elements import gmsh_mesh
-from jaxsbp.files.gmsh_sections import open_gmsh
-from jaxsbp.files.meshes import MESH_SUFFIXES, read_mesh
+from jaxsbp.files.elements import Mesh, edges_of
+from jaxsbp.files.formats import read_mesh
 from jaxsbp.files.nodes import check_options, is_flat
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.rings import LARGEST
+from jaxsbp.files.slits import check_slits
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon
@@ -34,38 +31,40 @@ EdgeNames = dict[frozenset[Point], set[str]]
 def read_domain(path: PathLike, *, encoding: str | None = None) -> Domain:
     """The region that a 2D mesh covers, holes included, in the smallest box that holds it.
 
-    Named groups of lines become boundary names, for `ops.boundary.on`.
+    A mesh in several parts is read whole. Named groups of lines and sets of nodes become
+    boundary names, for `ops.boundary.on`.
 
     Raises:
-        InputError: The file is missing, damaged or too large, or is not a mesh in 2D.
+        InputError: The file is missing, damaged or too large, is not a mesh in 2D, or has a
+            wall of no thickness.
     """
     check_options(None, None, encoding, None, None)
     with named_in_errors(path) as file:
-        return domain_of(read_elements(file, encoding))
-
-
-def read_elements(path: Path, encoding: str | None) -> Mesh:
-    limits.check_file(path)
-    if gmsh := open_gmsh(path.read_bytes(), encoding):
-        return gmsh_mesh(gmsh)
-    if path.suffix.lower() not in MESH_SUFFIXES:
-        raise InputError("This is not a mesh. Read an outline with read_shape.")
-    return read_mesh(path)
+        if (mesh := read_mesh(file, encoding)) is None:
+            raise InputError("This is not a mesh. Read an outline with read_shape.")
+        return domain_of(mesh)
 
 
 def domain_of(mesh: Mesh) -> Domain:
-    if not (np.abs(mesh.points) < LARGEST).all():
-        raise InputError("The mesh has coordinates that are not finite. Save it again.")
-    if mesh.points.shape[1] == 3 and not is_flat(mesh.points):
-        raise not_flat()
+    if mesh.solids or (mesh.points.shape[1] == 3 and not is_flat(mesh.points)):
+        raise InputError(
+            "The mesh is not in a plane of constant z. Give a 2D mesh, or export the closed "
+            "surface of a 3D one as STL and read that as a shape."
+        )
+    if mesh.unread:
+        raise InputError(mesh.unread)
     points, number = np.unique(mesh.points[:, :2] + 0.0, axis=0, return_inverse=True)
     chains = [(block, number[block.chains()]) for block in mesh.blocks]
     faces = [chain for block, chain in chains if block.corners > 2]
+    region, outline = _region(points, faces, [chain for _, chain in chains], mesh.parts)
+    check_slits(mesh, number)
+    named = [(edges_of([chain]), block.names) for block, chain in chains if block.corners == 2]
+    for name, members in mesh.node_sets:
+        named.append((outline[np.isin(outline, number[members]).all(axis=1)], (name,)))
     names: EdgeNames = defaultdict(set)
-    for block, chain in chains:
-        for edge in points[_edges([chain])].tolist() if block.corners == 2 else ():
-            names[frozenset(map(tuple, edge))].update(block.names)
-    region = _region(points, faces, [chain for _, chain in chains])
+    for edges, own in named:
+        for edge in points[edges].tolist():
+            names[frozenset(map(tuple, edge))].update(own)
     box = np.reshape(region.bounds, (2, 2))
     pieces: list[Shape] = []
     for piece in shapely.get_parts(region):
@@ -79,45 +78,48 @@ def domain_of(mesh: Mesh) -> Domain:
     return Domain(box[0], box[1], reduce(or_, pieces) if pieces else None)
 
 
-def _edges(chains: list[np.ndarray]) -> np.ndarray:
-    pairs = [np.stack([chain[:, :-1], chain[:, 1:]], axis=2).reshape(-1, 2) for chain in chains]
-    edges = np.sort(np.concatenate([np.zeros((0, 2), int), *pairs]), axis=1)
-    return edges[edges[:, 0] != edges[:, 1]]
-
-
 def _region(
-    points: np.ndarray, faces: list[np.ndarray], chains: list[np.ndarray]
-) -> shapely.Geometry:
-    """What the faces cover or, if the mesh has only lines, what those enclose."""
+    points: np.ndarray, faces: list[np.ndarray], chains: list[np.ndarray], parts: tuple[str, ...]
+) -> tuple[shapely.Geometry, np.ndarray]:
+    """What the faces cover or, if the mesh has only lines, what those enclose, and its edges."""
     # Version 2 of Gmsh's format lists an element once for each of its groups.
     widths = {chain.shape[1] for chain in faces}
     faces = [np.vstack([chain for chain in faces if chain.shape[1] == width]) for width in widths]
     faces = [f[np.unique(np.sort(f[:, 1:]), axis=0, return_index=True)[1]] for f in faces]
-    edges = _edges(faces or chains)
+    edges = edges_of(faces or chains)
     _, first, uses = np.unique(edges @ [len(points), 1], return_index=True, return_counts=True)
     edges = edges[first[uses == 1] if faces else first]
     limits.check_outline_count(len(edges))
-    region = shapely.build_area(shapely.union_all(shapely.linestrings(points[edges])))
-    # A hanging node leaves a slit with no area.
     zero = STRAIGHT * np.ptp(points, axis=0).max()
-    pieces = [
-        shapely.Polygon(p.exterior, [r for r in p.interiors if _is_wider(r, zero)])
-        for p in shapely.get_parts(region)
-        if _is_wider(p.exterior, zero)
-    ]
-    if not pieces:
+    region = shapely.build_area(shapely.union_all(shapely.linestrings(points[edges])))
+    if (region := _without_slivers(region, zero)).is_empty:
         raise InputError(
-            "The mesh has no faces, and no lines that enclose an area. In Gmsh, put the surface in "
-            "a physical group and mesh it in 2D."
+            "The mesh has no faces, and no lines that enclose an area. Gmsh saves no $Elements "
+            "of a surface unless it is meshed in 2D and, if there are physical groups, lies in one."
         )
-    region = shapely.MultiPolygon(pieces)
-    area = sum(shapely.area(shapely.polygons(points[chain])).sum() for chain in faces)
+    elements = [element for chain in faces for element in shapely.polygons(points[chain])]
+    area = shapely.area(elements).sum()
+    if faces and abs(area - region.area) > AREA_MISMATCH * area:
+        # Edges alone do not show a hole between parts whose nodes do not match.
+        region = _without_slivers(shapely.union_all(shapely.make_valid(elements)), zero)
     if faces and not abs(area - region.area) <= AREA_MISMATCH * area:
+        among = f" Check where its parts {list(parts[:10])} lie." if parts else ""
         raise InputError(
             f"The elements cover an area of {area:.9g} and their outline {region.area:.9g}, so "
-            "some of them overlap. Mesh the model again."
+            f"some of them overlap.{among or ' Mesh the model again.'}"
         )
-    return region
+    return region, edges
+
+
+def _without_slivers(region: shapely.Geometry, zero: float) -> shapely.MultiPolygon:
+    """A hanging node leaves a slit with no area."""
+    return shapely.MultiPolygon(
+        [
+            shapely.Polygon(p.exterior, [r for r in p.interiors if _is_wider(r, zero)])
+            for p in shapely.get_parts(region)
+            if isinstance(p, shapely.Polygon) and _is_wider(p.exterior, zero)
+        ]
+    )
 
 
 def _is_wider(ring: shapely.LinearRing, width: float) -> bool:

@@ -1,11 +1,19 @@
 """A mesh as the chains of nodes along its elements' edges."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError
+from jaxsbp.files import limits
+from jaxsbp.files.rings import LARGEST
+
+# Parts share a node if their copies lie within these shares of the mesh's width, which allows for
+# single precision, and of the distance to the next node, which keeps wall layers apart.
+SAME_NODE, SAME_NODE_LOCALLY = 1e-6, 1e-2
 
 
 class Block(NamedTuple):
@@ -27,12 +35,100 @@ class Block(NamedTuple):
 
 
 class Mesh(NamedTuple):
+    """Elements and sets refer to rows of `points`.
+
+    Attributes:
+        blocks: The lines and faces.
+        solids: The corners of tetrahedra, pyramids, wedges and hexahedra, in VTK's order.
+        node_sets: Named sets of nodes.
+        parts: The names of the parts, if several were joined.
+        unread: The cause and the remedy, if the file has elements that are missing here.
+    """
+
     points: Float[np.ndarray, "nodes dim"]
     blocks: list[Block]
+    solids: Sequence[Int[np.ndarray, "elements corners"]] = ()
+    node_sets: Sequence[tuple[str, Int[np.ndarray, " members"]]] = ()
+    parts: tuple[str, ...] = ()
+    unread: str = ""
+
+    @property
+    def faces(self) -> list[Block]:
+        return [block for block in self.blocks if block.corners > 2]
+
+    def renumbered(self, points: np.ndarray, number: Int[np.ndarray, " nodes"]) -> "Mesh":
+        """The mesh on other points, where node k is `number[k]`."""
+        return self._replace(
+            points=points,
+            blocks=[block._replace(nodes=number[block.nodes]) for block in self.blocks],
+            solids=[number[solid] for solid in self.solids],
+            node_sets=[(name, number[own]) for name, own in self.node_sets],
+        )
 
 
-def not_flat() -> InputError:
-    return InputError(
-        "The mesh is not in a plane of constant z. Give a 2D mesh, or export the closed surface of "
-        "a 3D one as STL and read that as a shape."
+def checked_mesh(mesh: Mesh) -> Mesh:
+    """The mesh less its empty blocks, if its nodes are finite and its elements refer to them."""
+    limits.check_node_count(len(mesh.points))
+    for row in np.flatnonzero(~(np.abs(mesh.points) < LARGEST).all(axis=1))[:1]:
+        raise InputError(
+            f"Node {row} is {mesh.points[row].tolist()}, which is not finite. Correct it."
+        )
+    blocks = [block for block in mesh.blocks if block.nodes.size]
+    solids = [solid for solid in mesh.solids if solid.size]
+    for nodes in (*(b.nodes for b in blocks), *solids, *(own for _, own in mesh.node_sets)):
+        if ((nodes < 0) | (nodes >= len(mesh.points))).any():
+            raise InputError("An element refers to a node that is missing. Export the mesh again.")
+    return mesh._replace(blocks=blocks, solids=solids)
+
+
+def joined(parts: Mapping[str, Mesh]) -> Mesh:
+    """The parts as one mesh, in which the nodes that several of them have appear once."""
+    meshes = [checked_mesh(part) for part in parts.values()]
+    if len(meshes) == 1:
+        return meshes[0]
+    limits.check_node_count(sum(len(mesh.points) for mesh in meshes))
+    dim, sizes = max(m.points.shape[1] for m in meshes), [len(m.points) for m in meshes]
+    clouds = [np.pad(m.points, [(0, 0), (0, dim - m.points.shape[1])]) for m in meshes]
+    points, owner = np.vstack(clouds), np.repeat(np.arange(len(meshes)), sizes)
+    spacing = np.concatenate([_spacing(cloud) for cloud in clouds])
+    reach = np.minimum(SAME_NODE * np.ptp(points, axis=0).max(), SAME_NODE_LOCALLY * spacing)
+    twins = KDTree(points).query_ball_point(points, reach)
+    first = np.array([min(twin) for twin in twins])
+    # Nodes that are doubled within one part stay so, since they may lie on a slit.
+    first = np.where(owner[first] < owner, first, np.arange(len(points)))
+    kept, number = np.unique(first[first], return_inverse=True)
+    numbers = np.split(number, np.cumsum(sizes)[:-1])
+    meshes = [mesh.renumbered(points, own) for mesh, own in zip(meshes, numbers, strict=True)]
+    return Mesh(
+        points[kept],
+        [block for mesh in meshes for block in mesh.blocks],
+        [solid for mesh in meshes for solid in mesh.solids],
+        [members for mesh in meshes for members in mesh.node_sets],
+        tuple(parts),
+        next((mesh.unread for mesh in meshes if mesh.unread), ""),
     )
+
+
+def structured(grid: Float[np.ndarray, "*index dim"]) -> Mesh:
+    """The quadrilaterals or hexahedra between the nodes of a structured grid."""
+    points = grid.reshape(-1, grid.shape[-1])
+    index = np.arange(len(points)).reshape(grid.shape[:-1]).squeeze()
+    if index.ndim < 2:
+        return Mesh(points, [])
+    corners = [index[..., :-1, :-1], index[..., :-1, 1:], index[..., 1:, 1:], index[..., 1:, :-1]]
+    quads = np.stack(corners, axis=-1)
+    if index.ndim == 2:
+        return Mesh(points, [Block(4, 1, quads.reshape(-1, 4), ())])
+    return Mesh(points, [], [np.concatenate([quads[:-1], quads[1:]], axis=-1).reshape(-1, 8)])
+
+
+def edges_of(chains: list[np.ndarray]) -> Int[np.ndarray, "edges 2"]:
+    """The pairs of nodes that follow each other in the chains, each with the lower one first."""
+    pairs = [np.stack([chain[:, :-1], chain[:, 1:]], axis=2).reshape(-1, 2) for chain in chains]
+    edges = np.sort(np.concatenate([np.zeros((0, 2), int), *pairs]), axis=1)
+    return edges[edges[:, 0] != edges[:, 1]]
+
+
+def _spacing(points: np.ndarray) -> Float[np.ndarray, " nodes"]:
+    """The distance from each point to the next one that is elsewhere."""
+    return KDTree(np.unique(points, axis=0)).query(points, 2)[0][:, 1]

@@ -1,4 +1,4 @@
-"""The lines and faces of a Gmsh file of version 2 or 4.1, with the names of their groups."""
+"""The elements of a Gmsh file of version 2 or 4.1, with the names of the groups of lines."""
 
 import re
 from collections import defaultdict
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.elements import Block, Mesh, not_flat
+from jaxsbp.files.elements import Block, Mesh
 from jaxsbp.files.gmsh_nodes import gmsh_nodes
 from jaxsbp.files.gmsh_sections import GmshFile, Section, damaged
 
@@ -19,7 +19,12 @@ _TYPES = (
     | {24: (3, 5, 15), 25: (3, 5, 21), 3: (4, 1, 4), 16: (4, 2, 8), 10: (4, 2, 9), 39: (4, 3, 12)}
     | {36: (4, 3, 16), 40: (4, 4, 16), 37: (4, 4, 25), 41: (4, 5, 20), 38: (4, 5, 36)}
 )
-_VOLUME_TYPES = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31}
+# The corners and the nodes of solids.
+_SOLIDS = (
+    {4: (4, 4), 11: (4, 10), 29: (4, 20), 30: (4, 35), 31: (4, 56), 7: (5, 5), 19: (5, 13)}
+    | {14: (5, 14), 6: (6, 6), 18: (6, 15), 13: (6, 18), 90: (6, 40), 91: (6, 75), 5: (8, 8)}
+    | {17: (8, 20), 12: (8, 27), 92: (8, 64), 93: (8, 125)}
+)
 _CURVE_NAME = re.compile(r'^\s*1\s+([0-9]{1,18})\s+"(.*)"', re.M)
 
 # An element type, the physical groups, and the tags of the nodes.
@@ -30,30 +35,33 @@ def gmsh_mesh(file: GmshFile) -> Mesh:
     """A curve group that has no name goes by its number."""
     tags, points = gmsh_nodes(file)
     if (section := file.section("Elements")) is None:
-        raise InputError("The Gmsh file has no $Elements section. Mesh the model, then save it.")
+        return Mesh(points, [])
     names = dict(_CURVE_NAME.findall(decode(file.body("PhysicalNames") or b"")))
     if file.version == "4.1":
         groups = _version_4(section, _curve_groups(file))
     else:
         groups = _version_2(section, binary=file.binary_types is not None)
-    blocks = []
+    blocks, solids = [], []
     for kind, physical, nodes in groups:
         index = np.searchsorted(tags, nodes).clip(max=len(tags) - 1)
         if (tags[index] != nodes).any():
             raise damaged("Elements", "refers to a node that the file does not hold")
+        if kind in _SOLIDS:
+            solids.append(index[:, : _SOLIDS[kind][0]])
+            continue
         corners, order, _ = _TYPES[kind]
         named = tuple(names.get(str(abs(tag))) or str(abs(tag)) for tag in physical if tag)
         if corners > 1:
             blocks.append(Block(corners, order, index, named))
     section.finish()
-    return Mesh(points, blocks)
+    return Mesh(points, blocks, solids)
 
 
 def _node_count(kind: int) -> int:
-    if kind in _VOLUME_TYPES:
-        raise not_flat()
+    if kind in _SOLIDS:
+        return _SOLIDS[kind][1]
     if kind not in _TYPES:
-        raise InputError(f"Gmsh's element type {kind} is not read. Mesh in 2D, to order 5 or less.")
+        raise InputError(f"Gmsh's element type {kind} is not read. Mesh to a lower order.")
     return _TYPES[kind][2]
 
 
@@ -87,20 +95,29 @@ def _version_4(section: Section, curves: dict[int, list[int]]) -> Iterator[Group
 
 
 def _curve_groups(file: GmshFile) -> dict[int, list[int]]:
-    """The physical groups of each curve."""
-    if (section := file.section("Entities")) is None:
-        return {}
-
-    def counted() -> list[int]:
-        return section.records(section.integers("size", 1)[0], ("int", 1))[0].ravel().tolist()
-
-    points, curves, _, _ = section.integers("size", 4)
-    for _ in range(points):
-        section.records(1, ("int", 1), ("double", 3))
-        counted()
-    groups = {}
-    for _ in range(curves):
-        tag, _ = section.records(1, ("int", 1), ("double", 6))
-        groups[tag.item()] = counted()
-        counted()
+    """The physical groups of each curve, and of each piece that partitions cut from one."""
+    groups: dict[int, list[int]] = {}
+    for name in ("Entities", "PartitionedEntities"):
+        if (section := file.section(name)) is None:
+            continue
+        if partitioned := name == "PartitionedEntities":
+            _, ghosts = section.integers("size", 2)
+            section.records(ghosts, ("int", 2))
+        points, curves, _, _ = section.integers("size", 4)
+        for dim, count in enumerate((points, curves)):
+            for _ in range(count):
+                (tag,), parent_dim = section.integers("int", 1), dim
+                if partitioned:
+                    parent_dim, _ = section.integers("int", 2)
+                    _counted(section)
+                section.records(1, ("double", 6 if dim else 3))
+                physical = _counted(section)
+                if dim:
+                    # A curve between partitions may carry the groups of the surface that it cuts.
+                    groups[tag] = physical if parent_dim == 1 else []
+                    _counted(section)
     return groups
+
+
+def _counted(section: Section) -> list[int]:
+    return section.records(section.integers("size", 1)[0], ("int", 1))[0].ravel().tolist()

@@ -100,13 +100,21 @@ class GmshFile:
 
     def body(self, name: str) -> bytes | None:
         """The bytes between $name and $Endname, or None if there is no such section."""
-        opening = re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), self.data)
-        if not opening:
+        pattern = re.compile(rb"\$%b[ \t]*\r?\n" % name.encode())
+        if not (opening := pattern.search(self.data)):
             return None
         end = self.data.find(b"$End" + name.encode(), opening.end())
         if end < 0:
             raise damaged(name, "has no end, so the file is cut short")
-        return self.data[opening.end() : end]
+        body = self.data[opening.end() : end]
+        # Files of results may repeat their mesh for each time step.
+        for other in pattern.finditer(self.data, end):
+            if not self.data.startswith(body + b"$End", other.end()):
+                raise InputError(
+                    f"The Gmsh file is in parts, with several ${name} sections. Open it in Gmsh, "
+                    "and save it again."
+                )
+        return body
 
     def section(self, name: str) -> Section | None:
         """A cursor over a section of numbers, such as Nodes, Entities or Elements."""

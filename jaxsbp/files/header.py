@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import fields
-from jaxsbp.files.axes import axis_of, names_axes
+from jaxsbp.files.axes import are_quantities, axis_of, names_axes
 from jaxsbp.files.table import Table
 
 # As in "columns: x y" and Tecplot's 'VARIABLES = "X", "Y"'.
@@ -31,8 +31,8 @@ def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
             if names_axes(names) or (sought and sought <= set(map(str.casefold, names)))
         ]
         for names in readings:
-            if len(names) == width:
-                return names
+            if width <= len(names) <= max(width, table.cell_count) and _fits(names, width):
+                return names[:width]
             if len(names) == width - 1 and _starts_with_row_names(table):
                 return ["", *names]
         if readings and comment is None and not _is_sentence(readings[0], line, width):
@@ -40,11 +40,21 @@ def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
                 f"The header on line {number} has {len(readings[0])} names but the rows have "
                 f"{width} fields. Correct it, or pass skip_lines={number} and columns=."
             )
-        names = fields.split(line, table.separator)
-        # Between spaces, unknown names cannot be told from the words of a title.
-        if comment is None and table.separator != " " and len(names) == width:
-            other_names = other_names or names
+        if comment is None and table.separator != " ":
+            names = fields.split(line, table.separator)
+            if width <= len(names) <= max(width, table.cell_count):
+                other_names = other_names or names[:width]
+        else:
+            # Here only their look tells names from the words of a title.
+            names = _readings(line, comment, table.separator)[0]
+            if len(names) == width and are_quantities(names):
+                other_names = other_names or names
     return other_names
+
+
+def _fits(names: list[str], width: int) -> bool:
+    """Whether neither x nor y is among the names of empty columns."""
+    return not {"x", "y"} & set(map(axis_of, names[width:]))
 
 
 def _readings(line: str, comment: str | None, separator: str) -> list[list[str]]:

@@ -1,4 +1,4 @@
-"""Other mesh formats, through meshio."""
+"""Other mesh formats, through meshio, with checks for what it passes over."""
 
 import importlib.util
 import io
@@ -6,12 +6,14 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.elements import Block, Mesh, joined
+from jaxsbp.files.fluent import with_fluent_cells
 
 # Listed here so that a mesh is never taken for text columns when meshio is absent.
 MESH_SUFFIXES = frozenset(
@@ -24,79 +26,133 @@ MESH_SUFFIXES = frozenset(
 _START_SECONDS = 20.0
 _SECONDS_PER_MEGABYTE = 2.0
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4}
+_SOLID_CORNERS = {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 # The order of meshio's elements that have more nodes than corners.
 _ORDERS = {"line3": 2, "triangle6": 2, "triangle7": 2, "quad8": 2, "quad9": 2}
 _ORDERS |= {"line4": 3, "triangle10": 3, "quad16": 3}
+_REMEDY = "Export the mesh again, or save it in Gmsh's format."
 
-# Groups are named sets of cells, or the whole numbers with which some formats mark them.
-_READER = """
-import io, json, sys
-output, sys.stdout = sys.stdout.buffer, sys.stderr
-import meshio, numpy
-mesh = meshio.read(sys.argv[1], sys.argv[2] or None)
-found = []
-for k, block in enumerate(mesh.cells):
-    if block.dim in (1, 2):
-        found.append((block.type, [], block.data))
-    if block.dim == 1:
-        for name, rows in mesh.cell_sets.items():
-            if k < len(rows) and rows[k] is not None:
-                found.append((block.type, [name], block.data[numpy.asarray(rows[k], int)]))
-        for key, marks in mesh.cell_data.items():
-            if key.endswith((":tag", ":ref", ":physical", ":index")):
-                for mark in set(marks[k].tolist()) - {0}:
-                    found.append((block.type, [str(mark)], block.data[marks[k] == mark]))
-buffer, kinds = io.BytesIO(), json.dumps([entry[:2] for entry in found])
-cells = (numpy.asarray(entry[2], int) for entry in found)
-numpy.savez(buffer, *cells, kinds=kinds, points=numpy.asarray(mesh.points, float))
-output.write(buffer.getvalue())
-"""
+_NASTRAN = (".bdf", ".fem", ".nas")
+# By suffix, the line that opens a list of nodes. Of several lists, meshio keeps only one.
+_NODE_LISTS = {
+    ".mdpa": rb"Begin Nodes",
+    ".mesh": rb"Vertices",
+    ".post": rb"\$COOR",
+    ".vol": rb"points",
+    ".off": rb"OFF",
+}
+# Nastran's cards that bring in or move nodes, and its faces and solids that meshio skips.
+_NASTRAN_NODES = re.compile(
+    rb"^((?:INCLUDE\b|BEGIN +(?:BULK +)?(?:SUPER|MODULE)|GRDSET(?: {10,17}| *, *, *)[1-9]).*)",
+    re.I | re.M,
+)
+_NASTRAN_ELEMENTS = re.compile(
+    rb"^(CQUAD(?![489R])\w*|CTRAX3|CTRIAX\b|CPLST[NS]\w*|C(?:QUAD|TRIA|TETRA|HEXA|PENTA)\w*\*)",
+    re.M,
+)
+_PIECE = re.compile(rb"<Piece\b.*?</Piece>", re.S)
 
 
-def read_mesh_points(path: Path, file_format: str = "") -> np.ndarray:
-    """The points of a mesh, in meshio's `file_format` or else the one that the suffix implies."""
-    return _arrays(path, file_format)["points"]
+def meshio_mesh(path: Path, data: bytes, *, elements: bool) -> Mesh:
+    """The mesh in a file with these contents. Without `elements`, only its points."""
+    suffix = path.suffix.lower()
+    if suffix in _NODE_LISTS:
+        lists = re.findall(rb"(?m)^[ \t]*%b\b" % _NODE_LISTS[suffix], data)
+        if len(lists) > 1:
+            raise _in_parts(f"{len(lists)} parts that each start with {lists[0].strip().decode()}")
+    if suffix in _NASTRAN:
+        for card in _NASTRAN_NODES.findall(data, max(data.find(b"BEGIN BULK"), 0)):
+            raise _in_parts(f"a part under {card.decode(errors='replace').strip()[:60]!r}")
+    if elements and suffix == ".vtu" and len(pieces := list(_PIECE.finditer(data))) > 1:
+        return _pieces(data, pieces)
+    mesh = _read(path, elements)
+    if elements and suffix in _NASTRAN and (card := _NASTRAN_ELEMENTS.search(data)):
+        return mesh._replace(unread=_not_read(card[0].decode()))
+    return with_fluent_cells(mesh, data) if elements and suffix == ".msh" else mesh
 
 
-def read_mesh(path: Path) -> Mesh:
-    """The points, lines and faces of a mesh."""
-    arrays, blocks = _arrays(path, ""), []
-    for k, (kind, names) in enumerate(json.loads(str(arrays["kinds"]))):
-        nodes, family = arrays[f"arr_{k}"], re.sub("[0-9]", "", kind)
-        if family != "polygon" and kind not in _CORNERS | _ORDERS:
-            raise InputError(f"Elements of type {kind} are not read. Save it in Gmsh's format.")
-        if not nodes.size:
-            continue
-        if not 0 <= nodes.min() <= nodes.max() < len(arrays["points"]):
-            raise InputError("An element refers to a node that is missing. Export the mesh again.")
-        corners = _CORNERS.get(family) or nodes.shape[1]
-        blocks.append(Block(corners, _ORDERS.get(kind, 1), nodes, tuple(names)))
-    return Mesh(arrays["points"], blocks)
+def _pieces(data: bytes, pieces: list[re.Match[bytes]]) -> Mesh:
+    """meshio keeps the cells of the last piece only, so it is given one piece at a time."""
+    head, tail, meshes = data[: pieces[0].start()], data[pieces[-1].end() :], {}
+    if re.search(rb"<AppendedData[^>]*raw", tail):
+        raise _in_parts(f"{len(pieces)} pieces of raw appended data")
+    with tempfile.TemporaryDirectory() as folder:
+        for k, piece in enumerate(pieces, 1):
+            if not re.match(rb"[^>]*NumberOfPoints=.0\D", piece[0]):
+                (file := Path(folder, f"piece {k}.vtu")).write_bytes(head + piece[0] + tail)
+                meshes[file.stem] = _read(file, True)
+    return joined(meshes)
 
 
-def _arrays(path: Path, file_format: str) -> dict[str, np.ndarray]:
+def _read(path: Path, elements: bool) -> Mesh:
+    arrays, report = _run(path, elements)
+    facts = json.loads(str(arrays["facts"]))
+    if facts["systems"]:
+        raise InputError(
+            f"Some nodes are given in Nastran's coordinate system {facts['systems'][0]}. "
+            "Export them in the basic system."
+        )
+    if len(facts.get("zones", ())) > 1:
+        raise _in_parts(f"the zones {facts['zones'][:10]}")
+    skipped = re.search(r"cannot handle \(type (\d+)|Unsupported H5M element type", report)
+    unread = _not_read(skipped[1] or "unknown") if skipped else ""
+    blocks, solids, node_sets = [], [], []
+    for k, (kind, dim, names) in enumerate(facts["kinds"]):
+        nodes, family = arrays[f"arr_{k}"], re.sub("[0-9]|vtk_lagrange_", "", kind.lower())
+        if dim == 0:
+            node_sets.append((names[0], nodes.ravel()))
+        elif family in _SOLID_CORNERS:
+            solids.append(nodes[..., : _SOLID_CORNERS[family]])
+        elif family != "polygon" and kind not in _CORNERS | _ORDERS:
+            unread = _not_read(kind)
+        elif nodes.size:
+            corners = _CORNERS.get(family) or nodes.shape[1]
+            blocks.append(Block(corners, _ORDERS.get(kind, 1), nodes, tuple(names)))
+    return Mesh(arrays["points"], blocks, solids, node_sets, unread=unread)
+
+
+def _run(path: Path, elements: bool) -> tuple[dict[str, np.ndarray], str]:
+    """The arrays, and what meshio printed."""
     if importlib.util.find_spec("meshio") is None:
         raise InputError(
-            "This mesh format needs meshio, which is not installed. "
-            "Run pip install 'jaxsbp[mesh]', or save the mesh in Gmsh's format."
+            "This mesh format needs meshio, which is not installed. Run pip install meshio, or "
+            "pip install 'jaxsbp[mesh]', or save the mesh in Gmsh's format."
         )
-    remedy = "Export the mesh again, or save it in Gmsh's format."
     seconds = _START_SECONDS + _SECONDS_PER_MEGABYTE * path.stat().st_size / 1e6
     # On a damaged file meshio may print, exit or loop for ever, so it gets its own process.
-    command = [sys.executable, "-P", "-c", _READER, str(path), file_format]
+    script = Path(__file__).with_name("meshio_script.py")
+    command = [sys.executable, "-P", str(script), str(path), "elements" * elements]
     try:
         run = subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, timeout=seconds
         )
     except subprocess.TimeoutExpired:
         raise InputError(
-            f"meshio did not finish in {seconds:.0f} s, so the file may be cut short. {remedy}"
+            f"meshio did not finish in {seconds:.0f} s, so the file may be cut short. {_REMEDY}"
         ) from None
+    report = run.stderr.decode(errors="replace").strip()
     if run.returncode:
-        report = run.stderr.decode(errors="replace").strip()
         cause = report.splitlines()[-1] if "Traceback" in report else " ".join(report.split())
-        raise InputError(f"meshio cannot read the mesh ({cause[:200]!r}). {remedy}")
+        if missing := re.match(
+            r"ModuleNotFoundError: (?:No module named '|import of )(\w+)", cause
+        ):
+            raise InputError(
+                f"This mesh format needs {missing[1]}, which is not installed. "
+                f"Run pip install {missing[1]}, or save the mesh in Gmsh's format."
+            )
+        raise InputError(f"meshio cannot read the mesh ({cause[:200]!r}). {_REMEDY}")
     arrays = dict(np.load(io.BytesIO(run.stdout)))
     if arrays["points"].shape[1:] not in ((2,), (3,)):
-        raise InputError(f"meshio found no points in two or three dimensions. {remedy}")
-    return arrays
+        raise InputError(f"meshio found no points in two or three dimensions. {_REMEDY}")
+    return arrays, " ".join(report.split())
+
+
+def _in_parts(parts: str) -> InputError:
+    return InputError(
+        f"The mesh has {parts}, and this format is read only in one. "
+        "Merge the parts, or save the mesh in Gmsh's format."
+    )
+
+
+def _not_read(kind: str) -> str:
+    return f"Elements of type {kind} are not read. Save the mesh in Gmsh's format."

@@ -1,6 +1,5 @@
 """Read a cloud of nodes from any supported file."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,22 +9,17 @@ from numpy.typing import NDArray
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.arrays import ARRAY_SUFFIXES, read_array
-from jaxsbp.files.columns import Columns, requested_columns
+from jaxsbp.files.columns import Columns
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.gmsh_nodes import gmsh_nodes
-from jaxsbp.files.gmsh_sections import open_gmsh
-from jaxsbp.files.meshes import MESH_SUFFIXES, read_mesh_points
+from jaxsbp.files.formats import read_mesh
 from jaxsbp.files.paths import PathLike, named_in_errors
+from jaxsbp.files.tecplot import without_zone_headers
 from jaxsbp.files.text import parse_text
 
 # Mesh generators leave round-off in z; no real body is this thin relative to its width.
 FLAT_TOLERANCE = 1e-12
-
-# A Tecplot zone with elements or in blocks is not one node a row.
-_TECPLOT_MESH = re.compile(
-    r"^ *ZONE\b(?s:.{0,500}?)\b(?:(?:E|ELEMENTS) *= *[0-9]|(?:F|DATAPACKING) *= *BLOCK)",
-    re.I | re.M,
-)
+# In these formats, anything after three coordinates is an attribute.
+XYZ_SUFFIXES = (".xyz", ".pts")
 
 
 def read_nodes(
@@ -84,22 +78,20 @@ def read_points(
     if suffix in ARRAY_SUFFIXES:
         refuse_unused("text", decimal=decimal, encoding=encoding, skip_lines=skip_lines)
         return read_array(path, variable, columns)
-    data = path.read_bytes()
-    if gmsh := open_gmsh(data, encoding):
-        _, points = gmsh_nodes(gmsh)
-    elif suffix in MESH_SUFFIXES:
-        points = read_mesh_points(path)
-    elif _TECPLOT_MESH.search(text := decode(data, encoding), 0, limits.MAX_LINE_LENGTH):
-        points = read_mesh_points(path, "tecplot")
-    else:
-        xyz = suffix in (".xyz", ".pts")
-        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines, xyz=xyz)
-    refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
-    names = list("xyz"[: points.shape[1]])
-    return points[:, requested_columns(columns, names, len(names))] if columns else points
+    if mesh := read_mesh(path, encoding, columns, elements=False, skip_lines=skip_lines):
+        refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
+        return mesh.points
+    text, xyz = table_text(path, encoding), suffix in XYZ_SUFFIXES
+    return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines, xyz=xyz)
+
+
+def table_text(path: Path, encoding: str | None) -> str:
+    return without_zone_headers(decode(path.read_bytes(), encoding))
 
 
 def is_flat(nodes: NDArray[np.float64]) -> bool:
+    if not len(nodes) or not np.isfinite(nodes).all():
+        return False
     # Halving keeps the extent finite for any finite coordinates.
     extent = np.ptp(nodes / 2, axis=0)
     return len(extent) == 3 and bool(extent[2] <= FLAT_TOLERANCE * extent[:2].max())

@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from jaxsbp.errors import InputError
+from jaxsbp.files import limits
 
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _GROUP_SPACES = "\xa0\u2009\u202f'\u2019"
@@ -25,6 +27,13 @@ _TO_PYTHON = {
 }
 _MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?|\*+", re.I)
 _NUMERIC_START = re.compile(r"[\W_]{0,3}\d")
+_MESH_ROW = str.maketrans(",dD", " ee")
+# More digits would overflow an array of integers.
+_TOO_LONG = re.compile("[0-9]{19}")
+# Fortran writes 3*0.5 for three times that value.
+REPEAT = re.compile(r"\b([0-9]{1,7})\*([^\s,]+)")
+
+Number = TypeVar("Number", int, float)
 
 
 def is_number(field: str) -> bool:
@@ -74,3 +83,25 @@ def detect_decimal(fields: Sequence[str], separator: str) -> tuple[str, bool]:
             "Pass decimal='.' or decimal=','."
         )
     return mark, False
+
+
+def expanded(text: str) -> str:
+    """The text with its repeats written out."""
+    if "*" not in text:
+        return text
+    limits.check_size(sum(int(count) * (len(value) + 1) for count, value in REPEAT.findall(text)))
+    return REPEAT.sub(lambda match: f"{match[2]} " * int(match[1]), text)
+
+
+def parse_row(number: int, line: str, kind: Callable[[str], Number], fewest: int) -> list[Number]:
+    """The numbers on a line of a mesh, between blanks or commas."""
+    try:
+        values = [kind(word) for word in line.translate(_MESH_ROW).split()]
+    except ValueError:
+        values = None
+    if values is None or len(values) < fewest or (kind is int and _TOO_LONG.search(line)):
+        raise InputError(
+            f"Line {number} ({line.strip()[:60]!r}) is not a row of {max(fewest, 1)} or more "
+            f"{'whole ' * (kind is int)}numbers. Correct it, or export the mesh again."
+        )
+    return values

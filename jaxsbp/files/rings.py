@@ -1,6 +1,7 @@
 """The points of an airfoil or another outline, in order round it."""
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ ELEMENT_MARK = 999.0
 # Areas are products of coordinates, and must not overflow.
 LARGEST = 1e100
 
-_DECIMAL_START = re.compile(r"\W*[0-9]*[.,][0-9]")
+# A line that starts with a decimal, or has a long one and no word, is a row however damaged.
+_ROW = re.compile(r"\W*[0-9]*[.,][0-9]|(?!.*[^\W\d_]{2}).*[.,]\w{3}")
 
 
 class Table(NamedTuple):
@@ -35,23 +37,29 @@ class Table(NamedTuple):
 
 
 def parse_points(
-    text: str, columns: Columns | None, decimal: str | None, skip_lines: int | None
+    text: str,
+    columns: Columns | None,
+    decimal: str | None,
+    skip_lines: int | None,
+    *,
+    xyz: bool = False,
 ) -> np.ndarray:
     """The rows of text, below any title and any line of plot limits."""
+    parse = partial(parse_text, text, columns=columns, decimal=decimal, xyz=xyz)
     if skip_lines is not None:
-        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines)
+        return parse(skip_lines=skip_lines)
     top = numbered_lines("\n".join(text.split("\n", 20)[:20]))
     words = [re.split(r"[\s;]+|(?<=\.),|,(?=\s|\S*\.)", line.strip(" \t,;")) for _, line in top]
     widths = [sum(map(bool, row)) * all(map(is_number, filter(None, row))) for row in words]
     first = next((k for k, width in enumerate(widths) if width > 1), len(top))
     skip = top[first][0] if widths[first : first + 3] == [4, 2, 2] else 0
     try:
-        return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip)
+        return parse(skip_lines=skip)
     except InputError:
         # The name of a section, such as "E 387" or "2032", may pass for a damaged row.
-        if skip or first != 1 or _DECIMAL_START.match(top[0][1]):
+        if skip or first != 1 or _ROW.match(top[0][1]):
             raise
-        return parse_text(text, columns=columns, decimal=decimal, skip_lines=top[0][0])
+        return parse(skip_lines=top[0][0])
 
 
 def ordered(points: np.ndarray, *, dat: bool) -> Table:
@@ -65,9 +73,7 @@ def ordered(points: np.ndarray, *, dat: bool) -> Table:
         )
     limits.check_outline_count(len(points))
     if (points == ELEMENT_MARK).all(axis=1).any() and np.median(np.abs(points)) < 10:
-        raise InputError(
-            "A row of 999 parts several elements. Put each in its own file, and join them with |."
-        )
+        raise InputError("A row of 999 parts several elements. Put a blank line in its place.")
     ring = _distinct(_joined(points))
     # The two sides of a cusp coincide once they are rounded.
     while len(ring) > 3 and (ring[1] == ring[-1]).all():

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.ndimage
 
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
@@ -76,5 +77,9 @@ def _sampled(shape: Field, domain: Domain) -> SampledLevelSet:
     count, extent = SAMPLES[domain.dim], np.asarray(domain.upper) - np.asarray(domain.lower)
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
     levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))
-    levels = np.nan_to_num(levels, posinf=1.0, neginf=-1.0).reshape((count,) * domain.dim)
+    levels = levels.reshape((count,) * domain.dim)
+    if (unknown := ~np.isfinite(levels)).any():
+        # A singular point, as the centre of sin(r) / r, continues its neighbour.
+        _, nearest = scipy.ndimage.distance_transform_edt(unknown, return_indices=True)
+        levels = levels[*nearest]
     return SampledLevelSet(levels, domain.lower, domain.upper, name=shape.name)

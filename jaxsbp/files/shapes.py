@@ -1,20 +1,31 @@
 """Read an airfoil, an outline or a closed surface."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from jaxsbp.checks import whole_number
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.arrays import ARRAY_SUFFIXES
-from jaxsbp.files.decoding import decode
+from jaxsbp.files.formats import read_mesh
 from jaxsbp.files.meshes import MESH_SUFFIXES
-from jaxsbp.files.nodes import check_options, read_points, refuse_unused
+from jaxsbp.files.nodes import (
+    XYZ_SUFFIXES,
+    check_options,
+    is_flat,
+    read_points,
+    refuse_unused,
+    table_text,
+)
+from jaxsbp.files.outlines import parse_outlines
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.rings import check_simple, ordered, parse_points
+from jaxsbp.files.rings import Table, check_simple, ordered
 from jaxsbp.files.stl import parse_stl
 from jaxsbp.geometry.airfoils import placed
 from jaxsbp.geometry.corners import find_corners, untangled
@@ -22,8 +33,8 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
 from jaxsbp.geometry.solid import MOST_RESOLUTION, solid
 
-# Thousands of points at full precision. A larger table is taken for a cloud without parsing it.
-_LARGEST_AIRFOIL_BYTES = 300_000
+# Room for the longest outline at full precision. A larger table is a cloud.
+_LARGEST_OUTLINE_BYTES = 80 * limits.MAX_OUTLINE_POINTS
 
 
 def read_shape(
@@ -43,8 +54,9 @@ def read_shape(
 ) -> Shape:
     """The inside of an airfoil (a `Spline`), another outline (a `Polygon`) or an STL surface.
 
-    An outline is differentiable in `chord`, `angle` and `position`. A surface has `.error`, its
-    distance from the triangles, and the corners `.lower` and `.upper` of the box round it.
+    Several outlines in one file are placed together and united, and one within another is a hole.
+    They are differentiable in `chord`, `angle` and `position`. A surface has `.error`, its
+    distance from the triangles, `.volume_error`, and the corners `.lower` and `.upper` of its box.
 
     Args:
         path: The file. Options from `columns` on are those of `read_nodes`.
@@ -57,7 +69,8 @@ def read_shape(
         name: The name of the boundary.
 
     Raises:
-        InputError: The file is missing, damaged, ambiguous or too large.
+        InputError: The file is missing, damaged, ambiguous or too large, or a surface with no
+            `resolution` would change its volume by over 5%.
     """
     check_options(columns, decimal, encoding, skip_lines, variable)
     if resolution is not None:
@@ -71,43 +84,104 @@ def read_shape(
             limits.check_file(file)
             return solid(parse_stl(file.read_bytes(), encoding), resolution, name)
         refuse_unused("STL files", resolution=resolution)
-        table = _read_table(file, columns, decimal, encoding, skip_lines, variable)
-        ring, airfoil = ordered(table, dat=file.suffix.lower() == ".dat")
-        check_simple(ring)
-    nose, length = ring[ring[:, 0].argmin()], np.ptp(ring[:, 0])
-    points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
-    if airfoil if smooth is None else smooth:
-        return Spline(points, untangled(ring, find_corners(ring, airfoil=airfoil)), name=name)
-    return Polygon(points, name=name)
+        if _is_mesh(file, encoding, columns, skip_lines):
+            raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
+        tables = _rings(file, _read_tables(file, columns, decimal, encoding, skip_lines, variable))
+        for table in tables:
+            check_simple(table.ring)
+    every = np.vstack([table.ring for table in tables])
+    nose, length = every[every[:, 0].argmin()], np.ptp(every[:, 0])
+    outlines: list[Shape] = []
+    for ring, airfoil in tables:
+        points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
+        if airfoil if smooth is None else smooth:
+            level = _levelled(ring) if airfoil and len(tables) > 1 else ring
+            outlines.append(Spline(points, untangled(ring, find_corners(level, airfoil=airfoil))))
+        else:
+            outlines.append(Polygon(points))
+    shape = _combined(outlines, _enclosures(tables))
+    return shape if name is None else shape.named(name)
 
 
 def holds_body(path: Path, **reading: Any) -> bool:
-    """Whether the file is a surface or an airfoil, and not a cloud. The options are a reader's."""
+    """Whether the file is a surface or has an airfoil, and is no cloud. Options are a reader's."""
     if path.suffix.lower() == ".stl":
         return True
-    try:
-        check_options(**reading)
-        if path.stat().st_size > _LARGEST_AIRFOIL_BYTES:
-            return False
-        table = _read_table(path, **reading)
-    except (InputError, OSError):
-        return False
+    check_options(**reading)
     with named_in_errors(path):
-        return table.shape[1] == 2 and ordered(table, dat=path.suffix.lower() == ".dat").airfoil
+        limits.check_file(path)
+        if path.stat().st_size > _LARGEST_OUTLINE_BYTES or _is_mesh(
+            path, reading["encoding"], reading["columns"], reading["skip_lines"]
+        ):
+            return False
+        blocks = _read_tables(path, **reading)
+        every = np.vstack(blocks)
+        if not 3 <= len(every) <= limits.MAX_OUTLINE_POINTS or not np.isfinite(every).all():
+            return False
+        if every.shape[1] == 3 and not is_flat(every):
+            return False
+        tables = _rings(path, blocks)
+    # Rings round one another are the layers of a grid.
+    return any(table.airfoil for table in tables) and not _enclosures(tables).any()
 
 
-def _read_table(
+def _is_mesh(
+    path: Path, encoding: str | None, columns: Sequence[int | str] | None, skip_lines: int | None
+) -> bool:
+    limits.check_file(path)
+    return path.suffix.lower() in MESH_SUFFIXES or bool(
+        read_mesh(path, encoding, columns, elements=False, skip_lines=skip_lines)
+    )
+
+
+def _rings(path: Path, blocks: list[np.ndarray]) -> list[Table]:
+    """Beside an airfoil, a flap or a slat may have any chord and any angle."""
+    blocks = [block[:, :2] if is_flat(block) else block for block in blocks]
+    tables = [ordered(block, dat=path.suffix.lower() == ".dat") for block in blocks]
+    if len(tables) == 1 or not any(table.airfoil for table in tables):
+        return tables
+    turned = (ordered(_levelled(table.ring), dat=True) for table in tables)
+    return [
+        table._replace(airfoil=table.airfoil or level.airfoil)
+        for table, level in zip(tables, turned, strict=True)
+    ]
+
+
+def _levelled(ring: np.ndarray) -> np.ndarray:
+    """The ring, turned so that the line from its farthest point to its first runs along x."""
+    z = (ring - ring[0]) @ [1, 1j]
+    z = z * np.exp(-1j * np.angle(-z[np.abs(z).argmax()]))
+    return np.column_stack([z.real, z.imag])
+
+
+def _enclosures(tables: list[Table]) -> np.ndarray:
+    """Entry (i, j) says whether ring i encloses ring j."""
+    if len(tables) == 1:
+        return np.zeros((1, 1), bool)
+    polygons = shapely.make_valid([shapely.Polygon(table.ring) for table in tables])
+    covers = shapely.covers(polygons[:, None], polygons)
+    return covers & ~covers.T
+
+
+def _combined(outlines: list[Shape], encloses: np.ndarray) -> Shape:
+    """The union of the bodies. An outline directly within a body is a hole in it."""
+    depth, bodies = encloses.sum(axis=0), []
+    for k in np.flatnonzero(depth % 2 == 0):
+        holes = [outlines[j] for j in np.flatnonzero(encloses[k] & (depth == depth[k] + 1))]
+        bodies.append(outlines[k] - reduce(or_, holes) if holes else outlines[k])
+    return reduce(or_, bodies)
+
+
+def _read_tables(
     path: Path,
     columns: Sequence[int | str] | None,
     decimal: str | None,
     encoding: str | None,
     skip_lines: int | None,
     variable: str | None,
-) -> np.ndarray:
-    limits.check_file(path)
-    if path.suffix.lower() in MESH_SUFFIXES:
-        raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
+) -> list[np.ndarray]:
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return read_points(path, columns, decimal, encoding, skip_lines, variable)
+        return [read_points(path, columns, decimal, encoding, skip_lines, variable)]
     refuse_unused(".npz and .mat files", variable=variable)
-    return parse_points(decode(path.read_bytes(), encoding), columns, decimal, skip_lines)
+    xyz = path.suffix.lower() in XYZ_SUFFIXES
+    return parse_outlines(table_text(path, encoding), columns, decimal, skip_lines, xyz=xyz)

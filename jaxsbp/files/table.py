@@ -16,12 +16,16 @@ _EXCEL_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.I)
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of unparsed fields, padded to one width, and the text above them."""
+    """Rows of unparsed fields, padded to one width, and the text above them.
+
+    `cell_count` includes the cells at the end of a row that are empty throughout.
+    """
 
     rows: list[list[str]]
     line_numbers: list[int]
     separator: str
     preamble: list[tuple[int, str]]
+    cell_count: int
 
 
 def find_table(lines: list[tuple[int, str]]) -> Table:
@@ -76,7 +80,7 @@ def find_table(lines: list[tuple[int, str]]) -> Table:
             )
         row.extend([""] * (width - len(row)))
     preamble = [(number, line) for number, line in lines if number < line_numbers[0]]
-    return Table(rows, line_numbers, separator, preamble)
+    return Table(rows, line_numbers, separator, preamble, cell_count)
 
 
 def _is_prose(row: list[str], kind: tuple[bool, ...]) -> bool:

@@ -9,30 +9,49 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.polyhedra import polyhedron
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape, Union, checked_name
-from jaxsbp.geometry.triangles import Triangles, Triangulation, area_normals, checked_closed
+from jaxsbp.geometry.triangles import (
+    SAME_POINT,
+    Triangles,
+    Triangulation,
+    area_normals,
+    checked_closed,
+)
 
-# Points this close, over the body's width, coincide. Text files often hold only six digits.
-SAME_POINT = 1e-5
+# The share by which a stand-in for a body may differ from it in volume, unless a user chose it.
+VOLUME_MISMATCH = 0.05
 # By default, the intervals of the smooth surface's grid along the body's longest side.
 RESOLUTION = 32
 # A finer grid has millions of points, and its surface takes hours to cut.
 MOST_RESOLUTION = 128
 # The width of the Gaussian that smooths the facets away, and the grid's margin, in intervals.
 BLUR, MARGIN = 1.5, 6
+# The most points at which the smooth surface's volume is measured: a second's work.
+VOLUME_SAMPLES = 2_500_000
 
 
 class Solid(Union):
-    """A body that lies between `lower` and `upper`, and within `error` of its triangles."""
+    """A body that lies between `lower` and `upper`, and within `error` of its triangles.
+
+    `volume_error` is the share of their volume that it gains or, if negative, loses.
+    """
 
     lower: tuple[float, ...] = eqx.field(static=True)
     upper: tuple[float, ...] = eqx.field(static=True)
     error: float = eqx.field(static=True)
+    volume_error: float = eqx.field(static=True)
 
     def __init__(
-        self, shape: Shape, lower: np.ndarray, upper: np.ndarray, error: float, name: str | None
+        self,
+        shape: Shape,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        error: float,
+        name: str | None,
+        volume_error: float = 0.0,
     ) -> None:
         self.parts, self.error, self.name = (shape,), error, checked_name(name)
         self.lower, self.upper = tuple(lower.tolist()), tuple(upper.tolist())
+        self.volume_error = volume_error
 
     def __repr__(self) -> str:
         return f"Solid(lower={self.lower}, upper={self.upper}, error={self.error:.2g})"
@@ -53,12 +72,37 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
             "Export a solid body, near the origin."
         )
     surface = Triangulation(triangles, oriented=oriented)
-    exact = None if resolution else polyhedron(surface, centre, tolerance)
-    shape, error = exact or _smoothed(surface, centre, width / (resolution or RESOLUTION))
-    return Solid(shape, lower, upper, error, name)
+    if not resolution and (exact := polyhedron(surface, centre, tolerance)):
+        return Solid(exact[0], lower, upper, exact[1], name)
+    step = width / (resolution or RESOLUTION)
+    shape, error = _smoothed(surface, centre, step)
+    own, fitted = surface.volume(tolerance), _positive_volume(np.asarray(shape.values), step)
+    if not own > 0:
+        raise InputError("The surface encloses no volume. Export a solid body.")
+    if not resolution and not abs(fitted - own) <= VOLUME_MISMATCH * own:
+        raise InputError(
+            f"The surface encloses a volume of {own:.6g}, but its smooth fit has {fitted:.3g}, "
+            f"{abs(fitted / own - 1):.0%} {'less' if fitted < own else 'more'}: parts of the body "
+            f"are too thin for a grid of step {step:.3g}. Pass resolution={MOST_RESOLUTION} for "
+            f"the finest fit, or resolution={RESOLUTION} to accept this one."
+        )
+    return Solid(shape, lower, upper, error, name, fitted / own - 1)
 
 
-def _smoothed(surface: Triangulation, centre: np.ndarray, step: float) -> tuple[Shape, float]:
+def _positive_volume(values: np.ndarray, step: float) -> float:
+    """The volume where the cubic spline through the values is positive."""
+    if (parts := int(np.cbrt(VOLUME_SAMPLES / values.size))) > 1:
+        shape = np.array(values.shape)
+        values = scipy.ndimage.zoom(values, (parts * (shape - 1) + 1) / shape, mode="nearest")
+        step /= parts
+    # Each point stands for a cube, through which the values rise by about this much.
+    rise = sum(np.abs(np.gradient(values, axis=axis)) for axis in range(3))
+    return float(np.clip(0.5 + values / np.maximum(rise, 1e-300), 0, 1).sum() * step**3)
+
+
+def _smoothed(
+    surface: Triangulation, centre: np.ndarray, step: float
+) -> tuple[SampledLevelSet, float]:
     """The zero set of the blurred signed distance, and the most by which either surface strays."""
     reach = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + MARGIN
     shape = tuple(2 * reach + 1)

@@ -11,6 +11,8 @@ from jaxsbp.errors import InputError
 Triangles = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "points 3"]
 
+# Points this close, over the body's width, coincide. Text files often hold only six digits.
+SAME_POINT = 1e-5
 # Rays run along z and lean by this much in x and y, so that none meets an edge of a regular body.
 LEAN = np.array([0.0137035999, 0.0086173333])
 # The nearest triangle is sought among those of this many samples.
@@ -37,6 +39,16 @@ class Triangulation:
         count = np.abs(np.bincount(point, np.sign(normal[:, 2]) * ahead, len(points)))
         return count if self.oriented else count % 2
 
+    def volume(self, offset: float) -> float:
+        """What the surface encloses. Points at `offset` from a triangle show how it faces."""
+        normals, centres = area_normals(self.triangles), self.triangles.mean(axis=1)
+        step = offset * normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
+        behind, ahead = (
+            np.concatenate([self.winding(batch) > 0 for batch in _batches(centres + side)])
+            for side in (-step, step)
+        )
+        return float((1.0 * behind - ahead) @ np.vecdot(centres, normals) / 3)
+
     def samples(self, spacing: float) -> tuple[Points, np.ndarray]:
         """Points on the surface, about `spacing` apart or closer, and the triangle of each."""
         todo, owner, found = self.triangles, np.arange(len(self.triangles)), []
@@ -54,7 +66,7 @@ class Triangulation:
         """The distance to the surface, from the triangles of the nearest samples."""
         samples, owner = self.samples(spacing)
         index, result = KDTree(samples, compact_nodes=False, balanced_tree=False), []
-        for batch in np.array_split(points, len(points) // BATCH + 1):
+        for batch in _batches(points):
             near = owner[index.query(batch, min(CANDIDATES, len(samples)))[1]]
             result.append(distance(self.triangles[near], batch[:, None]).min(axis=1))
         return np.concatenate(result)
@@ -75,6 +87,14 @@ def checked_closed(triangles: Triangles, tolerance: float) -> tuple[Triangles, b
             f"at {located(points[ends[~closed][0]].mean(axis=0))}. Fill the holes in a mesh editor."
         )
     return points[corners], bool(balanced.all())
+
+
+def enclosed_volume(triangles: Triangles) -> float:
+    """The volume within a closed surface, whichever way its triangles face."""
+    triangles = triangles - triangles.mean(axis=(0, 1))
+    tolerance = SAME_POINT * np.ptp(triangles, axis=(0, 1)).max()
+    triangles, oriented = checked_closed(triangles, tolerance)
+    return Triangulation(triangles, oriented=oriented).volume(tolerance)
 
 
 def area_normals(triangles: Triangles) -> Points:
@@ -112,6 +132,10 @@ def clipped(
             parts.append(np.stack(part, axis=1))
             sources.append(rows)
     return np.concatenate(parts), np.concatenate(sources)
+
+
+def _batches(points: Points) -> list[Points]:
+    return np.array_split(points, len(points) // BATCH + 1)
 
 
 def _starting_at(values: np.ndarray, first: np.ndarray) -> list[np.ndarray]:

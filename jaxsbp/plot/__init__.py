@@ -4,7 +4,8 @@ import importlib.util
 
 if importlib.util.find_spec("matplotlib") is None:
     raise ModuleNotFoundError(
-        "jaxsbp.plot needs matplotlib. Run pip install 'jaxsbp[plot]'.", name="matplotlib"
+        "jaxsbp.plot needs matplotlib. Run pip install matplotlib, or pip install 'jaxsbp[plot]'.",
+        name="matplotlib",
     )
 
 from jaxsbp.plot.clouds import nodes, sensitivity, weights

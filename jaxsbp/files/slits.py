@@ -1,0 +1,55 @@
+"""Find the slits of a 2D mesh: walls of no thickness, along which its nodes are doubled."""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxsbp.checks import located
+from jaxsbp.errors import InputError, warn
+from jaxsbp.files.elements import Mesh, edges_of
+
+_REMEDY = (
+    "Give it a thickness or, if it is no wall, merge the nodes along it. Otherwise the domain "
+    "would run through it."
+)
+
+
+def check_slits(mesh: Mesh, place: Int[np.ndarray, " nodes"]) -> None:
+    """Refuse a slit that has a name, and warn of one that ends inside the mesh.
+
+    Nodes that coincide have the same `place`. A nameless cut right across the mesh is a seam
+    between pieces that were not merged, and is closed.
+    """
+    if not mesh.faces or place.max() + 1 == len(place):
+        return
+    edges = edges_of([block.chains() for block in mesh.faces])
+    edges, uses = np.unique(edges, axis=0, return_counts=True)
+    edges = edges[(uses == 1) & (place[edges[:, 0]] != place[edges[:, 1]])]
+
+    def keys(pairs: np.ndarray) -> np.ndarray:
+        return np.sort(place[pairs], axis=1) @ [len(place), 1]
+
+    _, twin, copies = np.unique(keys(edges), return_inverse=True, return_counts=True)
+    if not len(lips := edges[copies[twin] > 1]):
+        return
+    lines = (block for block in mesh.blocks if block.corners == 2 and block.names)
+    names = [
+        name
+        for block in lines
+        if np.isin(keys(edges_of([block.chains()])), keys(lips)).any()
+        for name in block.names
+    ]
+    names += [name for name, own in mesh.node_sets if len(own) > 1 and np.isin(own, lips).all()]
+    if names:
+        raise InputError(
+            f"The boundary {', '.join(map(repr, dict.fromkeys(names)))} is a plate of no "
+            f"thickness, with doubled nodes. {_REMEDY}"
+        )
+    # At a tip, both lips end in the same node.
+    ends, count = np.unique(
+        np.column_stack([np.repeat(keys(lips), 2), lips.ravel()]), axis=0, return_counts=True
+    )
+    for tip in ends[count > 1, 1][:1]:
+        warn(
+            f"The mesh has a slit of doubled nodes that ends at {located(mesh.points[tip, :2])}, "
+            "and the domain runs through it. If it is a wall, give it a thickness."
+        )
