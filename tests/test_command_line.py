@@ -82,6 +82,11 @@ def test_airfoils_are_bodies_in_every_layout(run):
     assert run("nodes two.dat --count 200")["nodes"] == 200
 
 
+def test_a_wide_lattice_is_no_airfoil(run):
+    np.savetxt("a.dat", np.indices((9, 4)).reshape(2, -1).T / 8)
+    assert len(scene("a.dat").nodes) == 36
+
+
 def test_a_mesh_gives_its_outline_whatever_its_name_or_plane(run):
     points, triangles, lines = holed_square(3)
     meshio.write_points_cells("a.dat", points, [("triangle", triangles)])

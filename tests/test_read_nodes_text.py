@@ -188,6 +188,7 @@ def test_a_damaged_row_is_named_and_never_dropped(read, bad, position):
     [
         ("", {}, "empty"),
         ("# nothing\n", {}, "no nodes"),
+        ("VARIABLES = X, Y\nZONE I=6\nO.5 1.5\n" + PLAIN, {}, "Line 3"),
         ("x,y\n", {}, "No columns of numbers"),
         (rows("{x}"), {}, "two or three columns"),
         ("6\n" + PLAIN, {}, "announces 6 nodes but 5"),

@@ -12,7 +12,7 @@ from jaxsbp.files import fields, limits
 from jaxsbp.files.columns import Columns
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_missing, is_number
-from jaxsbp.files.rings import EDGE, LARGEST, ordered, parse_points
+from jaxsbp.files.rings import EDGE, FEWEST_POINTS, LARGEST, ordered, parse_points
 
 # The edge that closes an outline is at most this many times as long as its longest other one.
 CLOSING = 3.0
@@ -155,7 +155,10 @@ def _are_apart(blocks: list[np.ndarray]) -> bool:
         ):
             return False
     rings = [shapely.LinearRing(block[:, :2]) for block in blocks]
-    whole = shapely.LinearRing(ordered(np.vstack(blocks), dat=True).ring)
+    joined = ordered(np.vstack(blocks), dat=True)
+    whole = shapely.LinearRing(joined.ring)
+    if joined.airfoil and whole.is_simple and min(map(len, blocks)) < FEWEST_POINTS:
+        return False
     # Stretches of one outline are shorter when joined end to end than when each is closed.
     if sum(ring.length for ring in rings) < whole.length:
         return True

@@ -120,6 +120,9 @@ def holds_body(path: Path, **reading: Any) -> bool:
             return False
         if every.shape[1] == 3 and not is_flat(every):
             return False
+        # An airfoil has two points at each x, and a lattice has more.
+        if 3 * len(np.unique(every[:, 0])) <= len(np.unique(every, axis=0)):
+            return False
         tables = _rings(path, blocks)
     # Rings round one another are the layers of a grid.
     return any(table.airfoil for table in tables) and not _enclosures(tables).any()

@@ -11,11 +11,9 @@ from jaxsbp.files.columns import Columns, named_columns, requested_columns
 from jaxsbp.files.elements import Block, Mesh, joined, structured
 from jaxsbp.files.numerals import expanded, parse_row
 
-_DATA = r"[ \t,]*(?:[-+.0-9]|(?:nan|inf)\b)"
-# The header of a zone runs up to its first line of numbers.
-_ZONE = re.compile(
-    rf"^[ \t]*ZONE\b(?=[\s,]*\w+\s*=).*(?:\n(?!{_DATA}|[ \t]*ZONE\b).*)*", re.I | re.M
-)
+# The header of a zone goes on over lines that are blank, or hold settings or parts of them.
+_MORE = r"(?![ \t]*ZONE\b)(?:.*[=\[\]()].*|[ \t]*(?:[#\"].*)?$)"
+_ZONE = re.compile(rf"^[ \t]*ZONE\b(?=[\s,]*\w+\s*=).*(?:\n{_MORE})*", re.I | re.M)
 _RECORD = re.compile(
     r"^[ \t]*(?:TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA)\b", re.I | re.M
 )
