@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.checks import as_floats, concrete
 from jaxsbp.errors import InputError
+from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.geometry.shape import Shape, checked_corners
 
@@ -37,15 +38,18 @@ class Domain(eqx.Module):
         return self.lower.shape[-1]
 
     def contains(self, points: Any) -> Bool[np.ndarray, "..."]:
-        """Which of the points (..., d) lie in the domain or on its boundary. Runs on the host."""
-        points = concrete(as_floats(points, "points", finite=False))
-        if points is None:
+        """Which of the points (..., d) `plan` accepts as nodes. Runs on the host.
+
+        They lie in the domain, or within 1e-6 of the box's width of its boundary.
+        """
+        known = concrete(as_floats(points, "points", finite=False))
+        if known is None:
             raise InputError("contains needs concrete points. Call it outside jit and vmap.")
-        if points.shape[-1:] != (self.dim,):
-            raise InputError(f"points must have shape (..., {self.dim}), not {points.shape}.")
+        if known.shape[-1:] != (self.dim,):
+            raise InputError(f"points must have shape (..., {self.dim}), not {known.shape}.")
         probe = probe_of(self)
-        inside = probe.depth(points.reshape(-1, self.dim) - probe.origin) >= -probe.zero
-        return inside.reshape(points.shape[:-1])
+        offsets = known.reshape(-1, self.dim) - probe.origin
+        return contained(probe, offsets, tolerance_for(probe, points)).reshape(known.shape[:-1])
 
 
 def checked_domain(domain: Any) -> Domain:

@@ -43,6 +43,14 @@ def deciding(formula: Formula, signs: np.ndarray) -> np.ndarray:
     return result
 
 
+def polarities(formula: Formula | int, operands: int) -> np.ndarray:
+    """1 for each operand whose inside adds to the domain, and -1 for one whose outside does."""
+    if isinstance(formula, int):
+        return np.eye(1, operands, formula)[0]
+    total = np.sum([polarities(part, operands) for part in formula.parts], axis=0)
+    return -total if formula.operation == "not" else total
+
+
 def renumbered(formula: Formula, number: Callable[[int], int]) -> Formula:
     parts = (number(p) if isinstance(p, int) else renumbered(p, number) for p in formula.parts)
     return Formula(formula.operation, tuple(parts))

@@ -1,17 +1,17 @@
 """Balls, boxes, half-spaces and level sets given by a function."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats
 from jaxsbp.errors import InputError
+from jaxsbp.functions import check_point_function
+from jaxsbp.geometry.parameters import restored, stored
 from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
 from jaxsbp.padding import is_traced
 
@@ -70,8 +70,11 @@ class HalfSpace(Shape):
 class Field(Shape):
     """A shape whose level set is known only through its values."""
 
-    def prepared(self, origin: Float[Array, " dim"]) -> Any:
-        """A pytree that maps an offset from `origin` to the level set there."""
+    def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
+        """A pytree that maps an offset from `origin` to the level set there.
+
+        A user's function is called only in the box from `origin` to `upper`.
+        """
         raise NotImplementedError
 
 
@@ -79,6 +82,7 @@ class LevelSet(Field):
     """fn(x, *params) >= 0, for one point x. Write `fn` with `jax.numpy`.
 
     The parameters are differentiable, and so are the arrays of a `fn` that is itself a pytree.
+    An integer that `fn` uses as an index, a count or an exponent stays a constant integer.
     """
 
     params: tuple[Any, ...]
@@ -89,9 +93,7 @@ class LevelSet(Field):
         if not callable(fn):
             raise InputError(f"LevelSet needs a function fn(x, *params), not {fn!r:.60}.")
         self.fn_arrays, self.fn = eqx.partition(fn, eqx.is_array)
-        self.params = jax.tree.map(
-            _parameter, params, is_leaf=lambda x: x is not params and _row(x)
-        )
+        self.params = stored(fn, params)
         self.name = checked_name(name)
 
     @property
@@ -99,49 +101,29 @@ class LevelSet(Field):
         return None
 
     def level(self, x: Any) -> Any:
-        return eqx.combine(self.fn_arrays, self.fn)(x, *self.params)
+        return eqx.combine(self.fn_arrays, self.fn)(x, *restored(self.params))
 
-    def prepared(self, origin: Float[Array, " dim"]) -> Any:
-        # JAX would clamp x[2] to x[1] in silence, and NumPy does not.
-        point = np.zeros(len(origin))
-        try:
-            with np.errstate(all="ignore"), suppress(AttributeError, TypeError, ValueError):
-                jax.eval_shape(lambda: self.level(point))
-        except IndexError as error:
-            raise InputError(
-                f"The level set reads a coordinate that a point in {len(point)}D lacks ({error}). "
-                "Write it for one point x, with as many coordinates as the box has."
-            ) from error
-        return jax.tree_util.Partial(_level, self, origin)
-
-
-def _row(value: Any) -> bool:
-    """Whether a list or tuple is meant as one array, and not as a container of arrays."""
-    return (
-        isinstance(value, list | tuple)
-        and all(_row(item) or np.shape(item) == () and not isinstance(item, dict) for item in value)
-        and not hasattr(value, "_fields")
-    )
-
-
-def _parameter(value: Any) -> Any:
-    integers = isinstance(value, np.ndarray | Array) and value.dtype.kind in "iub"
-    return value if integers else as_floats(value, "A parameter of the level set")
-
-
-def _level(shape: LevelSet, origin: Array, offset: Array) -> Array:
-    def level(x: Array) -> Array:
-        value = jnp.asarray(shape.level(x))
-        if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
+    def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
+        result = check_point_function(
+            lambda x: jnp.asarray(self.level(x)), "The level set", "fn(x, *params)", len(origin)
+        )
+        if result.size != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
             raise InputError(
                 "A level set must return one real number for one point, positive inside the "
-                f"shape, but this one returns {value.dtype} of shape {value.shape}."
+                f"shape, but this one returns {result.dtype} of shape {result.shape}."
             )
-        return value.reshape(()).astype(float)
+        return jax.tree_util.Partial(_level, self, origin, upper)
 
-    # Far from zero the sum drops digits of the offset, and a first-order term restores them.
+
+def _level(shape: LevelSet, origin: Array, upper: Array, offset: Array) -> Array:
+    def level(x: Array) -> Array:
+        return jnp.asarray(shape.level(x), float).reshape(())
+
+    # A first-order term restores the digits of the offset that the sum drops far from zero, and
+    # continues the function beyond the box.
     x = origin + offset
-    rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(x))
+    rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.clip(x, origin, upper)))
     lost = jax.lax.stop_gradient(offset - (rounded - origin))
     correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (lost,))[1])
-    return level(x) + jnp.where(jnp.isfinite(correction), correction, 0.0)
+    value = level(rounded + (x - jax.lax.stop_gradient(x)))
+    return value + jnp.where(jnp.isfinite(correction), correction, 0.0)

@@ -73,12 +73,15 @@ class Probe:
             level[other], gradient[other] = self._general(surfaces[other], points[other])
         return level, gradient
 
+    def distance(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """As `level`, but the signed distance, to first order, and the unit normal."""
+        level, gradient = self.level(surfaces, points)
+        slope = np.maximum(np.linalg.norm(gradient, axis=1), 1e-150)
+        return level / slope, gradient / slope[:, None]
+
     def distances(self, points: Points) -> Float[np.ndarray, "points operands"]:
         """The signed distance to each operand, positive inside, and accurate close to it."""
-        columns = []
-        for operand in range(self.first_span):
-            level, gradient = self.level(operand, points)
-            columns.append(level / np.maximum(np.linalg.norm(gradient, axis=1), 1e-150))
+        columns = [self.distance(operand, points)[0] for operand in range(self.first_span)]
         for outline in self.outlines:
             distance, surface = outline.distance(points)
             # Between a bent span and its chords, only the span itself tells the side.
@@ -112,20 +115,26 @@ class Probe:
 
     def _general(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # A field need only be defined in the box, and is continued linearly beyond it.
-        is_field = (surfaces < self.first_span)[:, None]
-        inner = np.where(is_field, np.clip(points, 0, self.extent), points)
-        level, gradient = self._batched(surfaces, inner)
-        for k in np.flatnonzero(~np.isfinite(level))[:1]:
-            raise InputError(
-                f"The level set is {level[k]} at {self.where(inner[k])}. It must be finite in the "
-                "whole box: guard roots, logarithms and divisions with jnp.where."
-            )
+        def boxed(x: np.ndarray) -> np.ndarray:
+            return np.where((surfaces < self.first_span)[:, None], np.clip(x, 0, self.extent), x)
+
+        inner = boxed(points)
+        level, gradient = self._finite(surfaces, inner)
         if len(bad := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
             for axis, step in enumerate(DIFFERENCE_STEP * self.width * np.eye(self.dim)):
-                ends = [np.clip(inner[bad] + sign * step, 0, self.extent) for sign in (-1, 1)]
-                low, high = (self._batched(surfaces[bad], end)[0] for end in ends)
-                gradient[bad, axis] = np.nan_to_num((high - low) / (ends[1] - ends[0])[:, axis])
+                ends = [boxed(inner + sign * step)[bad] for sign in (-1, 1)]
+                low, high = (self._finite(surfaces[bad], end)[0] for end in ends)
+                gradient[bad, axis] = (high - low) / (ends[1] - ends[0])[:, axis]
         return level + (gradient * (points - inner)).sum(axis=1), gradient
+
+    def _finite(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        level, gradient = self._batched(surfaces, points)
+        for k in np.flatnonzero(~np.isfinite(level))[:1]:
+            raise InputError(
+                f"The level set is {level[k]} at {self.where(points[k])}. It must be finite in the "
+                "whole box: guard roots, logarithms and divisions with jnp.where."
+            )
+        return level, gradient
 
     def _batched(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(points)
@@ -135,13 +144,7 @@ class Probe:
             padded(points, size, points[0]).reshape(-1, BATCH, self.dim),
             strict=True,
         )
-        try:
-            results = concrete([_levels(self.device, *batch) for batch in batches])
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "The level set cannot be traced by JAX. Write it with jax.numpy in place of numpy "
-                "or math, and with jnp.where in place of if, min and max."
-            ) from error
+        results = concrete([_levels(self.device, *batch) for batch in batches])
         if results is None:
             raise InputError(TRACED_ADVICE)
         level, gradient = (np.concatenate(part)[:count] for part in zip(*results, strict=True))

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxsbp.checks import as_floats
+from jaxsbp.checks import as_floats, concrete
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.primitives import Field
 from jaxsbp.geometry.shape import checked_corners, checked_name
@@ -36,18 +37,35 @@ class SampledLevelSet(Field):
                 f"values has shape {self.values.shape}, but a grid in {self.dim}D needs "
                 f"{self.dim} axes, each with at least 2 samples."
             )
+        if (known := concrete(self.values)) is not None and _is_mask(known):
+            raise InputError(
+                f"values runs from {known.min():g} to {known.max():g} and is zero on a region, as "
+                "a mask of zeros and ones is. A shape is where its level set is >= 0, so this one "
+                "has no outside. Give values that change sign at the boundary: a signed distance, "
+                "or a smoothed mask less 0.5."
+            )
 
     @property
     def dim(self) -> int:
         return self.lower.shape[-1]
 
-    def prepared(self, origin: Float[Array, " dim"]) -> Any:
+    def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
         coefficients = self.values
         for count in self.values.shape:
             coefficients = jnp.tensordot(coefficients, _interpolation(count), axes=(0, 1))
         return jax.tree_util.Partial(
             _spline, coefficients, self.lower - origin, self.upper - self.lower
         )
+
+
+def _is_mask(values: np.ndarray) -> bool:
+    """Whether samples of one sign are zero on a whole cell, or else take just one other value."""
+    if values.min() != 0 and values.max() != 0:
+        return False
+    cells = sliding_window_view(values, (2,) * values.ndim)
+    blank = ~cells.any(axis=tuple(range(-values.ndim, 0)))
+    # On one cell, two values are only a slope.
+    return bool(blank.any() or (blank.size > 1 and len(np.unique(values)) == 2))
 
 
 def _interpolation(count: int) -> np.ndarray:

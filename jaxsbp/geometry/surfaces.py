@@ -139,7 +139,7 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashabl
                 0, (part.center - lower, np.zeros(dim), part.radius, 0.5 / part.radius), names
             )
         if isinstance(part, Field):
-            return add(1, part.prepared(lower), names)
+            return add(1, part.prepared(lower, upper), names)
         assert isinstance(part, Outline)
         spans = part.spans(lower)
         span_names.extend(part.span_names() or [()] * len(spans))

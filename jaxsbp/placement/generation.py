@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import whole_number
-from jaxsbp.equations.data import Datum
+from jaxsbp.checks import concrete, whole_number
 from jaxsbp.errors import InputError
+from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.probe import Points, Probe
 from jaxsbp.padding import padded
@@ -54,17 +55,19 @@ def _on_host(spacing: Callable[[Array], Any] | None, probe: Probe) -> Spacing:
         return lambda points: np.ones(len(points))
     if not callable(spacing):
         raise InputError(f"spacing must be a function of one point, not {spacing!r:.60}.")
-    datum = Datum(spacing, "spacing", probe.dim, timed=False)
-    batched = jax.jit(jax.vmap(lambda x: datum(x)))
+    result = check_point_function(lambda x: jnp.asarray(spacing(x)), "spacing", "f(x)", probe.dim)
+    if result.size != 1:
+        raise InputError(f"spacing(x) must be one number, not of shape {result.shape}.")
+    batched = jax.jit(jax.vmap(lambda x: jnp.asarray(spacing(x), float)))
 
     def at(points: Points) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
         rows = padded(points, -(-len(points) // BATCH) * BATCH, points[0]) + probe.origin
-        values = np.concatenate([batched(x) for x in rows.reshape(-1, BATCH, probe.dim)])
-        if values.size != len(rows):
-            raise InputError(f"spacing(x) must be one number, not of shape {values.shape[1:]}.")
-        values = values.ravel()[: len(points)]
+        parts = concrete([batched(x) for x in rows.reshape(-1, BATCH, probe.dim)])
+        if parts is None:
+            raise InputError("spacing reads a traced value. Generate nodes outside jit and vmap.")
+        values = np.concatenate(parts).ravel()[: len(points)]
         for k in np.flatnonzero(~(np.isfinite(values) & (values > 0)))[:1]:
             raise InputError(
                 f"spacing is {values[k]} at {probe.where(points[k])}. Make it positive and finite "

@@ -107,6 +107,11 @@ def _planned(
     if min_weight is not None:
         if norm == "unconstrained":
             raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')
+        if is_traced(min_weight):
+            raise InputError(
+                "min_weight is traced, but a plan holds it as a constant, which has no derivative. "
+                "Give plan a concrete min_weight."
+            )
         min_weight = np.broadcast_to(_positive(min_weight, "min_weight", (count,)), count)
     if cut_size is not None:
         cut_size = float(_positive(cut_size, "cut_size", ()))

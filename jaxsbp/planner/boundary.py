@@ -12,12 +12,13 @@ from jaxsbp.construction.geometry import Faults, Placed, place
 from jaxsbp.construction.integrals import Integrals, integrate
 from jaxsbp.construction.validity import ASTRAY
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.probe import Probe
-from jaxsbp.padding import padded
+from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
+from jaxsbp.padding import is_traced, padded
 from jaxsbp.planning.cells import Cells, make_cells
 from jaxsbp.planning.cloud import Cloud
 from jaxsbp.planning.mesh import Mesh, make_mesh
 from jaxsbp.planning.panels import Panels, curved_points, make_panels
+from jaxsbp.planning.sampling import simplex_samples
 from jaxsbp.planning.sizes import Floors
 from jaxsbp.planning.tree import Tree
 
@@ -30,6 +31,10 @@ ACCURACY = {1: 1e-10, 2: 1e-10, 3: 1e-6}
 LEAK = 3e-11
 # A troubled face's width over the radius of the simplices that replace it.
 REFINEMENT = 3.0
+# Newton's method finds the boundary from where a level set keeps this share of its slope there.
+SLOPE_SHARE = 0.5
+# Rounds of refinement towards that. Each brings the faces about nine times closer to the boundary.
+STEEP_ROUNDS = 5
 # How far the boundary, or a node across it, may move on one plan, in cell widths.
 REACH = 1.0
 
@@ -59,6 +64,9 @@ class _Seeds:
             limit = np.minimum(limit, np.maximum(radius[seed], 0.5 * distance))
         return limit
 
+    def add(self, points: np.ndarray, radius: np.ndarray) -> None:
+        self.rounds.append((KDTree(points), np.minimum(radius, self(points) / 2)))
+
 
 def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors: Floors) -> Settled:
     nodes = jax.device_put(padded(cloud.nodes, floors.nodes))
@@ -70,12 +78,14 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         True,
     )
     for attempt in range(ROUNDS):
-        cells = make_cells(probe, tree, seeds)
+        cells = _cut_cells(probe, tree, seeds)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
         mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
         panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)
         mesh, panels = jax.device_put((mesh, panels))
         placed, faults = place(mesh, panels, probe.device, probe.origin, nodes, slack, degree)
+        if is_traced(placed):
+            raise InputError(TRACED_ADVICE)
         integrals = integrate(panels, placed, degree)
         result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals)
         points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
@@ -89,11 +99,39 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         ):
             kinks = False
         else:
-            seeds.rounds.append((KDTree(points), np.minimum(radius, seeds(points) / 2)))
+            seeds.add(points, radius)
     raise InputError(
         f"The boundary cannot be resolved near {probe.where(points[0])} in {ROUNDS} rounds of "
         "refinement. A level set must be continuous there and cross zero with a slope, and shapes "
         "should cross or stay apart, not touch along a curve."
+    )
+
+
+def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> Cells:
+    """Cells whose faces keep to the band in which a steep level set has its slope.
+
+    This is settled on the host, since each round on the device compiles for a new size.
+    """
+    for _ in range(STEEP_ROUNDS):
+        cells = make_cells(probe, tree, seeds)
+        surface = cells.faces.surface
+        faces = cells.faces.take(
+            (surface >= probe.surfaces.first_field) & (surface < probe.first_span)
+        )
+        if probe.dim == 1 or not len(faces.surface):
+            return cells
+        x = simplex_samples(cells.points[faces.corners])
+        gradient = probe.level(faces.surface.repeat(x.shape[1]), x.reshape(-1, probe.dim))[1]
+        slope = np.linalg.norm(gradient, axis=1).reshape(x.shape[:2])
+        x = x[slope.min(axis=1) < SLOPE_SHARE * slope[:, 1 : probe.dim + 1].min(axis=1)]
+        if not len(x):
+            return cells
+        radius = np.ptp(x, axis=1).max(axis=1) / 2 / REFINEMENT
+        seeds.add(x.reshape(-1, probe.dim), radius.repeat(x.shape[1]))
+    raise InputError(
+        f"The boundary cannot be resolved near {probe.where(x[0, 0])}: the level set is too steep, "
+        "and flattens just beside its zeros. Give one that is closer to a distance, such as d in "
+        "place of tanh(k d)."
     )
 
 

@@ -52,9 +52,7 @@ def normals_at(
     """The distance to each listed surface and its unit normal, both zero in an empty slot."""
     distance, normal = np.zeros(surfaces.shape), np.zeros((*surfaces.shape, probe.dim))
     row, slot = np.nonzero(surfaces >= 0)
-    level, gradient = probe.level(surfaces[row, slot], points[row])
-    slope = np.maximum(np.linalg.norm(gradient, axis=1), 1e-150)
-    distance[row, slot], normal[row, slot] = level / slope, gradient / slope[:, None]
+    distance[row, slot], normal[row, slot] = probe.distance(surfaces[row, slot], points[row])
     return distance, normal
 
 

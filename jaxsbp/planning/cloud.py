@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 from jaxsbp.checks import as_floats, concrete, listed
 from jaxsbp.errors import InputError
+from jaxsbp.geometry.membership import OUTSIDE as OUTSIDE
+from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
 from jaxsbp.planning.indexing import compact_order
 from jaxsbp.planning.metric import local_metric
@@ -17,10 +19,12 @@ from jaxsbp.sparse import BLOCK
 
 # By dimension, how many neighbours give the local spacing.
 NEIGHBOURS = {1: 4, 2: 8, 3: 14}
-# How far outside the domain a node may lie, over the box's width: six printed digits, or float32.
-OUTSIDE = 1e-6
 # A cloud thinner than this fraction of the box lies on a line or plane.
 FLAT = 1e-7
+
+
+class CloudError(InputError):
+    """The nodes are at fault, and others may serve on the same domain."""
 
 
 def checked_nodes(nodes: Any, dim: int) -> Any:
@@ -45,17 +49,15 @@ class Cloud:
     """`points[k]` is the offset of the user's node `order[k]`."""
 
     def __init__(self, nodes: Any, probe: Probe, degree: int) -> None:
-        single = getattr(nodes, "dtype", None) == np.float32
+        self.tolerance = tolerance_for(probe, nodes)
         if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
             raise InputError(TRACED_ADVICE)
         if len(nodes) < (needed := basis_size(2 * degree - 1, probe.dim)):
-            raise InputError(
+            raise CloudError(
                 f"There are too few nodes: {len(nodes)}, and degree {degree} in {probe.dim}D needs "
                 f"at least {needed}. Add nodes, or lower the degree."
             )
         offsets = nodes - probe.origin
-        rounding = np.spacing(np.float32(np.abs(nodes).max())) if single else 0.0
-        self.tolerance = OUTSIDE * probe.width + probe.zero + rounding
         _check_inside(offsets, probe, self.tolerance)
         self.nodes = nodes
         # Sorting first makes every later tie independent of the user's order.
@@ -82,7 +84,7 @@ class Cloud:
     def _check_apart(self, nearest: np.ndarray, neighbour: np.ndarray, probe: Probe) -> None:
         if len(close := np.flatnonzero(nearest <= probe.zero)):
             pair = np.sort(self.order[neighbour[close[0], :2]])
-            raise InputError(
+            raise CloudError(
                 f"Nodes {listed(np.sort(self.order[close]))} coincide with other nodes, such as "
                 f"{pair[0]} and {pair[1]} at {probe.where(self.points[close[0]])}. "
                 "Keep one node of each coincident group."
@@ -92,21 +94,21 @@ class Cloud:
         centred = (self.points - self.points.mean(axis=0)) / probe.extent
         spread = np.linalg.svd(centred, compute_uv=False)
         if (rank := int((spread > FLAT * spread[0]).sum())) < probe.dim:
-            raise InputError(
+            raise CloudError(
                 f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so there is no derivative "
                 f"across it. Spread them through the domain, or work in {rank}D."
             )
 
 
 def _check_inside(offsets: np.ndarray, probe: Probe, tolerance: float) -> None:
-    outside = np.flatnonzero(probe.depth(offsets) < -tolerance)
+    outside = np.flatnonzero(~contained(probe, offsets, tolerance))
     if len(outside) == len(offsets):
         raise InputError(
             f"Nodes {listed(outside)} all lie outside the domain, or the domain is empty. A shape "
             "is where its level set is >= 0, so check the sign, the box and each ~."
         )
     if len(outside):
-        raise InputError(
+        raise CloudError(
             f"Nodes {listed(outside)} lie outside the domain, the first at "
             f"{probe.where(offsets[outside[0]])}. Keep nodes[domain.contains(nodes)], or check "
             "the domain: a hole is written ~Ball(...)."

@@ -4,11 +4,10 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from jaxsbp.errors import InputError
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.planning.boundary import pair_keys
 from jaxsbp.planning.cells import Cells
-from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.cloud import Cloud, CloudError
 from jaxsbp.planning.indexing import components, graph, lookup, ranks
 
 # The factor by which the search widens where a wall hides too many of the nearest nodes.
@@ -49,7 +48,7 @@ class Reach:
         for piece in np.flatnonzero(self.population < needed)[:1]:
             anchors = self.anchors[self.piece == piece]
             middle = np.argmin(np.linalg.norm(anchors - anchors.mean(axis=0), axis=1))
-            raise InputError(
+            raise CloudError(
                 f"The domain has {len(self.population)} separate pieces, and the one at "
                 f"{self.probe.where(anchors[middle])} has too few nodes: {self.population[piece]}, "
                 f"where degree {degree} needs {needed}. Add nodes there, or cut that piece away."

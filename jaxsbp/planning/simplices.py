@@ -91,7 +91,8 @@ def resolve(
                 f"The boundary cannot be resolved near {probe.where(samples[split][0, 0])}: "
                 f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
                 f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
-                "there and cross zero with a slope. Write sharp edges with &, | and -."
+                "there and cross zero with a moderate slope, as a distance does. Write sharp edges "
+                "with &, | and -."
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsbp.errors import InputError
 from jaxsbp.padding import padded
+from jaxsbp.planning.cloud import CloudError
 from jaxsbp.planning.groups import Stencils
 from jaxsbp.planning.indexing import in_threads
 from jaxsbp.planning.reach import Reach
@@ -164,7 +164,7 @@ class Selection:
 
     def _refuse(self, cells: np.ndarray) -> None:
         for cell in cells[:1]:
-            raise InputError(
+            raise CloudError(
                 f"The nodes near {self.reach.probe.where(self.reach.anchors[cell])} do not fix "
                 f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or "
                 "curves. Add nodes between them, jitter them, or lower the degree."

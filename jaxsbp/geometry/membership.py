@@ -1,0 +1,91 @@
+"""Which points belong to a domain: the one rule of `Domain.contains` and `plan`.
+
+A domain is the closure of its interior. Where two surfaces coincide, as under a step that stands on
+a side of the box, the set operations also leave a seam of no thickness, which is no part of it.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxsbp.geometry.formula import evaluate, polarities
+from jaxsbp.geometry.probe import Points, Probe
+
+# How far outside the domain a point may lie, over the box's width: six printed digits.
+OUTSIDE = 1e-6
+# The interior is sought this far from a point, over the box's width. A cusp has opened by then.
+SEARCH_RADIUS = 1e-4
+# Unit normals whose sum is shorter than this are opposite.
+OPPOSITE = 1e-3
+# Steps that bring a point from the search radius onto a curved surface, to round-off.
+NEWTON_STEPS = 3
+
+
+def tolerance_for(probe: Probe, points: Any) -> float:
+    """How far outside the user's points may lie, with their round-off if they are float32."""
+    largest = np.abs([probe.origin, probe.origin + probe.extent]).max()
+    single = getattr(points, "dtype", None) == np.float32
+    return OUTSIDE * probe.width + probe.zero + (np.spacing(np.float32(largest)) if single else 0)
+
+
+def contained(probe: Probe, points: Points, tolerance: float) -> Bool[np.ndarray, " points"]:
+    """Whether each offset lies in the domain, or within `tolerance` of it."""
+    depth = probe.depth(points)
+    result = depth >= -tolerance
+    if len(rim := np.flatnonzero(result & (depth <= probe.zero))):
+        surfaces = _surfaces_near(probe, points[rim], tolerance)
+        if (doubt := _in_doubt(probe, points[rim], surfaces)).any():
+            result[rim[doubt]] = _beside_interior(probe, points[rim[doubt]], surfaces[doubt])
+    return result
+
+
+def _surfaces_near(
+    probe: Probe, points: Points, tolerance: float
+) -> Int[np.ndarray, "points operands"]:
+    """The surface of each operand that passes by each point, or -1."""
+    surfaces = np.tile(np.arange(probe.operands), (len(points), 1))
+    for operand, outline in enumerate(probe.outlines, probe.first_span):
+        surfaces[:, operand] = outline.nearest(points)[1]
+    return np.where(np.abs(probe.distances(points)) <= tolerance, surfaces, -1)
+
+
+def _in_doubt(probe: Probe, points: Points, surfaces: np.ndarray) -> Bool[np.ndarray, " points"]:
+    """Where two surfaces face each other, or a level set may only seem near, as at a pole."""
+    # The few surfaces that are near come first.
+    operands = np.argsort(surfaces < 0, axis=1)[:, : (surfaces >= 0).sum(axis=1).max()]
+    surfaces = np.take_along_axis(surfaces, operands, axis=1)
+    row, slot = np.nonzero(near := surfaces >= 0)
+    distance, normal = np.zeros(near.shape), np.zeros((*near.shape, probe.dim))
+    distance[near], normal[near] = probe.distance(surfaces[row, slot], points[row])
+    inward = normal * polarities(probe.formula, probe.operands)[operands, None]
+    facing = np.linalg.norm(inward[:, :, None] + inward[:, None], axis=3) < OPPOSITE
+    real = inward.any(axis=2)
+    field = (surfaces >= probe.surfaces.first_field) & (surfaces < probe.first_span)
+    return ((facing.any(axis=2) & real) | (field & (distance != 0))).any(axis=1)
+
+
+def _beside_interior(
+    probe: Probe, points: Points, surfaces: np.ndarray
+) -> Bool[np.ndarray, " points"]:
+    """Search round each point, and just off each surface, where even a thin wedge is met."""
+
+    def any_inside(samples: np.ndarray) -> np.ndarray:
+        distances = probe.distances(samples.reshape(-1, probe.dim))
+        inside = evaluate(probe.formula, distances) > probe.zero
+        return inside.reshape(len(samples), -1).any(axis=1)
+
+    steps = np.array([s for s in itertools.product(range(-2, 3), repeat=probe.dim) if any(s)])
+    steps = SEARCH_RADIUS * probe.width / 2 * steps
+    found = any_inside(points[:, None] + steps[np.count_nonzero(steps, axis=1) == 1])
+    row, operand = np.nonzero((surfaces >= 0) & ~found[:, None])
+    if len(row):
+        start = (points[row, None] + steps).reshape(-1, probe.dim)
+        x, surface = start, surfaces[row, operand].repeat(len(steps))
+        for _ in range(NEWTON_STEPS):
+            distance, normal = probe.distance(surface, x)
+            x = x - np.clip(distance, -steps.max(), steps.max())[:, None] * normal
+        samples = np.stack([start, x + 4 * probe.zero * normal, x - 4 * probe.zero * normal], 1)
+        found[row[any_inside(samples.reshape(len(row), -1, probe.dim))]] = True
+    return found

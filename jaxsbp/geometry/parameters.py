@@ -1,0 +1,99 @@
+"""A level set's parameters: differentiable floats, and the integers that must stay integers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import Array
+
+from jaxsbp.checks import as_floats
+from jaxsbp.functions import TRACING_ERRORS
+from jaxsbp.padding import is_traced
+
+
+class Integers(eqx.Module):
+    """One integer or an array of them, held as static data so that no transformation traces it."""
+
+    entries: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+
+def stored(fn: Callable[..., Any], params: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The parameters as floats, but for integers that `fn` uses as indices, counts or exponents.
+
+    An integer that is only a number, such as a radius of 1, is differentiable like any other.
+    """
+    given, structure = jax.tree.flatten(params, is_leaf=lambda x: x is not params and _row(x))
+    leaves = list(map(_array, given))
+    whole = [k for k, value in enumerate(given) if _is_whole(value)]
+
+    def powers(static: list[int], dim: int) -> float:
+        """How many real powers `fn` takes, or infinity if it cannot be traced."""
+        try:
+            program = jax.make_jaxpr(lambda x, kept: fn(x, *restored(kept)))(
+                np.zeros(dim), held(static)
+            )
+        except TRACING_ERRORS:
+            return np.inf
+        return _real_powers(program)
+
+    def held(static: list[int]) -> tuple[Any, ...]:
+        return jax.tree.unflatten(
+            structure,
+            [_integers(given[k]) if k in static else leaf for k, leaf in enumerate(leaves)],
+        )
+
+    # A function that serves in no dimension is refused, with the cause, when its domain is used.
+    for dim in (2, 3, 1) if whole else ():
+        if (fewest := powers(whole, dim)) < np.inf:
+            for k in list(whole):
+                if powers(rest := [j for j in whole if j != k], dim) <= fewest:
+                    whole = rest
+            break
+    return held(whole)
+
+
+def restored(params: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The parameters as the function takes them."""
+
+    def plain(leaf: Any) -> Any:
+        if not isinstance(leaf, Integers):
+            return leaf
+        return np.reshape(leaf.entries, leaf.shape) if leaf.shape else leaf.entries[0]
+
+    return jax.tree.map(plain, params, is_leaf=lambda leaf: isinstance(leaf, Integers))
+
+
+def _row(value: Any) -> bool:
+    """Whether a list or tuple is meant as one array, and not as a container of arrays."""
+    return (
+        isinstance(value, list | tuple)
+        and all(_row(item) or np.shape(item) == () and not isinstance(item, dict) for item in value)
+        and not hasattr(value, "_fields")
+    )
+
+
+def _array(value: Any) -> Any:
+    integers = isinstance(value, np.ndarray | Array) and value.dtype.kind in "iub"
+    return value if integers else as_floats(value, "A parameter of the level set")
+
+
+def _is_whole(value: Any) -> bool:
+    return not is_traced(value) and np.asarray(value).dtype.kind in "iub"
+
+
+def _integers(value: Any) -> Integers:
+    return Integers(tuple(np.ravel(value).tolist()), np.shape(value))
+
+
+def _real_powers(program: ClosedJaxpr | Jaxpr) -> int:
+    """Their derivative by the exponent is NaN on a negative base, and spreads to all others."""
+    count = 0
+    for equation in program.eqns:
+        inner = (p for p in jax.tree.leaves(equation.params) if isinstance(p, ClosedJaxpr | Jaxpr))
+        real = (atom.aval.dtype.kind == "f" for atom in equation.invars)  # type: ignore[union-attr]
+        count += (equation.primitive.name == "pow" and all(real)) + sum(map(_real_powers, inner))
+    return count
