@@ -26,11 +26,13 @@ FEW = 0.01
 class Room(NamedTuple):
     """The most that all weights can exceed their bounds by, in nodal volumes.
 
-    `pressure` is largest on the nodes that limit it.
+    `pressure` is largest on the nodes that limit it. If the program was not solved, `failure` says
+    why, and `margin` is NaN.
     """
 
     margin: float
     pressure: Float[np.ndarray, " nodes"]
+    failure: str | None = None
 
 
 def room(
@@ -46,7 +48,7 @@ def room(
     cost, bounds = np.append(np.zeros(len(v)), -1), [(0, None)] * len(v) + [(None, None)]
     result = linprog(cost, A_eq=matrix, b_eq=values @ (mass - least) / v.mean(), bounds=bounds)
     if not result.success:
-        return Room(np.nan, np.ones(len(v)))
+        return Room(np.nan, np.ones(len(v)), str(result.message))
     return Room(-result.fun, result.lower.marginals[:-1] * v)
 
 
@@ -99,7 +101,7 @@ def _restricted(
         steps: Any = [(result.x, result.eqlin.marginals)]
     else:
         steps = iterates(costs, matrix, need, MARGIN / 4)
-    found = None
+    found, y, prices = None, np.zeros(len(cost)), np.zeros(len(need))
     for x, prices in steps:
         y = x[: len(cost)] - x[len(cost) : 2 * len(cost)]
         if (need - lift @ y).max() <= MARGIN / 2:

@@ -62,8 +62,7 @@ def _in_doubt(probe: Probe, points: Points, surfaces: np.ndarray) -> Bool[np.nda
     inward = normal * polarities(probe.formula, probe.operands)[operands, None]
     facing = np.linalg.norm(inward[:, :, None] + inward[:, None], axis=3) < OPPOSITE
     real = inward.any(axis=2)
-    field = (surfaces >= probe.surfaces.first_field) & (surfaces < probe.first_span)
-    return ((facing.any(axis=2) & real) | (field & (distance != 0))).any(axis=1)
+    return ((facing.any(axis=2) & real) | (probe.is_field(surfaces) & (distance != 0))).any(axis=1)
 
 
 def _beside_interior(

@@ -153,7 +153,10 @@ def _within(vertices: Points, region: Planes, tolerance: float) -> Points | None
             try:
                 vertices = vertices[ConvexHull(vertices).vertices]
             except QhullError:
-                return None
+                # The hull only prunes the vertices, so a part with a thickness keeps them all.
+                centred = vertices - vertices.mean(axis=0)
+                if np.ptp(centred @ np.linalg.eigh(centred.T @ centred)[1][:, 0]) <= tolerance:
+                    return None
     return vertices
 
 

@@ -61,6 +61,9 @@ class Probe:
         fields = np.ones(len(self.surfaces.fields), bool)
         return ~np.concatenate([self.surfaces.quadrics.bend != 0, fields, bent])[surfaces]
 
+    def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
+        return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
+
     def level(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The level and its gradient, for one surface or for one at each point."""
         quadrics = self.surfaces.quadrics

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.probe import Points
 from jaxsbp.placement.interior import directions, local_spacing, neighbours
@@ -85,4 +86,10 @@ def _elastic(nodes: Points, wall: Wall, shifts: np.ndarray) -> Points:
     load = np.zeros_like(nodes)
     np.add.at(load, wall.node, (tie * shifts)[:, None] * wall.normals)
     jacobi = scipy.sparse.diags_array(1 / matrix.diagonal())
-    return cg(matrix, load.ravel(), rtol=TOLERANCE, M=jacobi)[0].reshape(count, dim)
+    displacement, unconverged = cg(matrix, load.ravel(), rtol=TOLERANCE, M=jacobi)
+    if unconverged:
+        raise InputError(
+            "The nodes could not be carried with the boundary: the solve for their displacement "
+            "did not converge. Generate new nodes for the present shape, and search again."
+        )
+    return displacement.reshape(count, dim)

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from jaxsbp.checks import whole_number
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
-from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
 from jaxsbp.planner import _planned
@@ -39,8 +39,8 @@ class Optimum(NamedTuple):
     """The best design that a search met.
 
     `history` holds the objective at the start and after each step, and the design is the one at
-    its minimum. It is short if the search was `interrupted`, or found no step that it could take.
-    `params` is None for `optimize_nodes`.
+    its minimum. It is short if the search was `interrupted`, or found no step that it could take,
+    which a warning reports. `params` is None for `optimize_nodes`.
     """
 
     nodes: Float[np.ndarray, "nodes dim"]
@@ -98,7 +98,7 @@ def descend(
 ) -> tuple[Design, np.ndarray, bool]:
     """The best design, the history, and whether the search was interrupted."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
-    best = search.judge(start)
+    best = search.judge(start, search.planned(start))
     check_start(best.ops, best.value, best.gradient)
     history = [best.value]
     with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
@@ -109,18 +109,28 @@ def descend(
             bar.update()
             if stop.is_set():
                 break
+    if search.failures:
+        warn(
+            f"The search could not take its last {search.failures} of {len(history) - 1} steps at "
+            f"any length, so its result may be far from a minimum. The last try: {search.cause}"
+        )
     return best.design, np.array(history), stop.is_set()
 
 
 class _Search:
+    """`failures` counts the latest steps in a row that failed, and `cause` says why one did."""
+
     def __init__(self, objective: Objective, space: Space, degree: int, optimizer: Any) -> None:
         self.objective, self.space, self.degree = compiled(objective), space, degree
         self.optimizer, self.state = _checked(optimizer), None
         self._update = eqx.filter_jit(self._traced_update)
+        self.failures, self.cause = 0, ""
 
-    def judge(self, design: Design) -> Judged:
+    def planned(self, design: Design) -> Plan:
         defaults = "wide", "barrier", None, None
-        fresh = _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
+        return _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
+
+    def judge(self, design: Design, fresh: Plan) -> Judged:
         # Outside jit, the library's kernels are shared with other objectives and other plans.
         (value, ops), gradient = jax.value_and_grad(self._value, has_aux=True)(
             design.variables, fresh, design
@@ -129,7 +139,7 @@ class _Search:
 
     def path(self, start: Judged, steps: int) -> Iterator[Judged]:
         """The design after each step: first the leaps, and then descent from the best of them."""
-        now, far, fruitless, failures = start, start, 0, 0
+        now, far, fruitless = start, start, 0
         for _ in range(min(LEAPS, int(LEAP_SHARE * steps)) if self.optimizer is None else 0):
             if fruitless == FRUITLESS or (leapt := self._tried(self.space.leap, far)) is None:
                 break
@@ -138,9 +148,9 @@ class _Search:
             yield far
         for left in range(steps, 0, -1):
             found = self._step(now, left / steps)
-            now, failures = (now, failures + 1) if found is None else (found, 0)
+            now, self.failures = (now, self.failures + 1) if found is None else (found, 0)
             yield now
-            if failures == PATIENCE:
+            if self.failures == PATIENCE:
                 return
 
     def _step(self, now: Judged, remaining: float) -> Judged | None:
@@ -151,18 +161,34 @@ class _Search:
                 self.state = self.optimizer.init(jax.tree.map(jnp.asarray, now.design.variables))
             given = now.plan, now.design, jnp.asarray(now.value), now.gradient
             update, self.state = jax.device_get(self._update(self.state, *given))
-        for share in BACKOFF if finite(update) else ():
+        if not finite(update):
+            self.cause = "The optimiser's update is not finite. Check its settings."
+            return None
+        for share in BACKOFF:
             if (trial := self._tried(self.space.moved, now, update, share)) is not None:
                 return trial
         return None
 
     def _tried(self, make: Callable[..., Design | None], *arguments: Any) -> Judged | None:
-        """The design that `make` gives, unless it has no operators or no finite objective."""
+        """The design that `make` gives, unless it has no operators or no finite objective.
+
+        An error in the objective itself is the user's to see, and ends the search.
+        """
         try:
-            trial = (design := make(*arguments)) and self.judge(design)
-        except (InfeasibleNormError, InputError):
+            if (design := make(*arguments)) is None:
+                return None
+            fresh = self.planned(design)
+        except (InfeasibleNormError, InputError) as error:
+            self.cause = str(error)
             return None
-        return trial if trial and finite((trial.value, trial.gradient)) else None
+        trial = self.judge(design, fresh)
+        if finite((trial.value, trial.gradient)):
+            return trial
+        self.cause = (
+            "The objective or its gradient is not finite. Look for a solve that fails, or a root "
+            "or a logarithm of a negative number."
+        )
+        return None
 
     def _value(self, variables: Any, fixed: Plan, design: Design) -> tuple[Array, Operators]:
         ops = build(fixed, *self.space.realise(variables, design.nodes, design.domain))

@@ -20,7 +20,7 @@ from jaxsbp.geometry.probe import Points
 from jaxsbp.placement.generation import spread
 from jaxsbp.placement.repair import repair_nodes
 from jaxsbp.planner import MOST_DEGREE, operators
-from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.cloud import Cloud, CloudError
 from jaxsbp.planning.locator import Locator
 
 
@@ -65,7 +65,7 @@ def error_estimator(
     finer = spread(probe, spacing, 2**probe.dim * len(cloud.points), np.random.default_rng(0))
     try:
         fine = operators(finer, domain, degree=degree)
-    except (InfeasibleNormError, InputError):
+    except (InfeasibleNormError, CloudError):
         fine = operators(repair_nodes(finer, domain, degree=degree), domain, degree=degree)
     reference = fine._padded(solve(fine))
     if not np.isfinite(reference).all():

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxsbp.checks import whole_number
-from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.probe import Points, Probe
 from jaxsbp.placement.generation import generate_nodes
@@ -15,7 +15,7 @@ from jaxsbp.placement.interior import STANDOFF, host_nodes, local_spacing, moved
 from jaxsbp.placement.mending import Mender
 from jaxsbp.placement.pieces import Piece, Survey
 from jaxsbp.planner import MOST_DEGREE, _positive, plan
-from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.cloud import Cloud, CloudError
 from jaxsbp.polynomials import basis_size
 
 # Nodes on too few lines or curves, as this condition number shows, are shaken off them.
@@ -73,34 +73,34 @@ def repair_nodes(
         least = least + _positive(min_weight, "min_weight", least.shape)
     nodes = _enough(nodes, domain, basis_size(2 * degree - 1, probe.dim), add)
     Cloud(nodes, probe, degree)
-    if _serves(nodes, domain, degree, least):
+    if (fault := _fault(nodes, domain, degree, least)) is None:
         return nodes
     rng = np.random.default_rng(0)
     survey = Survey(domain, degree, rng)
     for effort in EFFORTS:
         nodes = _round(probe, survey, nodes, least, effort, add, rng)
-        if _serves(nodes, domain, degree, least):
+        if (fault := _fault(nodes, domain, degree, least)) is None:
             return nodes
     remedy = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
     raise InfeasibleNormError(
         f"No {'repair' if add else 'move'} of these {len(least)} nodes that was tried gives a "
         f"positive norm at degree {degree}. {remedy}, or lower the degree"
         f"{' or min_weight' * bool(least.any())}."
-    )
+    ) from fault
 
 
 def _bounds(least: np.ndarray, count: int) -> np.ndarray:
     return np.append(least, np.full(count - len(least), least.min() if len(least) else 0))
 
 
-def _serves(nodes: Points, domain: Domain, degree: int, least: np.ndarray) -> bool:
-    """The arguments have been checked, so an InputError is about too few nodes or too few rows."""
+def _fault(nodes: Points, domain: Domain, degree: int, least: np.ndarray) -> Exception | None:
+    """What `plan` finds wrong with the nodes. Errors that no repair can cure are raised."""
     bounds = _bounds(least, len(nodes)) if least.any() else None
     try:
         plan(nodes, domain, degree=degree, min_weight=bounds)
-    except (InfeasibleNormError, InputError):
-        return False
-    return True
+    except (InfeasibleNormError, CloudError) as error:
+        return error
+    return None
 
 
 def _enough(nodes: Points, domain: Domain, needed: int, add: bool) -> Points:

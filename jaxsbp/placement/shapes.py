@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsbp.checks import as_floats, listed
-from jaxsbp.errors import InputError
+from jaxsbp.checks import as_floats, listed, located
+from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.carrying import Wall, carried
@@ -71,6 +71,12 @@ def optimize_shape(
     start = Design(params, host_nodes(nodes, probe_of(domain)), domain)
     space = _Shapes(make_domain, start, bounds)
     best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
+    if space.refusal is not None:
+        warn(
+            "The last step of the search was cut short, because its parameters give no domain, so "
+            "the result may be far from a minimum. Exclude them with bounds. "
+            f"The error: {space.refusal}"
+        )
     return Optimum(best.nodes, best.variables, history, stopped)
 
 
@@ -80,6 +86,8 @@ class _Shapes:
         self.lower, self.upper = _limits(bounds, self.like)
         self.guard, self.adam = Guard(probe_of(start.domain), start.nodes), Adam()
         self.units: Vector | None = None
+        # Why the latest step met parameters that give no domain, if it did.
+        self.refusal: InputError | None = None
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         try:
@@ -104,6 +112,7 @@ class _Shapes:
     def moved(self, at: Judged, update: Any, share: float) -> Design:
         wall, x = Wall.of(at.ops), _flat(at.design.variables)
         step, here = np.clip(x + _flat(update), self.lower, self.upper) - x, at.design
+        self.refusal = None
         for _ in range(SHORTENINGS):
             if (reach := self._reach(wall, here, x + step)) <= STRIDE:
                 break
@@ -112,13 +121,20 @@ class _Shapes:
         domain = _made(self.make_domain, params)
         shift = carried(here.nodes, wall, domain, self.guard.first_spacing)
         nodes = self.guard(probe_of(domain), here.nodes, shift, np.ones(len(shift), bool))
+        if len(lost := np.flatnonzero(~domain.contains(nodes))):
+            raise InputError(
+                f"Nodes {listed(lost)} could not be carried with the boundary, the first at "
+                f"{located(nodes[lost[0]])}. A part of the domain may be closing on them: generate "
+                "new nodes for the present shape, and search again."
+            )
         return Design(params, nodes, domain)
 
     def _reach(self, wall: Wall, here: Design, x: Vector) -> float:
         """The boundary's largest move, in spacings. It is infinite where there is no domain."""
         try:
             shifts = wall.shifts(_made(self.make_domain, _shaped(x, self.like)))
-        except InputError:
+        except InputError as error:
+            self.refusal = error
             return np.inf
         return float(np.abs((shifts - wall.shifts(here.domain)) / wall.spacing).max())
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsbp.checks import as_floats, concrete, whole_number
 from jaxsbp.construction.build import Stages, build, finish
 from jaxsbp.construction.operators import Operators
-from jaxsbp.errors import InputError
+from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.probe import TRACED_ADVICE
 from jaxsbp.geometry.surfaces import Surfaces
@@ -119,6 +119,13 @@ def _planned(
     tree = grow_tree(probe, cloud, degree, one_node=stencil == "paper", cut_size=cut_size)
     shape = settle_boundary(probe, cloud, tree, degree, floors)
     rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight, mesh)
+    if len(shape.tips):
+        warn(
+            f"The level set has a kink or cusp at {probe.where(shape.tips[0])} that was not "
+            f"resolved ({len(shape.tips)} in all). The operators are right, but the point does not "
+            "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
+            "with &, | and -, or as a Polygon or a Spline."
+        )
     result = Plan(
         mesh=shape.mesh,
         panels=shape.panels,

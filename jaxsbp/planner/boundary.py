@@ -16,6 +16,7 @@ from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
 from jaxsbp.padding import is_traced, padded
 from jaxsbp.planning.cells import Cells, make_cells
 from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.kinks import find_branches, unresolved_tips
 from jaxsbp.planning.mesh import Mesh, make_mesh
 from jaxsbp.planning.panels import Panels, curved_points, make_panels
 from jaxsbp.planning.sampling import simplex_samples
@@ -40,6 +41,8 @@ REACH = 1.0
 
 
 class Settled(NamedTuple):
+    """`tips` are the singular points that do not follow the shape when it moves."""
+
     cells: Cells
     mesh: Mesh
     panels: Panels
@@ -49,6 +52,7 @@ class Settled(NamedTuple):
     placed: Placed
     faults: Faults
     integrals: Integrals
+    tips: np.ndarray
 
 
 class _Seeds:
@@ -80,14 +84,16 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
     for attempt in range(ROUNDS):
         cells = _cut_cells(probe, tree, seeds)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
-        mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
+        branches = find_branches(probe, cells) if kinks else None
+        mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, branches)
         panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)
         mesh, panels = jax.device_put((mesh, panels))
         placed, faults = place(mesh, panels, probe.device, probe.origin, nodes, slack, degree)
         if is_traced(placed):
             raise InputError(TRACED_ADVICE)
         integrals = integrate(panels, placed, degree)
-        result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals)
+        tips = unresolved_tips(probe, cells, branches)
+        result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals, tips)
         points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
         if not len(points):
             return result
@@ -114,10 +120,7 @@ def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> Cells:
     """
     for _ in range(STEEP_ROUNDS):
         cells = make_cells(probe, tree, seeds)
-        surface = cells.faces.surface
-        faces = cells.faces.take(
-            (surface >= probe.surfaces.first_field) & (surface < probe.first_span)
-        )
+        faces = cells.faces.take(probe.is_field(cells.faces.surface))
         if probe.dim == 1 or not len(faces.surface):
             return cells
         x = simplex_samples(cells.points[faces.corners])

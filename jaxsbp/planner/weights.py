@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxsbp.construction.cells import Fit, fit
 from jaxsbp.construction.norm import Weights, balance
 from jaxsbp.construction.programs import least_change, room
-from jaxsbp.errors import InfeasibleNormError
+from jaxsbp.errors import InfeasibleNormError, warn
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.padding import padded
 from jaxsbp.planner.boundary import Settled
@@ -72,6 +72,7 @@ def settle_weights(
     selection = Selection(reach, np.asarray(integrals.moments), degree, stencil == "wide")
     least = np.zeros(count) if min_weight is None else min_weight[cloud.order]
     fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, floors.nodes)
+    unmeasured = ""
     for attempt in range(ATTEMPTS):
         contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
         members = one_group(cells, len(integrals.moments))
@@ -90,9 +91,8 @@ def settle_weights(
             for group, rule in zip(host, rules.groups, strict=True)
         )
         if mode != "unconstrained" and (attempt or count <= MEASURE_FIRST):
-            fraction = min(
-                fraction, SHARE * _room(reach, mass, v, least, degree, selection.tapered)
-            )
+            margin, unmeasured = _room(reach, mass, v, least, degree, selection.tapered)
+            fraction = min(fraction, SHARE * margin)
         change = None
         if mode == "lp":
             change = least_change(jax.device_get(rules), host[0].nodes, mass, fraction * v + least)
@@ -102,11 +102,7 @@ def settle_weights(
         pressure = -mass / v
         if mode != "lp" or change is not None:
             weights = balance(norm, layout, groups, rules, count)
-            pressure = (
-                np.nan_to_num(np.asarray(weights.multipliers)[:count])
-                if mode == "barrier"
-                else pressure
-            )
+            pressure = np.asarray(weights.multipliers)[:count] if mode == "barrier" else pressure
             above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
             if weights.converged and above and not np.asarray(weights.short).any():
                 ample = not attempt and mode == "barrier" and fraction == FRACTION
@@ -118,18 +114,27 @@ def settle_weights(
                     layout = jax.device_put(
                         make_layout(cloud.order, host, contacts, panels, floors, mesh)
                     )
+                if unmeasured:
+                    warn(
+                        f"{unmeasured}The weights are positive, but their bound was not fitted to "
+                        "the cloud, so the errors may be larger and the time step shorter than "
+                        "usual. Call repair_nodes, or lower the degree."
+                    )
                 norm = replace(norm, multipliers=weights.multipliers)
                 return Settlement(groups, layout, norm, fits, weights)
-        hard = pressure >= 0.1 * pressure.max() if attempt < 2 else np.ones(count, bool)
+        # A solve that broke down into NaN marks every node.
+        hard = ~(pressure < 0.1 * pressure.max()) if attempt < 2 else np.ones(count, bool)
         grown = selection.tapered and selection.widen(selection.holding(hard))
         if not grown and not fraction and (attempt or count <= MEASURE_FIRST):
             break
         fraction /= 3
     thin = " The paper's stencils can overlap too little in thin parts: a small cut_size adds more."
     hint = "" if selection.tapered else thin
+    solver = "linear program" if mode == "lp" else "solver"
     raise InfeasibleNormError(
         f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
-        f"exist: the solver did not converge near {probe.where(cloud.points[pressure.argmax()])}. "
+        f"exist: the {solver} did not converge near "
+        f"{probe.where(cloud.points[pressure.argmax()])}. {unmeasured}"
         "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
         + hint
     )
@@ -148,12 +153,23 @@ def _relieve(selection: Selection, multipliers: np.ndarray, v: np.ndarray) -> bo
 
 def _room(
     reach: Reach, mass: np.ndarray, v: np.ndarray, least: np.ndarray, degree: int, by_piece: bool
-) -> float:
-    """The least room over the domain's pieces. It depends on the nodes, not on the stencils."""
+) -> tuple[float, str]:
+    """The least room over the domain's pieces, and a sentence on any that could not be measured.
+
+    It depends on the nodes, not on the stencils.
+    """
+    unmeasured = ""
     points, piece, margin = reach.cloud.points, reach.piece[reach.home] * by_piece, np.inf
     for nodes in (np.flatnonzero(piece == number) for number in np.unique(piece)):
         volumes = np.maximum(v[nodes], 1e-12 * v.mean())
         found = room(points[nodes], mass[nodes], volumes, least[nodes], 2 * degree - 1)
+        if found.failure is not None:
+            unmeasured = (
+                "The linear program that measures how large the weights can be failed on the "
+                f"{len(nodes)} nodes round {reach.probe.where(points[nodes].mean(axis=0))}: "
+                f"{found.failure.rstrip('.')}. "
+            )
+            continue
         if found.margin <= NO_ROOM:
             place = reach.probe.where(points[nodes[found.pressure.argmax()]])
             bound = " with weights of at least min_weight" if least.any() else ""
@@ -162,5 +178,5 @@ def _room(
                 f"The cloud is short of nodes near {place}. "
                 f"Call repair_nodes, or lower the degree{' or min_weight' * bool(bound)}."
             )
-        margin = np.fmin(margin, found.margin)
-    return float(margin)
+        margin = min(margin, found.margin)
+    return float(margin), unmeasured

@@ -18,15 +18,12 @@ from jaxsbp.planning.boundary import (
     independent,
     normals_at,
     project,
-    unit,
 )
 from jaxsbp.planning.cells import Cells
 from jaxsbp.planning.faces import Faces
-from jaxsbp.planning.indexing import best, lookup, members
+from jaxsbp.planning.indexing import lookup
+from jaxsbp.planning.kinks import Branches
 from jaxsbp.planning.sizes import Floors
-
-# Branches of a level set that meet at less than this angle form a cusp, whose tip stays fixed.
-CUSP = 0.05
 
 
 class Tracks(eqx.Module):
@@ -67,7 +64,12 @@ class Mesh(eqx.Module):
 
 
 def make_mesh(
-    probe: Probe, cells: Cells, safe: np.ndarray, reach: np.ndarray, floors: Floors, kinks: bool
+    probe: Probe,
+    cells: Cells,
+    safe: np.ndarray,
+    reach: np.ndarray,
+    floors: Floors,
+    branches: Branches | None,
 ) -> tuple[Mesh, Faces, Faces]:
     """The mesh, with its flat and its curved faces. `reach` is by cell."""
     faces, points = cells.faces, cells.points
@@ -90,7 +92,7 @@ def make_mesh(
         reach=padded(limit[vertices] / probe.width, size, 1),
         safe=safe / probe.extent,
         flat=padded(number[flat.corners], rung(len(flat.left), floors.faces // 2)),
-        kinks=_kinks(probe, points, boundary, cells.singular, number) if kinks else None,
+        kinks=None if branches is None else _kinks(probe, points, branches, number),
         curved=curved,
     )
     return mesh, flat, faces.take(bent)
@@ -148,25 +150,8 @@ def _curved(
     )
 
 
-def _kinks(
-    probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray, number: np.ndarray
-) -> Kinks | None:
-    """At each singular vertex in 2D, the two boundary edges that cross most squarely."""
-    kink, slot = members(boundary.corners.ravel(), singular)
-    if probe.dim != 2 or not len(kink):
-        return None
-    neighbour, surface = boundary.corners.ravel()[slot ^ 1], boundary.surface[slot // 2, None]
-    chord = unit(points[neighbour] - points[singular[kink]])
-    middles = (points[neighbour] + points[singular[kink]]) / 2
-    far = normals_at(probe, points[neighbour], surface)[1][:, 0]
-    # On an arc, the normal at one end is the mirror image of that at the other.
-    x, y = (far - 2 * np.vecdot(far, chord)[:, None] * chord).T
-    a, b = members(kink, kink)
-    sine = np.round(np.abs(x[a] * y[b] - y[a] * x[b]), 3)
-    chosen = best(kink[a], sine)
-    chosen = chosen[sine[chosen] > CUSP]
-    if not len(chosen):
-        return None
-    both = np.stack([a[chosen], b[chosen]], axis=1).ravel()
-    branches = _tracks(probe, middles[both], number[neighbour[both]], surface[both], len(both), 0)
-    return Kinks(number[singular[kink[a[chosen]]]], branches)
+def _kinks(probe: Probe, points: np.ndarray, branches: Branches, number: np.ndarray) -> Kinks:
+    neighbour, surface = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
+    middles = (points[neighbour] + points[branches.vertex.repeat(2)]) / 2
+    tracks = _tracks(probe, middles, number[neighbour], surface, len(neighbour), 0)
+    return Kinks(number[branches.vertex], tracks)

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxsbp.checks import as_field, as_floats, concrete
+from jaxsbp.checks import as_field, as_floats, concrete, listed
 from jaxsbp.construction.operators import Operators
-from jaxsbp.errors import InputError
+from jaxsbp.errors import InputError, warn
 from jaxsbp.polynomials import gauss
 
 # A domain longer than this for its height would be a mere line if drawn to scale.
@@ -46,6 +46,11 @@ def checked_values(values: Any, shape: tuple[int, ...], name: str, item: str) ->
     array = concrete(as_field(values, shape[0], name, item))
     if array is None or array.shape != shape:
         raise InputError(f"{name} must be concrete and of shape {shape}. Plot one part at a time.")
+    if len(bad := np.flatnonzero(~np.isfinite(array.reshape(len(array), -1)).all(axis=1))):
+        warn(
+            f"{name} is NaN or infinite at {item}s {listed(bad)}, which the picture leaves blank. "
+            "Check the computation that gave it."
+        )
     return array
 
 
