@@ -106,9 +106,11 @@ def test_a_spline_is_the_periodic_cubic_through_its_points():
     curve = CubicSpline(knots, ring, bc_type="periodic")
     t = np.linspace(0, knots[-1], 101)
     left = curve(t, 1)[:, ::-1] * [-1, 1]
+    left /= np.linalg.norm(left, axis=1, keepdims=True)
     domain = square(sbp.Spline(star(15)))
-    assert domain.contains(curve(t) + 1e-9 * left).all()
-    assert not domain.contains(curve(t) - 1e-9 * left).any()
+    assert domain.contains(curve(t)).all()
+    assert not domain.contains(curve(t) - 1.01e-6 * left).any()
+    assert domain.contains(curve(t) - 0.99e-6 * left).all()
 
 
 def test_a_sampled_level_set_converges_at_fourth_order():
@@ -135,7 +137,8 @@ def test_a_function_that_reads_a_changed_value_is_not_served_from_a_cache():
     point = [[0.5, 0.65]]
     centre, radius = np.array([0.5, 0.5]), 0.2
     assert not square(sbp.LevelSet(hole)).contains(point)
+    assert not square(sbp.LevelSet(hole)).contains([[0.5, 0.7 - 1.0005e-6]])
     radius = 0.2 - 1e-9
-    assert square(sbp.LevelSet(hole)).contains([[0.5, 0.7 - 5e-10]])
+    assert square(sbp.LevelSet(hole)).contains([[0.5, 0.7 - 1.0005e-6]])
     centre = np.array([0.5, 0.3])
     assert square(sbp.LevelSet(hole)).contains(point)

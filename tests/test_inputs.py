@@ -81,6 +81,15 @@ def test_bad_options(options, message):
         (lambda: sbp.LevelSet(lambda x: np.sin(x[0])), "jax.numpy"),
         (lambda: sbp.LevelSet(lambda x: x), "one real number"),
         (lambda: sbp.LevelSet(lambda x: x[2]), "coordinate"),
+        (lambda: sbp.LevelSet(lambda x: jnp.sin(x)[2]), r"reads x\[2\]"),
+        (lambda: sbp.LevelSet(lambda x, k: x[k], 2), r"reads x\[2\]"),
+        (lambda: sbp.LevelSet(lambda x: jnp.exp(1j * x[0])), "complex"),
+        (lambda: sbp.LevelSet(lambda x: x[:, 0] - 0.5), "many points"),
+        (lambda: sbp.LevelSet(lambda x: jnp.linalg.norm(x, axis=1)), "many points"),
+        (lambda: sbp.LevelSet(lambda x, a, b: x[0], 1), r"function fn\(x, \*params\)"),
+        (lambda: sbp.SampledLevelSet(np.tri(9), [0, 0], [1, 1]), "no outside"),
+        (lambda: sbp.SampledLevelSet(np.eye(9) == 0, [0, 0], [1, 1]), "no outside"),
+        (lambda: sbp.SampledLevelSet(np.tri(9).cumsum(0), [0, 0], [1, 1]), "no outside"),
         (lambda: sbp.Ball([0, 0], -1), "positive"),
         (lambda: sbp.Ball([0, 0, 0], 1), "dimension 3"),
         (lambda: sbp.Ball([0, 0], 1) | sbp.Ball([0], 1), "dimensions 1 and 2"),
@@ -119,6 +128,17 @@ def test_single_precision_is_refused_and_import_changes_no_setting():
 def test_planning_under_jit_is_refused():
     with pytest.raises(sbp.InputError, match="Call plan outside"):
         jax.jit(lambda x: sbp.operators(x, DOMAIN, degree=1).mass)(NODES)
+
+
+def test_a_plan_refuses_traced_values_that_it_would_lose():
+    def closed_over(radius):
+        domain = square(sbp.LevelSet(lambda x: ((x - 0.5) ** 2).sum() - radius**2))
+        return sbp.build(sbp.plan(NODES, domain, degree=1), NODES, domain).mass.sum()
+
+    with pytest.raises(sbp.InputError, match="closes over a traced value"):
+        jax.grad(closed_over)(0.25)
+    with pytest.raises(sbp.InputError, match="min_weight is traced"):
+        jax.grad(lambda m: sbp.operators(NODES, DOMAIN, degree=1, min_weight=m).mass.min())(1e-3)
 
 
 def test_build_refuses_another_kind_of_input():

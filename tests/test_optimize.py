@@ -88,6 +88,56 @@ def test_steps_into_nan_are_shortened():
     assert best.history.min() < best.history[0]
 
 
+def test_a_search_that_can_take_no_step_says_why():
+    def only_here(ops):
+        return huddle(ops) * jnp.where((ops.nodes == NODES).all(), 1, jnp.nan)
+
+    with pytest.warns(sbp.AccuracyWarning, match="last 1 of 1 steps.*not finite"):
+        best = optimize(only_here, steps=1)
+    assert np.array_equal(best.nodes, NODES)
+
+
+def test_an_error_in_the_objective_ends_the_search(monkeypatch):
+    calls = itertools.count()
+
+    def objective(ops):
+        if next(calls):
+            raise sbp.InputError("The user's own message")
+        return huddle(ops)
+
+    # Without jit the objective runs for every design, as it does when a plan changes its sizes.
+    monkeypatch.setattr("jaxsbp.placement.descent.compiled", lambda function: function)
+    with pytest.raises(sbp.InputError, match="own message"):
+        optimize(objective, steps=1)
+
+
+def grow_hole(make):
+    return sbp.optimize_shape(weighted_volume, make, GUESS["radius"], NODES, degree=2, steps=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"),
+    [
+        ("carrying.cg", lambda matrix, load, **_: (0 * load, 1)),
+        ("interior.Guard.__call__", lambda *_: np.vstack([NODES[1:], GUESS["center"]])),
+    ],
+)
+def test_nodes_that_cannot_be_carried_are_reported(name, broken, monkeypatch):
+    monkeypatch.setattr(f"jaxsbp.placement.{name}", broken)
+    with pytest.warns(sbp.AccuracyWarning, match="could not be carried"):
+        grow_hole(lambda radius: holed(GUESS | {"radius": radius}))
+
+
+def test_a_step_that_make_domain_refuses_is_reported():
+    def make(radius):
+        if radius > 1.01 * GUESS["radius"]:
+            raise sbp.InputError("The hole is too large")
+        return holed(GUESS | {"radius": radius})
+
+    with pytest.warns(sbp.AccuracyWarning, match="cut short.*too large"):
+        grow_hole(make)
+
+
 def test_ctrl_c_returns_the_best_so_far():
     calls = itertools.count()
 

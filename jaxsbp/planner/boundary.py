@@ -19,7 +19,7 @@ from jaxsbp.planning.cloud import Cloud
 from jaxsbp.planning.kinks import find_branches, unresolved_tips
 from jaxsbp.planning.mesh import Mesh, make_mesh
 from jaxsbp.planning.panels import Panels, curved_points, make_panels
-from jaxsbp.planning.sampling import simplex_samples
+from jaxsbp.planning.sampling import off_slope, simplex_samples, too_steep
 from jaxsbp.planning.sizes import Floors
 from jaxsbp.planning.tree import Tree
 
@@ -32,10 +32,10 @@ ACCURACY = {1: 1e-10, 2: 1e-10, 3: 1e-6}
 LEAK = 3e-11
 # A troubled face's width over the radius of the simplices that replace it.
 REFINEMENT = 3.0
-# Newton's method finds the boundary from where a level set keeps this share of its slope there.
-SLOPE_SHARE = 0.5
-# Rounds of refinement towards that. Each brings the faces about nine times closer to the boundary.
+# Rounds of refinement for a steep level set. Each brings faces about nine times closer to it.
 STEEP_ROUNDS = 5
+# The most faces that one of them refines, beyond the cut leaves' number. More take many seconds.
+STEEP_FACES = 1000
 # How far the boundary, or a node across it, may move on one plan, in cell widths.
 REACH = 1.0
 
@@ -81,8 +81,9 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         _Seeds(),
         True,
     )
+    leak = np.full(1, np.inf)
     for attempt in range(ROUNDS):
-        cells = _cut_cells(probe, tree, seeds)
+        cells, steep = _cut_cells(probe, tree, seeds)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
         branches = find_branches(probe, cells) if kinks else None
         mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, branches)
@@ -97,6 +98,10 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
         if not len(points):
             return result
+        # A cell stays open where the tree's samples have missed a piece of a steep boundary.
+        worst, leak = leak.max(), np.asarray(integrals.leak)[: len(cells.anchors)]
+        if steep and leak.max() >= max(worst / 2, MOST_LEAK):
+            raise too_steep(probe, cells.anchors[leak.argmax()])
         if (
             mesh.kinks is not None
             and np.isin(
@@ -113,29 +118,24 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
     )
 
 
-def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> Cells:
-    """Cells whose faces keep to the band in which a steep level set has its slope.
+def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> tuple[Cells, bool]:
+    """Cells whose faces keep to the band in which a level set has its slope, and whether it is steep.
 
     This is settled on the host, since each round on the device compiles for a new size.
     """
-    for _ in range(STEEP_ROUNDS):
-        cells = make_cells(probe, tree, seeds)
-        faces = cells.faces.take(probe.is_field(cells.faces.surface))
-        if probe.dim == 1 or not len(faces.surface):
-            return cells
-        x = simplex_samples(cells.points[faces.corners])
-        gradient = probe.level(faces.surface.repeat(x.shape[1]), x.reshape(-1, probe.dim))[1]
-        slope = np.linalg.norm(gradient, axis=1).reshape(x.shape[:2])
-        x = x[slope.min(axis=1) < SLOPE_SHARE * slope[:, 1 : probe.dim + 1].min(axis=1)]
-        if not len(x):
-            return cells
-        radius = np.ptp(x, axis=1).max(axis=1) / 2 / REFINEMENT
-        seeds.add(x.reshape(-1, probe.dim), radius.repeat(x.shape[1]))
-    raise InputError(
-        f"The boundary cannot be resolved near {probe.where(x[0, 0])}: the level set is too steep, "
-        "and flattens just beside its zeros. Give one that is closer to a distance, such as d in "
-        "place of tanh(k d)."
-    )
+    # Keeping merged faces in the band is costly, so the first round tries without.
+    for steep in (False, *(True,) * STEEP_ROUNDS):
+        cells = make_cells(probe, tree, seeds, steep)
+        x = cells.points[cells.faces.corners]
+        if not len(x := x[off_slope(probe, x, cells.faces.surface)]):
+            return cells, steep
+        if steep and len(x) > STEEP_FACES + tree.cut.sum():
+            break
+        if steep:
+            x = simplex_samples(x)
+            radius = np.ptp(x, axis=1).max(axis=1) / 2 / REFINEMENT
+            seeds.add(x.reshape(-1, probe.dim), radius.repeat(x.shape[1]))
+    raise too_steep(probe, x[0, 0])
 
 
 def _trouble(
@@ -146,8 +146,12 @@ def _trouble(
     mesh, walls, faults = jax.device_get((settled.mesh, settled.panels.walls, settled.faults))
     panel, cell = walls.panel[walls.live], walls.cell[walls.live]
     x, normals = (np.asarray(a)[panel] for a in (settled.placed.points, settled.placed.normals))
-    lost = ~np.isfinite(x).all(axis=(1, 2))
-    x = np.where(lost[:, None, None], cells.anchors[cell, None], x)
+    each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1) if dim > 1 else 1
+    # A face that was not placed is refined where it was planned.
+    lost, corners = ~np.isfinite(x).all(axis=(1, 2)), mesh.flat
+    if mesh.curved is not None:
+        corners = np.concatenate([corners, mesh.curved.corners.repeat(each, axis=0)])
+    x[lost] = mesh.points[corners[panel[lost]]].mean(axis=1, keepdims=True) * probe.extent
     error = np.abs(probe.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
     # No refinement brings a face closer to the boundary than its singular vertex is.
     singular = cells.faces.left[np.isin(cells.faces.corners, cells.singular).any(axis=1)]
@@ -161,9 +165,9 @@ def _trouble(
     bad |= leaking[cell] & curved
     others = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(widths)) == 0))
 
-    each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1) if dim > 1 else 1
     area = np.linalg.norm(normals[bad], axis=2).sum(axis=1) * np.where(curved[bad], each, 1)
     size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
+    size[lost[bad]] = np.ptp(mesh.points[corners[panel[lost]]] * probe.extent, axis=1).max(axis=1)
     vertices = mesh.points[mesh.movers.index[faults.vertices]] * probe.extent
     points = np.concatenate([x[bad].mean(axis=1), cells.anchors[others], vertices])
     sizes = np.fmin(size, widths[cell[bad]]), widths[others], widths[cells.locate(vertices)]

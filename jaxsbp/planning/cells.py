@@ -80,7 +80,9 @@ class Cells:
         return cell
 
 
-def make_cells(probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]) -> Cells:
+def make_cells(
+    probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
+) -> Cells:
     if not tree.cut.any():
         raise empty_domain()
     mesh, singular = resolve(probe, tree, size_limit)
@@ -102,7 +104,7 @@ def make_cells(probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.n
     points, reach = mesh.points.copy(), np.zeros(len(mesh.points))
     reach[boundary.corners] = widths[boundary.left, None]
     points[vertices] = project(probe, points[vertices], surfaces, reach[vertices])
-    faces = faces.renamed(simplify(probe, points, boundary, widths, singular, size_limit))
+    faces = faces.renamed(simplify(probe, points, boundary, widths, singular, size_limit, steep))
 
     below, above, corners = tree.faces()
     left, right = (

@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 
+from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding
 from jaxsbp.geometry.probe import Probe
 
@@ -20,6 +21,12 @@ Signs = Int[np.ndarray, "regions operands"]
 TURN = {1: 0.2, 2: 0.2, 3: 0.3}
 # By dimension, the depth of an overlap of two surfaces that may be missed, over the box's width.
 OVERLAP = {1: 1e-10, 2: 1e-10, 3: 1e-5}
+# Newton's method finds the boundary from where a level set keeps this share of its slope there.
+SLOPE_SHARE = 0.5
+# A level that varies by less than this share of itself over a region is saturated, as tanh(k d) is.
+SATURATED = 1e-3
+# It gives no hint of a zero nearby, so each line between two samples is tried at these places.
+BETWEEN = np.arange(1, 8)[:, None] / 8
 
 
 def radius(samples: Samples) -> Float[np.ndarray, " regions"]:
@@ -42,15 +49,16 @@ def settle(probe: Probe, samples: Samples, signs: Signs) -> Signs:
     return signs
 
 
-def unresolved(probe: Probe, samples: Samples, signs: Signs) -> Bool[np.ndarray, " regions"]:
-    """Where a surface is far from a plane, or two of them may cross unseen."""
+def unresolved(probe: Probe, samples: Samples, signs: Signs) -> tuple[np.ndarray, np.ndarray]:
+    """Where a surface is far from a plane or two may cross unseen, and where one has no slope."""
     active = deciding(probe.formula, signs)[:, : probe.first_span]
     flat = probe.is_flat(np.arange(probe.first_span))
     active &= (active & ~flat).any(axis=1, keepdims=True)
-    result = np.zeros(len(samples), bool)
+    turn = np.zeros(len(samples))
     for operand in np.flatnonzero(active.any(axis=0) & ~flat).tolist():
         rows = np.flatnonzero(active[:, operand])
-        result[rows] |= _shape(probe, operand, samples[rows])[2] > TURN[probe.dim]
+        turn[rows] = np.maximum(turn[rows], _shape(probe, operand, samples[rows])[2])
+    result = turn > TURN[probe.dim]
     crowded = np.flatnonzero((active.sum(axis=1) > 1) & ~result)
     present = np.flatnonzero(active[crowded].any(axis=0))
     together = active[np.ix_(crowded, present)].astype(float)
@@ -58,7 +66,31 @@ def unresolved(probe: Probe, samples: Samples, signs: Signs) -> Bool[np.ndarray,
         if not (flat[a] and flat[b]):
             rows = crowded[active[crowded, a] & active[crowded, b]]
             result[rows] |= _grazing(probe, a, b, samples[rows])
+    return result, np.isinf(turn)
+
+
+def off_slope(
+    probe: Probe, faces: Float[np.ndarray, "faces corners dim"], surface: np.ndarray
+) -> Bool[np.ndarray, " faces"]:
+    """Which flat faces leave the band round their surface in which its level set has its slope."""
+    result = np.zeros(len(faces), bool)
+    if probe.dim > 1 and (rows := probe.is_field(surface)).any():
+        # A face across an inflection meets the surface at its middle, so the quarters count too.
+        x = simplex_samples(faces[rows])
+        x = np.concatenate([x, (x[:, :1] + faces[rows]) / 2], axis=1)
+        level, gradient = _sampled(probe, surface[rows].repeat(x.shape[1]), x)
+        slope = np.linalg.norm(gradient, axis=2)
+        at_corners = slope[:, 1 : probe.dim + 1].min(axis=1, keepdims=True)
+        result[rows] = ((slope <= SLOPE_SHARE * at_corners) & (level != 0)).any(axis=1)
     return result
+
+
+def too_steep(probe: Probe, point: np.ndarray) -> InputError:
+    return InputError(
+        f"The boundary cannot be resolved near {probe.where(point)}: the level set is too steep, "
+        "or is flat beside its zeros. Give one that crosses zero as a distance does, such as d in "
+        "place of tanh(k d), sign(d) or max(d, 0)."
+    )
 
 
 def simplex_samples(vertices: Float[np.ndarray, "simplices corners dim"]) -> Samples:
@@ -67,7 +99,9 @@ def simplex_samples(vertices: Float[np.ndarray, "simplices corners dim"]) -> Sam
     return np.concatenate([vertices.mean(axis=1, keepdims=True), vertices, middles], axis=1)
 
 
-def _sampled(probe: Probe, operand: int, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(
+    probe: Probe, operand: int | np.ndarray, samples: Samples
+) -> tuple[np.ndarray, np.ndarray]:
     level, gradient = probe.level(operand, samples.reshape(-1, probe.dim))
     return level.reshape(samples.shape[:2]), gradient.reshape(samples.shape)
 
@@ -77,7 +111,12 @@ def _implicit_sign(probe: Probe, operand: int, samples: Samples) -> np.ndarray:
     # Between samples the level dips by at most the change of its slope times the distance.
     slope = np.linalg.norm(gradient[:, 0], axis=1)
     margin = radius(gradient) * radius(samples) + 8 * probe.zero * slope
-    return (level.min(axis=1) > margin).astype(int) - (level.max(axis=1) < -margin)
+    sign = (level.min(axis=1) > margin).astype(int) - (level.max(axis=1) < -margin)
+    if len(rows := np.flatnonzero(np.ptp(level, axis=1) < SATURATED * sign * level[:, 0])):
+        for a, b in itertools.combinations(range(1, samples.shape[1]), 2):
+            between = (1 - BETWEEN) * samples[rows, a, None] + BETWEEN * samples[rows, b, None]
+            sign[rows] *= (_sampled(probe, operand, between)[0] * level[rows, :1] > 0).all(axis=1)
+    return sign
 
 
 def _shape(probe: Probe, operand: int, samples: Samples) -> tuple[np.ndarray, ...]:

@@ -16,7 +16,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding, evaluate
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.planning.indexing import keys, lookup
-from jaxsbp.planning.sampling import radius, settle, simplex_samples, unresolved
+from jaxsbp.planning.sampling import radius, settle, simplex_samples, too_steep, unresolved
 from jaxsbp.planning.tree import BITS, Tree
 
 # Bisection stops at 2^-DEPTH of the box's width, and what is left unresolved is a singular point.
@@ -24,6 +24,8 @@ DEPTH = 24
 # The simplices that refinement may add, beyond this many for each one that it starts from.
 BUDGET = 300_000
 GROWTH = 8
+# How many of them may go to finding the slope of a steep level set. More take many seconds to cut.
+STEEP_BUDGET = 20_000
 
 
 @dataclass(frozen=True)
@@ -78,21 +80,23 @@ def resolve(
     """The mesh, and the points at which no refinement resolves the boundary."""
     todo, done, singular = _kuhn(tree), [], []
     made, budget = [_ancestor_vertices(tree)], BUDGET + GROWTH * len(todo.tag)
+    steep_budget = STEEP_BUDGET + len(todo.tag)
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
         todo = todo._replace(signs=settle(probe, samples, todo.signs))
-        rough, size = unresolved(probe, samples, todo.signs), radius(samples)
+        (rough, flat), size = unresolved(probe, samples, todo.signs), radius(samples)
         large = (evaluate(probe.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
         split = (rough | large) & (size > finest(probe))
         singular.append(samples[rough & ~split, 0])
         done.append(todo.take(~split))
+        if (steep_budget := steep_budget - (split & flat).sum()) < 0:
+            raise too_steep(probe, samples[split & flat][0, 0])
         if (budget := budget - split.sum()) < split.sum():
             raise InputError(
                 f"The boundary cannot be resolved near {probe.where(samples[split][0, 0])}: "
                 f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
                 f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
-                "there and cross zero with a moderate slope, as a distance does. Write sharp edges "
-                "with &, | and -."
+                "there and cross zero with a slope. Write sharp edges with &, | and -."
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)

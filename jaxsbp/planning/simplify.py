@@ -19,7 +19,7 @@ from jaxsbp.planning.boundary import (
 )
 from jaxsbp.planning.faces import Faces
 from jaxsbp.planning.indexing import best, keys, least, lookup, members
-from jaxsbp.planning.sampling import TURN
+from jaxsbp.planning.sampling import TURN, off_slope
 from jaxsbp.planning.simplices import edge_pairs
 
 # A face is thin below this fraction of its leaf's width. No merged edge exceeds LONGEST.
@@ -35,7 +35,7 @@ class _Judge:
     def __init__(
         self, probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray
     ) -> None:
-        self.points, self.dim = points, probe.dim
+        self.probe, self.points, self.dim = probe, points, probe.dim
         vertices, surfaces = vertex_surfaces(boundary)
         self.count = np.zeros(len(points), int)
         self.count[vertices] = (surfaces >= 0).sum(axis=1)
@@ -88,8 +88,12 @@ def simplify(
     widths: np.ndarray,
     singular: np.ndarray,
     size_limit: Callable[[np.ndarray], np.ndarray],
+    steep: bool,
 ) -> np.ndarray:
-    """The vertex that each vertex becomes. `widths` is by cell."""
+    """The vertex that each vertex becomes. `widths` is by cell.
+
+    With `steep`, faces also keep to the band in which a level set has its slope.
+    """
     vertex, dim = np.arange(len(points)), probe.dim
     if dim == 1:
         return vertex
@@ -99,7 +103,7 @@ def simplify(
         near = np.zeros(len(points), bool)
         near[boundary.corners[fresh[boundary.corners].any(axis=1)]] = True
         local = boundary.take(near[boundary.corners].any(axis=1))
-        source, target, gain = _merges(judge, local, fresh, widths[local.left], limit)
+        source, target, gain = _merges(judge, local, fresh, widths[local.left], limit, steep)
         if not len(source):
             break
         chosen = _apart(local, source, gain, len(points))
@@ -112,7 +116,12 @@ def simplify(
 
 
 def _merges(
-    judge: _Judge, faces: Faces, fresh: np.ndarray, width: np.ndarray, limit: np.ndarray
+    judge: _Judge,
+    faces: Faces,
+    fresh: np.ndarray,
+    width: np.ndarray,
+    limit: np.ndarray,
+    steep: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fresh vertex of a thin face, the best merge that thickens the faces round it."""
     dim, (thickness, _, misfit) = judge.dim, judge(faces)
@@ -137,6 +146,8 @@ def _merges(
     # A sliver's normal means nothing, so slivers may be traded for less thin ones.
     sliver = (dim == 3) & (thickness < 0.1 * longest) & (new_misfit <= misfit[merge])
     fits &= (new_misfit <= TURN[dim]) | sliver
+    if steep:
+        fits[fits] = ~off_slope(judge.probe, judge.points[new.corners[fits]], new.surface[fits])
     after = least(merge, np.where(fits, thickness, -np.inf), count)
     # Ratios are rounded, so that round-off decides no choice between mirror images.
     scale = np.maximum(np.maximum(np.abs(before), np.abs(after)), 1e-150)

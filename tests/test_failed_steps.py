@@ -1,0 +1,37 @@
+"""A step of the library that fails is reported, and is not passed over."""
+
+import numpy as np
+import pytest
+from scipy.optimize import OptimizeResult
+from scipy.spatial import QhullError
+
+import jaxsbp as sbp
+from experiments.cases import box_circle
+from jaxsbp.geometry import polyhedra
+
+NODES, DOMAIN, _ = box_circle(12)
+
+
+def test_a_failed_linear_program_is_reported(monkeypatch):
+    failed = OptimizeResult(success=False, message="Numerical difficulties.")
+    monkeypatch.setattr("jaxsbp.construction.programs.linprog", lambda *_, **__: failed)
+    with pytest.warns(sbp.AccuracyWarning, match="linear program.*Numerical difficulties"):
+        assert sbp.operators(NODES, DOMAIN, degree=2).mass.min() > 0
+    with pytest.raises(sbp.InfeasibleNormError, match="linear program.*Numerical difficulties"):
+        sbp.plan(NODES, DOMAIN, degree=2, min_weight=1.0)
+
+
+def test_repair_raises_an_error_that_is_not_the_fault_of_the_nodes(monkeypatch):
+    monkeypatch.setattr("jaxsbp.planner.memory.available", lambda: 1.0)
+    with pytest.raises(sbp.InputError, match="need about .* GiB"):
+        sbp.repair_nodes(NODES, DOMAIN, degree=2)
+
+
+def test_a_failed_hull_drops_no_part_of_a_solid(monkeypatch):
+    def fail(_):
+        raise QhullError
+
+    monkeypatch.setattr(polyhedra, "ConvexHull", fail)
+    cube, half = np.indices((2, 2, 2)).reshape(3, -1).T, np.array([[1, 0, 0, -0.5]])
+    assert np.ptp(polyhedra._within(cube, half, 1e-9), axis=0).tolist() == [0.5, 1, 1]
+    assert polyhedra._within(cube * [1, 1, 0], half, 1e-9) is None
