@@ -35,6 +35,15 @@ def pixels(ax):
     return image, x0 + columns / image.shape[1] * (x1 - x0), y0 + rows / len(image) * (y1 - y0)
 
 
+def test_nan_is_not_left_blank_in_silence(ops, ax):
+    gradient = np.ones(ops.nodes.shape)
+    gradient[3, 0] = np.nan
+    with pytest.warns(sbp.AccuracyWarning, match="u is NaN or infinite at nodes 3,"):
+        plot.field(ops, gradient[:, 0], ax=ax)
+    with pytest.warns(sbp.AccuracyWarning, match="gradient is NaN"):
+        plot.sensitivity(ops, gradient, ax=ax)
+
+
 def test_a_field_is_exact_in_the_domain_and_absent_from_holes(ops, ax):
     x, y = np.asarray(ops.nodes).T
     assert plot.field(ops, x * y + y, window=[[0.1, 0], [0.9, 0.6]], label=TITLE, ax=ax) is ax

@@ -119,7 +119,7 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
 
 
 def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> tuple[Cells, bool]:
-    """Cells whose faces keep to the band in which a level set has its slope, and whether it is steep.
+    """Cells whose faces keep to the band where a level set has its slope, and if it is steep.
 
     This is settled on the host, since each round on the device compiles for a new size.
     """

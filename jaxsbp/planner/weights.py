@@ -122,6 +122,9 @@ def settle_weights(
                     )
                 norm = replace(norm, multipliers=weights.multipliers)
                 return Settlement(groups, layout, norm, fits, weights)
+        # With no proof that a norm exists, each further solve may run to its limit in vain.
+        if unmeasured and attempt:
+            break
         # A solve that broke down into NaN marks every node.
         hard = ~(pressure < 0.1 * pressure.max()) if attempt < 2 else np.ones(count, bool)
         grown = selection.tapered and selection.widen(selection.holding(hard))
