@@ -12,12 +12,14 @@ from jaxsbp.construction.geometry import Faults, Placed, place
 from jaxsbp.construction.integrals import Integrals, integrate
 from jaxsbp.construction.validity import ASTRAY
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.probe import Probe
-from jaxsbp.padding import padded
+from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
+from jaxsbp.padding import is_traced, padded
 from jaxsbp.planning.cells import Cells, make_cells
 from jaxsbp.planning.cloud import Cloud
+from jaxsbp.planning.kinks import find_branches, unresolved_tips
 from jaxsbp.planning.mesh import Mesh, make_mesh
 from jaxsbp.planning.panels import Panels, curved_points, make_panels
+from jaxsbp.planning.sampling import off_slope, simplex_samples, too_steep
 from jaxsbp.planning.sizes import Floors
 from jaxsbp.planning.tree import Tree
 
@@ -30,11 +32,17 @@ ACCURACY = {1: 1e-10, 2: 1e-10, 3: 1e-6}
 LEAK = 3e-11
 # A troubled face's width over the radius of the simplices that replace it.
 REFINEMENT = 3.0
+# Rounds of refinement for a steep level set. Each brings faces about nine times closer to it.
+STEEP_ROUNDS = 5
+# The most faces that one of them refines, beyond the cut leaves' number. More take many seconds.
+STEEP_FACES = 1000
 # How far the boundary, or a node across it, may move on one plan, in cell widths.
 REACH = 1.0
 
 
 class Settled(NamedTuple):
+    """`tips` are the singular points that do not follow the shape when it moves."""
+
     cells: Cells
     mesh: Mesh
     panels: Panels
@@ -44,6 +52,7 @@ class Settled(NamedTuple):
     placed: Placed
     faults: Faults
     integrals: Integrals
+    tips: np.ndarray
 
 
 class _Seeds:
@@ -59,6 +68,9 @@ class _Seeds:
             limit = np.minimum(limit, np.maximum(radius[seed], 0.5 * distance))
         return limit
 
+    def add(self, points: np.ndarray, radius: np.ndarray) -> None:
+        self.rounds.append((KDTree(points), np.minimum(radius, self(points) / 2)))
+
 
 def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors: Floors) -> Settled:
     nodes = jax.device_put(padded(cloud.nodes, floors.nodes))
@@ -69,18 +81,27 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         _Seeds(),
         True,
     )
+    leak = np.full(1, np.inf)
     for attempt in range(ROUNDS):
-        cells = make_cells(probe, tree, seeds)
+        cells, steep = _cut_cells(probe, tree, seeds)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
-        mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, kinks)
+        branches = find_branches(probe, cells) if kinks else None
+        mesh, flat, curved = make_mesh(probe, cells, safe, reach, floors, branches)
         panels, links = make_panels(probe, cells, mesh, flat, curved, degree, floors)
         mesh, panels = jax.device_put((mesh, panels))
         placed, faults = place(mesh, panels, probe.device, probe.origin, nodes, slack, degree)
+        if is_traced(placed):
+            raise InputError(TRACED_ADVICE)
         integrals = integrate(panels, placed, degree)
-        result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals)
+        tips = unresolved_tips(probe, cells, branches)
+        result = Settled(cells, mesh, panels, links, nodes, slack, placed, faults, integrals, tips)
         points, radius = _trouble(probe, result, degree, attempt < ACCURATE_ROUNDS)
         if not len(points):
             return result
+        # A cell stays open where the tree's samples have missed a piece of a steep boundary.
+        worst, leak = leak.max(), np.asarray(integrals.leak)[: len(cells.anchors)]
+        if steep and leak.max() >= max(worst / 2, MOST_LEAK):
+            raise too_steep(probe, cells.anchors[leak.argmax()])
         if (
             mesh.kinks is not None
             and np.isin(
@@ -89,12 +110,32 @@ def settle_boundary(probe: Probe, cloud: Cloud, tree: Tree, degree: int, floors:
         ):
             kinks = False
         else:
-            seeds.rounds.append((KDTree(points), np.minimum(radius, seeds(points) / 2)))
+            seeds.add(points, radius)
     raise InputError(
         f"The boundary cannot be resolved near {probe.where(points[0])} in {ROUNDS} rounds of "
         "refinement. A level set must be continuous there and cross zero with a slope, and shapes "
         "should cross or stay apart, not touch along a curve."
     )
+
+
+def _cut_cells(probe: Probe, tree: Tree, seeds: _Seeds) -> tuple[Cells, bool]:
+    """Cells whose faces keep to the band where a level set has its slope, and if it is steep.
+
+    This is settled on the host, since each round on the device compiles for a new size.
+    """
+    # Keeping merged faces in the band is costly, so the first round tries without.
+    for steep in (False, *(True,) * STEEP_ROUNDS):
+        cells = make_cells(probe, tree, seeds, steep)
+        x = cells.points[cells.faces.corners]
+        if not len(x := x[off_slope(probe, x, cells.faces.surface)]):
+            return cells, steep
+        if steep and len(x) > STEEP_FACES + tree.cut.sum():
+            break
+        if steep:
+            x = simplex_samples(x)
+            radius = np.ptp(x, axis=1).max(axis=1) / 2 / REFINEMENT
+            seeds.add(x.reshape(-1, probe.dim), radius.repeat(x.shape[1]))
+    raise too_steep(probe, x[0, 0])
 
 
 def _trouble(
@@ -105,8 +146,12 @@ def _trouble(
     mesh, walls, faults = jax.device_get((settled.mesh, settled.panels.walls, settled.faults))
     panel, cell = walls.panel[walls.live], walls.cell[walls.live]
     x, normals = (np.asarray(a)[panel] for a in (settled.placed.points, settled.placed.normals))
-    lost = ~np.isfinite(x).all(axis=(1, 2))
-    x = np.where(lost[:, None, None], cells.anchors[cell, None], x)
+    each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1) if dim > 1 else 1
+    # A face that was not placed is refined where it was planned.
+    lost, corners = ~np.isfinite(x).all(axis=(1, 2)), mesh.flat
+    if mesh.curved is not None:
+        corners = np.concatenate([corners, mesh.curved.corners.repeat(each, axis=0)])
+    x[lost] = mesh.points[corners[panel[lost]]].mean(axis=1, keepdims=True) * probe.extent
     error = np.abs(probe.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
     # No refinement brings a face closer to the boundary than its singular vertex is.
     singular = cells.faces.left[np.isin(cells.faces.corners, cells.singular).any(axis=1)]
@@ -120,9 +165,9 @@ def _trouble(
     bad |= leaking[cell] & curved
     others = np.flatnonzero(leaking & (np.bincount(cell[bad], minlength=len(widths)) == 0))
 
-    each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1) if dim > 1 else 1
     area = np.linalg.norm(normals[bad], axis=2).sum(axis=1) * np.where(curved[bad], each, 1)
     size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x[bad], axis=1).max(axis=1))
+    size[lost[bad]] = np.ptp(mesh.points[corners[panel[lost]]] * probe.extent, axis=1).max(axis=1)
     vertices = mesh.points[mesh.movers.index[faults.vertices]] * probe.extent
     points = np.concatenate([x[bad].mean(axis=1), cells.anchors[others], vertices])
     sizes = np.fmin(size, widths[cell[bad]]), widths[others], widths[cells.locate(vertices)]
