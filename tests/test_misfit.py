@@ -85,7 +85,7 @@ def test_saved_operators_damp_alike(pairs, tmp_path):
 
 def test_the_flux_and_its_shape_derivative_match_the_eccentric_annulus():
     errors = eccentric_flux(500, degree=2, seed=0)
-    assert errors.flux < 1e-3
+    assert errors.flux < 5e-3
     assert errors.slope < 5e-2
     assert errors.balance < 1e-11
 

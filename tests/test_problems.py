@@ -1,4 +1,4 @@
-"""A problem is its `rhs`: shortcuts that do not match it, and data that change, mislead no solver."""
+"""A problem is its `rhs`: neither wrong shortcuts nor changed data mislead a solver."""
 
 import subprocess
 import sys

@@ -140,7 +140,8 @@ def _rate(
     trace, slope = wall.interpolate(u), wall.normals @ direction
     # A wave that runs along the boundary counts as leaving, so the flux is linear in the slope.
     leaving, entering = jnp.where(slope * trace < 0, 0, trace), jnp.where(slope * g >= 0, 0, g)
-    godunov = slope * jnp.maximum(leaving**2, entering**2) / 2
+    # The derivative of `maximum` tests its result for equality, which a fused kernel may round off.
+    godunov = slope * jnp.where(leaving**2 >= entering**2, leaving, entering) ** 2 / 2
     on_faces, on_nodes = _damping(faces, scheme, u)
     total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, wall.normals)
     total += wall.lift(godunov) + faces.lift(on_faces * faces.jump(u))

@@ -49,7 +49,8 @@ def _trace(edge: Edge, state: gas.Gas, w: States) -> tuple[gas.Gas, Array, Array
     exists = -outer[:, -1] > jnp.exp(direct[:, 1] - 2 * TRUSTED)
     safe = jnp.where(exists[:, None], outer, -1.0)
     logs = jnp.column_stack(jax.vmap(gas.logarithms, (0, None))(safe, edge.gamma))
-    doubt = jnp.clip((((logs - direct) / TRUSTED) ** 2).sum(axis=1) / 3 - 1 / 3, 0, 1)
+    doubt = (((logs - direct) / TRUSTED) ** 2).sum(axis=1) / 3 - 1 / 3
+    doubt = jnp.where(doubt < 0, 0.0, jnp.where(doubt > 1, 1.0, doubt))
     trust = exists * (1 - doubt**2 * (3 - 2 * doubt))
     density, beta = jnp.exp(jnp.where(trust[:, None] > 0, logs, 0.0)).T
     return gas.gas(density, -safe[:, 1:-1] / safe[:, -1:], density / beta), trust, outer

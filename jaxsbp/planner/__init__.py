@@ -21,6 +21,7 @@ from jaxsbp.planning.cloud import Cloud, checked_nodes
 from jaxsbp.planning.locator import make_locator
 from jaxsbp.planning.plan import Plan, structure_of
 from jaxsbp.planning.sizes import Floors
+from jaxsbp.planning.stretching import warn_if_stretched
 from jaxsbp.planning.tree import grow_tree
 from jaxsbp.shards import as_mesh
 
@@ -56,6 +57,9 @@ def plan(
     Raises:
         InputError: An argument cannot be used.
         InfeasibleNormError: The nodes carry no positive norm.
+
+    Warns:
+        AccuracyWarning: The cloud is stretched further than the stencils can follow.
     """
     options = stencil, norm, min_weight, cut_size
     return _planned(nodes, domain, degree, *options, max_memory=max_memory, devices=devices)[0]
@@ -104,6 +108,7 @@ def _planned(
     count = len(checked_nodes(nodes, probe.dim))
     check_memory(count, probe.dim, degree, max_memory)
     cloud = Cloud(nodes, probe, degree)
+    warn_if_stretched(cloud, probe)
     if min_weight is not None:
         if norm == "unconstrained":
             raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')

@@ -69,7 +69,8 @@ def jacobian_is_free_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
 
 def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:
     """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a rough field."""
-    xp = namespace(matrix, rhs, t, u)
+    # Under `jit` even a new array is traced.
+    xp = namespace(matrix, rhs, t, u, jnp.zeros(()))
     u, rough = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
     rough *= np.random.default_rng(1).choice([-1, 1], u.shape)
     if xp is jnp:
