@@ -13,8 +13,9 @@ from jaxsbp.equations.data import Datum
 from jaxsbp.errors import InputError, warn
 from jaxsbp.padding import is_traced, namespace
 
-# Beside a jump, k misses its fits by about half its local mean on every cloud. A smooth k does so
-# by a share that falls with the spacing, even where k itself falls to zero.
+# Beside a tenfold jump, k misses its fits by about four times its own value.
+MOST_MISFIT = 3.0
+# It then also misses them by over half its local mean, which a smooth k near a zero need not.
 ROUGH = 0.1
 
 
@@ -43,7 +44,7 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
 
 
 def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) -> None:
-    """Warn where k is rough, and misses its fits by more than itself and the `mixing` |a|h.
+    """Warn where k is rough, and misses its fits by far more than itself and the `mixing` |a|h.
 
     The scheme then lends that node its neighbours' diffusivity, and heat leaks past it.
     """
@@ -55,12 +56,12 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
         if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
             return
         distance, mean = measures
-        unresolved = (distance > along + mixing) & (distance > ROUGH * mean)
+        unresolved = (distance > MOST_MISFIT * (along + mixing)) & (distance > ROUGH * mean)
         if unresolved.any():
             node = np.where(unresolved, distance, 0).argmax()
             warn(
-                f"The diffusivity jumps between the nodes near {located(nodes[node])}, where it is "
+                f"The nodes do not resolve the diffusivity near {located(nodes[node])}, where it is "
                 f"{along[node]:.3g} among values of about {mean[node]:.3g}, so fluxes may be far "
-                "too large. Spread the jump over several spacings, and put more nodes there."
+                "too large. Spread a jump over several spacings, and put more nodes there."
             )
             return

@@ -24,8 +24,8 @@ def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
     if slenderness.max(initial=0) > MOST_SLENDERNESS:
         worst = slenderness.argmax()
         warn(
-            f"The cloud is too stretched near {probe.where(places[worst])}: its nodes are some "
-            f"{2 * slenderness[worst]:.0f} times closer in one direction than in another. The "
+            f"The cloud is too stretched near {probe.where(places[worst])}: its nodes are "
+            f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. The "
             "operators do not resolve the finer direction, and errors may exceed the solution. "
             "Add nodes along the coarser direction, until that ratio is below 20."
         )
