@@ -60,8 +60,8 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
         if unresolved.any():
             node = np.where(unresolved, distance, 0).argmax()
             warn(
-                f"The nodes do not resolve the diffusivity near {located(nodes[node])}, where it is "
-                f"{along[node]:.3g} among values of about {mean[node]:.3g}, so fluxes may be far "
-                "too large. Spread a jump over several spacings, and put more nodes there."
+                f"The nodes do not resolve the diffusivity near {located(nodes[node])}, where it "
+                f"is {along[node]:.3g} among values of about {mean[node]:.3g}, so fluxes may be "
+                "far too large. Spread a jump over several spacings, and put more nodes there."
             )
             return

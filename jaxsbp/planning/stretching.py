@@ -25,8 +25,8 @@ def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
         worst = slenderness.argmax()
         warn(
             f"The cloud is too stretched near {probe.where(places[worst])}: its nodes are "
-            f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. The "
-            "operators do not resolve the finer direction, and errors may exceed the solution. "
+            f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. "
+            "The operators do not resolve the finer direction, and errors may exceed the solution. "
             "Add nodes along the coarser direction, until that ratio is below 20."
         )
 
