@@ -17,8 +17,9 @@ def test_a_failed_linear_program_is_reported(monkeypatch):
     monkeypatch.setattr("jaxsbp.construction.programs.linprog", lambda *_, **__: failed)
     with pytest.warns(sbp.AccuracyWarning, match="linear program.*Numerical difficulties"):
         assert sbp.operators(NODES, DOMAIN, degree=2).mass.min() > 0
-    with pytest.raises(sbp.InfeasibleNormError, match="linear program.*Numerical difficulties"):
-        sbp.plan(NODES, DOMAIN, degree=2, min_weight=1.0)
+    monkeypatch.setattr("jaxsbp.planner.weights.least_change", lambda *_: None)
+    with pytest.raises(sbp.InfeasibleNormError, match="program did not.*Numerical difficulties"):
+        sbp.plan(NODES, DOMAIN, degree=2, norm="lp")
 
 
 def test_repair_raises_an_error_that_is_not_the_fault_of_the_nodes(monkeypatch):

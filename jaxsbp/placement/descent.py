@@ -109,7 +109,9 @@ def descend(
             bar.update()
             if stop.is_set():
                 break
-    if search.failures:
+    # A search that ends against the clouds with no norm has only met its constraint.
+    stuck = search.failures in (PATIENCE, len(history) - 1)
+    if search.failures and (stuck or not isinstance(search.cause, InfeasibleNormError)):
         warn(
             f"The search could not take its last {search.failures} of {len(history) - 1} steps at "
             f"any length, so its result may be far from a minimum. The last try: {search.cause}"
@@ -124,7 +126,8 @@ class _Search:
         self.objective, self.space, self.degree = compiled(objective), space, degree
         self.optimizer, self.state = _checked(optimizer), None
         self._update = eqx.filter_jit(self._traced_update)
-        self.failures, self.cause = 0, ""
+        self.failures = 0
+        self.cause: Exception | str = ""
 
     def planned(self, design: Design) -> Plan:
         defaults = "wide", "barrier", None, None
@@ -179,7 +182,7 @@ class _Search:
                 return None
             fresh = self.planned(design)
         except (InfeasibleNormError, InputError) as error:
-            self.cause = str(error)
+            self.cause = error
             return None
         trial = self.judge(design, fresh)
         if finite((trial.value, trial.gradient)):
