@@ -1,5 +1,7 @@
 """A problem is its `rhs`: neither wrong shortcuts nor changed data mislead a solver."""
 
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -171,6 +173,12 @@ def test_the_arrays_of_a_function_are_data_too(ops):
     where = lambda p: (p.diffusivity.height, p.dirichlet.height)  # noqa: E731
     changed = eqx.tree_at(where, make(1.0), (jnp.array(2.0),) * 2)
     np.testing.assert_allclose(changed.rhs(0.3, ops.mass), make(2.0).rhs(0.3, ops.mass), atol=1e-9)
+
+
+def test_a_problem_can_be_copied_and_pickled(ops):
+    problem = sbp.Diffusion(ops, Wave(jnp.array(1.0)), dirichlet=Wave(jnp.array(2.0)))
+    for other in (copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
+        np.testing.assert_array_equal(other.rhs(0.3, ops.mass), problem.rhs(0.3, ops.mass))
 
 
 def test_a_coefficient_keeps_the_values_that_it_read(ops):

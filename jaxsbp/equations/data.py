@@ -25,6 +25,7 @@ class Code:
     """A function without its arrays. `program` is the trace of one that does not depend on time."""
 
     function: Any
+    dim: int
     version: Hashable
     program: ClosedJaxpr | None = field(compare=False)
 
@@ -45,10 +46,10 @@ class Function(eqx.Module):
             return jnp.asarray(eqx.combine(arrays, rest)(*arguments), float)
 
         if timed:
-            self._code = Code(rest, fingerprint(call, self._arrays, np.zeros(dim), 0.0), None)
+            self._code = Code(rest, dim, fingerprint(call, self._arrays, np.zeros(dim), 0.0), None)
         else:
             program = jax.make_jaxpr(call)(self._arrays, np.zeros(dim))
-            self._code = Code(rest, digest(program), program)
+            self._code = Code(rest, dim, digest(program), program)
 
     def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
         program, inputs = (
@@ -58,12 +59,22 @@ class Function(eqx.Module):
         types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
         if program is not None and types == [(a.shape, a.dtype) for a in program.in_avals]:
             return jaxpr_as_fun(program)(*inputs)[0]
-        return jnp.asarray(eqx.combine(self._arrays, self._code.function)(x, *time), float)
+        return jnp.asarray(self._given()(x, *time), float)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(eqx.combine(self._arrays, self._code.function), name)
+        return getattr(self._given(), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled, and is taken again."""
+        return Function, (self._given(), self._code.dim, takes_time(self))
+
+    def __deepcopy__(self, memo: Any) -> "Function":
+        return self
+
+    def _given(self) -> Any:
+        return eqx.combine(self._arrays, self._code.function)
 
 
 def stored(value: Any, name: str, dim: int, *, timed: bool = True) -> Any:
