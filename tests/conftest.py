@@ -26,6 +26,8 @@ def room_for_kernels():
 
 def pytest_configure(config):
     """Workers and subprocesses share one compilation cache, which starts empty."""
+    # No example or test may give a doubtful result unless it says so.
+    config.addinivalue_line("filterwarnings", "error::jaxsbp.AccuracyWarning")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsbp-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

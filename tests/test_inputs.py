@@ -47,6 +47,7 @@ def lattice(*counts):
         (lattice(30, 2), "too few lines"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The cloud is too stretched")
 def test_bad_nodes(nodes, message):
     with pytest.raises(sbp.InputError, match=message):
         sbp.operators(nodes, DOMAIN, degree=2)
@@ -168,6 +169,7 @@ def test_integer_and_single_precision_coordinates():
 
 
 @pytest.mark.parametrize(("length", "n"), [(20, (100, 5)), (1000, 20)])
+@pytest.mark.filterwarnings("ignore:The cloud is too stretched")
 def test_a_box_far_from_square(length, n):
     domain = sbp.Domain([0, 0], [length, 1])
     ops = sbp.operators(sbp.jittered_grid(domain, n, seed=0), domain, degree=2)

@@ -18,8 +18,8 @@ from jaxsbp.construction.traces import Boundary, Faces, Trace
 from jaxsbp.errors import InputError
 from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.membership import OUTSIDE, contained
 from jaxsbp.padding import is_traced, pad, rung, trim
-from jaxsbp.planning.cloud import OUTSIDE
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.shards import whole
@@ -172,7 +172,7 @@ class Operators(eqx.Module):
             return
         probe = probe_of(self.domain)
         tolerance = 100 * OUTSIDE * probe.width + probe.zero
-        if len(outside := np.flatnonzero(probe.depth(points - probe.origin) < -tolerance)):
+        if len(outside := np.flatnonzero(~contained(probe, points - probe.origin, tolerance))):
             raise InputError(
                 f"Points {listed(outside)} lie outside the domain, the first at "
                 f"{located(points[outside[0]])}. Keep points[domain.contains(points)]."

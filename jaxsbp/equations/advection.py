@@ -75,6 +75,11 @@ class Advection(LinearEquation):
         """max(-aₙ, 0) at the boundary's points, at t = 0."""
         return self._flow(self._derived(assemble=False), 0.0).entering
 
+    @property
+    def steady_load(self) -> Float[Array, "nodes ..."] | None:
+        """`load`, unless the data are functions or the velocity depends on time."""
+        return self._derived().load
+
     def load(self, t: Any) -> Float[Array, "nodes ..."]:
         """rhs(t, 0): what the inflow and the source add to du/dt."""
         scheme = self._derived(assemble=False)

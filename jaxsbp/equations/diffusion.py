@@ -76,6 +76,9 @@ class Diffusion(LinearEquation):
     dirichlet: Any
     neumann: Any
 
+    # Programs written for release 0.1 may read this, which adds nothing to the load.
+    offset = 0.0
+
     def __init__(
         self,
         ops: Operators,

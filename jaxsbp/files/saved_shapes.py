@@ -6,6 +6,7 @@ from functools import reduce
 from operator import and_, or_
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.ndimage
@@ -69,7 +70,9 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
         form, arrays, lists = KINDS[tree["kind"]]
         places = [(tree[key]["start"], tree[key]["shape"]) for key in arrays]
         numbers = (values[k : k + math.prod(size)].reshape(size) for k, size in places)
-        shape = form(*numbers, *(tree[key] for key in lists))
+        shape = (_as_sampled if form is SampledLevelSet else form)(
+            *numbers, *(tree[key] for key in lists)
+        )
     return shape.named(tree["name"]) if tree["name"] else shape
 
 
@@ -82,4 +85,10 @@ def _sampled(shape: Field, domain: Domain) -> SampledLevelSet:
         # A singular point, as the centre of sin(r) / r, continues its neighbour.
         _, nearest = scipy.ndimage.distance_transform_edt(unknown, return_indices=True)
         levels = levels[*nearest]
-    return SampledLevelSet(levels, domain.lower, domain.upper, name=shape.name)
+    return _as_sampled(levels, domain.lower, domain.upper, name=shape.name)
+
+
+def _as_sampled(values: Any, lower: Any, upper: Any, name: str | None = None) -> SampledLevelSet:
+    """Samples that operators were built on are kept, even if they look like a mask."""
+    shape = SampledLevelSet(1 + abs(values), lower, upper, name=name)
+    return eqx.tree_at(lambda shape: shape.values, shape, np.asarray(values, float))

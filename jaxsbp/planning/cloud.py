@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from jaxsbp.checks import as_floats, concrete, listed
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.membership import OUTSIDE as OUTSIDE
 from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.geometry.probe import TRACED_ADVICE, Probe
 from jaxsbp.planning.indexing import compact_order

@@ -10,12 +10,12 @@ from jaxsbp.errors import warn
 from jaxsbp.geometry.probe import Probe
 from jaxsbp.planning.cloud import Cloud
 
-# The nodes that must line a gap. Fewer do so by chance in a random cloud.
+# The nodes that must line a gap, half at each end. Fewer do so by chance in a random cloud.
 LINING = 10
 # They are sought among this many nodes round the gap.
 SEARCHED = 48
-# A lattice with an aspect ratio of 20 has this slenderness. The paper's clouds stay below 6.
-MOST_SLENDERNESS = 10.0
+# A lattice with an aspect ratio of 16 has this. The paper's clouds and random ones stay below 6.
+MOST_SLENDERNESS = 8.0
 
 
 def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
@@ -27,7 +27,7 @@ def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
             f"The cloud is too stretched near {probe.where(places[worst])}: its nodes are "
             f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. "
             "The operators do not resolve the finer direction, and errors may exceed the solution. "
-            "Add nodes along the coarser direction, until that ratio is below 20."
+            f"Add nodes along the coarser one, until the ratio is below {2 * MOST_SLENDERNESS:.0f}."
         )
 
 
@@ -37,7 +37,7 @@ def _gaps(
     """The slenderness and the middle of each gap in the uneven parts of the cloud.
 
     A gap is an edge whose diametral ball holds no node. Its slenderness is its length over the
-    radius of the thinnest cylinder round it, of twice that length, that holds `LINING` nodes.
+    radius of the thinnest cylinder round it, of twice that length, that holds the `LINING`.
     """
     dim = probe.dim
     uneven = cloud.points[np.einsum("nii->n", cloud.metric) > dim]
@@ -59,5 +59,8 @@ def _gaps(
     offsets = cloud.points[near] - middles[:, None]
     along = np.einsum("gna,ga->gn", offsets, axes) / lengths
     across = np.linalg.norm(offsets - (along / lengths)[..., None] * axes[:, None], axis=2)
-    radii = np.sort(np.where(abs(along) < lengths, across, np.inf), axis=1)[:, LINING - 1]
+    ends = (
+        np.where(abs(along - end * lengths / 2) < lengths / 2, across, np.inf) for end in (-1, 1)
+    )
+    radii = np.max([np.sort(part, axis=1)[:, LINING // 2 - 1] for part in ends], axis=0)
     return lengths[:, 0] / np.maximum(radii, probe.zero), middles
