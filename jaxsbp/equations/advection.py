@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from jaxsbp.checks import as_floats
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, checked_operators, columns, non_negative, stored
+from jaxsbp.equations.data import Datum, checked_operators, columns, non_negative
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.storage import stored
 from jaxsbp.equations.transport import Flow, Terms
 from jaxsbp.padding import namespace
 from jaxsbp.sparse import SparseMatrix

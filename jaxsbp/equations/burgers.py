@@ -16,10 +16,10 @@ from jaxsbp.equations.data import (
     non_negative,
     root,
     spacing,
-    stored,
 )
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.problem import Equation
+from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
 from jaxsbp.linearization import Linearization
 

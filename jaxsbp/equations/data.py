@@ -1,110 +1,19 @@
 """Coefficients and data: constants, nodal values, or functions of one point."""
 
-import inspect
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
 from jaxsbp.construction.operators import Operators
+from jaxsbp.equations.storage import stored, takes_time
 from jaxsbp.errors import InputError
-from jaxsbp.fingerprints import digest, fingerprint
-from jaxsbp.functions import check_point_function
 from jaxsbp.padding import is_traced, namespace, padded, rung
-
-
-@dataclass(frozen=True)
-class Code:
-    """A function without its arrays. `program` is the trace of one that does not depend on time."""
-
-    function: Any
-    dim: int
-    version: Hashable
-    program: ClosedJaxpr | None = field(compare=False)
-
-
-class Function(eqx.Module):
-    """A user's function, whose arrays are leaves and whose attributes are its own.
-
-    A coefficient f(x) is traced once, so it keeps the values that it read when it was given.
-    """
-
-    _arrays: Any
-    _code: Code = eqx.field(static=True)
-
-    def __init__(self, function: Callable[..., Any], dim: int, timed: bool) -> None:
-        self._arrays, rest = eqx.partition(function, eqx.is_array)
-
-        def call(arrays: Any, *arguments: Any) -> Array:
-            return jnp.asarray(eqx.combine(arrays, rest)(*arguments), float)
-
-        if timed:
-            self._code = Code(rest, dim, fingerprint(call, self._arrays, np.zeros(dim), 0.0), None)
-        else:
-            program = jax.make_jaxpr(call)(self._arrays, np.zeros(dim))
-            self._code = Code(rest, dim, digest(program), program)
-
-    def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
-        program, inputs = (
-            self._code.program,
-            (*jax.tree.leaves(self._arrays), jnp.asarray(x, float)),
-        )
-        types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
-        if program is not None and types == [(a.shape, a.dtype) for a in program.in_avals]:
-            return jaxpr_as_fun(program)(*inputs)[0]
-        return jnp.asarray(self._given()(x, *time), float)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._given(), name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled, and is taken again."""
-        return Function, (self._given(), self._code.dim, takes_time(self))
-
-    def __deepcopy__(self, memo: Any) -> "Function":
-        return self
-
-    def _given(self) -> Any:
-        return eqx.combine(self._arrays, self._code.function)
-
-
-def stored(value: Any, name: str, dim: int, *, timed: bool = True) -> Any:
-    """A datum as a problem keeps it: an array or a `Function`."""
-    if not callable(value):
-        return as_floats(value, name)
-    if isinstance(value, Function) and takes_time(value) == timed:
-        return value
-    check_point_function(value, name, "f(x, t)" if timed else "f(x)", dim, *(0.0,) * timed)
-    return Function(value, dim, timed)
-
-
-def stored_by_name(data: Any, name: str, dim: int) -> Any:
-    """The same for one datum, or for a map from boundary names to data."""
-    if isinstance(data, Mapping):
-        return {key: stored(value, f"{name}[{key!r}]", dim) for key, value in data.items()}
-    return stored(data, name, dim)
-
-
-def takes_time(value: Any) -> bool:
-    """Whether this is a function with two required positional parameters."""
-    if isinstance(value, Function):
-        return value._code.program is None
-    try:
-        parameters = inspect.signature(value).parameters.values()
-    except (TypeError, ValueError):
-        # Arrays and some built-in functions have no signature.
-        return False
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return sum(p.default is p.empty for p in positional) == 2
 
 
 class Datum(eqx.Module):

@@ -12,17 +12,11 @@ from jaxsbp.checks import as_field, nan_unless
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.equations.conditions import Condition, conditions
-from jaxsbp.equations.data import (
-    Datum,
-    checked_operators,
-    columns,
-    spacing,
-    stored,
-    stored_by_name,
-)
+from jaxsbp.equations.data import Datum, checked_operators, columns, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
 from jaxsbp.equations.floating import steady_state
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.storage import stored, stored_by_name
 from jaxsbp.equations.transport import Flow, Terms
 from jaxsbp.padding import namespace
 from jaxsbp.products import MatrixProducts

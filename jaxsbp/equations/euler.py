@@ -20,7 +20,6 @@ from jaxsbp.equations.data import (
     confined,
     non_negative,
     spacing,
-    stored,
 )
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.gas_boundary import (
@@ -33,6 +32,7 @@ from jaxsbp.equations.gas_boundary import (
     wall_momentum,
 )
 from jaxsbp.equations.problem import Equation
+from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
 from jaxsbp.linearization import Linearization
 from jaxsbp.padding import namespace

@@ -70,9 +70,8 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
         form, arrays, lists = KINDS[tree["kind"]]
         places = [(tree[key]["start"], tree[key]["shape"]) for key in arrays]
         numbers = (values[k : k + math.prod(size)].reshape(size) for k, size in places)
-        shape = (_as_sampled if form is SampledLevelSet else form)(
-            *numbers, *(tree[key] for key in lists)
-        )
+        make: Any = _as_sampled if form is SampledLevelSet else form
+        shape = make(*numbers, *(tree[key] for key in lists))
     return shape.named(tree["name"]) if tree["name"] else shape
 
 
