@@ -22,12 +22,12 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Hashable:
     return digest(program)
 
 
-def digest(program: ClosedJaxpr) -> Hashable:
+def digest(program: ClosedJaxpr | Jaxpr) -> Hashable:
     """A hash of a program's text and constants. With traced constants it equals no other."""
     constants = list(_constants(program))
     if is_traced(constants):
         return object()
-    total = hashlib.sha256(str(program.jaxpr).encode())
+    total = hashlib.sha256(str(program).encode())
     for constant in constants:
         keyed = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         total.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())

@@ -1,5 +1,8 @@
 """Every kind of datum, its derivatives, and the errors for those that cannot be used."""
 
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,9 +147,18 @@ def test_a_velocity_that_depends_on_time(ops, equation):
     np.testing.assert_allclose(implicit.u, at(ops.nodes, 0.2), atol=1e-3)
 
 
-def test_a_default_argument_is_not_the_time(ops):
-    problem = sbp.Advection(ops, lambda x, a=2.0: jnp.array([a, 0.0]), inflow=lambda x, t: x[0])
-    np.testing.assert_allclose(problem.rhs(5.0, ops.nodes[:, 0]), -2, atol=1e-10)
+def test_only_two_required_parameters_mean_the_time(ops):
+    def uniform(x, a):
+        return jnp.array([a, 0.0])
+
+    for velocity in (
+        lambda x, a=2.0: uniform(x, a),
+        functools.wraps(uniform)(lambda x: uniform(x, 2.0)),
+        jax.jit(lambda x, t: uniform(x, t - 3)),
+        eqx.Partial(lambda a, x, t: uniform(x, t - a), 3.0),
+    ):
+        problem = sbp.Advection(ops, velocity, inflow=lambda x, t: x[0])
+        np.testing.assert_allclose(problem.rhs(5.0, ops.nodes[:, 0]), -2, atol=1e-10)
 
 
 def test_nodal_values_serve_as_their_function_does(ops):

@@ -117,6 +117,16 @@ def test_an_inherited_steady_state_is_dropped(ops):
     np.testing.assert_allclose(u, 1.5, rtol=1e-9)
 
 
+def test_an_inherited_steady_state_serves_where_it_still_holds(ops):
+    class Heated(sbp.Diffusion):
+        def rhs(self, t, u):
+            return super().rhs(t, u) + ops.nodes[:, 0] - 0.5
+
+    wanted = sbp.Diffusion(ops, 1.0, source=lambda x, t: x[0] - 0.5, neumann=INSULATED)
+    u = sbp.solve_steady(Heated(ops, 1.0, neumann=INSULATED))
+    np.testing.assert_allclose(u, sbp.solve_steady(wanted), atol=1e-12)
+
+
 def test_a_steady_state_that_is_not_steady_is_dropped_or_nan():
     class Hasty(Own):
         def steady_state(self, solve):
@@ -181,8 +191,16 @@ def test_a_problem_can_be_copied_and_pickled(ops):
         np.testing.assert_array_equal(other.rhs(0.3, ops.mass), problem.rhs(0.3, ops.mass))
 
 
-def test_a_coefficient_keeps_the_values_that_it_read(ops):
-    problems = [sbp.Advection(ops, lambda x: a * x) for a in (1.0, 2.0)]  # noqa: B023
+@pytest.mark.parametrize("held_in", ["number", "array", "tracer"])
+def test_a_coefficient_keeps_the_values_that_it_read(ops, held_in):
+    problems, buffer = [], np.zeros(2)
+    for a in (1.0, 2.0):
+        buffer[:] = a
+        if held_in == "tracer":
+            problems.append(jax.jit(lambda a: sbp.Advection(ops, lambda x: a * x))(a))
+        else:
+            velocity = {"number": lambda x: a * x, "array": lambda x: buffer * x}  # noqa: B023
+            problems.append(sbp.Advection(ops, velocity[held_in]))
     first, second = (jax.jit(lambda p: p.rhs(0.0, ops.nodes[:, 0]))(p) for p in problems)
     np.testing.assert_allclose(first, -ops.nodes[:, 0], atol=1e-10)
     np.testing.assert_allclose(second, 2 * first, atol=1e-10)

@@ -71,6 +71,7 @@ def test_a_diffusivity_warns_only_where_it_is_not_resolved():
 
     for k in (
         slab,
+        lambda x: jnp.eye(2) + (slab(x) - 1) / 2,
         lambda x: jnp.diag(jnp.array([1.0, slab(x)])),
         np.where(ops.nodes[:, 0] > 0.5, 100, 1),
     ):
@@ -78,6 +79,7 @@ def test_a_diffusivity_warns_only_where_it_is_not_resolved():
             sbp.Diffusion(ops, k)
     sbp.Diffusion(ops, lambda x: 1e-3 * slab(x), velocity=[1, 0])
     sbp.Diffusion(ops, lambda x: (x - 0.5) @ (x - 0.5))
+    sbp.Diffusion(ops, lambda x: jnp.outer(1 + x, 1 + x))
     smooth = sbp.Diffusion(
         ops, lambda x: jnp.exp(10 * x[0]), dirichlet={"x-": 0, "x+": 1}, neumann={"y-": 0, "y+": 0}
     )

@@ -51,12 +51,15 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
     if (known := concrete((k, mixing, ops.nodes))) is None or (known[0] == known[0][0]).all():
         return
     k, mixing, nodes = known
-    misfit = jax.lax.stop_gradient(misfit)
-    for along in np.einsum("naa->an", k):
+    if not np.isfinite(k).all():
+        return
+    misfit, noise = jax.lax.stop_gradient(misfit), 1e-12 * abs(k).max(axis=(1, 2))
+    # The least eigenvalue shows a jump that is oblique to the axes.
+    for along in (np.linalg.eigvalsh(k)[:, 0], *np.einsum("naa->an", k)):
         if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
             return
         distance, mean = measures
-        unresolved = (distance > MOST_MISFIT * (along + mixing)) & (distance > ROUGH * mean)
+        unresolved = (distance > MOST_MISFIT * (along + mixing + noise)) & (distance > ROUGH * mean)
         if unresolved.any():
             node = np.where(unresolved, distance, 0).argmax()
             warn(

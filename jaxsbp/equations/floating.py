@@ -40,9 +40,11 @@ def steady_state(
     ops, known = problem.ops, concrete(floating)
     if known is not None and not known:
         return solve(problem)
-    load, matrix, volume = problem.load(0.0), problem.jacobian(0.0, None), ops.mass.sum()
-    total = ops.integrate(load)
-    balanced = _balanced(problem, neumann, total) & (not problem.moving)
+    given, matrix, volume = problem.load(0.0), problem.jacobian(0.0, None), ops.mass.sum()
+    # A subclass may add a source of its own.
+    load = problem.rhs(0.0, 0 * given)
+    total, added = ops.integrate(load), ops.integrate(abs(load - given))
+    balanced = _balanced(problem, neumann, total, added) & (not problem.moving)
     if known is not None and concrete(balanced) is not None and not balanced:
         raise InputError(
             "With a velocity, Neumann conditions alone do not fix a steady state. Give one "
@@ -58,7 +60,7 @@ def steady_state(
     return nan_unless(balanced | ~floating, u - floating * ops.integrate(u) / volume)
 
 
-def _balanced(problem: Any, neumann: Condition, total: Array) -> Any:
+def _balanced(problem: Any, neumann: Condition, total: Array, added: Array) -> Any:
     """Whether the `total` of the load is zero. The cells' quadrature of s tells its error."""
     source = Datum(problem.source, "source", problem.ops.dim)
     ops, source, neumann, total = jax.lax.stop_gradient((problem.ops, source, neumann, total))
@@ -73,5 +75,5 @@ def _balanced(problem: Any, neumann: Condition, total: Array) -> Any:
 
     fine = jnp.stack([square(k, level) - square(k, -level) for k in range(s.shape[1])])
     error = fine / (4 * level) - ops.integrate(s)
-    doubt = IMBALANCE * size + abs(error) + 1e-12 * level * volume
+    doubt = IMBALANCE * (size + added.ravel()) + abs(error) + 1e-12 * level * volume
     return (abs(total.ravel() + error) <= doubt).all()

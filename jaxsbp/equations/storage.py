@@ -2,14 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxsbp.checks import as_floats
@@ -21,41 +23,44 @@ from jaxsbp.functions import check_point_function
 class Code:
     """A function without its arrays. `program` is the trace of one that does not depend on time."""
 
-    function: Any
-    dim: int
     version: Hashable
-    program: ClosedJaxpr | None = field(compare=False)
+    dim: int
+    function: Any = field(compare=False)
+    program: Jaxpr | None = field(compare=False)
 
 
 class Function(eqx.Module):
     """A user's function, whose arrays are leaves and whose attributes are its own.
 
-    A coefficient f(x) is traced once, so it keeps the values that it read when it was given.
+    A coefficient f(x) is traced once, so it keeps the values that it read when it was given. The
+    arrays among those are leaves too, since they may be traced.
     """
 
     _arrays: Any
+    _constants: list[Any]
     _code: Code = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], dim: int, timed: bool) -> None:
-        self._arrays, rest = eqx.partition(function, eqx.is_array)
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        self._arrays, self._constants = _copied(arrays), []
 
         def call(arrays: Any, *arguments: Any) -> Array:
             return jnp.asarray(eqx.combine(arrays, rest)(*arguments), float)
 
         if timed:
-            self._code = Code(rest, dim, fingerprint(call, self._arrays, np.zeros(dim), 0.0), None)
+            version = fingerprint(call, arrays, np.zeros(dim), 0.0)
+            self._code = Code((version, rest), dim, rest, None)
         else:
-            program = jax.make_jaxpr(call)(self._arrays, np.zeros(dim))
-            self._code = Code(rest, dim, digest(program), program)
+            program = jax.make_jaxpr(call)(arrays, np.zeros(dim))
+            self._constants = _copied(list(program.consts))
+            self._code = Code(digest(program.jaxpr), dim, rest, program.jaxpr)
 
     def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
-        program, inputs = (
-            self._code.program,
-            (*jax.tree.leaves(self._arrays), jnp.asarray(x, float)),
-        )
+        program, inputs = self._code.program, jax.tree.leaves((self._arrays, jnp.asarray(x, float)))
         types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
-        if program is not None and types == [(a.shape, a.dtype) for a in program.in_avals]:
-            return jaxpr_as_fun(program)(*inputs)[0]
+        traced: list[Any] = [] if program is None else [v.aval for v in program.invars]
+        if program is not None and types == [(a.shape, a.dtype) for a in traced]:
+            return jaxpr_as_fun(ClosedJaxpr(program, self._constants))(*inputs)[0]
         return jnp.asarray(self._given()(x, *time), float)
 
     def __getattr__(self, name: str) -> Any:
@@ -72,6 +77,11 @@ class Function(eqx.Module):
 
     def _given(self) -> Any:
         return eqx.combine(self._arrays, self._code.function)
+
+
+def _copied(arrays: Any) -> Any:
+    """NumPy's arrays may be overwritten by their owner."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.array(a), arrays)
 
 
 def stored(value: Any, name: str, dim: int, *, timed: bool = True) -> Any:
@@ -95,10 +105,13 @@ def takes_time(value: Any) -> bool:
     """Whether this is a function with two required positional parameters."""
     if isinstance(value, Function):
         return value._code.program is None
-    try:
-        parameters = inspect.signature(value).parameters.values()
-    except (TypeError, ValueError):
+    if isinstance(value, eqx.Partial):
+        value = partial(value.func, *value.args, **value.keywords)
+    # A wrapper's own parameters count. One that has only *args, as from `jit`, passes them on.
+    for follow in (False, True):
         # Arrays and some built-in functions have no signature.
-        return False
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return sum(p.default is p.empty for p in positional) == 2
+        with suppress(TypeError, ValueError):
+            parameters = inspect.signature(value, follow_wrapped=follow).parameters.values()
+            if positional := [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]:
+                return sum(p.default is p.empty for p in positional) == 2
+    return False

@@ -46,7 +46,14 @@ def solve_steady(
 
     own = shortcut(checked_problem(problem), "steady_state")
     if not callable(own):
-        return solve(problem)
+        try:
+            return solve(problem)
+        except SolverError:
+            # One that was dropped may yet fix what this problem leaves open.
+            own = getattr(problem, "steady_state", None)
+            if callable(own) and is_steady(problem, u := own(solve)):
+                return u
+            raise
     u = own(solve)
     if is_library(problem):
         return u

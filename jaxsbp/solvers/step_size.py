@@ -32,7 +32,7 @@ REFINEMENTS = (1, 4, 16, 64)
 # The times at which the boundary data are searched for their fastest wave.
 INFLOW_SAMPLES = 17
 # A Jacobian that depends on time is sized about once for each step, within these bounds.
-LEAST_SAMPLES, MOST_SAMPLES = 64, 1024
+LEAST_SAMPLES, MOST_SAMPLES = 256, 2048
 # Its radius is then taken where it is largest in each of this many parts of the run.
 PARTS = 8
 
