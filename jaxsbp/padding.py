@@ -27,6 +27,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def under_jit() -> bool:
+    """Whether even operations on concrete arrays are traced, as they are in `jit` or a loop."""
+    return is_traced(jnp.zeros(()))
+
+
 def namespace(*trees: Any) -> Any:
     """JAX under a transformation, and otherwise NumPy, which compiles nothing for a new size."""
     return jnp if is_traced(*trees) else np

@@ -19,7 +19,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.membership import OUTSIDE, contained
-from jaxsbp.padding import is_traced, pad, rung, trim
+from jaxsbp.padding import is_traced, pad, rung, trim, under_jit
 from jaxsbp.planning.layout import Layout
 from jaxsbp.planning.locator import Locator
 from jaxsbp.shards import whole
@@ -168,7 +168,7 @@ class Operators(eqx.Module):
         return pad(as_field(u, len(self.nodes), "u", "node"), len(self.skew[0].pattern.order))
 
     def _check_inside(self, points: Any) -> None:
-        if is_traced(self.mass, self.domain, jnp.zeros(())) or (points := concrete(points)) is None:
+        if under_jit() or is_traced(self.mass, self.domain) or (points := concrete(points)) is None:
             return
         probe = probe_of(self.domain)
         tolerance = 100 * OUTSIDE * probe.width + probe.zero

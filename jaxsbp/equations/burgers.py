@@ -13,9 +13,9 @@ from jaxsbp.equations.data import (
     Datum,
     checked_operators,
     checked_state,
+    nodal_areas,
     non_negative,
     root,
-    spacing,
 )
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.problem import Equation
@@ -70,17 +70,17 @@ class Burgers(Equation):
 
     @property
     def differencing(self) -> FluxDifferencing:
-        return self._scheme().differencing
+        return self._derived().differencing
 
     def rhs(self, t: Any, u: Any) -> Float[Array, " nodes"]:
         """du/dt."""
         ops, u = self.ops, checked_state(u, self.ops.mass.shape)
         data = self._inflow(t), self._source(t)
-        return _rate(ops.boundary, ops.faces, ops.mass, self._scheme(), u, *data)
+        return _rate(ops.boundary, ops.faces, ops.mass, self._derived(), u, *data)
 
     def linearized(self, t: Any, u: Any) -> Linearization:
         """Nearly d rhs / du, which speeds up Newton's method."""
-        wall, scheme = self.ops.boundary, self._scheme()
+        wall, scheme = self.ops.boundary, self._derived()
         entering = jnp.maximum(-wall.interpolate(u) * (wall.normals @ scheme.direction), 0)
         on_faces, on_nodes = _damping(self.ops.faces, scheme, u)
         flux, same, wall_part, face_part = (
@@ -92,7 +92,7 @@ class Burgers(Equation):
 
     def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
         """The greatest speed of a wave that enters at time t, and its state."""
-        g, direction = self._inflow(t), self._scheme().direction
+        g, direction = self._inflow(t), self._derived().direction
         g = jnp.where(g * (self.ops.boundary.normals @ direction) >= 0, 0.0, g)
         return abs(g).max() * jnp.linalg.norm(direction), g[abs(g).argmax()]
 
@@ -100,17 +100,14 @@ class Burgers(Equation):
         """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
         self._derive(assemble=False), self._inflow(0.0), self._source(0.0)
 
-    def _derive(self, assemble: bool) -> Any:
+    def _derive(self, assemble: bool) -> Scheme:
         ops, direction = checked_operators(self.ops), as_floats(self.direction, "direction")
         if direction.size != ops.dim or direction.ndim > 1:
             raise InputError(
                 f"direction must have {ops.dim} components, but has shape {direction.shape}."
             )
         constants = direction.reshape(ops.dim), non_negative(self.dissipation, "dissipation", 0)
-        return Scheme(*constants, FluxDifferencing(ops), ops.misfit, spacing(ops) ** (ops.dim - 1))
-
-    def _scheme(self) -> Scheme:
-        return self._derived()
+        return Scheme(*constants, FluxDifferencing(ops), ops.misfit, nodal_areas(ops))
 
     def _inflow(self, t: Any) -> Float[Array, " points"]:
         datum = Datum(self.inflow, "inflow", self.ops.dim)

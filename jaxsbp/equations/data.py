@@ -123,6 +123,11 @@ def spacing(ops: Operators) -> Float[Array, " nodes"]:
     return abs(namespace(ops.mass).asarray(ops.mass)) ** (1 / ops.dim)
 
 
+def nodal_areas(ops: Operators) -> Float[Array, " nodes"]:
+    """h^(d-1), which turns a wave speed into a weight of the misfit."""
+    return spacing(ops) ** (ops.dim - 1)
+
+
 def sampled(function: Callable[[Array], Array], points: Array) -> Any:
     """`jax.vmap(function)(points)`, at a padded size if concrete."""
     if is_traced(points):

@@ -55,7 +55,8 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
         return
     misfit, noise = jax.lax.stop_gradient(misfit), 1e-12 * abs(k).max(axis=(1, 2))
     # The least eigenvalue shows a jump that is oblique to the axes.
-    for along in (np.linalg.eigvalsh(k)[:, 0], *np.einsum("naa->an", k)):
+    least = np.linalg.eigvalsh(k)[:, 0]
+    for along in (least, *(entry for entry in np.einsum("naa->an", k) if (entry != least).any())):
         if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
             return
         distance, mean = measures

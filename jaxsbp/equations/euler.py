@@ -18,8 +18,8 @@ from jaxsbp.equations.data import (
     checked_operators,
     checked_state,
     confined,
+    nodal_areas,
     non_negative,
-    spacing,
 )
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.gas_boundary import (
@@ -92,21 +92,21 @@ class Euler(Equation):
 
     @property
     def differencing(self) -> FluxDifferencing:
-        return self._scheme().differencing
+        return self._derived().differencing
 
     @property
     def open(self) -> Bool[Array, " points"]:
         """Which boundary points meet the far field."""
-        return self._scheme().open
+        return self._derived().open
 
     def rhs(self, t: Any, u: Any) -> States:
         """du/dt."""
         ops = self.ops
-        return _rate(ops.faces, ops.mass, self._scheme(), self._edge(t), self._checked(u))
+        return _rate(ops.faces, ops.mass, self._derived(), self._edge(t), self._checked(u))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
         """Nearly d rhs / du, which speeds up Newton's method."""
-        scheme = self._scheme()
+        scheme = self._derived()
         flux, to_w, wall, faces, nodes = _coefficients(self.ops.faces, scheme, self._edge(t), u)
         return Linearization(self.ops, flux, to_w, wall, faces, misfit=scheme.misfit.matrix(nodes))
 
@@ -149,7 +149,7 @@ class Euler(Equation):
         """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
         self._derive(assemble=False), self._outside(0.0)
 
-    def _derive(self, assemble: bool) -> Any:
+    def _derive(self, assemble: bool) -> Scheme:
         ops, gamma = checked_operators(self.ops), as_floats(self.gamma, "gamma")
         if gamma.ndim or ((known := concrete(gamma)) is not None and not known > 1):
             raise InputError(f"gamma must be one number above 1, not {gamma!s:.60}.")
@@ -162,11 +162,8 @@ class Euler(Equation):
             open=is_open,
             differencing=FluxDifferencing(ops),
             misfit=ops.misfit,
-            areas=spacing(ops) ** (ops.dim - 1),
+            areas=nodal_areas(ops),
         )
-
-    def _scheme(self) -> Scheme:
-        return self._derived()
 
     def _checked(self, u: Any) -> States:
         u = checked_state(u, (len(self.ops.mass), self.ops.dim + 2))
@@ -174,7 +171,7 @@ class Euler(Equation):
         return u
 
     def _edge(self, t: Any) -> Edge:
-        gamma, dissipation, is_open, *_ = self._scheme()
+        gamma, dissipation, is_open, *_ = self._derived()
         return Edge(self.ops.boundary, is_open, self._outside(t), gamma, dissipation)
 
     def _outside(self, t: Any) -> Any:

@@ -6,11 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.padding import is_traced
+from jaxsbp.padding import is_traced, under_jit
 
 
 class Problem(eqx.Module):
@@ -56,8 +55,7 @@ class Equation(Problem):
         sources, derived = vars(self).get("_kept", ([], None))
         if list(map(id, sources)) == list(map(id, self._sources())):
             return derived
-        # Under `jit` even a new array is traced.
-        traced = is_traced(self, jnp.zeros(()))
+        traced = under_jit() or is_traced(self)
         derived = self._derive(assemble or not traced)
         if not (traced or is_traced(derived)):
             self._keep(derived)

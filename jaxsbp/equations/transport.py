@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.data import Datum, check_finite, root, sampled, spacing
+from jaxsbp.equations.data import Datum, check_finite, nodal_areas, root, sampled
 from jaxsbp.errors import InputError
 from jaxsbp.padding import namespace
 from jaxsbp.sparse import SparseMatrix
@@ -73,7 +73,7 @@ class Terms(NamedTuple):
     @staticmethod
     def upwind(ops: Operators, flow: Flow, damping: Array, entering: Array) -> "Terms":
         """Advection, with ε|a| as `damping` at the nodes, and the penalty `entering` on inflow."""
-        on_nodes = damping * spacing(ops) ** (ops.dim - 1)
+        on_nodes = damping * nodal_areas(ops)
         return Terms(flow.normal / 2 + entering, on_nodes, ops.faces.local_mean(damping), flow)
 
     def matrix(self, ops: Operators, misfit: Misfit) -> SparseMatrix:

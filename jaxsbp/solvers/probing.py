@@ -18,6 +18,7 @@ from jaxsbp.padding import is_traced, namespace, rung
 from jaxsbp.solvers.arnoldi import AutodiffMap
 from jaxsbp.solvers.control import on_host, repeat, shaped
 from jaxsbp.solvers.direct import Assembled, Memo, direct_solve
+from jaxsbp.solvers.shortcuts import MISMATCH
 from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 # The reach, in stencils, that stands for a dense matrix.
@@ -28,8 +29,6 @@ ALWAYS_DENSE = 512
 LARGEST_DENSE = 2048
 # Colours to make room for, per entry of a row: a squared 2D pattern needs about 4 times 1.4.
 COLOURS_PER_ENTRY = 6
-# Well above the round-off of a product, and well below any coupling that matters to Newton.
-MISMATCH = 1e-11
 
 
 def probed_solve(

@@ -11,11 +11,12 @@ from jaxtyping import Array
 
 from jaxsbp.equations.problem import Problem
 from jaxsbp.functions import TRACING_ERRORS
-from jaxsbp.padding import is_traced, namespace
+from jaxsbp.padding import namespace, under_jit
 from jaxsbp.products import Matrix
 from jaxsbp.sparse import SparseMatrix
 
-# The share of a row's size by which a Jacobian may miss a product by autodiff: its round-off.
+# The share of a row's size by which a Jacobian may miss a product by autodiff. It is well above
+# round-off, and well below any coupling that matters to Newton.
 MISMATCH = 1e-11
 # A concrete solve is a step of Newton's method, for which differences of this step test enough.
 DIFFERENCE = 1e-5
@@ -69,8 +70,7 @@ def jacobian_is_free_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
 
 def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:
     """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a rough field."""
-    # Under `jit` even a new array is traced.
-    xp = namespace(matrix, rhs, t, u, jnp.zeros(()))
+    xp = jnp if under_jit() else namespace(matrix, rhs, t, u)
     u, rough = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
     rough *= np.random.default_rng(1).choice([-1, 1], u.shape)
     if xp is jnp:
@@ -102,5 +102,4 @@ def is_steady(problem: Any, u: Array) -> Any:
     allowed = RESIDUAL * norm(product(level * np.random.default_rng(0).standard_normal(u.shape)))
     floating = norm(product(level * jnp.ones_like(u))) <= allowed
     mean = (weights * residual).sum(axis=0) / weights.sum()
-    steady = norm(residual - jnp.where(floating, mean, 0.0)) <= allowed
-    return steady if is_traced(steady) else bool(steady)
+    return norm(residual - jnp.where(floating, mean, 0.0)) <= allowed

@@ -65,7 +65,7 @@ def spectral_radius(problem: Any, u0: Any = None) -> Float[Array, ""]:
             its derivative are NaN instead.
     """
     system, u, traced = prepare(problem, u0)
-    radius = _radius((exact(system), u))
+    radius = _radius((_with_exact_jacobian(system), u))
     if not traced and np.isnan(radius):
         raise SolverError(
             "The largest eigenvalue did not converge: the Jacobian is not finite, or its largest "
@@ -74,14 +74,14 @@ def spectral_radius(problem: Any, u0: Any = None) -> Float[Array, ""]:
     return radius
 
 
-def exact(system: System) -> System:
+def _with_exact_jacobian(system: System) -> System:
     """Eigenvalues need only products, so those of autodiff replace a user's own Jacobian."""
     return system if system.trusted else replace(system, jacobian=None)
 
 
 def dominant(system: System, t: Any, u: Any, tolerance: float = TOLERANCE) -> Eigenpair:
     """The eigenvalue of J with the largest modulus, and its right eigenvector."""
-    system = exact(system)
+    system = _with_exact_jacobian(system)
     jacobian = jacobian_map(system, t, u)
     # A problem's own matrix acts alike on every column, so one column has all its eigenvalues.
     shape = u.shape if system.jacobian is None else u.shape[:1]

@@ -1,16 +1,14 @@
 """The step of an explicit run, from the largest spectral radius that the run will meet."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.errors import SolverError
+from jaxsbp.solvers.arnoldi import AutodiffMap
 from jaxsbp.solvers.schedule import Span
 from jaxsbp.solvers.shortcuts import jacobian_is_free_of
 from jaxsbp.solvers.spectrum import dominant
@@ -76,24 +74,15 @@ def _stiffest_time(system: System, u: Array, span: Span, steps: int | None) -> A
         # Irregular times cannot all fall on the zeros of periodic data.
         count, shares = wanted, (np.arange(wanted) + rng.random(wanted)) / wanted
         times = span.t0 + duration * np.concatenate([[0.0], shares, [1.0]])
-        sizes = np.array([_size(system.rhs, instant(t), u, v) for t in times])
+        sizes = np.array([np.linalg.norm(AutodiffMap(system.rhs, instant(t), u)(v)) for t in times])
         for part in np.array_split(np.arange(len(times)), PARTS):
             t = times[part[sizes[part].argmax()]]
             radii[t] = abs(dominant(system, instant(t), u, ROUGH / 10).value)
         # NaN counts as the largest, and is reported by the caller.
         stiffest = list(radii)[np.argmax(list(radii.values()))]
-        steps = (
-            steps
-            if given
-            else int(min(np.nan_to_num(duration * radii[stiffest] / COURANT), MOST_SAMPLES))
-        )
+        if not given:
+            steps = int(min(np.nan_to_num(duration * radii[stiffest] / COURANT), MOST_SAMPLES))
     return instant(stiffest)
-
-
-@eqx.filter_jit
-def _size(rhs: Callable, t: Array, u: Array, v: Array) -> Array:
-    """|J v|."""
-    return jnp.linalg.norm(jax.jvp(lambda u: rhs(t, u), (u,), (v,))[1].ravel())
 
 
 def _inflow_radius(problem: Any, system: System, u: Array, span: Span) -> float:
