@@ -20,8 +20,8 @@ import scipy.spatial
 import jaxsbp as sbp
 from experiments.cases import Case, box_circle, exponential_problem
 from experiments.stages import stage_times
-from jaxsbp.planning.stencils import WIDE
-from jaxsbp.solvers.packing import pack
+from jaxsbp.linalg.packing import pack
+from jaxsbp.stencils.selection import WIDE
 
 ROUNDS = 3
 # A step is timed as the difference between runs of these lengths, which leaves the set-up out.

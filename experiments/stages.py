@@ -35,6 +35,6 @@ def stage_times(clock: Callable[[], float] = time.perf_counter) -> Iterator[dict
 
     with ExitStack() as stack:
         for stage, names in STAGES.items():
-            for name in (f"jaxsbp.planner.{name}" for name in names):
+            for name in (f"jaxsbp.construction.plan.{name}" for name in names):
                 stack.enter_context(patch(name, timed(stage, pkgutil.resolve_name(name))))
         yield times

@@ -1,11 +1,16 @@
 """Differentiable summation-by-parts operators on point clouds."""
 
 import importlib
+import sys
 from types import ModuleType
 
+from jaxsbp import _moved
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.plan import operators, plan
+from jaxsbp.construction.records import Plan
 from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing, Problem
+from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
@@ -14,7 +19,8 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.linearization import Linearization
+from jaxsbp.linalg.products import MatrixProducts
+from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.placement import (
     Optimum,
     Sensitivity,
@@ -26,11 +32,7 @@ from jaxsbp.placement import (
     repair_nodes,
     sensitivity,
 )
-from jaxsbp.planner import operators, plan
-from jaxsbp.planning.plan import Plan
-from jaxsbp.products import MatrixProducts
 from jaxsbp.solvers import Solution, rk4, sdirk, solve_steady, spectral_radius
-from jaxsbp.sparse import SparseMatrix
 
 __all__ = [
     "AccuracyWarning",
@@ -83,6 +85,8 @@ __all__ = [
     "spectral_radius",
     "write_vtk",
 ]
+
+_moved.register(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> ModuleType:

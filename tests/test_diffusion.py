@@ -8,7 +8,7 @@ import pytest
 import jaxsbp as sbp
 from experiments.cases import box_circle, spacing
 from experiments.flows import manufactured, poisson_error
-from jaxsbp.solvers import direct
+from jaxsbp.linalg import direct
 from tests.test_steady import Own, line
 
 SIDES = "x-", "x+", "y-", "y+"

@@ -9,9 +9,9 @@ import pytest
 
 import jaxsbp as sbp
 from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
+from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.geometry.domain import probe_of
-from jaxsbp.planner.weights import _relieve
-from jaxsbp.planning.cloud import Cloud
+from jaxsbp.norm.plan import _relieve
 from tests.identities import assert_sbp
 from tests.shapes import SOLIDS, cube
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxsbp import InputError
-from jaxsbp.functions import check_point_function
+from jaxsbp.core.functions import check_point_function
 
 TABLE = np.arange(6.0)
 

@@ -8,13 +8,13 @@ import scipy.sparse
 
 import jaxsbp as sbp
 from experiments.cases import annulus, box_circle
-from jaxsbp.compilation import kernel
+from jaxsbp.core import sizes
+from jaxsbp.core.compilation import kernel
+from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import probe_of
-from jaxsbp.planning import sizes
-from jaxsbp.planning.cloud import Cloud
-from jaxsbp.planning.tree import grow_tree
+from jaxsbp.linalg.frontal import Factors
 from jaxsbp.solvers import ordering
-from jaxsbp.solvers.frontal import Factors
 
 NODES, DOMAIN, _ = box_circle(24)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxsbp as sbp
-from jaxsbp.fingerprints import fingerprint
+from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.solvers import ordering
 from tests.test_steady import Own, affine, line, upwind
 

@@ -11,11 +11,12 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
+from jaxsbp.core.padding import is_traced, rung
 from jaxsbp.errors import InputError, SolverError
-from jaxsbp.padding import is_traced, rung
-from jaxsbp.solvers import direct, linear, solve_steady
+from jaxsbp.linalg import direct
+from jaxsbp.linalg.sparse import BLOCK, STRIP, Pattern, SparseMatrix
+from jaxsbp.solvers import linear, solve_steady
 from jaxsbp.solvers.system import prepare
-from jaxsbp.sparse import BLOCK, STRIP, Pattern, SparseMatrix
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,9 +6,9 @@ import pytest
 
 import jaxsbp as sbp
 from experiments.cases import airfoil, annulus, patched_square
+from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.stretching import warn_if_stretched
 from jaxsbp.geometry.domain import probe_of
-from jaxsbp.planning.cloud import Cloud
-from jaxsbp.planning.stretching import warn_if_stretched
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 

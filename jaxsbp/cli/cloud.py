@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 
 from jaxsbp.cli.scene import Scene, outline_points, outlines_in
 from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.plan import operators
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
 from jaxsbp.files.archive import holds_operators
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
-from jaxsbp.planner import operators
 
 # By dimension, the default number of nodes, and their grading round a body.
 COUNT = {1: 100, 2: 3000, 3: 4000}

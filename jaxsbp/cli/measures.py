@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.polynomials import exponents, monomials
+from jaxsbp.core.polynomials import exponents, monomials
 
 
 def measures(ops: Operators) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from jaxsbp.cli.options import add_geometry, add_output, add_picture
 from jaxsbp.cli.outputs import TABLES, Outputs, stem
 from jaxsbp.cli.progress import stages
 from jaxsbp.cli.scene import read_scene
+from jaxsbp.construction.plan import operators
 from jaxsbp.files import write_vtk
-from jaxsbp.planner import operators
 
 EXAMPLES = """\
   jaxsbp nodes --box -1 1 -1 1 --hole 0 0 0.25 --count 2000 --grading 3 -o nodes.csv

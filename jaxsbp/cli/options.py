@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from jaxsbp.construction.plan import MOST_DEGREE
 from jaxsbp.files.limits import MAX_NODES
-from jaxsbp.planner import MOST_DEGREE
 
 # The options of the readers, which have the same names here.
 READING = ("columns", "decimal", "encoding", "skip_lines", "variable")

@@ -8,34 +8,31 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import require_x64
-from jaxsbp.compilation import kernel
-from jaxsbp.construction.assembly import Across, assemble, by_tile
-from jaxsbp.construction.cells import Fit, basis_slopes, fit, skew_factor
-from jaxsbp.construction.geometry import Faults, Placed, place
-from jaxsbp.construction.integrals import Integrals, integrate, length
-from jaxsbp.construction.norm import Weights, balance
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
+from jaxsbp.construction.records import Plan, structure_of
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace, boundary_rule
+from jaxsbp.core.checks import require_x64
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import is_traced, pad, trim
+from jaxsbp.core.polynomials import monomials
+from jaxsbp.core.shards import split, whole
+from jaxsbp.cutcells.cloud import checked_nodes
+from jaxsbp.cutcells.integrals import MOST_LEAK, Integrals, integrate, length
+from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.panels import Links, Panels
+from jaxsbp.cutcells.quadrature import Faults, Placed, place
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, checked_domain
 from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.geometry.surfaces import Surfaces, tabulate
-from jaxsbp.padding import is_traced, pad, trim
-from jaxsbp.planning.cloud import checked_nodes
-from jaxsbp.planning.groups import Stencils
-from jaxsbp.planning.layout import Layout
-from jaxsbp.planning.mesh import Mesh
-from jaxsbp.planning.panels import Links, Panels
-from jaxsbp.planning.plan import Plan, structure_of
-from jaxsbp.polynomials import monomials
-from jaxsbp.shards import split, whole
-from jaxsbp.sparse import Pattern, SparseMatrix
-
-# The most by which a cell may miss the divergence theorem, relative to the area of a side.
-MOST_LEAK = 1e-7
+from jaxsbp.linalg.sparse import Pattern, SparseMatrix
+from jaxsbp.norm.weights import Weights, balance
+from jaxsbp.stencils.fits import Fit, basis_slopes, fit, skew_factor
+from jaxsbp.stencils.groups import Stencils
+from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.tiles import Across, assemble, by_tile
 
 
 class Stages(NamedTuple):

@@ -15,15 +15,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field
-from jaxsbp.compilation import kernel
-from jaxsbp.construction.assembly import assemble, by_tile, product
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.traces import Trace
-from jaxsbp.padding import pad, trim
-from jaxsbp.planning.layout import Layout
-from jaxsbp.shards import split, whole
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.core.checks import as_field
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import pad, trim
+from jaxsbp.core.shards import split, whole
+from jaxsbp.linalg.sparse import SparseMatrix
+from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.tiles import assemble, by_tile, product
 
 Vandermondes = tuple[Float[Array, "rows stencil basis"], ...]
 Shares = tuple[Float[Array, "rows stencil"], ...]

@@ -10,20 +10,20 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.checks import as_field, as_floats, concrete, listed, located, whole_number
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.reconstruction import Reconstruction, squared_error, values_at
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
+from jaxsbp.core.functions import check_point_function
+from jaxsbp.core.padding import is_traced, pad, rung, trim, under_jit
+from jaxsbp.core.shards import whole
+from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InputError
-from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.geometry.membership import OUTSIDE, contained
-from jaxsbp.padding import is_traced, pad, rung, trim, under_jit
-from jaxsbp.planning.layout import Layout
-from jaxsbp.planning.locator import Locator
-from jaxsbp.shards import whole
-from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.stencils.layout import Layout
 
 
 class Pairs(NamedTuple):

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsbp.chunks import chunked
-from jaxsbp.construction.geometry import Placed
-from jaxsbp.construction.integrals import Bases, length
 from jaxsbp.construction.traces import Trace
-from jaxsbp.planning.locator import Locator
-from jaxsbp.planning.panels import Panels
-from jaxsbp.polynomials import gauss
+from jaxsbp.core.chunks import chunked
+from jaxsbp.core.polynomials import gauss
+from jaxsbp.cutcells.integrals import Bases, length
+from jaxsbp.cutcells.locator import Locator
+from jaxsbp.cutcells.panels import Panels
+from jaxsbp.cutcells.quadrature import Placed
 
 # A ray that meets a face from behind by less than this cosine only grazes it, within round-off.
 GRAZING = 1e-10

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsbp.checks import concrete, located
+from jaxsbp.core.checks import concrete, located
 from jaxsbp.errors import InfeasibleNormError, InputError
 
 REPLAN = "Call plan again on the present nodes and domain."

@@ -10,17 +10,17 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsbp.checks import as_field
-from jaxsbp.compilation import kernel
-from jaxsbp.construction.assembly import Inverses, on_walls, symmetric_half
-from jaxsbp.construction.geometry import Placed
-from jaxsbp.construction.integrals import Bases, length
+from jaxsbp.core.checks import as_field
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import namespace, pad, trim
+from jaxsbp.core.shards import split
+from jaxsbp.cutcells.integrals import Bases, length
+from jaxsbp.cutcells.panels import Links, Walls
+from jaxsbp.cutcells.quadrature import Placed
 from jaxsbp.errors import InputError
-from jaxsbp.padding import namespace, pad, trim
-from jaxsbp.planning.layout import Layout
-from jaxsbp.planning.panels import Links, Walls
-from jaxsbp.shards import split
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.linalg.sparse import SparseMatrix
+from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.tiles import Inverses, on_walls, symmetric_half
 
 
 class Trace(eqx.Module):

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, checked_operators, columns, non_negative
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.storage import stored
 from jaxsbp.equations.transport import Flow, Terms
-from jaxsbp.padding import namespace
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.linalg.sparse import SparseMatrix
 
 
 class Scheme(NamedTuple):

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats
 from jaxsbp.equations.data import (
     Datum,
     checked_operators,
@@ -18,10 +18,10 @@ from jaxsbp.equations.data import (
     root,
 )
 from jaxsbp.equations.differencing import FluxDifferencing
+from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
-from jaxsbp.linearization import Linearization
 
 
 class Scheme(NamedTuple):

@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsbp.checks import concrete, located
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import concrete, located
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, columns
 from jaxsbp.errors import InputError
-from jaxsbp.padding import namespace
 
 
 class Condition(eqx.Module):

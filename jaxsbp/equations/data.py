@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
+from jaxsbp.core.padding import is_traced, namespace, padded, rung
 from jaxsbp.equations.storage import stored, takes_time
 from jaxsbp.errors import InputError
-from jaxsbp.padding import is_traced, namespace, padded, rung
 
 
 class Datum(eqx.Module):

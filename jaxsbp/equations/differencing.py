@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.padding import is_traced
+from jaxsbp.core.padding import is_traced
 
 Flux = Callable[[Any, Any, Float[Array, " dim"]], Array]
 

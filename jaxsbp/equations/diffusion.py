@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field, nan_unless
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_field, nan_unless
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.conditions import Condition, conditions
 from jaxsbp.equations.data import Datum, checked_operators, columns, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
@@ -18,9 +19,8 @@ from jaxsbp.equations.floating import steady_state
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.storage import stored, stored_by_name
 from jaxsbp.equations.transport import Flow, Terms
-from jaxsbp.padding import namespace
-from jaxsbp.products import MatrixProducts
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.linalg.products import MatrixProducts
+from jaxsbp.linalg.sparse import SparseMatrix
 
 # σ h / k on the boundary. Any positive value is stable.
 PENALTY = 4.0

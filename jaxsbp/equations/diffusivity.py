@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import concrete, located, nan_unless
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import concrete, located, nan_unless
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.equations.data import Datum
 from jaxsbp.errors import InputError, warn
-from jaxsbp.padding import is_traced, namespace
 
 # Beside a tenfold jump, k misses its fits by about four times its own value.
 MOST_MISFIT = 3.0

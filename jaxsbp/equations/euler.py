@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsbp.checks import as_floats, concrete, located, nan_unless
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats, concrete, located, nan_unless
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations import gas
 from jaxsbp.equations.data import (
     Datum,
@@ -31,11 +32,10 @@ from jaxsbp.equations.gas_boundary import (
     variables,
     wall_momentum,
 )
+from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
-from jaxsbp.linearization import Linearization
-from jaxsbp.padding import namespace
 
 
 class Scheme(NamedTuple):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import concrete, nan_unless
+from jaxsbp.core.checks import concrete, nan_unless
 from jaxsbp.equations.conditions import Condition
 from jaxsbp.equations.data import Datum, columns
 from jaxsbp.equations.problem import Problem
 from jaxsbp.errors import InputError
-from jaxsbp.products import MatrixProducts
+from jaxsbp.linalg.products import MatrixProducts
 
 # The share of the data that a source and the fluxes may leave unbalanced, beyond quadrature error.
 IMBALANCE = 1e-3

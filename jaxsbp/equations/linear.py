@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_field
+from jaxsbp.core.checks import as_field
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, columns, per_field
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored, takes_time
 from jaxsbp.equations.transport import check_components
 from jaxsbp.errors import InputError
-from jaxsbp.padding import namespace
 
 
 class LinearEquation(Equation):

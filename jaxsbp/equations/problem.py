@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.padding import is_traced, under_jit
+from jaxsbp.core.padding import is_traced, under_jit
 
 
 class Problem(eqx.Module):

@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats
-from jaxsbp.fingerprints import digest, fingerprint
-from jaxsbp.functions import check_point_function
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.fingerprints import digest, fingerprint
+from jaxsbp.core.functions import check_point_function
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, check_finite, nodal_areas, root, sampled
 from jaxsbp.errors import InputError
-from jaxsbp.padding import namespace
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.linalg.sparse import SparseMatrix
 
 
 class Flow(NamedTuple):

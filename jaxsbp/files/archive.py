@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxsbp.construction.plan import MOST_DEGREE
+from jaxsbp.core.polynomials import exponents
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.paths import PathLike, written
-from jaxsbp.planner import MOST_DEGREE
-from jaxsbp.polynomials import exponents
 
 FORMAT, VERSION = "jaxsbp operators", 1
 # Operators hardly compress, so a file that unpacks to this many times its size holds none.

@@ -11,26 +11,26 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxsbp.checks import require_x64
-from jaxsbp.construction.geometry import Placed
-from jaxsbp.construction.integrals import Bases
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.core.checks import require_x64
+from jaxsbp.core.indexing import table
+from jaxsbp.core.padding import padded, rung
+from jaxsbp.core.polynomials import monomials
+from jaxsbp.core.sizes import Floors
+from jaxsbp.cutcells.integrals import Bases
+from jaxsbp.cutcells.locator import Locator
+from jaxsbp.cutcells.panels import Frames, Links, Panels, Walls
+from jaxsbp.cutcells.quadrature import Placed
 from jaxsbp.files.archive import Arrays, damaged, read_archive
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.saved_shapes import restored_shape
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.padding import padded, rung
-from jaxsbp.planning.groups import Contacts, Stencils
-from jaxsbp.planning.indexing import table
-from jaxsbp.planning.layout import make_layout
-from jaxsbp.planning.locator import Locator
-from jaxsbp.planning.panels import Frames, Links, Panels, Walls
-from jaxsbp.planning.sizes import Floors
-from jaxsbp.polynomials import monomials
-from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.stencils.groups import Contacts, Stencils
+from jaxsbp.stencils.layout import make_layout
 
 
 def load(path: PathLike) -> Operators:

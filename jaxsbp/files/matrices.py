@@ -9,9 +9,9 @@ import numpy as np
 import scipy.io
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
 from jaxsbp.files.paths import PathLike, named_in_errors, written
-from jaxsbp.padding import is_traced
 
 # The most bytes of one variable in a MATLAB file before version 7.3.
 MOST_MATLAB_BYTES = 2**31

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from jaxsbp.checks import located
+from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.columns import Columns

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.polynomials import exponents
+from jaxsbp.cutcells.locator import Locator
 from jaxsbp.files.archive import Arrays, write_archive
 from jaxsbp.files.matrices import checked_operators
 from jaxsbp.files.paths import PathLike
 from jaxsbp.files.saved_shapes import shape_arrays
-from jaxsbp.planning.locator import Locator
-from jaxsbp.polynomials import exponents
 
 
 def save(path: PathLike, ops: Operators) -> None:

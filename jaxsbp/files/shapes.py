@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from jaxsbp.checks import whole_number
+from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.arrays import ARRAY_SUFFIXES

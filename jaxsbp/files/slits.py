@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxsbp.checks import located
+from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError, warn
 from jaxsbp.files.elements import Mesh, edges_of
 

@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 from scipy.spatial import Delaunay
 
-from jaxsbp.checks import as_floats, concrete
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
 from jaxsbp.files.matrices import checked_operators
 from jaxsbp.files.paths import PathLike, named_in_errors, written

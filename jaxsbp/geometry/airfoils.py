@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats, concrete, whole_number
+from jaxsbp.core.checks import as_floats, concrete, whole_number
+from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.outlines import Spline
-from jaxsbp.padding import is_traced
 
 # The half thickness of a section as thick as it is long, in √x, x, x², x³ and x⁴.
 THICKNESS = 5 * np.array([0.2969, -0.1260, -0.3516, 0.2843, -0.1015])

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsbp.checks import as_floats, concrete
+from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
+from jaxsbp.geometry.host import Probe
 from jaxsbp.geometry.membership import contained, tolerance_for
-from jaxsbp.geometry.probe import Probe
 from jaxsbp.geometry.shape import Shape, checked_corners
 
 

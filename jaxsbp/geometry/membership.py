@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsbp.geometry.formula import evaluate, polarities
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 
 # How far outside the domain a point may lie, over the box's width: six printed digits.
 OUTSIDE = 1e-6

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats, concrete, listed, located
+from jaxsbp.core.checks import as_floats, concrete, listed, located
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.shape import Shape, checked_name
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
-from jaxsbp.checks import as_floats
-from jaxsbp.functions import TRACING_ERRORS
-from jaxsbp.padding import is_traced
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.functions import TRACING_ERRORS
+from jaxsbp.core.padding import is_traced
 
 
 class Integers(eqx.Module):

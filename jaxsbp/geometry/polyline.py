@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from jaxsbp.checks import located
+from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.outlines import along
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.functions import check_point_function
+from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
-from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.parameters import restored, stored
 from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
-from jaxsbp.padding import is_traced
 
 
 class Ball(Shape):

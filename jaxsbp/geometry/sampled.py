@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxsbp.checks import as_floats, concrete
+from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.primitives import Field
 from jaxsbp.geometry.shape import checked_corners, checked_name

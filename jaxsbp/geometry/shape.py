@@ -6,7 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from jaxsbp.checks import as_floats
+from jaxsbp.core.checks import as_floats
 from jaxsbp.errors import InputError
 
 SIDE_NAMES = ("x-", "x+", "y-", "y+", "z-", "z+")

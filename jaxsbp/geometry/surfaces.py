@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.fingerprints import fingerprint
+from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline, left_offset
 from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace, LevelSet

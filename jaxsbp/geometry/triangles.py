@@ -5,7 +5,7 @@ import shapely
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.checks import located
+from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
 
 Triangles = Float[np.ndarray, "triangles 3 3"]

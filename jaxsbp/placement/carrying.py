@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.host import Points
 from jaxsbp.placement.interior import directions, local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
 

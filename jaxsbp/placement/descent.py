@@ -17,14 +17,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from jaxsbp.checks import whole_number
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.plan import _planned
+from jaxsbp.construction.records import Plan
+from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
-from jaxsbp.planner import _planned
-from jaxsbp.planning.plan import Plan
 
 # A failed step is tried again at these shares of its length.
 BACKOFF = 1.0, 0.5, 0.25, 0.06

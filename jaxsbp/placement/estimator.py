@@ -11,17 +11,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import whole_number
 from jaxsbp.construction.operators import Operators
+from jaxsbp.construction.plan import MOST_DEGREE, operators
 from jaxsbp.construction.reconstruction import Reconstruction, values_at
+from jaxsbp.core.checks import whole_number
+from jaxsbp.cutcells.cloud import Cloud, CloudError
+from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.host import Points
 from jaxsbp.placement.generation import spread
 from jaxsbp.placement.repair import repair_nodes
-from jaxsbp.planner import MOST_DEGREE, operators
-from jaxsbp.planning.cloud import Cloud, CloudError
-from jaxsbp.planning.locator import Locator
 
 
 class _Estimator(eqx.Module):

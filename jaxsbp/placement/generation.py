@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import concrete, whole_number
+from jaxsbp.core.checks import concrete, whole_number
+from jaxsbp.core.functions import check_point_function
+from jaxsbp.core.padding import padded
 from jaxsbp.errors import InputError
-from jaxsbp.functions import check_point_function
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points, Probe
-from jaxsbp.padding import padded
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.relaxation import STANDOFF, relaxed
 from jaxsbp.placement.sites import Spacing, draw_sites
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.interior import local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
 

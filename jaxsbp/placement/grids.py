@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsbp.checks import whole_number
+from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, probe_of
 

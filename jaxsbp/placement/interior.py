@@ -7,10 +7,10 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.checks import concrete
+from jaxsbp.core.checks import concrete
+from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.probe import TRACED_ADVICE, Points, Probe
-from jaxsbp.planning.cloud import Cloud, checked_nodes
+from jaxsbp.geometry.host import TRACED_ADVICE, Points, Probe
 
 # Steps towards the inside: enough for a corner of three faces, and for backing off in a thin part.
 PUSHES = 10

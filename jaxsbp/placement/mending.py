@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.interior import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
 from jaxsbp.placement.pieces import Piece
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.host import Points
 from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.descent import Design, Judged, Optimum, descend
 from jaxsbp.placement.grading import averaging, regraded

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsbp.core.indexing import components
+from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.core.sizes import Floors
+from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.plan import settle_boundary
+from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.host import Points
 from jaxsbp.placement.generation import generate_nodes
-from jaxsbp.planner.boundary import settle_boundary
-from jaxsbp.planning.cloud import Cloud
-from jaxsbp.planning.indexing import components
-from jaxsbp.planning.sizes import Floors
-from jaxsbp.planning.tree import grow_tree
-from jaxsbp.polynomials import basis_size, derivatives, exponents, monomials
 
 # The nodes that size the cells of a survey. Its moments are exact on cells of any size.
 SURVEY_NODES = 300

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.interior import local_spacing, moved_inside
 
 # By dimension, the neighbours that push a node: its first shell in a close packing, and a few more.

@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsbp.checks import whole_number
+from jaxsbp.construction.plan import MOST_DEGREE, _positive, plan
+from jaxsbp.core.checks import whole_number
+from jaxsbp.core.polynomials import basis_size
+from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.generation import generate_nodes
 from jaxsbp.placement.interior import STANDOFF, host_nodes, local_spacing, moved_inside
 from jaxsbp.placement.mending import Mender
 from jaxsbp.placement.pieces import Piece, Survey
-from jaxsbp.planner import MOST_DEGREE, _positive, plan
-from jaxsbp.planning.cloud import Cloud, CloudError
-from jaxsbp.polynomials import basis_size
 
 # Nodes on too few lines or curves, as this condition number shows, are shaken off them.
 SINGULAR = 1e7

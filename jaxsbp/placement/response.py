@@ -10,20 +10,20 @@ from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
 from jaxsbp.construction.build import finish, stages_on
-from jaxsbp.construction.geometry import Placed
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.patches import face_rule, move_vertices
-from jaxsbp.construction.roots import Projector
+from jaxsbp.construction.plan import _planned
+from jaxsbp.construction.records import Plan
+from jaxsbp.core.padding import pad
+from jaxsbp.cutcells.mesh import Mesh, Tracks
+from jaxsbp.cutcells.patches import face_rule, move_vertices
+from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.roots import Projector
 from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.probe import Points
+from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.surfaces import Surfaces
-from jaxsbp.padding import pad
 from jaxsbp.placement.carrying import Wall
 from jaxsbp.placement.interior import directions, host_nodes
 from jaxsbp.placement.objectives import Objective, check_start, compiled
-from jaxsbp.planner import _planned
-from jaxsbp.planning.mesh import Mesh, Tracks
-from jaxsbp.planning.plan import Plan
 
 # The density is averaged over this many spacings, since it jumps where one cell meets the next.
 RADIUS = 2.0

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsbp.checks import as_floats, listed, located
+from jaxsbp.core.checks import as_floats, listed, located
 from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, probe_of
 from jaxsbp.placement.adam import Adam

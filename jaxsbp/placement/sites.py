@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsbp.cutcells.cells import empty_domain
+from jaxsbp.cutcells.sampling import settle
+from jaxsbp.cutcells.tree import unit_corners
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.probe import Points, Probe
+from jaxsbp.geometry.host import Points, Probe
 from jaxsbp.placement.interior import pushed_inside
-from jaxsbp.planning.cells import empty_domain
-from jaxsbp.planning.sampling import settle
-from jaxsbp.planning.tree import unit_corners
 
 Spacing = Callable[[Points], Float[np.ndarray, " points"]]
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxsbp.checks import as_field, as_floats, concrete, listed
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_field, as_floats, concrete, listed
+from jaxsbp.core.polynomials import gauss
 from jaxsbp.errors import InputError, warn
-from jaxsbp.polynomials import gauss
 
 # A domain longer than this for its height would be a mere line if drawn to scale.
 MOST_ASPECT = 30.0

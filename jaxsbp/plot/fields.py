@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from jaxsbp.checks import as_floats
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats
 from jaxsbp.errors import InputError
 from jaxsbp.files.matrices import checked_operators
 from jaxsbp.files.paths import PathLike, named_in_errors, written

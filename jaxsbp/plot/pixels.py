@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsbp.checks import as_floats
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.padding import padded, rung
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import probe_of
-from jaxsbp.padding import padded, rung
 from jaxsbp.plot.canvas import MOST_ASPECT
 
 # Pixels along the longer side: about one for each dot of an ordinary figure.

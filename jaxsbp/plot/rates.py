@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxsbp.checks import as_floats
+from jaxsbp.core.checks import as_floats
 from jaxsbp.errors import InputError
 from jaxsbp.plot.canvas import axes
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.products import Matrix
+from jaxsbp.linalg.products import Matrix
+from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.solvers.system import System
-from jaxsbp.sparse import SparseMatrix
 
 # A new direction this much shorter than the product that it came from is round-off.
 BREAKDOWN = 1e-13

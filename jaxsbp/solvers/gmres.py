@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import nan_unless
-from jaxsbp.jacobi import PATCH, applied, diagonal_patches, inverted
-from jaxsbp.padding import pad, trim
-from jaxsbp.shards import whole
+from jaxsbp.core.checks import nan_unless
+from jaxsbp.core.padding import pad, trim
+from jaxsbp.core.shards import whole
+from jaxsbp.linalg.jacobi import PATCH, applied, diagonal_patches, inverted
+from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.solvers.arnoldi import JacobianMap, MatrixMap, extend
 from jaxsbp.solvers.system import per_node
-from jaxsbp.sparse import SparseMatrix
 
 # At this length, orthogonalisation costs about as much as the product with a wide stencil.
 RESTART = 40

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from jaxsbp.checks import nan_unless, whole_number
+from jaxsbp.core.checks import nan_unless, whole_number
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.errors import SolverError
-from jaxsbp.padding import is_traced, namespace
-from jaxsbp.solvers.direct import Memo
+from jaxsbp.linalg.direct import Memo
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.newton import root
 from jaxsbp.solvers.positivity import lost_positivity

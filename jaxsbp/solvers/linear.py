@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsbp.core.control import repeat
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.errors import InputError
-from jaxsbp.padding import is_traced, namespace
-from jaxsbp.products import MatrixProducts
+from jaxsbp.linalg.direct import Memo, direct_solve, on_one_field
+from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.solvers.arnoldi import AutodiffMap, jacobian_map
-from jaxsbp.solvers.control import repeat
-from jaxsbp.solvers.direct import Memo, direct_solve, on_one_field
 from jaxsbp.solvers.gmres import gmres
 from jaxsbp.solvers.preconditioned import with_new_factors, with_old_factors
 from jaxsbp.solvers.probing import ALWAYS_DENSE, probed_solve

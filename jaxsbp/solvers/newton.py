@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsbp.checks import nan_unless
-from jaxsbp.padding import namespace
+from jaxsbp.core.checks import nan_unless
+from jaxsbp.core.control import repeat
+from jaxsbp.core.padding import namespace
+from jaxsbp.linalg.direct import Memo
 from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.control import repeat
-from jaxsbp.solvers.direct import Memo
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.system import System, instant, per_node
 

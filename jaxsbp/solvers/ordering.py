@@ -7,12 +7,12 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxsbp.padding import is_traced, pad, trim
-from jaxsbp.shards import split, whole
-from jaxsbp.solvers.packing import pack
+from jaxsbp.core.padding import is_traced, pad, trim
+from jaxsbp.core.shards import split, whole
+from jaxsbp.linalg.packing import pack
+from jaxsbp.linalg.sparse import Pattern, SparseMatrix
 from jaxsbp.solvers.schedule import Solution
 from jaxsbp.solvers.system import System, instant
-from jaxsbp.sparse import Pattern, SparseMatrix
 
 # Up to this many nodes the matrix stays in cache, and its layout matters little.
 PACK_ABOVE = 4096

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsbp.checks import located
+from jaxsbp.core.checks import located
 
 # A quantity that would vanish within this many steps at its present rate has ended the run.
 STEPS_AHEAD = 4

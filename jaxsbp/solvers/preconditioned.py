@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from jaxsbp.linearization import Linearization
-from jaxsbp.padding import is_traced
+from jaxsbp.core.padding import is_traced
+from jaxsbp.equations.linearization import Linearization
+from jaxsbp.linalg.direct import Assembled, Memo, direct_solve
 from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.direct import Assembled, Memo, direct_solve
 from jaxsbp.solvers.gmres import iterate
 
 # The relative residual for a step of Newton's method, whose next step makes up for it.

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.padding import is_traced, namespace, rung
+from jaxsbp.core.control import on_host, repeat, shaped
+from jaxsbp.core.padding import is_traced, namespace, rung
+from jaxsbp.linalg.direct import Assembled, Memo, direct_solve
+from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.control import on_host, repeat, shaped
-from jaxsbp.solvers.direct import Assembled, Memo, direct_solve
 from jaxsbp.solvers.shortcuts import MISMATCH
-from jaxsbp.sparse import BLOCK, Pattern, SparseMatrix
 
 # The reach, in stencils, that stands for a dense matrix.
 DENSE = 3

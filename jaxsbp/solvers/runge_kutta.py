@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from jaxsbp.checks import nan_unless, whole_number
+from jaxsbp.core.checks import nan_unless, whole_number
+from jaxsbp.core.padding import is_traced
+from jaxsbp.core.shards import whole
 from jaxsbp.errors import InputError, SolverError
-from jaxsbp.padding import is_traced
-from jaxsbp.shards import whole
 from jaxsbp.solvers.ordering import stepping_order
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.schedule import Chunk, Solution, Span, chunks, scanned, time_span

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats
+from jaxsbp.core.checks import as_floats
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.errors import InputError
-from jaxsbp.padding import is_traced, namespace
 
 # Times that differ by this relative round-off, as 3 * 0.1 and 0.3 do, are the same time.
 ROUND_OFF = 1e-14

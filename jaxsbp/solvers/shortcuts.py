@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsbp.core.functions import TRACING_ERRORS
+from jaxsbp.core.padding import namespace, under_jit
 from jaxsbp.equations.problem import Problem
-from jaxsbp.functions import TRACING_ERRORS
-from jaxsbp.padding import namespace, under_jit
-from jaxsbp.products import Matrix
-from jaxsbp.sparse import SparseMatrix
+from jaxsbp.linalg.products import Matrix
+from jaxsbp.linalg.sparse import SparseMatrix
 
 # The share of a row's size by which a Jacobian may miss a product by autodiff. It is well above
 # round-off, and well below any coupling that matters to Newton.

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import nan_unless
+from jaxsbp.core.checks import nan_unless
+from jaxsbp.core.control import on_host, repeat, shaped
+from jaxsbp.core.padding import namespace, padded
 from jaxsbp.errors import SolverError
-from jaxsbp.padding import namespace, padded
 from jaxsbp.solvers.arnoldi import JacobianMap, extend, jacobian_map
-from jaxsbp.solvers.control import on_host, repeat, shaped
 from jaxsbp.solvers.system import System, instant, prepare
 
 # Half is kept at a restart, which holds a cluster of a dozen complex pairs.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import nan_unless
+from jaxsbp.core.checks import nan_unless
+from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import SolverError
-from jaxsbp.padding import is_traced
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, newton, root
 from jaxsbp.solvers.shortcuts import is_library, is_steady, shortcut

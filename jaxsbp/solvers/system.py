@@ -13,15 +13,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxsbp.checks import as_floats, listed, require_x64
+from jaxsbp.core.checks import as_floats, listed, require_x64
+from jaxsbp.core.fingerprints import fingerprint
+from jaxsbp.core.padding import is_traced
+from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import Prepared
 from jaxsbp.errors import InputError
-from jaxsbp.fingerprints import fingerprint
-from jaxsbp.linearization import Linearization
-from jaxsbp.padding import is_traced
-from jaxsbp.products import Matrix
+from jaxsbp.linalg.products import Matrix
+from jaxsbp.linalg.sparse import Pattern
 from jaxsbp.solvers.shortcuts import is_library, jacobian_is_free_of, shortcut
-from jaxsbp.sparse import Pattern
 
 
 class Method(eqx.Module):

@@ -1,0 +1,56 @@
+"""Refuse a request that cannot fit in memory, before any work is done."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+from jaxsbp.core.polynomials import basis_size
+from jaxsbp.errors import InputError
+from jaxsbp.stencils.selection import WIDE
+
+GIB = 2**30
+# What Python, JAX and the compiler take.
+BASE = 0.5 * GIB
+# By dimension, the stored entries in a row of a matrix for each node of a stencil.
+ROW_ENTRIES = {1: 6, 2: 8, 3: 16}
+# Cells for each node, and the padded width of a stencil over its usual one.
+CELLS = 1.2
+PADDING = 1.5
+
+
+def estimate(count: int, dim: int, degree: int) -> float:
+    """The peak memory of `operators` in bytes, from the sizes of its largest arrays."""
+    size, low, high = (
+        WIDE[dim][degree - 1],
+        basis_size(degree, dim),
+        basis_size(2 * degree - 1, dim),
+    )
+    matrices = 2 * dim * ROW_ENTRIES[dim] * size
+    fits = CELLS * PADDING * size * (high + low + dim + 4)
+    links = CELLS * dim * (low**2 * dim + 20 * dim)
+    return BASE + 8 * count * (matrices + fits + links)
+
+
+def available() -> float:
+    """The memory of the default device, which for a CPU is that of the machine or its container."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return float(limit)
+    total = math.inf
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def check_memory(count: int, dim: int, degree: int, limit: float | None) -> None:
+    needed, limit = estimate(count, dim, degree), available() if limit is None else limit
+    if needed > limit:
+        raise InputError(
+            f"{count:,} nodes at degree {degree} in {dim}D need about {needed / GIB:.3g} GiB, and "
+            f"the limit is {limit / GIB:.3g} GiB. Use fewer nodes or a lower degree, or pass "
+            'max_memory=float("inf") to try anyway.'
+        )

@@ -1,0 +1,1 @@
+"""What every stage shares: checks, padding, tracing, chunks, shards and polynomials."""

@@ -1,0 +1,61 @@
+"""Batched loops that hold one chunk of intermediate values at a time, in reverse mode too."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+
+from jaxsbp.core.shards import AXIS, in_shards
+
+# Divides every large rung of the ladder, and keeps a chunk's matrices in cache.
+CHUNK = 256
+
+
+def in_chunks(arrays: Any, size: int) -> Any:
+    """Arrays of shape (n, ...) as (n / size, size, ...), with a smaller size if n asks for it."""
+    count = len(jax.tree.leaves(arrays)[0])
+    size = math.gcd(count, size)
+    return jax.tree.map(lambda a: a.reshape(count // size, size, *a.shape[1:]), arrays)
+
+
+def chunked(function: Callable[..., Any], *arrays: Any, mesh: Mesh | None = None) -> Any:
+    """`jax.vmap(function)(*arrays)`, with the items divided among the devices of `mesh`."""
+    batch = jax.checkpoint(lambda chunk: jax.vmap(function)(*chunk), prevent_cse=False)
+
+    def share(_: None, *arrays: Any) -> Any:
+        result = jax.lax.map(batch, in_chunks(arrays, CHUNK))
+        return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
+
+    return in_shards(share, mesh, None, *arrays)
+
+
+def accumulated(
+    function: Partial,
+    shapes: Sequence[tuple[int, ...]],
+    batches: Sequence[tuple[Any, ...]],
+    size: int = CHUNK,
+    mesh: Mesh | None = None,
+) -> tuple[jax.Array, ...]:
+    """Totals of the given shapes. For each item, `function` gives each total (rows, values).
+
+    A batch holds the arguments for many items, and batches may differ in their shapes.
+    Arrays that `function` reads go in a `Partial`, since a closure cannot cross to other devices.
+    """
+
+    def share(function: Partial, *batches: Any) -> Any:
+        batch = jax.checkpoint(jax.vmap(lambda *item: function(*item)), prevent_cse=False)
+
+        def add(sums: Any, chunk: Any) -> tuple[Any, None]:
+            pairs = zip(sums, batch(*chunk), strict=True)
+            return tuple(total.at[rows].add(values) for total, (rows, values) in pairs), None
+
+        totals = tuple(map(jnp.zeros, shapes))
+        for arrays in batches:
+            totals = jax.lax.scan(add, totals, in_chunks(arrays, size))[0]
+        return totals if mesh is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
+
+    return in_shards(share, mesh, function, *batches)

@@ -1,0 +1,46 @@
+"""JAX caches a kernel by the identity of its functions, which misses a change in what they read."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxsbp.core.functions import TRACING_ERRORS
+from jaxsbp.core.padding import is_traced
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> Hashable:
+    """What `function` computes now. As static data, it keeps a stale kernel from being reused."""
+    try:
+        program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    except TRACING_ERRORS:
+        # The function fails again where it is used, and is explained there.
+        return object()
+    return digest(program)
+
+
+def digest(program: ClosedJaxpr | Jaxpr) -> Hashable:
+    """A hash of a program's text and constants. With traced constants it equals no other."""
+    constants = list(_constants(program))
+    if is_traced(constants):
+        return object()
+    total = hashlib.sha256(str(program).encode())
+    for constant in constants:
+        keyed = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        total.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())
+    return total.hexdigest()
+
+
+def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    """Those of inner programs too, which an inner `jit` keeps for itself."""
+    if isinstance(program, ClosedJaxpr):
+        yield from program.consts
+        program = program.jaxpr
+    for equation in program.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from _constants(inner)

@@ -1,0 +1,1 @@
+"""The background mesh and its quadrature."""

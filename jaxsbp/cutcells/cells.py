@@ -1,0 +1,173 @@
+"""Cells and their faces. Each connected part of a leaf is a cell of its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from jaxsbp.core.indexing import best, compact_order, components, members
+from jaxsbp.cutcells.cutting import cut
+from jaxsbp.cutcells.facets import Faces, inner_faces, merge_singular
+from jaxsbp.cutcells.simplices import Simplices, finest, resolve
+from jaxsbp.cutcells.simplify import simplify
+from jaxsbp.cutcells.tree import Tree
+from jaxsbp.cutcells.vertices import hold, project
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.formula import evaluate
+from jaxsbp.geometry.host import Probe
+
+# Consecutive cells that are assembled together, as one dense product.
+TILE = 8
+
+
+def empty_domain() -> InputError:
+    return InputError(
+        "The domain is empty: no part of the box lies in the shape. A shape is where its level set "
+        "is >= 0, so check the sign, the box and each ~."
+    )
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The inside simplices of the cut leaves, and the cell of each."""
+
+    simplices: Simplices
+    cell: Int[np.ndarray, " simplices"]
+
+    def planes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inward unit normals of simplices' faces, and offsets: depth = n . x - offset."""
+        x = self.simplices.points[self.simplices.corners[rows]]
+        if x.shape[2] == 1:
+            normal = np.broadcast_to([[-1.0], [1.0]], x.shape)
+        elif x.shape[2] == 2:
+            normal = (x[:, [2, 0, 1]] - x[:, [1, 2, 0]])[..., ::-1] * [-1, 1]
+        else:
+            base = x[:, [1, 2, 3, 0]]
+            normal = np.cross(x[:, [3, 3, 1, 1]] - base, x[:, [2, 0, 0, 2]] - base)
+        normal = normal / np.maximum(np.linalg.norm(normal, axis=2, keepdims=True), 1e-150)
+        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
+
+    def depth(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        normal, offset = self.planes(rows)
+        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`faces` are simplices, and `squares` are the faces of uncut leaves. Both index `points`."""
+
+    tree: Tree
+    parts: Parts
+    leaf: Int[np.ndarray, " cells"]
+    anchors: Float[np.ndarray, "cells dim"]
+    points: Float[np.ndarray, "vertices dim"]
+    faces: Faces
+    squares: Faces
+    singular: Int[np.ndarray, " singular"]
+
+    @property
+    def widths(self) -> Float[np.ndarray, " cells"]:
+        return self.tree.widths.max(axis=1)[self.leaf]
+
+    def locate(self, points: Float[np.ndarray, "points dim"]) -> Int[np.ndarray, " points"]:
+        """The cell that holds each point, or else the nearest."""
+        leaf = self.tree.find(self.tree.grid.integers(points))
+        cell = _cell_in_leaf(self.parts, self.leaf, len(self.tree.level), leaf, points)
+        if (lost := cell < 0).any():
+            cell[lost] = KDTree(self.anchors).query(points[lost])[1]
+        return cell
+
+
+def make_cells(
+    probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
+) -> Cells:
+    if not tree.cut.any():
+        raise empty_domain()
+    mesh, singular = resolve(probe, tree, size_limit)
+    mesh = cut(probe, mesh)
+    inside = evaluate(probe.formula, mesh.signs) > 0
+    merged, singular = merge_singular(probe, mesh.points, singular)
+    faces = inner_faces(probe, mesh, inside).renamed(merged)
+    parts, leaf, anchors = _number_cells(probe, tree, mesh, faces, inside)
+    cell = np.full(len(inside) + 1, -1)
+    cell[np.flatnonzero(inside)] = parts.cell
+    faces = faces._replace(left=cell[faces.left], right=cell[faces.right])
+    faces = faces.take((faces.left != faces.right) & (faces.left >= 0))
+    parts = Parts(parts.simplices.take(parts.cell >= 0), parts.cell[parts.cell >= 0])
+
+    boundary, widths = faces.take(faces.right < 0), tree.widths.max(axis=1)[leaf]
+    if not len(boundary.left):
+        raise empty_domain()
+    vertices, surfaces, _ = hold(probe, mesh.points, boundary, singular)
+    points, reach = mesh.points.copy(), np.zeros(len(mesh.points))
+    reach[boundary.corners] = widths[boundary.left, None]
+    points[vertices] = project(probe, points[vertices], surfaces, reach[vertices])
+    faces = faces.renamed(simplify(probe, points, boundary, widths, singular, size_limit, steep))
+
+    below, above, corners = tree.faces()
+    left, right = (
+        _cell_in_leaf(parts, leaf, len(tree.level), end, corners.mean(axis=1))
+        for end in (below, above)
+    )
+    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    squares = Faces(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
+    squares = squares.take((squares.left >= 0) & (squares.right >= 0))
+    points = np.concatenate([points, corners.reshape(-1, probe.dim)])
+    return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
+
+
+def _number_cells(
+    probe: Probe, tree: Tree, mesh: Simplices, faces: Faces, inside: np.ndarray
+) -> tuple[Parts, np.ndarray, np.ndarray]:
+    """The parts of the cut leaves, and the leaf and the anchor of every cell."""
+    inner = faces.take(faces.right >= 0)
+    local = mesh.leaf[inner.left] == mesh.leaf[inner.right]
+    part = components(inner.left[local], inner.right[local], len(inside))[inside]
+    piece = components(inner.left, inner.right, len(inside))[inside]
+    mesh, part = mesh.take(inside), np.unique(part, return_inverse=True)[1]
+    volume, centres = np.abs(mesh.volumes()) + 1e-300, mesh.points[mesh.corners].mean(axis=1)
+    total = np.bincount(part, volume)
+    centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
+    largest = best(part, np.round(volume / total[part], 6))
+    depth = Parts(mesh, part).depth(np.arange(len(part)), centroids[part])
+    convex = np.bincount(part, depth >= -probe.zero) > 0
+    anchors = np.where(convex[:, None], centroids, centres[largest])
+    # Specks that merging or round-off leaves behind are no pieces of the domain.
+    speck = (30 * finest(probe)) ** min(probe.dim, 2) * probe.width ** max(probe.dim - 2, 0)
+    real = np.bincount(piece, volume)[piece[largest]] > speck
+    whole = np.flatnonzero(~tree.cut)
+    leaf = np.concatenate([mesh.leaf[largest][real], whole])
+    anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])
+    if not len(leaf):
+        raise empty_domain()
+    return Parts(mesh, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
+
+
+def _in_order(cells: Cells) -> Cells:
+    """Drop the cells whose faces have all merged away, and number the rest in compact tiles."""
+    both = cells.faces, cells.squares
+    ends = np.concatenate([end for faces in both for end in (faces.left, faces.right)])
+    kept = np.flatnonzero(np.bincount(ends + 1)[1:])
+    order = kept[compact_order(cells.anchors[kept], TILE)]
+    number = np.full(len(cells.leaf) + 1, -1)
+    number[order] = np.arange(len(order))
+    faces, squares = (f._replace(left=number[f.left], right=number[f.right]) for f in both)
+    cell = number[cells.parts.cell]
+    parts = Parts(cells.parts.simplices.take(cell >= 0), cell[cell >= 0])
+    leaf, anchors = cells.leaf[order], cells.anchors[order]
+    return replace(cells, parts=parts, leaf=leaf, anchors=anchors, faces=faces, squares=squares)
+
+
+def _cell_in_leaf(
+    parts: Parts, cell_leaf: np.ndarray, leaves: int, leaf: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The part of a given leaf that each point lies deepest in, or -1 if the leaf has none."""
+    only = np.full(leaves + 1, -1)
+    only[cell_leaf] = np.arange(len(cell_leaf))
+    cell = only[leaf]
+    split = np.flatnonzero(np.bincount(cell_leaf, minlength=leaves + 1)[leaf] > 1)
+    query, rows = members(parts.simplices.leaf, leaf[split])
+    cell[split] = parts.cell[rows[best(query, parts.depth(rows, points[split[query]]))]]
+    return cell

@@ -1,0 +1,137 @@
+"""Split simplices until each lies on one side of every operand."""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from jaxsbp.core.indexing import lookup
+from jaxsbp.cutcells.simplices import Simplices, edge_pairs
+from jaxsbp.geometry.formula import deciding
+from jaxsbp.geometry.host import Probe
+
+# Crossings of outlines snap to a grid this fine relative to the box, which keeps overlay robust.
+SNAP = 2.0**-44
+# Enough halvings to reach round-off, should Newton's steps all fail.
+ROOT_STEPS = 60
+
+
+def cut(probe: Probe, mesh: Simplices) -> Simplices:
+    """The mesh, with enough signs known to put every simplex inside or outside the domain."""
+    if mesh.active[:, probe.first_span :].any():
+        mesh = _imprint(probe, mesh)
+    operands = np.flatnonzero(mesh.active[:, : probe.first_span].any(axis=0))
+    # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
+    for operand in operands[np.argsort(~probe.is_flat(operands), kind="stable")]:
+        if mesh.active[:, operand].any():
+            mesh = _cut_by(probe, mesh, operand)
+    return mesh
+
+
+def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
+    count = len(mesh.points)
+    used = np.unique(mesh.corners[mesh.active[:, operand]])
+    level, gradient = probe.level(operand, mesh.points[used])
+    sign = np.zeros(count, np.int8)
+    sign[used] = np.sign(level) * (np.abs(level) > probe.zero * np.linalg.norm(gradient, axis=1))
+    a, b = edge_pairs(probe.dim + 1)
+
+    def edge_keys(corners: np.ndarray) -> np.ndarray:
+        low, high = (
+            np.minimum(corners[:, a], corners[:, b]),
+            np.maximum(corners[:, a], corners[:, b]),
+        )
+        return low << 32 | high
+
+    near = mesh.corners[mesh.active[:, operand]]
+    edges = np.unique(edge_keys(near)[sign[near[:, a]] * sign[near[:, b]] < 0])
+    start, end = edges >> 32, edges & (2**32 - 1)
+    roots = _roots(probe, operand, mesh.points[start], mesh.points[end], sign[start])
+    sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
+    corners, parent = mesh.corners.copy(), np.arange(len(mesh.corners))
+    todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
+    while len(todo):
+        # Every simplex splits its edges in one global order, so that shared faces split alike.
+        found = lookup(edges, edge_keys(corners[todo]))
+        todo, found = todo[found.max(axis=1) >= 0], found[found.max(axis=1) >= 0]
+        slot, vertex = found.argmax(axis=1), count + found.max(axis=1)
+        twin = corners[todo]
+        corners[todo, a[slot]] = twin[np.arange(len(todo)), b[slot]] = vertex
+        twins = len(corners) + np.arange(len(todo))
+        corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
+        todo = np.concatenate([todo, twins])
+    mesh = replace(mesh.take(parent), points=np.concatenate([mesh.points, roots]), corners=corners)
+    rows = np.flatnonzero(mesh.active[:, operand])
+    side = np.sign(sign[corners[rows]].sum(axis=1))
+    if (tied := side == 0).any():
+        centres = mesh.points[corners[rows[tied]]].mean(axis=1)
+        side[tied] = np.where(probe.level(operand, centres)[0] < 0, -1, 1)
+    mesh.signs[rows, operand] = side
+    # A piece that this cut has put inside or outside the domain needs no further cuts.
+    signs = mesh.signs[rows]
+    mesh.active[rows] &= (signs != 0) | deciding(probe.formula, signs)
+    return mesh
+
+
+def _roots(
+    probe: Probe, operand: int, start: np.ndarray, end: np.ndarray, sign: np.ndarray
+) -> np.ndarray:
+    """The zero on each edge, by Newton's method inside a shrinking bracket."""
+    low, high, t = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)
+    edge, todo = end - start, np.arange(len(start))
+    for _ in range(ROOT_STEPS):
+        if not len(todo):
+            break
+        level, gradient = probe.level(operand, start[todo] + t[todo, None] * edge[todo])
+        before = level * sign[todo] > 0
+        low[todo[before]], high[todo[~before]] = t[todo[before]], t[todo[~before]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            newton = t[todo] - level / np.vecdot(gradient, edge[todo])
+        bracketed = (newton >= low[todo]) & (newton <= high[todo])
+        step = np.where(bracketed, newton, (low + high)[todo] / 2) - t[todo]
+        t[todo] += step
+        todo = todo[np.abs(step) * np.linalg.norm(edge[todo], axis=1) > 1e-3 * probe.zero]
+    return start + t[:, None] * edge
+
+
+def _imprint(probe: Probe, mesh: Simplices) -> Simplices:
+    """Retriangulate, so that the chords of every outline are edges."""
+    triangles = shapely.polygons(mesh.points[mesh.corners])
+    chords = np.concatenate([outline.chords for outline in probe.outlines])
+    triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", probe.zero)
+    touched = np.unique(triangle)
+    a, b = edge_pairs(3)
+    ends = np.stack([mesh.corners[touched][:, a], mesh.corners[touched][:, b]], axis=2)
+    edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
+    lines = np.concatenate([shapely.linestrings(mesh.points[edges]), chords[np.unique(chord)]])
+    grid = SNAP * 2.0 ** np.ceil(np.log2(probe.width))
+    noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
+    regions = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
+    inner = shapely.point_on_surface(regions)
+    region, owner = shapely.STRtree(triangles[touched]).query(inner, "intersects")
+    region, first = np.unique(region, return_index=True)
+    pieces, source = shapely.get_parts(
+        shapely.constrained_delaunay_triangles(regions[region]), return_index=True
+    )
+    coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
+    points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
+    distance, old = KDTree(mesh.points).query(points)
+    number = np.where(distance < 0.75 * grid, old, len(mesh.points) + np.arange(len(points)))
+    corners = vertex.reshape(-1, 3)
+    new = mesh.take(touched[owner[first]][source])
+    new = replace(new, points=points, corners=corners).oriented()
+    kept = mesh.take(np.setdiff1d(np.arange(len(triangles)), touched))
+    centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
+    signs = np.concatenate([kept.signs, new.signs])
+    active = np.concatenate([kept.active, new.active])
+    outlines = np.s_[:, probe.first_span :]
+    sides = probe.outline_signs(np.concatenate(centres))
+    signs[outlines] = np.where(active[outlines], sides, signs[outlines])
+    return Simplices(
+        np.concatenate([mesh.points, points]),
+        np.concatenate([kept.corners, number[new.corners]]),
+        np.concatenate([kept.leaf, new.leaf]),
+        signs,
+        active,
+    )

@@ -1,0 +1,105 @@
+"""Integrals of polynomials over cells and links, all from the rule on the faces."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxsbp.core.chunks import accumulated
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.cutcells.panels import Panels
+from jaxsbp.cutcells.quadrature import Placed
+
+# The most by which a cell may miss the divergence theorem, relative to the area of a side.
+MOST_LEAK = 1e-7
+
+
+class Bases(NamedTuple):
+    """Each cell's monomials, in (x - anchor) / width."""
+
+    anchor: Float[Array, "cells dim"]
+    width: Float[Array, " cells"]
+
+    def of(self, cells: Array) -> "Bases":
+        return Bases(self.anchor[cells], self.width[cells])
+
+    def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
+        return (x - self.anchor[..., None, :]) / self.width[..., None, None]
+
+    def at(
+        self, x: Float[Array, "... points dim"], degree: int
+    ) -> Float[Array, "... points basis"]:
+        return monomials(self.local(x), degree)
+
+
+class Integrals(NamedTuple):
+    """`moments` is ∫φ to degree max(2p-1, 2), and `coupling` is ∫ φ_left φ_rightᵀ n to degree p.
+
+    `leak` is a cell's error in the divergence theorem as D feels it, over the area of a side.
+    """
+
+    bases: Bases
+    moments: Float[Array, "cells basis"]
+    coupling: Float[Array, "links right dim left"]
+    link_points: Float[Array, "links dim"]
+    link_weights: Float[Array, " links"]
+    leak: Float[Array, " cells"]
+
+
+def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
+    """The Euclidean norm, with a finite derivative at zero."""
+    square = (vectors**2).sum(axis=-1)
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+@kernel("degree", "mesh")
+def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = None) -> Integrals:
+    """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
+    frames, dim = panels.frames, len(placed.extent)
+    # The basis spans the same space at any width, so nothing depends on the width's derivative.
+    bases = Bases(
+        frames.anchor * placed.extent, frames.width * jax.lax.stop_gradient(placed.extent.max())
+    )
+    size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
+    top = max(2 * degree, 3)
+
+    def one_panel(
+        x: Array, normals: Array, both: Bases, sides: Array, inner: Array, link: Array
+    ) -> tuple:
+        values = both.at(x, top)
+        flux = (
+            jnp.einsum("sqi,qk->sik", values, normals)
+            * jnp.stack([1.0, -1.0 * inner])[:, None, None]
+        )
+        left, right = values[:, :, :size]
+        coupling = jnp.einsum("qjk,qi->jki", right[:, :, None] * normals[:, None], left)
+        area = length(normals) * inner
+        centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
+        return (sides, flux), (link, coupling * inner), (link, centre)
+
+    shapes = (cells, basis_size(top, dim), dim), (links, size, dim, size), (links, dim + 1)
+    sides = jnp.stack([panels.left, panels.right], axis=1)
+    arrays = placed.points, placed.normals, bases.of(sides), sides, panels.inner, panels.link
+    flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], mesh=mesh)
+    slopes = derivatives(top, dim)
+    radial = (slopes > 0) / (exponents(top - 1, dim).sum(axis=1) + dim)[:, None, None]
+    moments = jnp.einsum("cjk,ijk->ci", flux, radial)
+    missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
+    # In Du, a term of degree p + k meets a Taylor coefficient of u that shrinks as the width^k.
+    beyond = np.maximum(exponents(2 * degree, dim).sum(axis=1) - degree, 0)
+    leak = (missed[:, : len(beyond)] * frames.width[:, None] ** beyond).max(axis=1)
+    area = centre[:, dim]
+    return Integrals(
+        bases=bases,
+        moments=moments * bases.width[:, None],
+        coupling=coupling,
+        link_points=bases.anchor[panels.links.left]
+        + centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None],
+        link_weights=area,
+        leak=jax.lax.stop_gradient(leak / bases.width ** (dim - 1)),
+    )

@@ -1,0 +1,143 @@
+"""Which cells each group of quadrature points lies between.
+
+A panel is (p + 1)^(d-1) points of one face: a whole flat face, or part of a curved one. A link is
+a pair of cells with faces in common.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsbp.core.padding import AnyArray, padded, rung
+from jaxsbp.core.sizes import Floors
+from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.facets import Faces, on_box
+from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.vertices import pair_keys, unit
+from jaxsbp.geometry.host import Probe
+
+# By dimension, the points along each edge of the polynomial patch that stands for a curved face.
+NET = {2: 10, 3: 7}
+
+
+def curved_points(degree: int, dim: int) -> int:
+    """Gauss points per axis of a curved face: whole panels, exact to first order in its bulge."""
+    return -(-(degree + NET[dim] // 2 + 1) // (degree + 1)) * (degree + 1)
+
+
+class Frames(eqx.Module):
+    """A cell's basis is in (x - anchor) / width. Both are stored as fractions of the box."""
+
+    anchor: Float[AnyArray, "cells dim"]
+    width: Float[AnyArray, " cells"]
+    live: Bool[AnyArray, " cells"]
+
+
+class Links(eqx.Module):
+    """The normal of a link points from `left`, the smaller cell, to `right`. The last is unused."""
+
+    left: Int[AnyArray, " links"]
+    right: Int[AnyArray, " links"]
+
+
+class Walls(eqx.Module):
+    """The boundary's panels, with their operands, planned normals and sides of each outline."""
+
+    panel: Int[AnyArray, " walls"]
+    cell: Int[AnyArray, " walls"]
+    live: Bool[AnyArray, " walls"]
+    label: Int[AnyArray, " walls"]
+    normal: Float[AnyArray, "walls dim"]
+    sides: Int[AnyArray, "walls outlines"]
+
+
+class Panels(eqx.Module):
+    """`sign` turns a panel's normal from `left` to `right`. `inner` is False on the boundary."""
+
+    sign: Float[AnyArray, " panels"]
+    left: Int[AnyArray, " panels"]
+    right: Int[AnyArray, " panels"]
+    inner: Bool[AnyArray, " panels"]
+    link: Int[AnyArray, " panels"]
+    frames: Frames
+    links: Links
+    walls: Walls
+
+
+def make_panels(
+    probe: Probe, cells: Cells, mesh: Mesh, flat: Faces, curved: Faces, degree: int, floors: Floors
+) -> tuple[Panels, int]:
+    """The panels, and the number of links."""
+    dim, widths = probe.dim, cells.widths
+    slot, face = np.arange(len(flat.left)), np.arange(len(flat.left))
+    total = len(mesh.flat)
+    if mesh.curved is not None:
+        each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1)
+        parts = np.arange(len(curved.left) * each)
+        slot = np.concatenate([slot, total + parts])
+        face = np.concatenate([face, len(flat.left) + parts // each])
+        total += len(mesh.curved.corners) * each
+    total = rung(total, floors.faces)
+    sign, left, right = (
+        np.concatenate([a, b])[face] for a, b in zip(flat[1:4], curved[1:4], strict=True)
+    )
+    inner, level = right >= 0, cells.tree.level[cells.leaf]
+    swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
+    left, right = np.where(swap, right, left), np.where(swap, left, right)
+    pairs, number = np.unique(pair_keys(left[inner], right[inner]), return_inverse=True)
+    links = rung(len(pairs) + 1, floors.links)
+    link = np.full(len(left), links - 1)
+    link[inner] = number
+
+    def spread(values: np.ndarray, kind: type, fill: int = 0) -> np.ndarray:
+        result: np.ndarray = np.full(total, fill, kind)
+        result[slot] = values
+        return result
+
+    count = rung(len(widths), floors.cells)
+    anchors = cells.anchors / probe.extent
+    live = np.arange(count) < len(widths)
+    described = [_describe(probe, cells, faces.take(faces.right < 0)) for faces in (flat, curved)]
+    rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
+    columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
+    size = rung(len(rank), 2 * floors.boundary)
+    panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
+    return Panels(
+        sign=spread(np.where(swap, -sign, sign), float),
+        left=spread(left, np.int32),
+        right=spread(np.where(inner, right, left), np.int32),
+        inner=spread(inner, bool),
+        link=spread(link, np.int32, links - 1),
+        frames=Frames(
+            padded(anchors, count, anchors[0]),
+            padded(widths / probe.width, count, widths[0] / probe.width),
+            live,
+        ),
+        links=Links(
+            *(padded(end.astype(np.int32), links) for end in (pairs >> 32, pairs & (2**32 - 1)))
+        ),
+        walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
+    ), len(pairs)
+
+
+def _describe(probe: Probe, cells: Cells, faces: Faces) -> tuple[np.ndarray, ...]:
+    """The label, the outward normal and the sides of the outlines, for boundary faces."""
+    x, label = cells.points[faces.corners], probe.surfaces.operands[faces.surface]
+    centres = x.mean(axis=1)
+    normal = -unit(probe.level(faces.surface, centres)[1]) * faces.side[:, None]
+    if probe.dim == 2:
+        # Near a singular point the gradient may belong to another branch, and the chord is safe.
+        singular = np.isin(faces.corners, cells.singular).any(axis=1)
+        normal[singular] = unit((x[singular, 1] - x[singular, 0])[:, ::-1] * [1, -1])
+    sides = np.zeros((len(label), len(probe.outlines)), np.int8)
+    for k, outline in enumerate(probe.outlines):
+        if len(rows := np.flatnonzero(label != probe.first_span + k)):
+            distance = outline.distance(centres[rows])[0]
+            clear = np.abs(distance) > np.linalg.norm(x[rows, 1] - x[rows, 0], axis=1)
+            sides[rows, k] = np.sign(distance) * clear
+    # A nameless shape that lies along a side of the box takes that side's name.
+    box = on_box(probe, x) & probe.is_flat(faces.surface)[:, None]
+    labels, named = probe.surfaces.labels()
+    label = labels[faces.surface]
+    nameless = np.array([not names for names in named])[label]
+    return np.where(box.any(axis=1) & nameless, box.argmax(axis=1), label), normal, sides

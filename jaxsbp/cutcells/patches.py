@@ -1,0 +1,90 @@
+"""Quadrature on the faces.
+
+Each face is a polynomial patch, and neighbouring patches share their edges exactly. So every cell
+is watertight whatever the geometric error, and its rules obey the divergence theorem.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsbp.core.polynomials import gauss, interpolation, lobatto
+from jaxsbp.cutcells.mesh import Curved, Mesh
+from jaxsbp.cutcells.panels import NET, curved_points
+from jaxsbp.cutcells.roots import Projector
+
+Rule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points dim"]]
+
+
+def move_vertices(mesh: Mesh, project: Projector) -> Float[Array, "vertices dim"]:
+    """The vertices, stretched with the box and then moved onto the present boundary."""
+    points, table = mesh.points * project.table.extent, project.table
+    moved = project.many(points[mesh.movers.index], mesh.movers)
+    if table.span_counts:
+        moved = jnp.where(mesh.knot[:, None] >= 0, table.spans[mesh.knot, 0], moved)
+    points = points.at[mesh.movers.index].set(moved)
+    if kinks := mesh.kinks:
+        tips = project.kinks(points[kinks.vertex], points[kinks.branches.index], kinks.branches)
+        points = points.at[kinks.vertex].set(tips)
+    return points
+
+
+def face_rule(mesh: Mesh, points: Array, project: Projector, degree: int) -> Rule:
+    """The points of every panel, and their normals times their weights."""
+    dim = points.shape[1]
+    x, normals = _patch_rule(_corners(points, mesh.flat), degree + 1)
+    if mesh.curved is None:
+        return x, normals
+    more = _patch_rule(_nets(mesh.curved, points, project), curved_points(degree, dim))
+    curved_x, curved_normals = (array.reshape(-1, *x.shape[1:]) for array in more)
+    return jnp.concatenate([x, curved_x]), jnp.concatenate([normals, curved_normals])
+
+
+def _corners(points: Array, corners: Array) -> Array:
+    dim = points.shape[1]
+    return points[corners].reshape(len(corners), *(2,) * (dim - 1), dim)
+
+
+def _tensor(nets: Array, *matrices: np.ndarray) -> Array:
+    """Apply one matrix along each axis of the patches."""
+    if not matrices:
+        return nets
+    if len(matrices) == 1:
+        return jnp.einsum("ai,nid->nad", *matrices, nets)
+    return jnp.einsum("ai,bj,nijd->nabd", *matrices, nets)
+
+
+def _patch_rule(nets: Array, count: int) -> Rule:
+    dim = nets.shape[-1]
+    if dim == 1:
+        return nets[:, None], jnp.ones_like(nets)[:, None]
+    (values, slopes), weights = interpolation(nets.shape[1], count), gauss(count)[1]
+    # Differences from one corner keep the slopes of a small patch accurate.
+    base = nets[(slice(None), *(slice(1),) * (dim - 1))]
+    nets = nets - base
+    if dim == 2:
+        normals = _tensor(nets, slopes)[..., ::-1] * np.outer(weights, [1, -1])
+    else:
+        normals = jnp.cross(_tensor(nets, slopes, values), _tensor(nets, values, slopes))
+        normals *= np.outer(weights, weights)[..., None]
+    x = base + _tensor(nets, *(values,) * (dim - 1))
+    return x.reshape(len(nets), -1, dim), normals.reshape(len(nets), -1, dim)
+
+
+def _nets(curved: Curved, points: Array, project: Projector) -> Array:
+    """Each curved face at Lobatto points: Coons's blend of its edges, lifted onto its surface."""
+    dim = points.shape[1]
+    t = lobatto(NET[dim])
+    linear = np.stack([1 - t, t], axis=1)
+    chords = _tensor(points[curved.edges.index], linear[1:-1])
+    bulges = jnp.pad(project.many(chords, curved.edges) - chords, [(1, 0), (1, 1), (0, 0)])
+    bulges = bulges[jnp.abs(curved.face_edges)]
+    nets = _tensor(_corners(points, curved.corners), *(linear,) * (dim - 1))
+    if dim == 2:
+        return nets + bulges[:, 0]
+    bulges = jnp.where(curved.face_edges[..., None, None] < 0, bulges[:, :, ::-1], bulges)
+    # The base's bulge shrinks with the square of the width, as that of a shorter chord does.
+    nets += bulges[:, 0, :, None] * (1 - t[:, None]) ** 2
+    nets += jnp.einsum("ia,najd->nijd", linear, bulges[:, 1:])
+    lifted = project.many(nets[curved.surfaces.index, 1:-1, 1:-1], curved.surfaces)
+    return nets.at[curved.surfaces.index, 1:-1, 1:-1].set(lifted)

@@ -1,0 +1,91 @@
+"""The rule on all faces for the present domain, with the checks that its plan still holds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsbp.core.chunks import chunked
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import pad
+from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.panels import Panels
+from jaxsbp.cutcells.patches import face_rule, move_vertices
+from jaxsbp.cutcells.roots import Projector
+from jaxsbp.cutcells.validity import ASTRAY, crossings, outside, side
+from jaxsbp.geometry.host import COINCIDENT
+from jaxsbp.geometry.surfaces import Surfaces
+
+# Units in the last place by which a root steps to the side where its gradient is finite.
+NUDGE = 16
+
+
+class Faults(NamedTuple):
+    """Boundary panels that fold or stray, vertices that go too far, and nodes left outside."""
+
+    panels: Bool[Array, " walls"]
+    vertices: Bool[Array, " movers"]
+    nodes: Bool[Array, " nodes"]
+    crossings: Int[Array, " 2"]
+
+
+class Placed(NamedTuple):
+    """Offsets from the box's lower corner, and normals times weights, from left to right."""
+
+    extent: Float[Array, " dim"]
+    points: Float[Array, "panels points dim"]
+    normals: Float[Array, "panels points dim"]
+
+
+@kernel("degree")
+def place(
+    mesh: Mesh,
+    panels: Panels,
+    table: Surfaces,
+    lower: Array,
+    nodes: Array,
+    slack: Array,
+    degree: int,
+) -> tuple[Placed, Faults]:
+    """`nodes` may lie outside the domain by `slack` times the box's width."""
+    extent = table.extent
+    rounding = NUDGE * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
+    project = Projector(table, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
+    vertices = move_vertices(mesh, project)
+    points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
+    placed = Placed(extent, points, normals * panels.sign[:, None, None])
+    fixed = jax.lax.stop_gradient((project, placed, vertices, nodes - lower))
+    return placed, _faults(mesh, panels, *fixed, slack)
+
+
+def _faults(
+    mesh: Mesh,
+    panels: Panels,
+    project: Projector,
+    placed: Placed,
+    vertices: Array,
+    nodes: Array,
+    slack: Array,
+) -> Faults:
+    table, walls, movers = project.table, panels.walls, mesh.movers
+    dim, width = len(table.extent), table.extent.max()
+    tolerance = ASTRAY[dim] * width
+    zero = (COINCIDENT * width + project.rounding) * width ** (dim - 2) * (dim > 1)
+
+    def bad_panel(panel: Array, normal: Array, outlines: Array) -> Array:
+        sides = jax.vmap(lambda x: side(table, x, tolerance, outlines))(placed.points[panel])
+        return ~((sides == 0) & (placed.normals[panel] @ normal >= -1e-3 * zero)).all()
+
+    def bad_vertex(index: Array, held: Array, reach: Array) -> Array:
+        moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * table.extent)
+        off = side(table, vertices[index], tolerance, jnp.zeros(len(table.span_counts))) != 0
+        return ~(moved <= reach * width) | (held & off)
+
+    held = (movers.surfaces[:, 0] >= 0) | (mesh.knot >= 0)
+    return Faults(
+        panels=chunked(bad_panel, walls.panel, walls.normal, walls.sides),
+        vertices=chunked(bad_vertex, movers.index, held, mesh.reach),
+        nodes=outside(table, nodes, slack * width) & jnp.isfinite(slack),
+        crossings=crossings(table),
+    )

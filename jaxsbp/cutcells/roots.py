@@ -1,0 +1,95 @@
+"""Points that follow surfaces, differentiated implicitly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.cutcells.mesh import Tracks
+from jaxsbp.geometry.surfaces import Surfaces
+
+# A point starts within a node spacing of its surface, where Newton's method converges at once.
+NEWTON_STEPS = 8
+# Newton's slopes are differences over this fraction of the box, since a gradient may be NaN.
+DIFFERENCE_STEP = 1e-8
+# Halvings of the probes that find a kink. The last are 1e-4 of an edge from it.
+KINK_HALVINGS = 13
+
+
+class Projector(NamedTuple):
+    """`safe` are regular points of the fields, and `rounding` is the round-off in a position."""
+
+    table: Surfaces
+    safe: Float[Array, "fields dim"]
+    rounding: Float[Array, ""]
+
+    def __call__(
+        self,
+        start: Float[Array, " dim"],
+        surfaces: Int[Array, " slots"],
+        directions: Float[Array, "slots dim"],
+    ) -> Float[Array, " dim"]:
+        """start + s @ directions, for the steps s at which the listed levels vanish."""
+        slots = jnp.eye(len(surfaces))
+        probe = DIFFERENCE_STEP * self.table.extent.max()
+
+        def residual(steps: Array) -> Array:
+            x = start + steps @ directions
+            levels = jax.vmap(self.table.level, (0, None, None))(surfaces, x, self.safe)
+            return jnp.where(surfaces >= 0, levels, steps)
+
+        def solve(f: Callable[[Array], Array], steps: Array) -> Array:
+            def newton(_: int, steps: Array) -> Array:
+                values = jax.vmap(f)(steps + probe * jnp.vstack([0 * slots[0], slots]))
+                return steps - _solve((values[1:] - values[0]) / probe, values[0])
+
+            steps = jax.lax.fori_loop(0, NEWTON_STEPS, newton, steps)
+            if not self.table.fields:
+                return steps
+            # Where the gradient is finite on one side only, the root is put just on that side.
+            shifts = self.rounding * jnp.array([[1.0], [-1.0]])
+            slopes = jax.vmap(jax.grad(lambda s: f(s).sum()))(steps + shifts)
+            return steps + jnp.isfinite(slopes).all(axis=1) @ shifts
+
+        def solve_linear(f: Callable[[Array], Array], b: Array) -> Array:
+            return _solve(jax.vmap(f)(slots), b)
+
+        return start + jax.lax.custom_root(residual, 0 * slots[0], solve, solve_linear) @ directions
+
+    def many(self, starts: Float[Array, "items ... dim"], tracks: Tracks) -> Array:
+        """Project each item's points along that item's track."""
+        rows = starts.reshape(len(starts), -1, starts.shape[-1])
+        project = jax.vmap(jax.vmap(self.__call__, (0, None, None)))
+        return project(rows, tracks.surfaces, tracks.directions).reshape(starts.shape)
+
+    def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:
+        """Where two branches cross: the meeting of secants, drawn ever closer to it."""
+
+        def secants(tips: Array, outer: Array) -> tuple[Array, Array]:
+            starts = jnp.stack([outer, (outer + jnp.repeat(tips, 2, axis=0)) / 2], axis=1)
+            points = self.many(starts, branches)
+            inner = points[:, 1].reshape(-1, 2, 2)
+            normal = (points[:, 1] - points[:, 0]).reshape(-1, 2, 2)[..., ::-1] * jnp.array([1, -1])
+            gaps = (normal * (inner - tips[:, None])).sum(axis=2)
+            return tips + jax.vmap(_solve)(normal.swapaxes(1, 2), gaps), points[:, 1]
+
+        close = jax.lax.fori_loop(
+            0,
+            KINK_HALVINGS,
+            lambda _, x: jax.lax.stop_gradient(secants(*x)),
+            jax.lax.stop_gradient((tips, neighbours)),
+        )
+        return secants(*close)[0]
+
+
+def _solve(columns: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+    """x with x @ columns = b, by Cramer's rule, which for n <= 3 beats a batched factorisation."""
+    if len(b) == 1:
+        return b / columns[0]
+    if len(b) == 2:
+        cofactors = columns[::-1, ::-1] * jnp.array([[1, -1], [-1, 1]])
+    else:
+        cofactors = jnp.cross(jnp.roll(columns, -1, axis=0), jnp.roll(columns, -2, axis=0))
+    return (cofactors * b).sum(axis=1) / (cofactors[0] * columns[0]).sum()

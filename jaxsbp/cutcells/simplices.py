@@ -1,0 +1,175 @@
+"""A conforming mesh of simplices in the cut leaves, fine enough to resolve every surface.
+
+Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM J. Sci. Comput. 16,
+1995), which keeps their shapes and ends with matching faces.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsbp.core.indexing import keys, lookup
+from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
+from jaxsbp.cutcells.tree import BITS, Tree
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.formula import deciding, evaluate
+from jaxsbp.geometry.host import Probe
+
+# Bisection stops at 2^-DEPTH of the box's width, and what is left unresolved is a singular point.
+DEPTH = 24
+# The simplices that refinement may add, beyond this many for each one that it starts from.
+BUDGET = 300_000
+GROWTH = 8
+# How many of them may go to finding the slope of a steep level set. More take many seconds to cut.
+STEEP_BUDGET = 20_000
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Positively oriented simplices. `active` marks the operands that may cut each one."""
+
+    points: Float[np.ndarray, "vertices dim"]
+    corners: Int[np.ndarray, "simplices corners"]
+    leaf: Int[np.ndarray, " simplices"]
+    signs: Int[np.ndarray, "simplices operands"]
+    active: Bool[np.ndarray, "simplices operands"]
+
+    def take(self, rows: np.ndarray) -> "Simplices":
+        fields = self.corners, self.leaf, self.signs, self.active
+        return Simplices(self.points, *(field[rows] for field in fields))
+
+    def volumes(self) -> Float[np.ndarray, " simplices"]:
+        vertices = self.points[self.corners]
+        dim = vertices.shape[2]
+        return np.linalg.det(vertices[:, 1:] - vertices[:, :1]) / np.prod(np.arange(1, dim + 1))
+
+    def oriented(self) -> "Simplices":
+        corners, flipped = self.corners.copy(), self.volumes() < 0
+        corners[flipped, :2] = corners[flipped, 1::-1]
+        return replace(self, corners=corners)
+
+
+class _Tagged(NamedTuple):
+    """Simplices in integer coordinates, each to be bisected between its vertices 0 and `tag`."""
+
+    vertices: np.ndarray
+    tag: np.ndarray
+    leaf: np.ndarray
+    signs: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Tagged":
+        return _Tagged(*(field[rows] for field in self))
+
+
+def edge_pairs(corners: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.triu_indices(corners, 1)
+
+
+def finest(probe: Probe) -> float:
+    """The radius below which no simplex is bisected."""
+    return probe.width / 2**DEPTH + 64 * probe.zero
+
+
+def resolve(
+    probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Simplices, Float[np.ndarray, "singular dim"]]:
+    """The mesh, and the points at which no refinement resolves the boundary."""
+    todo, done, singular = _kuhn(tree), [], []
+    made, budget = [_ancestor_vertices(tree)], BUDGET + GROWTH * len(todo.tag)
+    steep_budget = STEEP_BUDGET + len(todo.tag)
+    while len(todo.tag):
+        samples = simplex_samples(tree.grid.offsets(todo.vertices))
+        todo = todo._replace(signs=settle(probe, samples, todo.signs))
+        (rough, flat), size = unresolved(probe, samples, todo.signs), radius(samples)
+        large = (evaluate(probe.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
+        split = (rough | large) & (size > finest(probe))
+        singular.append(samples[rough & ~split, 0])
+        done.append(todo.take(~split))
+        if (steep_budget := steep_budget - (split & flat).sum()) < 0:
+            raise too_steep(probe, samples[split & flat][0, 0])
+        if (budget := budget - split.sum()) < split.sum():
+            raise InputError(
+                f"The boundary cannot be resolved near {probe.where(samples[split][0, 0])}: "
+                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
+                f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
+                "there and cross zero with a slope. Write sharp edges with &, | and -."
+            )
+        todo, middles = _bisect(todo.take(split))
+        made.append(middles)
+    mesh = _conforming(_joined(done), np.unique(np.concatenate(made)))
+    flat = mesh.vertices.reshape(-1, probe.dim)
+    _, first, corners = np.unique(keys(flat), return_index=True, return_inverse=True)
+    points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, probe.dim + 1)
+    active = deciding(probe.formula, mesh.signs)
+    result = Simplices(points, corners, mesh.leaf, mesh.signs, active)
+    return result.oriented(), np.concatenate([np.zeros((0, probe.dim)), *singular])
+
+
+def _joined(parts: list[_Tagged]) -> _Tagged:
+    return _Tagged(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _kuhn(tree: Tree) -> _Tagged:
+    """Paths along each leaf's edges from its even corner, as bisection of its parent gives."""
+    leaf, dim = np.flatnonzero(tree.cut), tree.corner.shape[1]
+    side = tree.side[leaf]
+    odd = tree.corner[leaf] // side & 1
+    steps = np.eye(dim, dtype=int)[list(itertools.permutations(range(dim)))]
+    paths = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0), (0, 0)])
+    start, step = tree.corner[leaf] + odd * side, (1 - 2 * odd) * side
+    vertices = start[:, None, None] + step[:, None, None] * paths
+    leaf = np.repeat(leaf, len(paths))
+    return _Tagged(
+        vertices.reshape(-1, dim + 1, dim), np.full(len(leaf), dim), leaf, tree.signs[leaf]
+    )
+
+
+def _ancestor_vertices(tree: Tree) -> np.ndarray:
+    """The keys of the points that splitting the cut leaves' ancestors has made."""
+    corner, level = tree.corner[tree.cut], tree.level[tree.cut]
+    lattice = np.array(list(itertools.product(range(3), repeat=corner.shape[1])))
+    made = [np.zeros(0, np.uint64)]
+    for parent in range(level.max()):
+        boxes = corner[level > parent] >> (BITS - parent)
+        boxes = boxes[np.unique(keys(boxes), return_index=True)[1]]
+        made.append(keys((2 * boxes[:, None] + lattice) << (BITS - parent - 1)).ravel())
+    return np.concatenate(made)
+
+
+def _bisect(mesh: _Tagged) -> tuple[_Tagged, np.ndarray]:
+    count, corners, dim = mesh.vertices.shape
+    each, slot = np.arange(count), np.arange(corners)
+    middle = (mesh.vertices[:, 0] + mesh.vertices[each, mesh.tag]) // 2
+    first = mesh.vertices.copy()
+    second = mesh.vertices[each[:, None], slot + (slot < mesh.tag[:, None])]
+    first[each, mesh.tag] = second[each, mesh.tag] = middle
+    child = mesh._replace(tag=np.where(mesh.tag > 1, mesh.tag - 1, dim))
+    return _joined([child._replace(vertices=half) for half in (first, second)]), keys(middle)
+
+
+def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
+    """Bisect until no vertex hangs in the middle of an edge."""
+    a, b = edge_pairs(mesh.vertices.shape[1])
+
+    def middles(part: _Tagged) -> np.ndarray:
+        return keys((part.vertices[:, a] + part.vertices[:, b]) // 2)
+
+    key = middles(mesh)
+    hanging: Any = (lookup(made, key) >= 0).any(axis=1)
+    while hanging.any():
+        children, new = _bisect(mesh.take(hanging))
+        new = np.unique(new[lookup(made, new) < 0])
+        made = np.insert(made, np.searchsorted(made, new), new)
+        mesh, key, young = (
+            _joined([mesh.take(~hanging), children]),
+            key[~hanging],
+            middles(children),
+        )
+        found = lookup(new, key), lookup(made, young)
+        hanging = (np.concatenate(found) >= 0).any(axis=1)
+        key = np.concatenate([key, young])
+    return mesh

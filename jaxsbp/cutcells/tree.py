@@ -1,0 +1,195 @@
+"""The binary tree, quadtree or octree whose leaves become cells."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsbp.core.indexing import least
+from jaxsbp.core.sizes import ROOMY_NODES
+from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.sampling import settle
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.formula import evaluate
+from jaxsbp.geometry.host import Probe
+
+# A root cell is 2^BITS integer units wide, and leaves stop well short of one unit.
+BITS = 44
+DEEPEST = 36
+# Root planes shift by about this fraction of a root cell, differently along each axis, so that
+# round numbers never lie on a face and round-off decides nothing.
+WARP = 0.0713, -0.0537, 0.0379
+# Wider leaves have larger jumps between them, which damp more. In 2D, these degrees gain by that.
+LEAF_WIDTH = {1: 1.16, 2: 1.16}
+# The cost of a large cloud is that of its cells. If it is even, leaves this wide are as accurate.
+WIDEST_LEAF = 1.3
+# A leaf splits when it is this much wider than the node spacing.
+SPLIT_RATIO = 1.42
+# Enough roots along the longest axis to match the leaves to the node spacing within a few percent.
+ROOTS = 8
+# A large cloud takes more, since a leaf that came out too wide would split.
+MANY_ROOTS = 32
+# The most cut cells that a small `cut_size` may ask for.
+MOST_CUT = 1_000_000
+
+
+def unit_corners(dim: int) -> Int[np.ndarray, "corners dim"]:
+    return np.array(list(itertools.product((0, 1), repeat=dim)), int).reshape(2**dim, dim)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The map from integer coordinates to offsets, which is affine in each root cell."""
+
+    planes: tuple[Float[np.ndarray, " planes"], ...]
+
+    @staticmethod
+    def over(extent: np.ndarray, width: float) -> "Grid":
+        planes = []
+        for length, warp in zip(extent, WARP, strict=False):
+            count = max(int(length / width + 0.47), 1)
+            t = np.linspace(0, 1, count + 1)
+            planes.append(length * (t + warp / count * 3 * t * (1 - t) * (1 + t / np.pi)))
+        return Grid(tuple(planes))
+
+    @property
+    def roots(self) -> np.ndarray:
+        return np.array([len(planes) - 1 for planes in self.planes])
+
+    def offsets(self, integers: np.ndarray) -> np.ndarray:
+        columns = (
+            np.interp(integers[..., k] / 2**BITS, np.arange(len(planes)), planes)
+            for k, planes in enumerate(self.planes)
+        )
+        return np.stack(list(columns), axis=-1)
+
+    def integers(self, offsets: np.ndarray) -> np.ndarray:
+        columns = (
+            np.interp(offsets[..., k], planes, np.arange(len(planes)))
+            for k, planes in enumerate(self.planes)
+        )
+        scaled = np.stack(list(columns), axis=-1) * 2**BITS
+        return np.minimum(scaled.astype(np.int64), (self.roots << BITS) - 1)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """All boxes, level by level, and the leaves: those that may hold part of the domain.
+
+    `signs` is 0 for an operand that may cut a leaf. -1 stands for no child or no leaf.
+    """
+
+    grid: Grid
+    first_child: Int[np.ndarray, " boxes"]
+    leaf: Int[np.ndarray, " boxes"]
+    centres: Float[np.ndarray, "boxes dim"]
+    corner: Int[np.ndarray, "leaves dim"]
+    level: Int[np.ndarray, " leaves"]
+    signs: Int[np.ndarray, "leaves operands"]
+    cut: np.ndarray
+
+    @property
+    def side(self) -> Int[np.ndarray, "leaves 1"]:
+        return (1 << (BITS - self.level))[:, None]
+
+    @cached_property
+    def widths(self) -> Float[np.ndarray, "leaves dim"]:
+        return self.grid.offsets(self.corner + self.side) - self.grid.offsets(self.corner)
+
+    def find_box(self, integers: Int[np.ndarray, "points dim"]) -> Int[np.ndarray, " points"]:
+        """The undivided box that holds each point."""
+        box = np.ravel_multi_index(tuple(integers.T >> BITS), tuple(self.grid.roots))
+        rest, level = np.arange(len(box)), 0
+        while len(rest := rest[self.first_child[box[rest]] >= 0]):
+            box[rest] = self.first_child[box[rest]] + _child(integers[rest], level)
+            level += 1
+        return box
+
+    def find(self, integers: Int[np.ndarray, "points dim"]) -> Int[np.ndarray, " points"]:
+        """The leaf that holds each point, or -1."""
+        within = np.clip(integers, 0, (self.grid.roots << BITS) - 1)
+        return np.where((within == integers).all(axis=1), self.leaf[self.find_box(within)], -1)
+
+    def faces(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "faces corners dim"]]:
+        """The leaves below and above each face of an uncut leaf, and the face's corners."""
+        dim, side = self.corner.shape[1], self.side
+        parts = []
+        for axis, upward in itertools.product(range(dim), (0, 1)):
+            step = np.eye(dim, dtype=int)[axis]
+            start = self.corner + upward * step * side
+            other = self.find(start - (1 - upward) * step)
+            # A face is listed by its smaller leaf, or by the lower of two equal ones.
+            owns = (other >= 0) & (self.level[other] < self.level + upward)
+            leaf = np.flatnonzero(owns & ~(self.cut & self.cut[other]))
+            tangents = np.roll(np.eye(dim, dtype=int), -axis, axis=0)[1:]
+            steps = unit_corners(dim - 1) @ tangents
+            steps = steps[::-1] if dim == 2 and axis == 1 else steps
+            corners = self.grid.offsets(start[leaf, None] + side[leaf, None] * steps)
+            parts.append((*((leaf, other[leaf]) if upward else (other[leaf], leaf)), corners))
+        below, above, corners = map(np.concatenate, zip(*parts, strict=True))
+        return below, above, corners
+
+
+def grow_tree(
+    probe: Probe, cloud: Cloud, degree: int = 0, *, one_node: bool, cut_size: float | None
+) -> Tree:
+    """Split leaves to the local node spacing or, as in the paper, to one node each."""
+    dim, width = probe.dim, _root_width(probe, cloud, 0 if one_node else degree)
+    grid = Grid.over(probe.extent, max(probe.extent.min(), width) if one_node else width)
+    corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS
+    signs = np.zeros((len(corner), probe.operands), np.int8)
+    nodes = grid.integers(cloud.points)
+    node, parts, boxes = np.arange(len(nodes)), [], []
+    box = np.ravel_multi_index(tuple(nodes.T >> BITS), tuple(grid.roots))
+    pattern = np.vstack([np.full(dim, 0.5), unit_corners(dim)])
+    for level in range(DEEPEST + 1):
+        side = 1 << (BITS - level)
+        low, high = grid.offsets(corner), grid.offsets(corner + side)
+        cut = evaluate(probe.formula, signs) == 0
+        samples = low[cut, None] + pattern * (high - low)[cut, None]
+        signs[cut] = settle(probe, samples, signs[cut])
+        state, size = evaluate(probe.formula, signs), (high - low).max(axis=1)
+        local = cloud.spacing_near((low + high) / 2, size)
+        local = np.minimum(local, least(box, cloud.spacing[node], len(corner)))
+        split = size > SPLIT_RATIO * local
+        if one_node:
+            split = (split & (state == 0)) | (np.bincount(box, minlength=len(corner)) > 1)
+        if cut_size is not None:
+            split |= (state == 0) & (signs[:, 2 * dim :] == 0).any(axis=1) & (size > cut_size)
+            if (split & (state == 0)).sum() > MOST_CUT >> dim:
+                raise InputError(f"cut_size={cut_size:g} makes too many cut cells. Raise it.")
+        split &= (state >= 0) & (level < DEEPEST)
+        leaf = ~split & (state >= 0)
+        parts.append((corner[leaf], np.full(leaf.sum(), level), signs[leaf], state[leaf] == 0))
+        boxes.append((split, leaf, (low + high) / 2))
+        if not split.any():
+            break
+        node, box = node[split[box]], box[split[box]]
+        box = ((np.cumsum(split) - 1)[box] << dim) + _child(nodes[node], level)
+        corner = (corner[split, None] + unit_corners(dim) * (side // 2)).reshape(-1, dim)
+        signs = np.repeat(signs[split], 2**dim, axis=0)
+    split, leaf, centres = map(np.concatenate, zip(*boxes, strict=True))
+    first_child = np.where(split, grid.roots.prod() + ((np.cumsum(split) - 1) << dim), -1)
+    numbers = np.where(leaf, np.cumsum(leaf) - 1, -1)
+    return Tree(grid, first_child, numbers, centres, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _root_width(probe: Probe, cloud: Cloud, degree: int) -> float:
+    """A power of two times the width of the usual leaf. At degree 0, that is the node spacing."""
+    close, spacing = np.percentile(cloud.spacing, [5, 50])
+    leaf, roots = spacing, ROOTS
+    if probe.dim == 2 and degree:
+        leaf *= LEAF_WIDTH.get(degree, 1.0)
+        if len(cloud.spacing) > ROOMY_NODES:
+            unsplit = 0.96 * SPLIT_RATIO * close
+            leaf, roots = np.clip(unsplit, leaf, WIDEST_LEAF * spacing), MANY_ROOTS
+    width = leaf * 2 ** max(np.floor(np.log2(probe.width / leaf / roots) + 1e-3), 0)
+    while width > 1.5 * probe.extent.min() and width > 1.5 * leaf:
+        width /= 2
+    return float(width)
+
+
+def _child(integers: np.ndarray, level: int) -> np.ndarray:
+    return (integers >> (BITS - level - 1) & 1) @ (1 << np.arange(integers.shape[1])[::-1])

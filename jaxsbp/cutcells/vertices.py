@@ -1,0 +1,118 @@
+"""The boundary's vertices and edges, and the surfaces that hold each of them."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsbp.core.indexing import lookup, table
+from jaxsbp.cutcells.facets import Faces
+from jaxsbp.cutcells.simplices import edge_pairs
+from jaxsbp.geometry.host import Probe
+
+# Surfaces that meet at less than this angle do not fix a point between them.
+PARALLEL = 1e-4
+# The points start within a sagitta of their surfaces, so few Newton steps reach round-off.
+NEWTON_STEPS = 4
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
+
+
+def pair_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a.astype(np.int64) << 32 | b
+
+
+def edge_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return pair_keys(np.minimum(a, b), np.maximum(a, b))
+
+
+def surfaces_of(items: np.ndarray, surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct items, and a row of the distinct surfaces of each, padded with -1."""
+    items, surfaces = (array.ravel() for array in np.broadcast_arrays(items, surfaces))
+    distinct, number = np.unique(items, return_inverse=True)
+    pairs = np.unique(pair_keys(number, surfaces))
+    group = pairs >> 32
+    shape = len(distinct), np.bincount(group).max(initial=1)
+    return distinct, table(group, pairs & (2**32 - 1), shape, -1)
+
+
+def vertex_surfaces(boundary: Faces) -> tuple[np.ndarray, np.ndarray]:
+    return surfaces_of(boundary.corners, boundary.surface[:, None])
+
+
+def edge_surfaces(boundary: Faces) -> tuple[np.ndarray, np.ndarray]:
+    a, b = edge_pairs(boundary.corners.shape[1])
+    edges = edge_keys(boundary.corners[:, a], boundary.corners[:, b])
+    return surfaces_of(edges, boundary.surface[:, None])
+
+
+def normals_at(
+    probe: Probe, points: np.ndarray, surfaces: Int[np.ndarray, "points slots"]
+) -> tuple[np.ndarray, Float[np.ndarray, "points slots dim"]]:
+    """The distance to each listed surface and its unit normal, both zero in an empty slot."""
+    distance, normal = np.zeros(surfaces.shape), np.zeros((*surfaces.shape, probe.dim))
+    row, slot = np.nonzero(surfaces >= 0)
+    distance[row, slot], normal[row, slot] = probe.distance(surfaces[row, slot], points[row])
+    return distance, normal
+
+
+def independent(probe: Probe, points: np.ndarray, surfaces: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of each point's surfaces, picked to have independent normals."""
+    rest, each = normals_at(probe, points, surfaces)[1], np.arange(len(points))
+    chosen = np.full((len(points), count), -1, np.int32)
+    for k in range(count):
+        length = np.linalg.norm(rest, axis=2)
+        # Of equally good surfaces the later wins, so a shape comes before the box.
+        slot = np.argmax(length * (1 + 1e-6 * np.arange(surfaces.shape[1])), axis=1)
+        chosen[:, k] = np.where(length[each, slot] > PARALLEL, surfaces[each, slot], -1)
+        axis = unit(rest[each, slot])[:, None]
+        rest = rest - np.vecdot(rest, axis)[..., None] * axis
+    return chosen
+
+
+def dual(normal: Float[np.ndarray, "points slots dim"]) -> Float[np.ndarray, "points slots dim"]:
+    """The steps that change the distance to one surface by 1, and to the others by 0."""
+    gram = normal @ normal.swapaxes(1, 2)
+    slot = np.arange(normal.shape[1])
+    gram[:, slot, slot] = 1 + 1e-12
+    return np.linalg.solve(gram, normal)
+
+
+def project(
+    probe: Probe, points: np.ndarray, surfaces: np.ndarray, reach: np.ndarray
+) -> Float[np.ndarray, "points dim"]:
+    """The points, moved onto their surfaces. One that would go beyond its reach stays."""
+    moved = points.copy()
+    for _ in range(NEWTON_STEPS):
+        distance, normal = normals_at(probe, moved, surfaces)
+        moved -= np.einsum("ps,psd->pd", distance, dual(normal))
+        lost = ~(np.linalg.norm(moved - points, axis=1) <= reach)
+        moved[lost] = points[lost]
+    return moved
+
+
+def knots(probe: Probe, surfaces: np.ndarray, points: np.ndarray) -> Int[np.ndarray, " points"]:
+    """The span that starts at each vertex, if the vertex ends the span before it, or -1."""
+    result = np.full(len(surfaces), -1)
+    if not probe.outlines:
+        return result
+    counts = np.array(probe.surfaces.span_counts)
+    previous = np.arange(counts.sum()) - 1
+    previous[np.cumsum(counts) - counts] += counts
+    for span in (surfaces - probe.first_span).T:
+        rows = np.flatnonzero(span >= 0)
+        joined = (surfaces[rows] - probe.first_span == previous[span[rows], None]).any(axis=1)
+        gap = np.linalg.norm(points[rows] - probe.surfaces.spans[span[rows], 0], axis=1)
+        rows = rows[joined & (gap <= 1e3 * probe.zero)]
+        result[rows] = span[rows]
+    return result
+
+
+def hold(
+    probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The boundary's vertices, the surfaces that fix each, and the knot that it is, if any."""
+    vertices, surfaces = vertex_surfaces(boundary)
+    knot = knots(probe, surfaces, points[vertices])
+    surfaces[(knot >= 0) | (lookup(np.sort(singular), vertices) >= 0)] = -1
+    return vertices, independent(probe, points[vertices], surfaces, probe.dim), knot

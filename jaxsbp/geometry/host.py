@@ -1,0 +1,162 @@
+"""A domain's surfaces, evaluated on the host. Coordinates are offsets from its lower corner."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import shapely
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.core.checks import concrete, located, require_x64
+from jaxsbp.core.padding import is_traced, padded
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.formula import evaluate
+from jaxsbp.geometry.polyline import Polyline
+from jaxsbp.geometry.shape import Shape
+from jaxsbp.geometry.surfaces import Surfaces, tabulate
+
+# One batch size means one compilation for each level set.
+BATCH = 1024
+# Surfaces closer than this fraction of the box's width coincide.
+COINCIDENT = 1e-11
+# The step, over the box's width, of the differences that stand in for a gradient that is NaN.
+DIFFERENCE_STEP = 1e-7
+
+TRACED_ADVICE = (
+    "Planning makes discrete choices, so it cannot run under jit or vmap, nor on a level set that "
+    "closes over a traced value. Call plan outside, on concrete values, and build inside."
+)
+
+Points = Float[np.ndarray, "points dim"]
+
+
+class Probe:
+    """Levels, gradients and distances of a concrete domain."""
+
+    def __init__(self, lower: Any, upper: Any, shape: Shape | None) -> None:
+        require_x64()
+        if (known := concrete((lower, upper, shape))) is None:
+            raise InputError(TRACED_ADVICE)
+        self.device = tabulate(*known)
+        if is_traced(self.device):
+            raise InputError(TRACED_ADVICE)
+        self.surfaces: Surfaces = jax.device_get(self.device)
+        self.origin, self.extent = known[0], self.surfaces.extent
+        self.dim, self.width = len(self.extent), float(self.extent.max())
+        self.formula, self.operands = self.surfaces.formula, len(self.surfaces.names)
+        self.first_span = self.surfaces.first_span
+        self.zero = COINCIDENT * self.width + 4 * np.spacing(np.abs(known[:2]).max())
+        starts = np.cumsum((0, *self.surfaces.span_counts))
+        self.outlines = [
+            Polyline(self.surfaces.spans[a:b], self.first_span + a, self.origin, self.zero)
+            for a, b in zip(starts[:-1], starts[1:], strict=True)
+        ]
+
+    def where(self, offset: Any) -> str:
+        return located(self.origin + offset)
+
+    def is_flat(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
+        bent = self.surfaces.spans[:, 2:].any(axis=(1, 2))
+        fields = np.ones(len(self.surfaces.fields), bool)
+        return ~np.concatenate([self.surfaces.quadrics.bend != 0, fields, bent])[surfaces]
+
+    def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
+        return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
+
+    def level(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The level and its gradient, for one surface or for one at each point."""
+        quadrics = self.surfaces.quadrics
+        if np.ndim(surfaces) == 0 and surfaces < self.surfaces.first_field:
+            return quadrics.level(surfaces, points), quadrics.gradient(surfaces, points)
+        surfaces = np.broadcast_to(surfaces, len(points))
+        row = np.minimum(surfaces, self.surfaces.first_field - 1)
+        level, gradient = quadrics.level(row, points), quadrics.gradient(row, points)
+        if (other := surfaces > row).any():
+            level[other], gradient[other] = self._general(surfaces[other], points[other])
+        return level, gradient
+
+    def distance(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """As `level`, but the signed distance, to first order, and the unit normal."""
+        level, gradient = self.level(surfaces, points)
+        slope = np.maximum(np.linalg.norm(gradient, axis=1), 1e-150)
+        return level / slope, gradient / slope[:, None]
+
+    def distances(self, points: Points) -> Float[np.ndarray, "points operands"]:
+        """The signed distance to each operand, positive inside, and accurate close to it."""
+        columns = [self.distance(operand, points)[0] for operand in range(self.first_span)]
+        for outline in self.outlines:
+            distance, surface = outline.distance(points)
+            # Between a bent span and its chords, only the span itself tells the side.
+            close = np.flatnonzero(np.abs(distance) <= outline.sagitta[surface - outline.first])
+            close = close[outline.beside(surface[close], points[close])]
+            distance[close] = self.level(surface[close], points[close])[0]
+            columns.append(distance)
+        return np.stack(columns, axis=1)
+
+    def depth(self, points: Points) -> Float[np.ndarray, " points"]:
+        """Roughly the distance to the domain's boundary, and negative outside."""
+        depth = np.minimum(points, self.extent - points).min(axis=1)
+        near = depth > -self.width
+        if near.any():
+            depth[near] = evaluate(self.formula, self.distances(points[near]))
+        return depth
+
+    def outline_signs(self, points: Points) -> Int[np.ndarray, "points outlines"]:
+        inside = [shapely.contains_xy(outline.polygon, *points.T) for outline in self.outlines]
+        return 2 * np.array(inside, np.int8).reshape(-1, len(points)).T - 1
+
+    def regular_points(self, points: Points) -> Float[np.ndarray, "fields dim"]:
+        """For each field, one of the points at which its gradient is finite, far from its zeros."""
+        result = np.zeros((len(self.surfaces.fields), self.dim))
+        for k in range(len(result)):
+            level, gradient = self._batched(
+                np.full(len(points), self.surfaces.first_field + k), points
+            )
+            result[k] = points[np.argmax(np.abs(level) * np.isfinite(gradient).all(axis=1))]
+        return result
+
+    def _general(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A field need only be defined in the box, and is continued linearly beyond it.
+        def boxed(x: np.ndarray) -> np.ndarray:
+            return np.where((surfaces < self.first_span)[:, None], np.clip(x, 0, self.extent), x)
+
+        inner = boxed(points)
+        level, gradient = self._finite(surfaces, inner)
+        if len(bad := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
+            for axis, step in enumerate(DIFFERENCE_STEP * self.width * np.eye(self.dim)):
+                ends = [boxed(inner + sign * step)[bad] for sign in (-1, 1)]
+                low, high = (self._finite(surfaces[bad], end)[0] for end in ends)
+                gradient[bad, axis] = (high - low) / (ends[1] - ends[0])[:, axis]
+        return level + (gradient * (points - inner)).sum(axis=1), gradient
+
+    def _finite(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        level, gradient = self._batched(surfaces, points)
+        for k in np.flatnonzero(~np.isfinite(level))[:1]:
+            raise InputError(
+                f"The level set is {level[k]} at {self.where(points[k])}. It must be finite in the "
+                "whole box: guard roots, logarithms and divisions with jnp.where."
+            )
+        return level, gradient
+
+    def _batched(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(points)
+        size = -(-count // BATCH) * BATCH
+        batches = zip(
+            padded(surfaces.astype(int), size).reshape(-1, BATCH),
+            padded(points, size, points[0]).reshape(-1, BATCH, self.dim),
+            strict=True,
+        )
+        results = concrete([_levels(self.device, *batch) for batch in batches])
+        if results is None:
+            raise InputError(TRACED_ADVICE)
+        level, gradient = (np.concatenate(part)[:count] for part in zip(*results, strict=True))
+        return level, gradient
+
+
+@jax.jit
+def _levels(table: Surfaces, surfaces: Array, points: Array) -> tuple[Array, Array]:
+    safe = jnp.zeros((len(table.fields), points.shape[1]))
+    return jax.vmap(jax.value_and_grad(table.level, argnums=1), (0, 0, None))(
+        surfaces, points, safe
+    )

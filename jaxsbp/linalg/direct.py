@@ -1,0 +1,146 @@
+"""Sparse LU on the host: by fronts, or by SuperLU where those need more pivoting."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxsbp.core.control import on_host, shaped
+from jaxsbp.linalg.frontal import Factors
+from jaxsbp.linalg.products import Matrix
+from jaxsbp.linalg.sparse import BLOCK
+
+# Residuals for a random right-hand side. Fronts, which pivot little, must earn their place, while
+# SuperLU's factors are refused only if the matrix is singular, which leaves 1 / sqrt(N) or more.
+FRONTAL_RESIDUAL = 1e-8
+PIVOTED_RESIDUAL = 1e-5
+# Time steps that are meant to be equal differ by less than this.
+SAME = 1e-13
+
+
+class Assembled(NamedTuple):
+    """A matrix on `fields` unknowns at each node, and the nodes in the inner order."""
+
+    matrix: scipy.sparse.csr_array
+    order: np.ndarray
+    fields: int
+
+
+Assembler = Callable[[Any], Assembled | None]
+
+
+class Memo:
+    """The last factors, which serve again while the matrix is the same to round-off."""
+
+    def __init__(self) -> None:
+        self.last: tuple[list[np.ndarray], bool, Callable | None] | None = None
+
+    def forward(self) -> Callable | None:
+        """b ↦ A⁻¹b for the last matrix, if there is one."""
+        return None if self.last is None or self.last[1] else self.last[2]
+
+    def solver(
+        self, assemble: Assembler, data: Any, transpose: bool
+    ) -> tuple[Callable | None, bool]:
+        """b ↦ x, if the matrix is regular, and whether there is a matrix."""
+        leaves, last = jax.tree.leaves(data), self.last
+        if last and last[1] == transpose and all(map(_same, leaves, last[0])):
+            return last[2], True
+        if (matrix := assemble(data)) is None:
+            return None, False
+        self.last = last = [np.array(a) for a in leaves], transpose, factorise(matrix, transpose)
+        return last[2], True
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and (np.array_equal(a, b) or np.allclose(a, b, rtol=SAME, atol=0))
+
+
+def on_one_field(matrix: Matrix) -> Assembled:
+    return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size], 1)
+
+
+def direct_solve(
+    assemble: Assembler, data: Any, b: Any, transpose: bool, memo: Memo | None = None
+) -> tuple[Any, Any]:
+    """x with Ax = b or Aᵀx = b for A = assemble(data), and whether `assemble` gave a matrix.
+
+    `b` is (rows, columns), and x is NaN if A is singular. Under `vmap`, right-hand sides that
+    share their matrix share its factors.
+    """
+    results = shaped(*b.shape), shaped(dtype=bool)
+    solve = partial(_solve_batch, assemble, transpose, memo)
+    return on_host(solve, results, data, b, vmap_method="expand_dims")
+
+
+def _solve_batch(
+    assemble: Assembler, transpose: bool, memo: Memo | None, data: Any, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    depth = b.ndim - 2
+    matrices = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(data)))
+    batch = np.broadcast_shapes(matrices, b.shape[:depth])
+    b = np.broadcast_to(b, batch + b.shape[depth:])
+    x, assembled = np.full(b.shape, np.nan), np.zeros(batch, bool)
+    for index in np.ndindex(matrices):
+        member = jax.tree.map(partial(_member, matrices, index), data)
+        users = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
+        if memo is None:
+            matrix = assemble(member)
+            solve, assembled[users] = matrix and factorise(matrix, transpose), matrix is not None
+        else:
+            solve, assembled[users] = memo.solver(assemble, member, transpose)
+        if solve is not None:
+            columns = np.moveaxis(b[users], -2, 0)
+            solved = solve(columns.reshape(len(columns), -1))
+            x[users] = np.moveaxis(solved.reshape(columns.shape), 0, -2)
+    return x, assembled
+
+
+def _member(batch: tuple[int, ...], index: tuple[int, ...], leaf: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(leaf, batch + leaf.shape[len(batch) :])[index]
+
+
+def factorise(assembled: Assembled, transpose: bool) -> Callable | None:
+    """b ↦ A⁻¹b or A⁻ᵀb, or None if A is singular."""
+    matrix, order, fields = assembled
+    largest = abs(matrix).max(axis=1).toarray().reshape(-1, 1)
+    if not (np.isfinite(largest).all() and largest.all()):
+        return None
+    scaled = scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix
+    probe = np.random.default_rng(0).standard_normal(largest.shape)
+    unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
+    with np.errstate(all="ignore"):
+        for factors, tolerance in _attempts(scaled, unknowns, fields * BLOCK):
+            error = np.linalg.norm(scaled @ factors.solve(probe) - probe)
+            if error <= tolerance * np.linalg.norm(probe):
+                return partial(_refined_solve, scaled, largest, factors, transpose)
+    return None
+
+
+def _attempts(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, float]]:
+    yield Factors(matrix, order, unit), FRONTAL_RESIDUAL
+    try:
+        yield scipy.sparse.linalg.splu(matrix.tocsc()), PIVOTED_RESIDUAL
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+
+
+def _refined_solve(
+    scaled: Any,
+    largest: np.ndarray,
+    factors: Any,
+    transpose: bool,
+    b: np.ndarray,
+    refine: bool = True,
+) -> np.ndarray:
+    """Solve with A = diag(largest) scaled. One refinement makes up for the lack of pivoting."""
+    matrix, mode, b = (scaled.T, "T", b) if transpose else (scaled, "N", b / largest)
+    x = factors.solve(b, mode)
+    if refine:
+        x += factors.solve(b - matrix @ x, mode)
+    return x / largest if transpose else x

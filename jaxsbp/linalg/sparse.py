@@ -1,0 +1,209 @@
+"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import AnyArray, is_traced, pad, trim
+from jaxsbp.core.shards import Halo, gathered, in_shards, split, whole, with_halo
+from jaxsbp.errors import InputError
+
+# Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
+BLOCK = 4
+# A block row is cut into strips of this many blocks, so that only its last strip is padded.
+STRIP = 8
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Pattern(eqx.Module):
+    """Where the blocks lie, in an inner node order that keeps neighbours together.
+
+    `order[inner] = user` and `rank[user] = inner`, with padding nodes last in both. The last strip
+    is always empty, and `mirror` sends a block to its transpose and an empty block to itself.
+    """
+
+    order: Int[AnyArray, " nodes"]
+    rank: Int[AnyArray, " nodes"]
+    rows: Int[AnyArray, " strips"]
+    columns: Int[AnyArray, "strips strip"]
+    mirror: Int[AnyArray, " blocks"]
+    diagonal: Int[AnyArray, " block_rows"]
+    halo: Halo | None = None
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return None if self.halo is None else self.halo.mesh
+
+    @property
+    def width(self) -> float:
+        """Stored entries in a row, padding included."""
+        return self.columns.size * BLOCK**2 / len(self.order)
+
+    @property
+    def block_rows(self) -> Int[Array, " blocks"]:
+        return jnp.repeat(self.rows, STRIP)
+
+    def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
+        return blocks[self.mirror].swapaxes(1, 2)
+
+    def multiply(
+        self, blocks: Float[Array, "blocks 4 4"], u: Float[Array, "nodes ..."]
+    ) -> Float[Array, "nodes ..."]:
+        """A u, in the inner order."""
+        fields = u.reshape(len(u) // BLOCK, BLOCK, -1)
+        if (halo := self.halo) is None:
+            return _product(blocks, self.rows, self.columns, fields, len(fields)).reshape(u.shape)
+
+        def share(
+            _: None, blocks: Array, rows: Array, columns: Array, send: Array, own: Array
+        ) -> Array:
+            return _product(blocks, rows, columns, with_halo(own, send), len(own))
+
+        arrays = blocks, halo.rows, halo.columns, halo.send, fields
+        return in_shards(share, halo.mesh, None, *arrays).reshape(u.shape)
+
+
+def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
+    strips, near = blocks.reshape(-1, STRIP, BLOCK, BLOCK), fields.at[columns].get(**IN_BOUNDS)
+    parts = (strips[:, None] * near.transpose(0, 3, 1, 2)[:, :, :, None]).sum(axis=(2, 4))
+    # Fused into the scatter, the products would run on one thread.
+    parts = jax.lax.optimization_barrier(parts).swapaxes(1, 2)
+    total = jnp.zeros((count, *parts.shape[1:]), parts.dtype)
+    return total.at[rows].add(parts, indices_are_sorted=True, **IN_BOUNDS)
+
+
+class SparseMatrix(eqx.Module):
+    """An N x N matrix in the user's node order, with `@`, `+`, `-`, `.T` and scaling."""
+
+    pattern: Pattern
+    blocks: Float[Array, "blocks 4 4"]
+    size: int = eqx.field(static=True)
+
+    # NumPy then defers to __rmul__ and does not broadcast over the matrix.
+    __array_ufunc__ = None
+
+    def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
+        u = u if hasattr(u, "shape") else np.asarray(u)
+        if u.shape[:1] != (self.size,):
+            raise InputError(f"Cannot multiply {self!r} by an array of shape {u.shape}.")
+        return trim(_multiply(self.pattern, self.blocks, self._pad(u)), self.size)
+
+    def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
+        return self._with(self.blocks + self._alike(other))
+
+    def __sub__(self, other: "SparseMatrix") -> "SparseMatrix":
+        return self._with(self.blocks - self._alike(other))
+
+    def __mul__(self, scalar: Any) -> "SparseMatrix":
+        if jnp.ndim(scalar):
+            raise InputError("A matrix is multiplied by a scalar. For diagonals use .scale().")
+        return self._with(self.blocks * scalar)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "SparseMatrix":
+        return self * -1.0
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return self._with(_transpose(self.pattern, self.blocks))
+
+    def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
+        """diag(rows) A diag(columns)."""
+        return self._with(_scale(self.pattern, self.blocks, self._pad(rows), self._pad(columns)))
+
+    def add_diagonal(self, diagonal: Any) -> "SparseMatrix":
+        """A + diag(diagonal)."""
+        return self._with(_add_diagonal(self.pattern, self.blocks, self._pad(diagonal)))
+
+    def diagonal(self) -> Float[Array, " nodes"]:
+        return trim(_diagonal(self.pattern, self.blocks), self.size)
+
+    def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
+        """Rows, columns and values. Padding has value 0, and may repeat any position."""
+        return _entries(self.pattern, self.blocks, self.size)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix on the host, without its zeros."""
+        rank = np.asarray(self.pattern.rank)[: self.size]
+        return self._in_inner_order()[rank][:, rank].sorted_indices()
+
+    def _in_inner_order(self) -> scipy.sparse.csr_array:
+        """The same with its padding, in the order of the pattern."""
+        pattern, count = self.pattern, len(self.pattern.order)
+        starts = STRIP * np.searchsorted(np.asarray(pattern.rows), np.arange(count // BLOCK + 1))
+        arrays = gathered(self.blocks, pattern.mesh), np.asarray(pattern.columns).ravel(), starts
+        matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _alike(self, other: "SparseMatrix") -> Array:
+        """The other matrix's blocks, which must lie where these do."""
+        if not isinstance(other, SparseMatrix):
+            raise InputError(
+                f"Cannot add {other!r:.60} to {self!r}. For diagonals use add_diagonal."
+            )
+        same = self.pattern is other.pattern
+        if not same and self.blocks.shape == other.blocks.shape:
+            pairs = zip(*map(jax.tree.leaves, (self.pattern, other.pattern)), strict=True)
+            same = is_traced(self.pattern, other.pattern) or all(np.array_equal(*p) for p in pairs)
+        if not same:
+            raise InputError(
+                "These matrices come from different plans. Combine them in to_scipy()."
+            )
+        return other.blocks
+
+    def _with(self, blocks: Array) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, split(blocks, self.pattern.mesh), self.size)
+
+    def _pad(self, u: Any) -> Array:
+        if np.ndim(u) == 0:
+            u = np.ones(self.size) * u
+        return pad(u, len(self.pattern.order))
+
+    def __repr__(self) -> str:
+        return f"SparseMatrix({self.size} x {self.size})"
+
+
+_transpose = kernel()(Pattern.transpose)
+
+
+@kernel()
+def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
+    return whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
+
+
+@kernel()
+def _scale(pattern: Pattern, blocks: Array, rows: Array, columns: Array) -> Array:
+    left = rows[pattern.order].reshape(-1, BLOCK)[pattern.block_rows]
+    right = columns[pattern.order].reshape(-1, BLOCK)[pattern.columns.ravel()]
+    return left[:, :, None] * blocks * right[:, None, :]
+
+
+@kernel()
+def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
+    squares = diagonal[pattern.order].reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
+    return blocks.at[pattern.diagonal].add(squares)
+
+
+@kernel()
+def _diagonal(pattern: Pattern, blocks: Array) -> Array:
+    diagonal = jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2)
+    return whole(diagonal, pattern.mesh).ravel()[pattern.rank]
+
+
+@kernel()
+def _entries(pattern: Pattern, blocks: Array, size: int) -> tuple[Array, Array, Array]:
+    users = jnp.where(pattern.order < size, pattern.order, 0).reshape(-1, BLOCK)
+    rows, columns = jnp.broadcast_arrays(
+        users[pattern.block_rows][:, :, None], users[pattern.columns.ravel()][:, None, :]
+    )
+    return rows.ravel(), columns.ravel(), blocks.ravel()

@@ -1,0 +1,104 @@
+"""The interior point of the norm's linear program.
+
+Minimise ½ Σ |y_c|² / v_c - Σ vᵢ log(mᵢ - τᵢ) over the changes y that keep every cell's moments.
+At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, and the multipliers
+solve b + Hλ = v / λ with b = m_min - τ and H = Σ v_c F_c Π_c F_c.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsbp.linalg.cg import Operator, Vector, conjugate_gradients
+from jaxsbp.linalg.jacobi import PATCH, Patches, diagonal_patches, inverted
+from jaxsbp.linalg.sparse import Pattern
+
+# The residual of each node, over its volume. Moments are exact whatever is left of it.
+TOLERANCE = 1e-10
+NEWTON_STEPS = 90
+# Multipliers this large mean that the bound cannot be met.
+DIVERGED = 1e13
+# A warm start with a larger residual than this is slower than a cold one.
+STALE = 30.0
+# Steps from λ = 1 without one of full length, after which it starts again from far inside.
+PATIENCE = 10
+# The most residual that CG may leave in those steps, and in the later ones of a hard problem.
+FORCING = 0.1, 0.01
+# From this many stored entries in a row, inverting patches costs less than the products it saves.
+WIDE_ROWS = 250
+
+
+class _State(NamedTuple):
+    multipliers: Vector
+    slack: Vector
+    residual: Vector
+    steps: Array
+    feasible: Array
+
+
+def multipliers(
+    pattern: Pattern, blocks: Float[Array, "blocks 4 4"], b: Vector, v: Vector, start: Vector
+) -> tuple[Vector, Array]:
+    """λ, differentiated implicitly, and whether it converged. `blocks` is H."""
+    fixed_blocks, fixed_b, fixed_v = jax.lax.stop_gradient((blocks, b, v))
+    patches = diagonal_patches(pattern, fixed_blocks, PATCH if pattern.width > WIDE_ROWS else 1)
+    found, converged = _primal_dual(
+        lambda x: pattern.multiply(fixed_blocks, x), patches, fixed_b, fixed_v, start
+    )
+
+    def solve(matrix: Operator, rhs: Vector) -> Vector:
+        x, left = conjugate_gradients(matrix, inverted(patches, fixed_v / found**2), rhs, 1e-11)
+        return x * jnp.where(left < 1e-7, 1.0, jnp.nan)
+
+    def solve_linear(matrix: Operator, rhs: Vector) -> Vector:
+        return jax.lax.custom_linear_solve(matrix, rhs, solve, symmetric=True)
+
+    def residual(x: Vector) -> Vector:
+        return b + pattern.multiply(blocks, x) - v / x
+
+    return jax.lax.custom_root(residual, found, lambda _, x: x, solve_linear), converged
+
+
+def _primal_dual(
+    matrix: Operator, patches: Patches, b: Vector, v: Vector, start: Vector
+) -> tuple[Vector, Array]:
+    """Newton's method on s = b + Hλ and sλ = v, with s and λ kept positive."""
+    diagonal = jnp.diagonal(patches, axis1=1, axis2=2).ravel()
+
+    def residual(x: Vector) -> Vector:
+        return b + matrix(x) - v / x
+
+    def error(state: _State) -> Array:
+        # Hλ cancels, so its round-off grows with the multipliers.
+        return jnp.abs(state.residual / (v + 1e-4 * diagonal * state.multipliers)).max()
+
+    def step(state: _State) -> _State:
+        x, slack = state.multipliers, state.slack
+        loosest = jnp.where(state.steps < PATIENCE, FORCING[0], FORCING[1])
+        tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), loosest)
+        dx, _ = conjugate_gradients(
+            lambda y: matrix(y) + slack / x * y,
+            inverted(patches, slack / x),
+            -state.residual,
+            tolerance,
+        )
+        ds = v / x - slack - slack / x * dx
+        length = 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / slack).max() / 0.99, 1)
+        feasible = state.feasible | (length == 1)
+        # From λ = 1 an even cloud needs a fifth of the products, but a sharp tip crawls.
+        again = ~feasible & (state.steps == PATIENCE)
+        x, slack = jnp.where(again, far, x + length * dx), slack + length * ds
+        return _State(x, jnp.where(again, far * v, slack), residual(x), state.steps + 1, feasible)
+
+    def unfinished(state: _State) -> Array:
+        bounded = state.multipliers.max() < DIVERGED
+        return (error(state) > TOLERANCE) & bounded & (state.steps < NEWTON_STEPS)
+
+    far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
+    warm = jnp.abs(residual(start) / v).max() < STALE
+    x = jnp.where(warm, start, 1.0)
+    first = _State(x, v / x, residual(x), jnp.array(0), jnp.array(False))
+    last = jax.lax.while_loop(unfinished, step, first)
+    return last.multipliers, error(last) <= 100 * TOLERANCE

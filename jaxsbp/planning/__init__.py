@@ -1,1 +1,0 @@
-"""Every discrete choice, made on the host. Coordinates are offsets from the box's lower corner."""

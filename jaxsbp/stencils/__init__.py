@@ -1,0 +1,1 @@
+"""Stencils, cell fits and sparsity."""

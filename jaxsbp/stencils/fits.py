@@ -1,0 +1,140 @@
+"""The operators of one cell. V is the Vandermonde matrix of its stencil and F its taper."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxsbp.core.chunks import chunked
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.polynomials import basis_size, derivatives, monomials
+from jaxsbp.cutcells.integrals import Bases
+from jaxsbp.stencils.groups import Stencils
+from jaxsbp.stencils.tapers import fit_taper, taper
+from jaxsbp.stencils.tiles import product
+
+# A column of FV that keeps less than this share of its length in QR makes the stencil singular.
+SINGULAR = 1e-12
+# At p = 1 the least-norm rule averages over its whole stencil, which blurs. So it also aims at the
+# second moments, but gives up those that the nodes resolve by less than this share of their size.
+LENIENCE = 0.09
+
+
+class Fit(NamedTuple):
+    """For one group: the nodes in each cell's own coordinates, and Pᵀ."""
+
+    local: Float[Array, "rows stencil dim"]
+    inverse: Float[Array, "rows stencil basis"]
+    singular: Bool[Array, " rows"]
+
+
+class Rule(NamedTuple):
+    """For one group: `weights` of least norm, and an orthonormal `span` of FV to degree 2p-1.
+
+    `volumes` are the mean of the nodal volumes near each cell.
+    """
+
+    taper: Float[Array, "rows stencil"]
+    span: Float[Array, "rows stencil basis"]
+    weights: Float[Array, "rows stencil"]
+    volumes: Float[Array, " rows"]
+
+
+class Rules(NamedTuple):
+    """`volumes` share the domain among the nodes."""
+
+    groups: tuple[Rule, ...]
+    volumes: Float[Array, " nodes"]
+
+
+def least_norm_rule(
+    f: Float[Array, " stencil"],
+    vandermonde: Float[Array, "stencil basis"],
+    moments: Float[Array, " moments"],
+    exact: int,
+) -> tuple[Float[Array, "stencil exact"], Float[Array, " stencil"], Bool[Array, ""]]:
+    """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|.
+
+    Only the first `exact` moments bind. Each later one gets a row in FV that takes up its misfit.
+    A second pass aims at that misfit. It squares the share that is given up, which leaves next to
+    nothing where the nodes resolve the moment well.
+    """
+    scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
+    if size > exact:
+        slack = LENIENCE * jnp.linalg.norm(scaled[:, exact:])
+        scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
+    q, r = jnp.linalg.qr(scaled)
+    regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
+    y = solve_triangular(r, moments[:size], trans="T")
+    if size > exact:
+        misfit = slack * (q[len(f) :] @ y)
+        y += solve_triangular(r, jnp.pad(misfit, (exact, 0)), trans="T")
+    return q[: len(f), :exact], f * (q[: len(f)] @ y), ~regular.all()
+
+
+def left_inverse(
+    g: Float[Array, " stencil"], vandermonde: Float[Array, "stencil basis"]
+) -> Float[Array, "basis stencil"]:
+    """P = (GV)⁺G, the weighted least-squares fit, so that PV = I."""
+    q, r = jnp.linalg.qr(g[:, None] * vandermonde)
+    return solve_triangular(r, q.T * g)
+
+
+def skew_factor(
+    weights: Float[Array, " stencil"],
+    vandermonde: Float[Array, "stencil basis"],
+    slopes: Float[Array, "stencil dim basis"],
+    transposed_inverse: Float[Array, "stencil basis"],
+) -> Float[Array, "stencil dim basis"]:
+    """W = MVₓ - ½PᵀVᵀMVₓ, which gives the cell's skew matrix as S = WP - (WP)ᵀ.
+
+    This is the paper's S = GP - (GP)ᵀ + (GP)ᵀVP with G = MVₓ - ½EV, since VᵀEV = VᵀMVₓ + VₓᵀMV.
+    """
+    weighted = weights[:, None, None] * slopes
+    return weighted - product(transposed_inverse, product(vandermonde.T, weighted)) / 2
+
+
+def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Array:
+    """Vₓ from V, for a basis in (x - anchor) / width."""
+    lower = vandermonde[:, : basis_size(degree - 1, dim)]
+    return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
+
+
+@kernel("degree", "mesh")
+def fit(
+    groups: tuple[Stencils, ...],
+    bases: Bases,
+    nodes: Array,
+    moments: Array,
+    degree: int,
+    mesh: Mesh | None = None,
+) -> tuple[tuple[Fit, ...], Rules]:
+    """`nodes` are offsets, in the inner order."""
+
+    def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
+        listed, gaps = jnp.arange(len(x)) < stencil.count, product(x, stencil.metric)
+        f = g = 1.0 * listed
+        if stencil.tapered:
+            f = taper(gaps, listed, stencil.stretch)
+            g = fit_taper(gaps, f)
+        vandermonde = monomials(x, max(2 * degree - 1, 2 * stencil.tapered))
+        inverse = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
+        exact = basis_size(2 * degree - 1, x.shape[1])
+        return f, inverse.T, *least_norm_rule(f, vandermonde, moments, exact)
+
+    fits, parts, volumes = [], [], jnp.zeros(len(nodes))
+    for group in groups:
+        local = bases.of(group.cells).local(nodes[group.nodes])
+        own = moments[group.cells] * group.live[:, None]
+        f, inverse, span, weights, singular = chunked(one_cell, local, group, own, mesh=mesh)
+        share = f**4 / (f**4).sum(axis=1, keepdims=True)
+        # A sliver's volume turns negative when the boundary moves past it.
+        volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
+        fits.append(Fit(local, inverse, singular))
+        parts.append((group, share, (f, span, weights)))
+    rules = (
+        Rule(*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live) for g, share, rule in parts
+    )
+    return tuple(fits), Rules(tuple(rules), volumes)

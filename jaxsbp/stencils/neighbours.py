@@ -1,0 +1,127 @@
+"""The nodes nearest to a cell among those that a short path inside the domain reaches."""
+
+import numpy as np
+from jaxtyping import Int
+from scipy.spatial import KDTree
+
+from jaxsbp.core.indexing import components, graph, lookup, ranks
+from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.cloud import Cloud, CloudError
+from jaxsbp.cutcells.vertices import pair_keys
+from jaxsbp.geometry.host import Probe
+
+# The factor by which the search widens where a wall hides too many of the nearest nodes.
+WIDENING = 1.5
+# A path this many times the direct distance, and a cell's width more, is still no detour.
+WINDING = 1.1
+
+
+class Reach:
+    """A node counts as farther away by the detour that a wall forces on the path to it.
+
+    Paths join the anchors of linked cells and are measured in the 1-norm, in which a staircase is
+    as short as a straight line. So in open space there is no detour.
+    """
+
+    def __init__(
+        self, probe: Probe, cloud: Cloud, cells: Cells, left: np.ndarray, right: np.ndarray
+    ) -> None:
+        self.probe, self.cloud, self.anchors = probe, cloud, cells.anchors
+        self.widths, count = cells.widths, len(cells.anchors)
+        self.radii = self.widths * np.sqrt(probe.dim) / 2
+        self.neighbours, self.piece = graph(left, right, count), components(left, right, count)
+        leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
+        self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
+        self.metric = cloud.metric[cloud.index.query(self.anchors, workers=-1)[1]]
+        self.stretched = (self.metric != np.eye(probe.dim)).any(axis=(1, 2))
+        self.home = cells.locate(cloud.points)
+        self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
+        # The box is convex, so its sides hide nothing.
+        walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * probe.dim])
+        self.clearance = np.full(count, np.inf)
+        for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
+            alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
+            distance = KDTree(self.anchors[alike]).query(self.anchors, workers=-1)[0]
+            self.clearance = np.minimum(self.clearance, distance - 2 * self.radii[alike].max())
+
+    def check_pieces(self, needed: int, degree: int) -> None:
+        for piece in np.flatnonzero(self.population < needed)[:1]:
+            anchors = self.anchors[self.piece == piece]
+            middle = np.argmin(np.linalg.norm(anchors - anchors.mean(axis=0), axis=1))
+            raise CloudError(
+                f"The domain has {len(self.population)} separate pieces, and the one at "
+                f"{self.probe.where(anchors[middle])} has too few nodes: {self.population[piece]}, "
+                f"where degree {degree} needs {needed}. Add nodes there, or cut that piece away."
+            )
+
+    def available(self, cells: np.ndarray) -> Int[np.ndarray, " cells"]:
+        return self.population[self.piece[cells]]
+
+    def nearest(self, cells: np.ndarray, count: int) -> Int[np.ndarray, "cells count"]:
+        """Each cell's nodes, nearest first, and then -1 if its piece has fewer."""
+        result = np.full((len(cells), count), -1, np.int32)
+        todo, asked, total = np.arange(len(cells)), count, len(self.cloud.points)
+        while len(todo):
+            asked, here = min(asked, total), cells[todo]
+            found = self.cloud.index.query(self.anchors[here], asked, workers=-1)
+            distance, node = (array.reshape(len(here), asked) for array in found)
+            radius = distance[:, -1].copy() if asked < total else np.full(len(here), np.inf)
+            distance[self.piece[self.home[node]] != self.piece[here, None]] = np.inf
+            near = np.flatnonzero(distance[:, -1] > self.clearance[here])
+            rows = np.flatnonzero(self.stretched[here])
+            gaps = self.cloud.points[node[rows]] - self.anchors[here[rows], None]
+            measured = np.linalg.norm(gaps @ self.metric[here[rows]], axis=2)
+            distance[rows] = np.maximum(distance[rows], measured)
+            distance[near] += self._detours(here[near], radius[near], self.home[node[near]])
+            moved = np.flatnonzero((np.diff(np.minimum(distance, 1e300), axis=1) < 0).any(axis=1))
+            order = np.argsort(distance[moved], axis=1, kind="stable")
+            node[moved], distance[moved] = (
+                np.take_along_axis(a[moved], order, 1) for a in (node, distance)
+            )
+            seen = np.isfinite(distance) & (distance <= radius[:, None])
+            done = seen.sum(axis=1) >= np.minimum(count, self.available(here))
+            result[todo[done], : min(count, asked)] = np.where(seen, node, -1)[done, :count]
+            todo, asked = todo[~done], int(np.ceil(WIDENING * asked))
+        return result
+
+    def _detour(self, start: np.ndarray, end: np.ndarray, path: np.ndarray) -> np.ndarray:
+        """By how much a path is longer than the unevenness of cells can explain."""
+        direct = np.abs(self.anchors[end] - self.anchors[start]).sum(axis=-1)
+        width = np.maximum(self.widths[start], self.widths[end])
+        return np.maximum(path - WINDING * direct - width, 0)
+
+    def _detours(self, cells: np.ndarray, radius: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The detour from each cell to its targets, by a Bellman-Ford search within a radius."""
+        if not len(cells):
+            return np.zeros(targets.shape)
+        starts, ends = self.neighbours.indptr, self.neighbours.indices
+        known, lengths = pair_keys(np.arange(len(cells)), cells), np.zeros(len(cells))
+        front, paths = known, lengths
+        while len(front):
+            source, cell = front >> 32, front & (2**32 - 1)
+            counts = starts[cell + 1] - starts[cell]
+            edge = np.repeat(starts[cell], counts) + ranks(counts)
+            front, paths = (
+                pair_keys(source.repeat(counts), ends[edge]),
+                paths.repeat(counts) + self.steps[edge],
+            )
+            if not len(front):
+                break
+            order = np.argsort(front, kind="stable")
+            first = np.flatnonzero(np.diff(front[order], prepend=-1))
+            front, paths = front[order[first]], np.minimum.reduceat(paths[order], first)
+            slot = lookup(known, front)
+            shorter = (slot < 0) | (paths < 0.99 * lengths[slot])
+            front, paths, slot = front[shorter], paths[shorter], slot[shorter]
+            start, cell = cells[front >> 32], front & (2**32 - 1)
+            gap = np.linalg.norm(self.anchors[cell] - self.anchors[start], axis=1)
+            close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + self.radii[cell]
+            front, paths, slot = front[close], paths[close], slot[close]
+            lengths[slot[slot >= 0]] = paths[slot >= 0]
+            place = np.searchsorted(known, front[slot < 0])
+            known, lengths = (
+                np.insert(known, place, front[slot < 0]),
+                np.insert(lengths, place, paths[slot < 0]),
+            )
+        slot = lookup(known, pair_keys(np.arange(len(cells))[:, None], targets))
+        return np.where(slot < 0, np.inf, self._detour(cells[:, None], targets, lengths[slot]))

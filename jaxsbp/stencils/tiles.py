@@ -1,0 +1,119 @@
+"""Sums of cell terms, assembled by one dense product for each tile of cells."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxsbp.core.chunks import accumulated
+from jaxsbp.cutcells.cells import TILE
+from jaxsbp.linalg.sparse import BLOCK, Pattern
+from jaxsbp.stencils.layout import Layout, Tiles
+
+# Tiles per chunk. Their dense products then fit in the second-level cache.
+TILES_AT_ONCE = 16
+# Up to this inner size, a sum of outer products beats a call to a matrix kernel for each cell.
+SHORT = 6
+
+Inverses = tuple[Float[Array, "rows stencil basis"], ...]
+Terms = Callable[..., tuple[Float[Array, "stencil basis"], Float[Array, "stencil channels basis"]]]
+
+
+class Across(NamedTuple):
+    """Pᵀ of each group, and a function from a link's number to its G (right, channels, left)."""
+
+    inverses: Inverses
+    coupling: Partial
+
+
+def product(a: Float[Array, "rows inner"], b: Float[Array, "inner ..."]) -> Array:
+    """ab, for the small matrices of one cell."""
+    if len(b) > SHORT:
+        return jnp.tensordot(a, b, axes=1)
+    flat = b.reshape(len(b), -1)
+    terms = [a[:, k, None] * flat[k] for k in range(len(b))]
+    return sum(terms[1:], terms[0]).reshape(len(a), *b.shape[1:])
+
+
+def by_tile(arrays: Any) -> Any:
+    return jax.tree.map(lambda a: a.reshape(len(a) // TILE, TILE, *a.shape[1:]), arrays)
+
+
+def assemble(
+    pattern: Pattern,
+    terms: Terms,
+    groups: Sequence[tuple[Tiles, Any]],
+    across: Across | None = None,
+) -> tuple[Float[Array, "blocks 4 4"], ...]:
+    """X = Σ_cells L_c Y_cᵀ + Σ_links P_aᵀ G P_b for each channel, where L = Pᵀ if there are links.
+
+    Each group comes with arrays (tiles, TILE, ...), from which `terms` gives one cell's L and Y.
+    """
+    _, own = jax.eval_shape(lambda data: terms(*(a[0, 0] for a in data)), groups[0][1])
+    shapes = ((len(pattern.mirror), BLOCK, BLOCK),) * own.shape[1]
+    function = Partial(partial(_tile_terms, terms), across)
+    totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE, mesh=pattern.mesh)
+    # The last block collects the zeros between nodes that no cell or link couples.
+    return tuple(total.at[-1].set(0.0) for total in totals)
+
+
+def _tile_terms(
+    terms: Terms, across: Across | None, tile: Tiles, data: Any
+) -> tuple[tuple[Array, Array], ...]:
+    """For each channel, the numbers of one tile's blocks and what it adds to them."""
+    height, breadth = tile.targets.shape
+    breadth, cell = height if across is None else breadth, jnp.arange(TILE)[:, None]
+
+    def spread(values: Array, blocks: int) -> Array:
+        return jnp.zeros((BLOCK * blocks, TILE, *values.shape[2:])).at[tile.own, cell].add(values)
+
+    left, own = jax.vmap(terms)(*data)
+    rows, columns = spread(left, height), spread(own, breadth)
+    if across is not None:
+        far = _rows_of(across.inverses, tile.right, left.shape[1])
+        values = jax.vmap(product)(far, jax.vmap(across.coupling)(tile.links))
+        columns = columns.at[tile.across, tile.left[:, None]].add(values)
+    dense = (jnp.einsum("rti,sti->rs", rows, columns[:, :, k]) for k in range(own.shape[2]))
+    shape, targets = (height, BLOCK, breadth, BLOCK), tile.targets[:, :breadth]
+    return tuple((targets, matrix.reshape(shape).swapaxes(1, 2)) for matrix in dense)
+
+
+def _rows_of(groups: Inverses, rows: Array, width: int) -> Float[Array, "rows stencil basis"]:
+    """Rows that are counted through all groups, cut or padded with zeros to one width."""
+    found = None
+    for group in groups:
+        part = group[rows.clip(0, len(group) - 1), :width]
+        part = jnp.pad(part, [(0, 0), (0, width - part.shape[1]), (0, 0)])
+        found = part if found is None else jnp.where(rows[:, None, None] < 0, found, part)
+        rows = rows - len(group)
+    assert found is not None
+    return found
+
+
+def _half_of(inverse: Array, own: Array) -> tuple[Array, Array]:
+    return inverse, product(inverse, own)[:, None] / 2
+
+
+def symmetric_half(
+    layout: Layout, inverses: Inverses, own: Float[Array, "rows basis basis"], coupling: Partial
+) -> Float[Array, "blocks 4 4"]:
+    """X with X + Xᵀ = Σ_cells P_cᵀ G_c P_c + Σ_links (P_aᵀ G P_b + its transpose)."""
+    groups, start = [], 0
+    for tiles, inverse in zip(layout.tiles, inverses, strict=True):
+        groups.append((tiles, by_tile((inverse, own[start : start + len(inverse)]))))
+        start += len(inverse)
+    return assemble(layout.pattern, _half_of, groups, Across(inverses, coupling))[0]
+
+
+def on_walls(
+    layout: Layout, inverse: Float[Array, "rows stencil basis"], own: Array
+) -> Float[Array, "blocks 4 4"]:
+    """Σ P_cᵀ G_c P_c over the boundary's cells, which all lie in the last group."""
+    only = layout.wall_tiles
+    tiles, data = jax.tree.map(lambda a: a[only], (layout.tiles[-1], by_tile((inverse, 2 * own))))
+    tiles = tiles._replace(targets=jnp.where(only[:, None, None] < 0, -1, tiles.targets))
+    return assemble(layout.pattern, _half_of, [(tiles, data)])[0]
