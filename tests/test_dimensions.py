@@ -10,7 +10,7 @@ import pytest
 import jaxsbp as sbp
 from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.geometry.domain import probe_of
+from jaxsbp.geometry.domain import host_geometry
 from jaxsbp.norm.plan import _relieve
 from tests.identities import assert_sbp
 from tests.shapes import SOLIDS, cube
@@ -81,7 +81,7 @@ def test_strain_among_small_nodes_widens_their_stencils_first():
 def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():
     def metric(n):
         square = sbp.Domain([0, 0], [1, 1])
-        return Cloud(sbp.jittered_grid(square, n, seed=0), probe_of(square), 2).metric
+        return Cloud(sbp.jittered_grid(square, n, seed=0), host_geometry(square), 2).metric
 
     assert (metric(30) == np.eye(2)).all(axis=(1, 2)).mean() > 0.9
     (across, _), (mixed, along) = np.median(metric((18, 54)), axis=0)

@@ -12,7 +12,7 @@ from jaxsbp.core import sizes
 from jaxsbp.core.compilation import kernel
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.tree import grow_tree
-from jaxsbp.geometry.domain import probe_of
+from jaxsbp.geometry.domain import host_geometry
 from jaxsbp.linalg.frontal import Factors
 from jaxsbp.solvers import ordering
 
@@ -42,9 +42,9 @@ def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path)
 @pytest.mark.parametrize("beta", [None, 4])
 def test_only_an_even_cloud_gets_wide_leaves(beta):
     nodes, domain, _ = annulus(60, beta=beta) if beta else box_circle(150)
-    probe = probe_of(domain)
-    cloud = Cloud(nodes, probe, 4)
-    leaves = len(grow_tree(probe, cloud, 4, one_node=False, cut_size=None).level) / len(nodes)
+    geometry = host_geometry(domain)
+    cloud = Cloud(nodes, geometry, 4)
+    leaves = len(grow_tree(geometry, cloud, 4, one_node=False, cut_size=None).level) / len(nodes)
     assert leaves > 1 if beta else 0.6 < leaves < 0.75
 
 

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxsbp.core.padding import is_traced, rung
+from jaxsbp.core.padding import is_traced, padded_size
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.linalg import direct
 from jaxsbp.linalg.sparse import BLOCK, STRIP, Pattern, SparseMatrix
@@ -23,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 
 def banded(matrix):
     """A SparseMatrix whose blocks lie on three diagonals."""
-    size, count = matrix.shape[0], rung(matrix.shape[0]) // BLOCK
+    size, count = matrix.shape[0], padded_size(matrix.shape[0]) // BLOCK
     dense = np.zeros((count * BLOCK, count * BLOCK))
     dense[:size, :size] = matrix.toarray()
     blocks = np.zeros(((count + 1) * STRIP, BLOCK, BLOCK))

@@ -8,7 +8,7 @@ import jaxsbp as sbp
 from experiments.cases import airfoil, annulus, patched_square
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.stretching import warn_if_stretched
-from jaxsbp.geometry.domain import probe_of
+from jaxsbp.geometry.domain import host_geometry
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 
@@ -24,8 +24,8 @@ def layer(shape, jitter=0.0, seed=0):
 
 
 def inspect(nodes, domain):
-    probe = probe_of(domain)
-    warn_if_stretched(Cloud(nodes, probe, 1), probe)
+    geometry = host_geometry(domain)
+    warn_if_stretched(Cloud(nodes, geometry, 1), geometry)
 
 
 def test_plan_warns_of_a_wall_layer_and_of_a_thin_box():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxsbp.construction.plan import MOST_DEGREE
+from jaxsbp.construction.plan import MAX_DEGREE
 from jaxsbp.files.limits import MAX_NODES
 
 # The options of the readers, which have the same names here.
@@ -72,9 +72,9 @@ def add_degree(parser: argparse.ArgumentParser, default: int) -> None:
     parser.add_argument(
         "--degree",
         "-p",
-        type=whole(1, MOST_DEGREE),
+        type=whole(1, MAX_DEGREE),
         metavar="P",
-        help=f"the degree of the operators, 1 to {MOST_DEGREE} (default {default})",
+        help=f"the degree of the operators, 1 to {MAX_DEGREE} (default {default})",
     )
     parser.set_defaults(default_degree=default)
 

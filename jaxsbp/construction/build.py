@@ -12,24 +12,24 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.records import Plan, structure_of
 from jaxsbp.construction.status import Status
-from jaxsbp.construction.traces import Boundary, Faces, Trace, boundary_rule
+from jaxsbp.construction.traces import Boundary, Faces, Trace, boundary_quadrature
 from jaxsbp.core.checks import require_x64
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, pad, trim
 from jaxsbp.core.polynomials import monomials
-from jaxsbp.core.shards import split, whole
+from jaxsbp.core.shards import replicate, shard
 from jaxsbp.cutcells.cloud import checked_nodes
-from jaxsbp.cutcells.integrals import MOST_LEAK, Integrals, integrate, length
-from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals, cell_integrals, length
+from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Links, Panels
-from jaxsbp.cutcells.quadrature import Faults, Placed, place
+from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, checked_domain
 from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.geometry.surfaces import Surfaces, tabulate
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
-from jaxsbp.norm.weights import Weights, balance
-from jaxsbp.stencils.fits import Fit, basis_slopes, fit, skew_factor
+from jaxsbp.norm.weights import Weights, solve_norm
+from jaxsbp.stencils.fits import Fit, basis_slopes, fit_cells, skew_factor
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import Across, assemble, by_tile
@@ -39,7 +39,7 @@ class Stages(NamedTuple):
     """What a build computes before it assembles. `nodes` are padded, in the user's order."""
 
     nodes: Float[Array, "nodes dim"]
-    placed: Placed
+    quadrature: FaceQuadrature
     faults: Faults
     integrals: Integrals
     fits: tuple[Fit, ...]
@@ -65,18 +65,24 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
             "planned for. Only its numbers may change: call plan again."
         )
     every, lower = pad(nodes, len(plan.slack)), domain.lower
-    placed, faults = place(plan.mesh, plan.panels, table, lower, every, plan.slack, plan.degree)
-    return finish(plan, domain, table, stages_on(plan, every, lower, placed, faults))
+    quadrature, faults = face_quadrature(
+        plan.mesh, plan.panels, table, lower, every, plan.slack, plan.degree
+    )
+    return assemble_operators(
+        plan, domain, table, stages_on(plan, every, lower, quadrature, faults)
+    )
 
 
-def stages_on(plan: Plan, nodes: Array, lower: Array, placed: Placed, faults: Faults) -> Stages:
+def stages_on(
+    plan: Plan, nodes: Array, lower: Array, quadrature: FaceQuadrature, faults: Faults
+) -> Stages:
     """All that follows from the padded nodes and the rule on the faces."""
     pattern, degree = plan.layout.pattern, plan.degree
-    sums = integrate(plan.panels, placed, degree, pattern.mesh)
+    sums = cell_integrals(plan.panels, quadrature, degree, pattern.devices)
     inner = _inner_offsets(nodes, lower, pattern.order)
-    fits, rules = fit(plan.groups, sums.bases, inner, sums.moments, degree, pattern.mesh)
-    weights = balance(plan.norm, plan.layout, plan.groups, rules, plan.count)
-    return Stages(nodes, placed, faults, sums, fits, weights)
+    fits, rules = fit_cells(plan.groups, sums.bases, inner, sums.moments, degree, pattern.devices)
+    weights = solve_norm(plan.norm, plan.layout, plan.groups, rules, plan.count)
+    return Stages(nodes, quadrature, faults, sums, fits, weights)
 
 
 @kernel(light=True)
@@ -84,12 +90,12 @@ def _inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
     return nodes[order] - lower
 
 
-def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Operators:
+def assemble_operators(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Operators:
     """Assemble the operators, and raise if a concrete build has failed."""
     layout, panels, count, degree = plan.layout, plan.panels, plan.count, plan.degree
     integrals, lower, pattern = stages.integrals, domain.lower, plan.layout.pattern
     checks = plan.mesh, panels, plan.groups, pattern, plan.crossings
-    status, poison, mass = _verdict(*checks, lower, stages)
+    status, poison, mass = build_status(*checks, lower, stages)
     fits = stages.fits
     if is_traced(mass):
         fits = tuple(part._replace(inverse=poison * part.inverse) for part in fits)
@@ -101,10 +107,12 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
     nodes, sides, values, radius = _jumps(
         layout, plan.groups, panels.links, integrals, fits, degree
     )
-    trace = Trace(nodes, whole(tuple(part.inverse for part in fits), pattern.mesh), sides, values)
+    trace = Trace(
+        nodes, replicate(tuple(part.inverse for part in fits), pattern.devices), sides, values
+    )
     rules = integrals.bases, lower + integrals.link_points, poison * integrals.link_weights
-    bases, points, weights = whole(rules, pattern.mesh)
-    wall = boundary_rule(layout, panels.walls, stages.placed, bases, trace, lower, degree)
+    bases, points, weights = replicate(rules, pattern.devices)
+    wall = boundary_quadrature(layout, panels.walls, stages.quadrature, bases, trace, lower, degree)
     box = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
     names = box + table.labels()[1][len(box) :]
     shared, tapered = (layout, trace.inverses, count), plan.groups[0].tapered
@@ -124,7 +132,7 @@ def finish(plan: Plan, domain: Domain, table: Surfaces, stages: Stages) -> Opera
         faces=Faces(points, weights, trace, *shared, panels.links),
         domain=domain,
         _cells=Reconstruction(
-            lower, bases, radius, trace, layout.row, panels, stages.placed, degree, tapered
+            lower, bases, radius, trace, layout.row, panels, stages.quadrature, degree, tapered
         ),
         _locator=plan.locator,
         _status=status,
@@ -157,7 +165,7 @@ def _halves(
 
 @kernel(light=True)
 def _skew(pattern: Pattern, half: Array) -> Array:
-    return split(half - pattern.transpose(half), pattern.mesh)
+    return shard(half - pattern.transpose(half), pattern.devices)
 
 
 @kernel("degree", light=True)
@@ -175,12 +183,14 @@ def _jumps(
     nodes = tuple(layout.pattern.order[group.nodes] for group in groups)
     reach = jnp.concatenate([length(part.local).max(axis=1) for part in fits])[layout.row]
     signed = values * np.array([1, -1])[:, None, None]
-    return whole((nodes, layout.row[sides], signed, (reach + 1) * bases.width), layout.pattern.mesh)
+    return replicate(
+        (nodes, layout.row[sides], signed, (reach + 1) * bases.width), layout.pattern.devices
+    )
 
 
 @kernel(light=True)
-def _verdict(
-    mesh: Mesh,
+def build_status(
+    mesh: FaceMesh,
     panels: Panels,
     groups: tuple[Stencils, ...],
     pattern: Pattern,
@@ -195,9 +205,9 @@ def _verdict(
     anchors = lower + stages.integrals.bases.anchor
     stuck = ~weights.converged & (weights.multipliers >= weights.multipliers.max())
     status = Status.first(
-        (0, faults.vertices, lower + mesh.points[mesh.movers.index] * stages.placed.extent),
+        (0, faults.vertices, lower + mesh.points[mesh.movers.index] * stages.quadrature.extent),
         (0, faults.panels, anchors[panels.walls.cell]),
-        (0, ~(stages.integrals.leak <= MOST_LEAK), anchors),
+        (0, ~(stages.integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
         (1, faults.crossings[:1] > crossings, anchors),
         (2, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
         *((3, f.singular, anchors[g.cells]) for f, g in zip(stages.fits, groups, strict=True)),
@@ -205,4 +215,4 @@ def _verdict(
     )
     # A product, unlike a selection, makes the gradient of a failed build NaN too.
     poison = jnp.where(status.code == 0, 1.0, jnp.nan)
-    return whole((status, poison, poison * mass), pattern.mesh)
+    return replicate((status, poison, poison * mass), pattern.devices)

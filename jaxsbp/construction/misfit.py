@@ -20,7 +20,7 @@ from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad, trim
-from jaxsbp.core.shards import split, whole
+from jaxsbp.core.shards import replicate, shard
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import assemble, by_tile, product
@@ -41,7 +41,7 @@ class Misfit(eqx.Module):
     def __init__(self, cells: Reconstruction, layout: Layout, nodes: Array) -> None:
         self._trace, self._layout, self._count = cells.trace, layout, len(nodes)
         parts = _stencil_terms(cells, pad(nodes, len(layout.pattern.order)))
-        self._vandermondes, self._shares = whole(parts, layout.pattern.mesh)
+        self._vandermondes, self._shares = replicate(parts, layout.pattern.devices)
 
     def matrix(self, g: Any) -> SparseMatrix:
         """K for one weight at each node."""
@@ -145,4 +145,4 @@ def _blocks(
         diagonal = diagonal.at[at].add(share * g[at])
     (half,) = assemble(pattern, _terms, groups)
     matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(g))
-    return split(matrix.add_diagonal(diagonal).blocks, pattern.mesh)
+    return shard(matrix.add_diagonal(diagonal).blocks, pattern.devices)

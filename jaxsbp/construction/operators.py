@@ -16,11 +16,11 @@ from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
 from jaxsbp.core.functions import check_point_function
-from jaxsbp.core.padding import is_traced, pad, rung, trim, under_jit
-from jaxsbp.core.shards import whole
+from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit
+from jaxsbp.core.shards import replicate
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.membership import OUTSIDE, contained
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.stencils.layout import Layout
@@ -113,7 +113,7 @@ class Operators(eqx.Module):
             raise InputError(f"points must have shape (..., {self.dim}), not {points.shape}.")
         flat, u = points.reshape(-1, self.dim), self._padded(u)
         self._check_inside(flat)
-        values = values_at(self._cells, self._locator, u, pad(flat, rung(len(flat), 256)))
+        values = values_at(self._cells, self._locator, u, pad(flat, padded_size(len(flat), 256)))
         return trim(values, len(flat)).reshape(*points.shape[:-1], *u.shape[1:])
 
     def l2_error(self, u: Any, exact: Callable[[Array], Any]) -> Float[Array, ""]:
@@ -170,9 +170,11 @@ class Operators(eqx.Module):
     def _check_inside(self, points: Any) -> None:
         if under_jit() or is_traced(self.mass, self.domain) or (points := concrete(points)) is None:
             return
-        probe = probe_of(self.domain)
-        tolerance = 100 * OUTSIDE * probe.width + probe.zero
-        if len(outside := np.flatnonzero(~contained(probe, points - probe.origin, tolerance))):
+        geometry = host_geometry(self.domain)
+        tolerance = 100 * OUTSIDE * geometry.width + geometry.zero
+        if len(
+            outside := np.flatnonzero(~contained(geometry, points - geometry.origin, tolerance))
+        ):
             raise InputError(
                 f"Points {listed(outside)} lie outside the domain, the first at "
                 f"{located(points[outside[0]])}. Keep points[domain.contains(points)]."
@@ -193,7 +195,7 @@ def _derivative(
     u: Array,
     axis: Array,
 ) -> Array:
-    skew = whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
+    skew = replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
     edge = trace.lift(weights * normals[:, axis], trace(u), len(u))
     return ((skew + edge / 2).T / jnp.where(mass == 0, 1.0, mass)).T
 

@@ -6,26 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsbp.construction.build import Stages, build, finish
+from jaxsbp.construction.build import Stages, assemble_operators, build
 from jaxsbp.construction.memory import check_memory
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.records import Plan, structure_of
 from jaxsbp.core.checks import as_floats, concrete, whole_number
 from jaxsbp.core.padding import is_traced
-from jaxsbp.core.shards import as_mesh
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.shards import device_mesh
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.cutcells.locator import make_locator
-from jaxsbp.cutcells.plan import settle_boundary
+from jaxsbp.cutcells.plan import plan_cut_cells
 from jaxsbp.cutcells.stretching import warn_if_stretched
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.errors import InputError, warn
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import TRACED_ADVICE
 from jaxsbp.geometry.surfaces import Surfaces
-from jaxsbp.norm.plan import settle_weights
+from jaxsbp.norm.plan import plan_norm
 
-MOST_DEGREE = 4
+MAX_DEGREE = 4
 
 
 def plan(
@@ -84,7 +84,7 @@ def operators(
     )
     if is_traced(nodes, domain) or devices is not None:
         return build(result, nodes, domain)
-    return finish(result, domain, table, stages)
+    return assemble_operators(result, domain, table, stages)
 
 
 def _planned(
@@ -99,16 +99,16 @@ def _planned(
     max_memory: float | None = None,
     devices: Any = None,
 ) -> tuple[Plan, Surfaces, Stages]:
-    degree = whole_number(degree, "degree", 1, MOST_DEGREE)
+    degree = whole_number(degree, "degree", 1, MAX_DEGREE)
     _check_choice(stencil, "stencil", "wide", "paper")
     _check_choice(norm, "norm", "barrier", "lp", "unconstrained")
-    probe, mesh = probe_of(domain), as_mesh(devices)
+    geometry, mesh = host_geometry(domain), device_mesh(devices)
     if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
         raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r:.60}.")
-    count = len(checked_nodes(nodes, probe.dim))
-    check_memory(count, probe.dim, degree, max_memory)
-    cloud = Cloud(nodes, probe, degree)
-    warn_if_stretched(cloud, probe)
+    count = len(checked_nodes(nodes, geometry.dim))
+    check_memory(count, geometry.dim, degree, max_memory)
+    cloud = Cloud(nodes, geometry, degree)
+    warn_if_stretched(cloud, geometry)
     if min_weight is not None:
         if norm == "unconstrained":
             raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')
@@ -120,13 +120,13 @@ def _planned(
         min_weight = np.broadcast_to(_positive(min_weight, "min_weight", (count,)), count)
     if cut_size is not None:
         cut_size = float(_positive(cut_size, "cut_size", ()))
-    floors = Floors.of(count, probe.dim, spare)
-    tree = grow_tree(probe, cloud, degree, one_node=stencil == "paper", cut_size=cut_size)
-    shape = settle_boundary(probe, cloud, tree, degree, floors)
-    rule = settle_weights(probe, cloud, shape, floors, degree, stencil, norm, min_weight, mesh)
+    min_sizes = MinimumSizes.of(count, geometry.dim, spare)
+    tree = grow_tree(geometry, cloud, degree, one_node=stencil == "paper", cut_size=cut_size)
+    shape = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
+    rule = plan_norm(geometry, cloud, shape, min_sizes, degree, stencil, norm, min_weight, mesh)
     if len(shape.tips):
         warn(
-            f"The level set has a kink or cusp at {probe.where(shape.tips[0])} that was not "
+            f"The level set has a kink or cusp at {geometry.where(shape.tips[0])} that was not "
             f"resolved ({len(shape.tips)} in all). The operators are right, but the point does not "
             "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
             "with &, | and -, or as a Polygon or a Spline."
@@ -136,16 +136,16 @@ def _planned(
         panels=shape.panels,
         groups=rule.groups,
         layout=rule.layout,
-        locator=jax.device_put(make_locator(shape.cells, probe.extent, floors.cells)),
+        locator=jax.device_put(make_locator(shape.cells, geometry.extent, min_sizes.cells)),
         norm=jax.device_put(rule.norm),
         slack=shape.slack,
         crossings=shape.faults.crossings[1],
         degree=degree,
         count=count,
-        structure=structure_of(probe.surfaces),
+        structure=structure_of(geometry.surfaces),
     )
-    stages = shape.nodes, shape.placed, shape.faults, shape.integrals, rule.fits, rule.weights
-    return result, probe.device, Stages(*stages)
+    stages = shape.nodes, shape.quadrature, shape.faults, shape.integrals, rule.fits, rule.weights
+    return result, geometry.device, Stages(*stages)
 
 
 def _check_choice(value: Any, name: str, *choices: str) -> None:

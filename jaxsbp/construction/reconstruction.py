@@ -14,7 +14,7 @@ from jaxsbp.core.polynomials import gauss
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.cutcells.panels import Panels
-from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.quadrature import FaceQuadrature
 
 # A ray that meets a face from behind by less than this cosine only grazes it, within round-off.
 GRAZING = 1e-10
@@ -32,7 +32,7 @@ class Reconstruction(eqx.Module):
     trace: Trace
     row: Int[Array, " cells"]
     panels: Panels
-    placed: Placed
+    quadrature: FaceQuadrature
     degree: int = eqx.field(static=True)
     tapered: bool = eqx.field(static=True)
 
@@ -44,7 +44,7 @@ class Reconstruction(eqx.Module):
 def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) -> Array:
     """The values at points (n, d), and NaN at those that are far from every cell."""
     x = points - cells.origin
-    cell = chunked(locator, jax.lax.stop_gradient(x / cells.placed.extent))
+    cell = chunked(locator, jax.lax.stop_gradient(x / cells.quadrature.extent))
     bases, fields = cells.bases.of(cell), u.reshape(len(u), -1)
     values = (bases.at(x[:, None], cells.degree) @ cells.coefficients(fields)[cell])[:, 0]
     near = ((x - bases.anchor) ** 2).sum(axis=1) <= cells.radius[cell] ** 2
@@ -91,12 +91,12 @@ def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Arra
 
 @jax.jit
 def _cones(cells: Reconstruction, nodes: Array) -> Cones:
-    panels, placed, (t, radial) = cells.panels, cells.placed, gauss(cells.degree + 2)
+    panels, quadrature, (t, radial) = cells.panels, cells.quadrature, gauss(cells.degree + 2)
     dim, sides = len(cells.origin), jnp.stack([panels.left, panels.right], axis=1)
     signs = jnp.stack([jnp.ones(len(sides)), -1.0 * panels.inner], axis=1)
     real = (panels.sign != 0)[:, None] & (signs != 0)
-    anchors, normals = cells.bases.anchor[sides][:, :, None], placed.normals[:, None]
-    rays = jnp.where(real[..., None, None], placed.points[:, None] - anchors, 0.0)
+    anchors, normals = cells.bases.anchor[sides][:, :, None], quadrature.normals[:, None]
+    rays = jnp.where(real[..., None, None], quadrature.points[:, None] - anchors, 0.0)
     heights = (rays * normals).sum(axis=3) * signs[..., None]
     offsets = anchors + (rays[:, :, :, None] * t[:, None]).reshape(*sides.shape, -1, dim)
     weights = (heights[..., None] * (radial * t ** (dim - 1))).reshape(*sides.shape, -1)

@@ -5,11 +5,11 @@ from jaxtyping import Float, Int
 
 from jaxsbp.core.padding import AnyArray
 from jaxsbp.cutcells.locator import Locator
-from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.surfaces import Surfaces
-from jaxsbp.norm.weights import Norm
+from jaxsbp.norm.weights import NormPlan
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.layout import Layout
 
@@ -23,12 +23,12 @@ class Plan(eqx.Module):
     is the number of places where outlines meet.
     """
 
-    mesh: Mesh
+    mesh: FaceMesh
     panels: Panels
     groups: tuple[Stencils, ...]
     layout: Layout
     locator: Locator
-    norm: Norm
+    norm: NormPlan
     slack: Float[AnyArray, " nodes"]
     crossings: Int[AnyArray, ""]
     degree: int = eqx.field(static=True)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import namespace, pad, trim
-from jaxsbp.core.shards import split
+from jaxsbp.core.shards import shard
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.panels import Links, Walls
-from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.layout import Layout
@@ -74,7 +74,7 @@ def _sparse(rows: np.ndarray, columns: Any, values: Any, count: int) -> scipy.sp
     return scipy.sparse.csr_array((values.ravel(), where), (rows.size, count))
 
 
-class _Rule(eqx.Module):
+class _TraceQuadrature(eqx.Module):
     """Quadrature points with a trace at each. Padding has weight 0 and repeats a real point."""
 
     points: Float[Array, "points dim"]
@@ -109,7 +109,7 @@ class _Rule(eqx.Module):
         return f"{type(self).__name__}(points={self.weights.shape[-1]})"
 
 
-class Boundary(_Rule):
+class Boundary(_TraceQuadrature):
     """The boundary rule of the construction: Eₖ = Rᵀ B Nₖ R, with outward unit normals N."""
 
     normals: Float[Array, "points dim"]
@@ -144,7 +144,7 @@ class Boundary(_Rule):
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
-class Faces(_Rule):
+class Faces(_TraceQuadrature):
     """One point between each pair of neighbouring cells. The dissipation is A u = lift(jump(u))."""
 
     _links: Links
@@ -159,7 +159,7 @@ class Faces(_Rule):
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
-class WallRule(NamedTuple):
+class BoundaryQuadrature(NamedTuple):
     points: Float[Array, "points dim"]
     weights: Float[Array, " points"]
     normals: Float[Array, "points dim"]
@@ -168,21 +168,21 @@ class WallRule(NamedTuple):
 
 
 @kernel("degree", light=True)
-def boundary_rule(
+def boundary_quadrature(
     layout: Layout,
     walls: Walls,
-    placed: Placed,
+    quadrature: FaceQuadrature,
     bases: Bases,
     cells: Trace,
     lower: Array,
     degree: int,
-) -> WallRule:
+) -> BoundaryQuadrature:
     """The very points that closed the cells, with the fit of each one's cell."""
-    x, normals = placed.points[walls.panel], placed.normals[walls.panel]
+    x, normals = quadrature.points[walls.panel], quadrature.normals[walls.panel]
     area = length(normals)[..., None]
     outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
     fits = (cells.nodes[-1][layout.wall_rows],), (cells.inverses[-1][layout.wall_rows],)
-    return WallRule(
+    return BoundaryQuadrature(
         points=lower + x.reshape(-1, len(lower)),
         weights=(area * walls.live[:, None, None]).ravel(),
         normals=outward.reshape(-1, len(lower)),
@@ -213,7 +213,7 @@ def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
 @kernel()
 def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
     own = _own_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
-    return split(on_walls(layout, inverse, own), layout.pattern.mesh)
+    return shard(on_walls(layout, inverse, own), layout.pattern.devices)
 
 
 @kernel()
@@ -225,4 +225,4 @@ def _face_blocks(layout: Layout, trace: Trace, weights: Array) -> Array:
         return weights[link] * jnp.outer(right, left)[:, None]
 
     half = symmetric_half(layout, trace.inverses, own, Partial(across, weights, trace.values))
-    return split(half + layout.pattern.transpose(half), layout.pattern.mesh)
+    return shard(half + layout.pattern.transpose(half), layout.pattern.devices)

@@ -22,15 +22,15 @@ def in_chunks(arrays: Any, size: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(count // size, size, *a.shape[1:]), arrays)
 
 
-def chunked(function: Callable[..., Any], *arrays: Any, mesh: Mesh | None = None) -> Any:
-    """`jax.vmap(function)(*arrays)`, with the items divided among the devices of `mesh`."""
+def chunked(function: Callable[..., Any], *arrays: Any, devices: Mesh | None = None) -> Any:
+    """`jax.vmap(function)(*arrays)`, with the items divided among `devices`."""
     batch = jax.checkpoint(lambda chunk: jax.vmap(function)(*chunk), prevent_cse=False)
 
     def share(_: None, *arrays: Any) -> Any:
         result = jax.lax.map(batch, in_chunks(arrays, CHUNK))
         return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
 
-    return in_shards(share, mesh, None, *arrays)
+    return in_shards(share, devices, None, *arrays)
 
 
 def accumulated(
@@ -38,7 +38,7 @@ def accumulated(
     shapes: Sequence[tuple[int, ...]],
     batches: Sequence[tuple[Any, ...]],
     size: int = CHUNK,
-    mesh: Mesh | None = None,
+    devices: Mesh | None = None,
 ) -> tuple[jax.Array, ...]:
     """Totals of the given shapes. For each item, `function` gives each total (rows, values).
 
@@ -56,6 +56,6 @@ def accumulated(
         totals = tuple(map(jnp.zeros, shapes))
         for arrays in batches:
             totals = jax.lax.scan(add, totals, in_chunks(arrays, size))[0]
-        return totals if mesh is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
+        return totals if devices is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
 
-    return in_shards(share, mesh, function, *batches)
+    return in_shards(share, devices, function, *batches)

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from scipy.sparse.csgraph import connected_components
 
 
-def keys(rows: Int[np.ndarray, "... columns"]) -> np.ndarray:
+def row_hashes(rows: Int[np.ndarray, "... columns"]) -> np.ndarray:
     """A 64-bit hash of each row, mixed as in SplitMix64, which stands for the row itself."""
     key = np.zeros(rows.shape[:-1], np.uint64)
     for column in np.moveaxis(rows, -1, 0):
@@ -35,7 +35,7 @@ def ranks(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " members"]:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def members(groups: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def matching_pairs(groups: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair (i, j) with groups[j] == wanted[i], in order of i."""
     order = np.argsort(groups, kind="stable")
     start, stop = (np.searchsorted(groups[order], wanted, side) for side in ("left", "right"))
@@ -43,20 +43,22 @@ def members(groups: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndar
     return query, order[start[query] + ranks(stop - start)]
 
 
-def best(groups: np.ndarray, score: np.ndarray) -> np.ndarray:
+def group_argmax(groups: np.ndarray, score: np.ndarray) -> np.ndarray:
     """The index of the highest score in each group that is present, the first if tied."""
     order = np.lexsort((-score, groups))
     return order[np.unique(groups[order], return_index=True)[1]]
 
 
-def table(groups: np.ndarray, values: np.ndarray, shape: tuple[int, int], fill: int) -> np.ndarray:
+def padded_rows(
+    groups: np.ndarray, values: np.ndarray, shape: tuple[int, int], fill: int
+) -> np.ndarray:
     """The values of each group in one padded row. The groups come sorted."""
     result = np.full(shape, fill, np.int32)
     result[groups, ranks(np.bincount(groups))] = values
     return result
 
 
-def least(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def group_min(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The least value in each group, and infinity in an empty one."""
     result = np.full(count, np.inf)
     np.minimum.at(result, groups, values)
@@ -69,13 +71,13 @@ def incidence(
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
 
-def graph(a: np.ndarray, b: np.ndarray, count: int) -> scipy.sparse.csr_array:
+def adjacency(a: np.ndarray, b: np.ndarray, count: int) -> scipy.sparse.csr_array:
     """The symmetric adjacency matrix of the pairs (a, b)."""
     return incidence(np.concatenate([a, b]), np.concatenate([b, a]), (count, count))
 
 
 def components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
-    return connected_components(graph(a, b, count), directed=False)[1]
+    return connected_components(adjacency(a, b, count), directed=False)[1]
 
 
 def compact_order(points: np.ndarray, group: int) -> np.ndarray:

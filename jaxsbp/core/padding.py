@@ -14,7 +14,7 @@ AnyArray: TypeAlias = Any
 COARSE_BELOW = 4096
 
 
-def rung(size: float, floor: int = 8) -> int:
+def padded_size(size: float, floor: int = 8) -> int:
     """The least rung of the ladder that holds both `size` and `floor`."""
     size = max(int(np.ceil(size)), floor, 1)
     power = 1 << (size - 1).bit_length()

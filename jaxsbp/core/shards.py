@@ -14,8 +14,8 @@ from jaxsbp.core.padding import AnyArray
 from jaxsbp.errors import InputError
 
 AXIS = "shards"
-SPLIT = PartitionSpec(AXIS)
-WHOLE = PartitionSpec()
+SHARDED = PartitionSpec(AXIS)
+REPLICATED = PartitionSpec()
 # Every padded size, in tiles and in block rows, is a multiple of this.
 MOST_DEVICES = 64
 
@@ -29,10 +29,10 @@ class Halo(eqx.Module):
     send: Int[AnyArray, "devices devices halo"]
     rows: Int[AnyArray, " strips"]
     columns: Int[AnyArray, "strips strip"]
-    mesh: Mesh = eqx.field(static=True)
+    devices: Mesh = eqx.field(static=True)
 
 
-def as_mesh(devices: Any) -> Mesh | None:
+def device_mesh(devices: Any) -> Mesh | None:
     """The devices of a mesh or a list, along one axis."""
     if devices is None:
         return None
@@ -46,29 +46,29 @@ def as_mesh(devices: Any) -> Mesh | None:
     return Mesh(flat, (AXIS,))
 
 
-def in_shards(function: Callable[..., Any], mesh: Mesh | None, shared: Any, *arrays: Any) -> Any:
+def in_shards(function: Callable[..., Any], devices: Mesh | None, shared: Any, *arrays: Any) -> Any:
     """`function(shared, *arrays)`, on each device's share of the rows of arrays and result."""
-    if mesh is not None:
-        specs = WHOLE, *(SPLIT,) * len(arrays)
+    if devices is not None:
+        specs = REPLICATED, *(SHARDED,) * len(arrays)
         function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False
+            function, mesh=devices, in_specs=specs, out_specs=SHARDED, check_vma=False
         )
     return function(shared, *arrays)
 
 
-def split(tree: Any, mesh: Mesh | None) -> Any:
+def shard(tree: Any, devices: Mesh | None) -> Any:
     """The arrays, with their rows divided among the devices."""
-    return tree if mesh is None else _placed(tree, NamedSharding(mesh, SPLIT))
+    return tree if devices is None else _placed(tree, NamedSharding(devices, SHARDED))
 
 
-def whole(tree: Any, mesh: Mesh | None) -> Any:
+def replicate(tree: Any, devices: Mesh | None) -> Any:
     """The arrays, whole on every device, so that every process can read them."""
-    return tree if mesh is None else _placed(tree, NamedSharding(mesh, WHOLE))
+    return tree if devices is None else _placed(tree, NamedSharding(devices, REPLICATED))
 
 
-def gathered(array: Any, mesh: Mesh | None) -> np.ndarray:
+def gathered(array: Any, devices: Mesh | None) -> np.ndarray:
     """An array on the host. One that is there already meets no JAX, so a callback may use this."""
-    return array if isinstance(array, np.ndarray) else np.asarray(whole(array, mesh))
+    return array if isinstance(array, np.ndarray) else np.asarray(replicate(array, devices))
 
 
 _placed = jax.jit(jax.lax.with_sharding_constraint, static_argnums=1)
@@ -80,9 +80,9 @@ def with_halo(own: Array, send: Int[Array, "1 devices halo"]) -> Array:
     return jnp.concatenate([own, received.reshape(-1, *own.shape[1:])])
 
 
-def make_halo(rows: np.ndarray, columns: np.ndarray, used: np.ndarray, mesh: Mesh) -> Halo:
+def make_halo(rows: np.ndarray, columns: np.ndarray, used: np.ndarray, devices: Mesh) -> Halo:
     """From a pattern with as many rows and strips on each device. `used` marks its real blocks."""
-    count = mesh.size
+    count = devices.size
     each = (rows.max() + 1) // count
     reader, owner = np.broadcast_to(rows[:, None] // each, columns.shape), columns // each
     foreign = used & (owner != reader)
@@ -96,4 +96,4 @@ def make_halo(rows: np.ndarray, columns: np.ndarray, used: np.ndarray, mesh: Mes
     send[pair, place] = wanted % each
     local = (columns % each * used).astype(np.int32)
     local[foreign] = each + owner[foreign] * send.shape[1] + place[slot]
-    return Halo(send.reshape(count, count, -1), (rows % each).astype(np.int32), local, mesh)
+    return Halo(send.reshape(count, count, -1), (rows % each).astype(np.int32), local, devices)

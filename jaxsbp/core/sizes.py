@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxsbp.core.padding import rung
+from jaxsbp.core.padding import padded_size
 
 # Every cloud below this size shares one set of kernels.
 FEWEST_NODES = 512
@@ -12,7 +12,7 @@ ROOMY_NODES = 16384
 SPARE_CELLS = 1.4
 
 
-class Floors(NamedTuple):
+class MinimumSizes(NamedTuple):
     """Sizes with room to spare for a typical cloud, so that its node count alone picks the kernels.
 
     A large cloud runs for longer than it compiles, and gets spare room only on request.
@@ -24,16 +24,20 @@ class Floors(NamedTuple):
     faces: int
     vertices: int
     boundary: int
-    roomy: bool
+    overallocate: bool
 
     @staticmethod
-    def of(count: int, dim: int, spare: bool = False) -> "Floors":
-        nodes = rung(count, FEWEST_NODES)
-        roomy = nodes <= ROOMY_NODES
-        cells = nodes if roomy else rung(SPARE_CELLS * count) if spare else FEWEST_NODES
+    def of(count: int, dim: int, spare: bool = False) -> "MinimumSizes":
+        nodes = padded_size(count, FEWEST_NODES)
+        overallocate = nodes <= ROOMY_NODES
+        cells = (
+            nodes if overallocate else padded_size(SPARE_CELLS * count) if spare else FEWEST_NODES
+        )
         faces = 4 * cells
-        boundary = rung(8 * cells ** (1 - 1 / dim), 128)
-        return Floors(nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, roomy or spare)
+        boundary = padded_size(8 * cells ** (1 - 1 / dim), 128)
+        return MinimumSizes(
+            nodes, cells, faces, faces, 2 ** (dim - 1) * faces, boundary, overallocate or spare
+        )
 
 
 def stepped(needed: int, usual: float) -> int:

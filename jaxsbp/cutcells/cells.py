@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import best, compact_order, components, members
+from jaxsbp.core.indexing import compact_order, components, group_argmax, matching_pairs
 from jaxsbp.cutcells.cutting import cut
-from jaxsbp.cutcells.facets import Faces, inner_faces, merge_singular
+from jaxsbp.cutcells.facets import Facets, inner_faces, merge_singular
 from jaxsbp.cutcells.simplices import Simplices, finest, resolve
 from jaxsbp.cutcells.simplify import simplify
 from jaxsbp.cutcells.tree import Tree
-from jaxsbp.cutcells.vertices import hold, project
+from jaxsbp.cutcells.vertices import project, vertex_constraints
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # Consecutive cells that are assembled together, as one dense product.
 TILE = 8
@@ -63,8 +63,8 @@ class Cells:
     leaf: Int[np.ndarray, " cells"]
     anchors: Float[np.ndarray, "cells dim"]
     points: Float[np.ndarray, "vertices dim"]
-    faces: Faces
-    squares: Faces
+    faces: Facets
+    squares: Facets
     singular: Int[np.ndarray, " singular"]
 
     @property
@@ -81,16 +81,16 @@ class Cells:
 
 
 def make_cells(
-    probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
+    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
 ) -> Cells:
     if not tree.cut.any():
         raise empty_domain()
-    mesh, singular = resolve(probe, tree, size_limit)
-    mesh = cut(probe, mesh)
-    inside = evaluate(probe.formula, mesh.signs) > 0
-    merged, singular = merge_singular(probe, mesh.points, singular)
-    faces = inner_faces(probe, mesh, inside).renamed(merged)
-    parts, leaf, anchors = _number_cells(probe, tree, mesh, faces, inside)
+    mesh, singular = resolve(geometry, tree, size_limit)
+    mesh = cut(geometry, mesh)
+    inside = evaluate(geometry.formula, mesh.signs) > 0
+    merged, singular = merge_singular(geometry, mesh.points, singular)
+    faces = inner_faces(geometry, mesh, inside).renamed(merged)
+    parts, leaf, anchors = _number_cells(geometry, tree, mesh, faces, inside)
     cell = np.full(len(inside) + 1, -1)
     cell[np.flatnonzero(inside)] = parts.cell
     faces = faces._replace(left=cell[faces.left], right=cell[faces.right])
@@ -100,11 +100,11 @@ def make_cells(
     boundary, widths = faces.take(faces.right < 0), tree.widths.max(axis=1)[leaf]
     if not len(boundary.left):
         raise empty_domain()
-    vertices, surfaces, _ = hold(probe, mesh.points, boundary, singular)
+    vertices, surfaces, _ = vertex_constraints(geometry, mesh.points, boundary, singular)
     points, reach = mesh.points.copy(), np.zeros(len(mesh.points))
     reach[boundary.corners] = widths[boundary.left, None]
-    points[vertices] = project(probe, points[vertices], surfaces, reach[vertices])
-    faces = faces.renamed(simplify(probe, points, boundary, widths, singular, size_limit, steep))
+    points[vertices] = project(geometry, points[vertices], surfaces, reach[vertices])
+    faces = faces.renamed(simplify(geometry, points, boundary, widths, singular, size_limit, steep))
 
     below, above, corners = tree.faces()
     left, right = (
@@ -112,14 +112,14 @@ def make_cells(
         for end in (below, above)
     )
     numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    squares = Faces(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
+    squares = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
     squares = squares.take((squares.left >= 0) & (squares.right >= 0))
-    points = np.concatenate([points, corners.reshape(-1, probe.dim)])
+    points = np.concatenate([points, corners.reshape(-1, geometry.dim)])
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
 
 
 def _number_cells(
-    probe: Probe, tree: Tree, mesh: Simplices, faces: Faces, inside: np.ndarray
+    geometry: HostGeometry, tree: Tree, mesh: Simplices, faces: Facets, inside: np.ndarray
 ) -> tuple[Parts, np.ndarray, np.ndarray]:
     """The parts of the cut leaves, and the leaf and the anchor of every cell."""
     inner = faces.take(faces.right >= 0)
@@ -130,12 +130,14 @@ def _number_cells(
     volume, centres = np.abs(mesh.volumes()) + 1e-300, mesh.points[mesh.corners].mean(axis=1)
     total = np.bincount(part, volume)
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
-    largest = best(part, np.round(volume / total[part], 6))
+    largest = group_argmax(part, np.round(volume / total[part], 6))
     depth = Parts(mesh, part).depth(np.arange(len(part)), centroids[part])
-    convex = np.bincount(part, depth >= -probe.zero) > 0
+    convex = np.bincount(part, depth >= -geometry.zero) > 0
     anchors = np.where(convex[:, None], centroids, centres[largest])
     # Specks that merging or round-off leaves behind are no pieces of the domain.
-    speck = (30 * finest(probe)) ** min(probe.dim, 2) * probe.width ** max(probe.dim - 2, 0)
+    speck = (30 * finest(geometry)) ** min(geometry.dim, 2) * geometry.width ** max(
+        geometry.dim - 2, 0
+    )
     real = np.bincount(piece, volume)[piece[largest]] > speck
     whole = np.flatnonzero(~tree.cut)
     leaf = np.concatenate([mesh.leaf[largest][real], whole])
@@ -168,6 +170,6 @@ def _cell_in_leaf(
     only[cell_leaf] = np.arange(len(cell_leaf))
     cell = only[leaf]
     split = np.flatnonzero(np.bincount(cell_leaf, minlength=leaves + 1)[leaf] > 1)
-    query, rows = members(parts.simplices.leaf, leaf[split])
-    cell[split] = parts.cell[rows[best(query, parts.depth(rows, points[split[query]]))]]
+    query, rows = matching_pairs(parts.simplices.leaf, leaf[split])
+    cell[split] = parts.cell[rows[group_argmax(query, parts.depth(rows, points[split[query]]))]]
     return cell

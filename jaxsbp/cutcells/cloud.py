@@ -12,7 +12,7 @@ from jaxsbp.core.indexing import compact_order
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.cutcells.metric import local_metric
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.host import TRACED_ADVICE, Probe
+from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry
 from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.linalg.sparse import BLOCK
 
@@ -47,29 +47,29 @@ def checked_nodes(nodes: Any, dim: int) -> Any:
 class Cloud:
     """`points[k]` is the offset of the user's node `order[k]`."""
 
-    def __init__(self, nodes: Any, probe: Probe, degree: int) -> None:
-        self.tolerance = tolerance_for(probe, nodes)
-        if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
+    def __init__(self, nodes: Any, geometry: HostGeometry, degree: int) -> None:
+        self.tolerance = tolerance_for(geometry, nodes)
+        if (nodes := concrete(checked_nodes(nodes, geometry.dim))) is None:
             raise InputError(TRACED_ADVICE)
-        if len(nodes) < (needed := basis_size(2 * degree - 1, probe.dim)):
+        if len(nodes) < (needed := basis_size(2 * degree - 1, geometry.dim)):
             raise CloudError(
-                f"There are too few nodes: {len(nodes)}, and degree {degree} in {probe.dim}D needs "
-                f"at least {needed}. Add nodes, or lower the degree."
+                f"There are too few nodes: {len(nodes)}, and degree {degree} in {geometry.dim}D "
+                f"needs at least {needed}. Add nodes, or lower the degree."
             )
-        offsets = nodes - probe.origin
-        _check_inside(offsets, probe, self.tolerance)
+        offsets = nodes - geometry.origin
+        _check_inside(offsets, geometry, self.tolerance)
         self.nodes = nodes
         # Sorting first makes every later tie independent of the user's order.
-        first = np.lexsort(np.floor(offsets / probe.width * 2**30 + 0.3).T)
+        first = np.lexsort(np.floor(offsets / geometry.width * 2**30 + 0.3).T)
         self.order = first[compact_order(offsets[first], BLOCK)]
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
-        count = min(NEIGHBOURS[probe.dim], len(nodes) - 1)
+        count = min(NEIGHBOURS[geometry.dim], len(nodes) - 1)
         distance, neighbour = self.index.query(self.points, count + 1, workers=-1)
-        self._check_apart(distance[:, 1], neighbour, probe)
-        self._check_spread(probe)
-        ball = math.pi ** (probe.dim / 2) / math.gamma(probe.dim / 2 + 1)
-        spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / probe.dim)
+        self._check_apart(distance[:, 1], neighbour, geometry)
+        self._check_spread(geometry)
+        ball = math.pi ** (geometry.dim / 2) / math.gamma(geometry.dim / 2 + 1)
+        spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / geometry.dim)
         # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
         around = np.sort(spacing[neighbour], axis=1)
         self.spacing: Float[np.ndarray, " nodes"] = around[:, count // 4]
@@ -80,27 +80,29 @@ class Cloud:
         distance, node = self.index.query(centres, workers=-1)
         return self.spacing[node] + 0.4 * np.maximum(distance - 0.75 * sizes, 0)
 
-    def _check_apart(self, nearest: np.ndarray, neighbour: np.ndarray, probe: Probe) -> None:
-        if len(close := np.flatnonzero(nearest <= probe.zero)):
+    def _check_apart(
+        self, nearest: np.ndarray, neighbour: np.ndarray, geometry: HostGeometry
+    ) -> None:
+        if len(close := np.flatnonzero(nearest <= geometry.zero)):
             pair = np.sort(self.order[neighbour[close[0], :2]])
             raise CloudError(
                 f"Nodes {listed(np.sort(self.order[close]))} coincide with other nodes, such as "
-                f"{pair[0]} and {pair[1]} at {probe.where(self.points[close[0]])}. "
+                f"{pair[0]} and {pair[1]} at {geometry.where(self.points[close[0]])}. "
                 "Keep one node of each coincident group."
             )
 
-    def _check_spread(self, probe: Probe) -> None:
-        centred = (self.points - self.points.mean(axis=0)) / probe.extent
+    def _check_spread(self, geometry: HostGeometry) -> None:
+        centred = (self.points - self.points.mean(axis=0)) / geometry.extent
         spread = np.linalg.svd(centred, compute_uv=False)
-        if (rank := int((spread > FLAT * spread[0]).sum())) < probe.dim:
+        if (rank := int((spread > FLAT * spread[0]).sum())) < geometry.dim:
             raise CloudError(
                 f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so there is no derivative "
                 f"across it. Spread them through the domain, or work in {rank}D."
             )
 
 
-def _check_inside(offsets: np.ndarray, probe: Probe, tolerance: float) -> None:
-    outside = np.flatnonzero(~contained(probe, offsets, tolerance))
+def _check_inside(offsets: np.ndarray, geometry: HostGeometry, tolerance: float) -> None:
+    outside = np.flatnonzero(~contained(geometry, offsets, tolerance))
     if len(outside) == len(offsets):
         raise InputError(
             f"Nodes {listed(outside)} all lie outside the domain, or the domain is empty. A shape "
@@ -109,6 +111,6 @@ def _check_inside(offsets: np.ndarray, probe: Probe, tolerance: float) -> None:
     if len(outside):
         raise CloudError(
             f"Nodes {listed(outside)} lie outside the domain, the first at "
-            f"{probe.where(offsets[outside[0]])}. Keep nodes[domain.contains(nodes)], or check "
+            f"{geometry.where(offsets[outside[0]])}. Keep nodes[domain.contains(nodes)], or check "
             "the domain: a hole is written ~Ball(...)."
         )

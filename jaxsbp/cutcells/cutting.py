@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from jaxsbp.core.indexing import lookup
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs
 from jaxsbp.geometry.formula import deciding
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # Crossings of outlines snap to a grid this fine relative to the box, which keeps overlay robust.
 SNAP = 2.0**-44
@@ -17,25 +17,25 @@ SNAP = 2.0**-44
 ROOT_STEPS = 60
 
 
-def cut(probe: Probe, mesh: Simplices) -> Simplices:
+def cut(geometry: HostGeometry, mesh: Simplices) -> Simplices:
     """The mesh, with enough signs known to put every simplex inside or outside the domain."""
-    if mesh.active[:, probe.first_span :].any():
-        mesh = _imprint(probe, mesh)
-    operands = np.flatnonzero(mesh.active[:, : probe.first_span].any(axis=0))
+    if mesh.active[:, geometry.first_span :].any():
+        mesh = _imprint(geometry, mesh)
+    operands = np.flatnonzero(mesh.active[:, : geometry.first_span].any(axis=0))
     # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
-    for operand in operands[np.argsort(~probe.is_flat(operands), kind="stable")]:
+    for operand in operands[np.argsort(~geometry.is_flat(operands), kind="stable")]:
         if mesh.active[:, operand].any():
-            mesh = _cut_by(probe, mesh, operand)
+            mesh = _cut_by(geometry, mesh, operand)
     return mesh
 
 
-def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
+def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
     count = len(mesh.points)
     used = np.unique(mesh.corners[mesh.active[:, operand]])
-    level, gradient = probe.level(operand, mesh.points[used])
+    level, gradient = geometry.level(operand, mesh.points[used])
     sign = np.zeros(count, np.int8)
-    sign[used] = np.sign(level) * (np.abs(level) > probe.zero * np.linalg.norm(gradient, axis=1))
-    a, b = edge_pairs(probe.dim + 1)
+    sign[used] = np.sign(level) * (np.abs(level) > geometry.zero * np.linalg.norm(gradient, axis=1))
+    a, b = edge_pairs(geometry.dim + 1)
 
     def edge_keys(corners: np.ndarray) -> np.ndarray:
         low, high = (
@@ -47,7 +47,7 @@ def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
     near = mesh.corners[mesh.active[:, operand]]
     edges = np.unique(edge_keys(near)[sign[near[:, a]] * sign[near[:, b]] < 0])
     start, end = edges >> 32, edges & (2**32 - 1)
-    roots = _roots(probe, operand, mesh.points[start], mesh.points[end], sign[start])
+    roots = _roots(geometry, operand, mesh.points[start], mesh.points[end], sign[start])
     sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
     corners, parent = mesh.corners.copy(), np.arange(len(mesh.corners))
     todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
@@ -66,16 +66,16 @@ def _cut_by(probe: Probe, mesh: Simplices, operand: int) -> Simplices:
     side = np.sign(sign[corners[rows]].sum(axis=1))
     if (tied := side == 0).any():
         centres = mesh.points[corners[rows[tied]]].mean(axis=1)
-        side[tied] = np.where(probe.level(operand, centres)[0] < 0, -1, 1)
+        side[tied] = np.where(geometry.level(operand, centres)[0] < 0, -1, 1)
     mesh.signs[rows, operand] = side
     # A piece that this cut has put inside or outside the domain needs no further cuts.
     signs = mesh.signs[rows]
-    mesh.active[rows] &= (signs != 0) | deciding(probe.formula, signs)
+    mesh.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
     return mesh
 
 
 def _roots(
-    probe: Probe, operand: int, start: np.ndarray, end: np.ndarray, sign: np.ndarray
+    geometry: HostGeometry, operand: int, start: np.ndarray, end: np.ndarray, sign: np.ndarray
 ) -> np.ndarray:
     """The zero on each edge, by Newton's method inside a shrinking bracket."""
     low, high, t = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)
@@ -83,7 +83,7 @@ def _roots(
     for _ in range(ROOT_STEPS):
         if not len(todo):
             break
-        level, gradient = probe.level(operand, start[todo] + t[todo, None] * edge[todo])
+        level, gradient = geometry.level(operand, start[todo] + t[todo, None] * edge[todo])
         before = level * sign[todo] > 0
         low[todo[before]], high[todo[~before]] = t[todo[before]], t[todo[~before]]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -91,21 +91,21 @@ def _roots(
         bracketed = (newton >= low[todo]) & (newton <= high[todo])
         step = np.where(bracketed, newton, (low + high)[todo] / 2) - t[todo]
         t[todo] += step
-        todo = todo[np.abs(step) * np.linalg.norm(edge[todo], axis=1) > 1e-3 * probe.zero]
+        todo = todo[np.abs(step) * np.linalg.norm(edge[todo], axis=1) > 1e-3 * geometry.zero]
     return start + t[:, None] * edge
 
 
-def _imprint(probe: Probe, mesh: Simplices) -> Simplices:
+def _imprint(geometry: HostGeometry, mesh: Simplices) -> Simplices:
     """Retriangulate, so that the chords of every outline are edges."""
     triangles = shapely.polygons(mesh.points[mesh.corners])
-    chords = np.concatenate([outline.chords for outline in probe.outlines])
-    triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", probe.zero)
+    chords = np.concatenate([outline.chords for outline in geometry.outlines])
+    triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", geometry.zero)
     touched = np.unique(triangle)
     a, b = edge_pairs(3)
     ends = np.stack([mesh.corners[touched][:, a], mesh.corners[touched][:, b]], axis=2)
     edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
     lines = np.concatenate([shapely.linestrings(mesh.points[edges]), chords[np.unique(chord)]])
-    grid = SNAP * 2.0 ** np.ceil(np.log2(probe.width))
+    grid = SNAP * 2.0 ** np.ceil(np.log2(geometry.width))
     noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
     regions = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
     inner = shapely.point_on_surface(regions)
@@ -125,8 +125,8 @@ def _imprint(probe: Probe, mesh: Simplices) -> Simplices:
     centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
     signs = np.concatenate([kept.signs, new.signs])
     active = np.concatenate([kept.active, new.active])
-    outlines = np.s_[:, probe.first_span :]
-    sides = probe.outline_signs(np.concatenate(centres))
+    outlines = np.s_[:, geometry.first_span :]
+    sides = geometry.outline_signs(np.concatenate(centres))
     signs[outlines] = np.where(active[outlines], sides, signs[outlines])
     return Simplices(
         np.concatenate([mesh.points, points]),

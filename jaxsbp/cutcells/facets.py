@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import components, keys, lookup
+from jaxsbp.core.indexing import components, lookup, row_hashes
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs, finest
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # Vertices within this many of the finest simplices of a singular point become one vertex.
 MERGE_REACH = 8
 
 
-class Faces(NamedTuple):
+class Facets(NamedTuple):
     """A face's normal, times `sign`, points from `left` to `right`.
 
     On the boundary `right` is -1, and `side` is 1 if the domain lies where the level of `surface`
@@ -29,29 +29,29 @@ class Faces(NamedTuple):
     surface: np.ndarray
     side: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Faces":
-        return Faces(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray) -> "Facets":
+        return Facets(*(field[rows] for field in self))
 
-    def renamed(self, vertex: Int[np.ndarray, " vertices"]) -> "Faces":
+    def renamed(self, vertex: Int[np.ndarray, " vertices"]) -> "Facets":
         """The faces after vertices merge. Cells stay closed, since faces only vanish in pairs."""
         faces = self._replace(corners=vertex[self.corners])
         a, b = edge_pairs(faces.corners.shape[1])
         faces = faces.take((faces.corners[:, a] != faces.corners[:, b]).all(axis=1))
         parity = faces.sign * np.sign(faces.corners[:, a] - faces.corners[:, b]).prod(axis=1)
         rows = np.column_stack([np.sort(faces.corners, axis=1), faces.left, faces.right])
-        group = np.unique(keys(rows), return_inverse=True)[1]
+        group = np.unique(row_hashes(rows), return_inverse=True)[1]
         return faces.take(np.bincount(group, parity)[group] != 0)
 
 
-def inner_faces(probe: Probe, mesh: Simplices, inside: np.ndarray) -> Faces:
+def inner_faces(geometry: HostGeometry, mesh: Simplices, inside: np.ndarray) -> Facets:
     """Faces between two inside simplices, and faces on the boundary."""
-    dim = probe.dim
+    dim = geometry.dim
     slots = np.array([np.delete(np.arange(dim + 1), k) for k in range(dim + 1)])
     sign = (-1) ** np.arange(dim + 1)
     if dim > 1:
         slots[1::2, :2], sign = slots[1::2, 1::-1].copy(), np.abs(sign)
     corners = mesh.corners[:, slots].reshape(-1, dim)
-    key = keys(np.sort(corners, axis=1))
+    key = row_hashes(np.sort(corners, axis=1))
     order = np.argsort(key)
     pair = np.flatnonzero(np.diff(key[order]) == 0)
     right = np.full(len(corners), -1)
@@ -60,39 +60,42 @@ def inner_faces(probe: Probe, mesh: Simplices, inside: np.ndarray) -> Faces:
         order[pair] // (dim + 1),
     )
     left, unset = np.arange(len(corners)) // (dim + 1), np.full(len(corners), -1)
-    faces = Faces(corners, np.tile(sign, len(inside)), left, right, unset, 0 * unset)
+    faces = Facets(corners, np.tile(sign, len(inside)), left, right, unset, 0 * unset)
     shared = (right >= 0) & inside[right]
-    boundary = _labelled(probe, mesh, faces.take(inside[left] & ~shared))
+    boundary = _labelled(geometry, mesh, faces.take(inside[left] & ~shared))
     interior = faces.take(inside[left] & shared & (left < right))
-    return Faces(*map(np.concatenate, zip(interior, boundary, strict=True)))
+    return Facets(*map(np.concatenate, zip(interior, boundary, strict=True)))
 
 
-def _labelled(probe: Probe, mesh: Simplices, faces: Faces) -> Faces:
+def _labelled(geometry: HostGeometry, mesh: Simplices, faces: Facets) -> Facets:
     """Give each face the surface across which the domain ends. A shape outranks the box."""
     signs, vertices = mesh.signs[faces.left], mesh.points[faces.corners]
     changed = (signs * mesh.signs[faces.right] < 0) & (faces.right >= 0)[:, None]
     centres = vertices.mean(axis=1)
-    changed[:, : 2 * probe.dim] |= on_box(probe, vertices)
-    flush = changed[:, : 2 * probe.dim].any(axis=1)
-    flush &= mesh.active[faces.left, 2 * probe.dim :].any(axis=1)
+    changed[:, : 2 * geometry.dim] |= on_box(geometry, vertices)
+    flush = changed[:, : 2 * geometry.dim].any(axis=1)
+    flush &= mesh.active[faces.left, 2 * geometry.dim :].any(axis=1)
     if flush.any():
-        touching = np.abs(probe.distances(centres[flush])) <= probe.zero
+        touching = np.abs(geometry.distances(centres[flush])) <= geometry.zero
         # A shape that touches the box from within faces the other way, and leaves the side be.
-        inward = changed[flush, : 2 * probe.dim] @ -probe.surfaces.quadrics.normal[: 2 * probe.dim]
-        step = 100 * probe.zero
-        alike = signs[flush] * probe.distances(centres[flush] + step * inward) > 0.9 * step
+        inward = (
+            changed[flush, : 2 * geometry.dim]
+            @ -geometry.surfaces.quadrics.normal[: 2 * geometry.dim]
+        )
+        step = 100 * geometry.zero
+        alike = signs[flush] * geometry.distances(centres[flush] + step * inward) > 0.9 * step
         changed[flush] |= touching & alike
     score = changed * (1 + mesh.active[faces.left] * (1 + mesh.active[faces.right]))
     several = np.flatnonzero(changed.sum(axis=1) > 1)
     row, operand = np.nonzero(changed[several])
     flipped = signs[several[row]]
     flipped[np.arange(len(row)), operand] *= -1
-    alone = evaluate(probe.formula, flipped) <= 0
+    alone = evaluate(geometry.formula, flipped) <= 0
     score[several[row[alone]], operand[alone]] = 4
-    operand = probe.operands - 1 - score[:, ::-1].argmax(axis=1)
+    operand = geometry.operands - 1 - score[:, ::-1].argmax(axis=1)
     surface = operand.copy()
-    for k, outline in enumerate(probe.outlines):
-        if (rows := operand == probe.first_span + k).any():
+    for k, outline in enumerate(geometry.outlines):
+        if (rows := operand == geometry.first_span + k).any():
             surface[rows] = outline.nearest(centres[rows])[1]
     side = signs[np.arange(len(signs)), operand]
     faces = faces._replace(right=np.full(len(side), -1), surface=surface, side=side)
@@ -100,20 +103,20 @@ def _labelled(probe: Probe, mesh: Simplices, faces: Faces) -> Faces:
     return faces.take(changed.any(axis=1))
 
 
-def on_box(probe: Probe, vertices: Float[np.ndarray, "faces corners dim"]) -> np.ndarray:
+def on_box(geometry: HostGeometry, vertices: Float[np.ndarray, "faces corners dim"]) -> np.ndarray:
     """Whether each face lies on each side of the box."""
-    gaps = np.stack([vertices, probe.extent - vertices], axis=3)
-    return (np.abs(gaps) <= 2 * probe.zero).all(axis=1).reshape(len(vertices), 2 * probe.dim)
+    gaps = np.stack([vertices, geometry.extent - vertices], axis=3)
+    return (np.abs(gaps) <= 2 * geometry.zero).all(axis=1).reshape(len(vertices), 2 * geometry.dim)
 
 
 def merge_singular(
-    probe: Probe, points: np.ndarray, singular: np.ndarray
+    geometry: HostGeometry, points: np.ndarray, singular: np.ndarray
 ) -> tuple[Int[np.ndarray, " vertices"], Int[np.ndarray, " merged"]]:
     """Merge the vertices round each singular point: their new names, and the merged vertices."""
     vertex = np.arange(len(points))
     if not len(singular):
         return vertex, vertex[:0]
-    index, reach = KDTree(singular), MERGE_REACH * finest(probe)
+    index, reach = KDTree(singular), MERGE_REACH * finest(geometry)
     pairs = index.query_pairs(2 * reach, output_type="ndarray")
     cluster = components(pairs[:, 0], pairs[:, 1], len(singular))
     distance, nearest = index.query(points, distance_upper_bound=reach)

@@ -13,10 +13,10 @@ from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
 from jaxsbp.cutcells.panels import Panels
-from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.quadrature import FaceQuadrature
 
 # The most by which a cell may miss the divergence theorem, relative to the area of a side.
-MOST_LEAK = 1e-7
+MAX_DIVERGENCE_RESIDUAL = 1e-7
 
 
 class Bases(NamedTuple):
@@ -40,7 +40,8 @@ class Bases(NamedTuple):
 class Integrals(NamedTuple):
     """`moments` is ∫φ to degree max(2p-1, 2), and `coupling` is ∫ φ_left φ_rightᵀ n to degree p.
 
-    `leak` is a cell's error in the divergence theorem as D feels it, over the area of a side.
+    `divergence_residual` is a cell's error in the divergence theorem as D feels it,
+    over the area of a side.
     """
 
     bases: Bases
@@ -48,7 +49,7 @@ class Integrals(NamedTuple):
     coupling: Float[Array, "links right dim left"]
     link_points: Float[Array, "links dim"]
     link_weights: Float[Array, " links"]
-    leak: Float[Array, " cells"]
+    divergence_residual: Float[Array, " cells"]
 
 
 def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
@@ -57,13 +58,16 @@ def length(vectors: Float[Array, "... dim"]) -> Float[Array, "..."]:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-@kernel("degree", "mesh")
-def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = None) -> Integrals:
+@kernel("degree", "devices")
+def cell_integrals(
+    panels: Panels, quadrature: FaceQuadrature, degree: int, devices: Mesh | None = None
+) -> Integrals:
     """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
-    frames, dim = panels.frames, len(placed.extent)
+    frames, dim = panels.frames, len(quadrature.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
     bases = Bases(
-        frames.anchor * placed.extent, frames.width * jax.lax.stop_gradient(placed.extent.max())
+        frames.anchor * quadrature.extent,
+        frames.width * jax.lax.stop_gradient(quadrature.extent.max()),
     )
     size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
     top = max(2 * degree, 3)
@@ -84,15 +88,22 @@ def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = N
 
     shapes = (cells, basis_size(top, dim), dim), (links, size, dim, size), (links, dim + 1)
     sides = jnp.stack([panels.left, panels.right], axis=1)
-    arrays = placed.points, placed.normals, bases.of(sides), sides, panels.inner, panels.link
-    flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], mesh=mesh)
+    arrays = (
+        quadrature.points,
+        quadrature.normals,
+        bases.of(sides),
+        sides,
+        panels.inner,
+        panels.link,
+    )
+    flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], devices=devices)
     slopes = derivatives(top, dim)
     radial = (slopes > 0) / (exponents(top - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)
     missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
     # In Du, a term of degree p + k meets a Taylor coefficient of u that shrinks as the width^k.
     beyond = np.maximum(exponents(2 * degree, dim).sum(axis=1) - degree, 0)
-    leak = (missed[:, : len(beyond)] * frames.width[:, None] ** beyond).max(axis=1)
+    divergence_residual = (missed[:, : len(beyond)] * frames.width[:, None] ** beyond).max(axis=1)
     area = centre[:, dim]
     return Integrals(
         bases=bases,
@@ -101,5 +112,5 @@ def integrate(panels: Panels, placed: Placed, degree: int, mesh: Mesh | None = N
         link_points=bases.anchor[panels.links.left]
         + centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None],
         link_weights=area,
-        leak=jax.lax.stop_gradient(leak / bases.width ** (dim - 1)),
+        divergence_residual=jax.lax.stop_gradient(divergence_residual / bases.width ** (dim - 1)),
     )

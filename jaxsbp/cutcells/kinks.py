@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.indexing import best, members
+from jaxsbp.core.indexing import group_argmax, matching_pairs
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.simplices import finest
 from jaxsbp.cutcells.vertices import project
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.host import HostGeometry, Points
 
 # Branches that meet at less than this angle do not fix the point where they cross.
 CUSP = 0.05
@@ -32,43 +32,43 @@ class Branches(NamedTuple):
     cusps: np.ndarray
 
 
-def find_branches(probe: Probe, cells: Cells) -> Branches | None:
+def find_branches(geometry: HostGeometry, cells: Cells) -> Branches | None:
     """At each singular vertex in 2D, the two boundary edges that cross most squarely."""
     boundary = cells.faces.take(cells.faces.right < 0)
-    kink, slot = members(boundary.corners.ravel(), cells.singular)
-    if probe.dim != 2 or not len(kink):
+    kink, slot = matching_pairs(boundary.corners.ravel(), cells.singular)
+    if geometry.dim != 2 or not len(kink):
         return None
     vertex, surface = cells.singular[kink], boundary.surface[slot // 2]
-    neighbour, (a, b) = boundary.corners.ravel()[slot ^ 1], members(kink, kink)
+    neighbour, (a, b) = boundary.corners.ravel()[slot ^ 1], matching_pairs(kink, kink)
 
     def sines(points: Points) -> Float[np.ndarray, " pairs"]:
-        x, y = probe.distance(surface, points)[1].T
+        x, y = geometry.distance(surface, points)[1].T
         return np.round(np.abs(x[a] * y[b] - y[a] * x[b]), 3)
 
-    near = _towards(probe, cells.points[vertex], cells.points[neighbour], surface)
-    wide, sine = sines(near), sines(_towards(probe, cells.points[vertex], near, surface))
-    chosen = best(kink[a], wide)
+    near = _towards(geometry, cells.points[vertex], cells.points[neighbour], surface)
+    wide, sine = sines(near), sines(_towards(geometry, cells.points[vertex], near, surface))
+    chosen = group_argmax(kink[a], wide)
     if not len(chosen := chosen[wide[chosen] > CUSP]):
         return None
     both = np.stack([a[chosen], b[chosen]], axis=1)
     return Branches(vertex[a[chosen]], neighbour[both], surface[both], (2 * sine < wide)[chosen])
 
 
-def unresolved_tips(probe: Probe, cells: Cells, branches: Branches | None) -> Points:
+def unresolved_tips(geometry: HostGeometry, cells: Cells, branches: Branches | None) -> Points:
     """The singular points of the boundary that do not follow their level set when it moves."""
-    faces = cells.faces.take(probe.is_field(cells.faces.surface))
+    faces = cells.faces.take(geometry.is_field(cells.faces.surface))
     tips = np.intersect1d(cells.singular, faces.corners)
     if branches is not None:
         tips = np.setdiff1d(tips, branches.vertex[~branches.cusps])
     return cells.points[tips]
 
 
-def _towards(probe: Probe, tips: Points, points: Points, surface: np.ndarray) -> Points:
+def _towards(geometry: HostGeometry, tips: Points, points: Points, surface: np.ndarray) -> Points:
     """Points further along their branches."""
     for halving in range(HALVINGS):
         gap = np.linalg.norm(points - tips, axis=1)
-        closer = project(probe, (points + tips) / 2, surface[:, None], gap)
+        closer = project(geometry, (points + tips) / 2, surface[:, None], gap)
         # The far end of an edge may be a kink itself, so the first step is always taken.
-        moves = (gap > CLEARANCE * finest(probe)) | (halving == 0)
+        moves = (gap > CLEARANCE * finest(geometry)) | (halving == 0)
         points = np.where(moves[:, None], closer, points)
     return points

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import table
-from jaxsbp.core.padding import AnyArray, padded, rung
+from jaxsbp.core.indexing import padded_rows
+from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.cutcells.cells import Cells
 
 
@@ -61,15 +61,15 @@ def make_locator(cells: Cells, extent: np.ndarray, floor: int) -> Locator:
     groups = row[parts.simplices.leaf[rows]]
     normal, offset = parts.planes(rows)
     walls = np.concatenate([normal * extent, -offset[..., None]], axis=2)
-    shape = rung(split.sum()), rung(np.bincount(groups).max(initial=1))
-    boxes, planes = rung(len(cell), 4 * floor), rung(tree.grid.roots.max() + 1, 32)
+    shape = padded_size(split.sum()), padded_size(np.bincount(groups).max(initial=1))
+    boxes, planes = padded_size(len(cell), 4 * floor), padded_size(tree.grid.roots.max() + 1, 32)
     return Locator(
         planes=np.stack([padded(axis / axis[-1], planes, 2.0) for axis in tree.grid.planes]),
         roots=tree.grid.roots,
         first_child=padded(tree.first_child, boxes, -1),
         cell=padded(cell.astype(np.int32), boxes),
         row=padded(row[tree.leaf].astype(np.int32), boxes, -1),
-        simplices=table(groups, np.arange(len(rows)), shape, -1),
-        walls=padded(walls, rung(len(rows))),
-        simplex_cell=padded(parts.cell[rows].astype(np.int32), rung(len(rows))),
+        simplices=padded_rows(groups, np.arange(len(rows)), shape, -1),
+        walls=padded(walls, padded_size(len(rows))),
+        simplex_cell=padded(parts.cell[rows].astype(np.int32), padded_size(len(rows))),
     )

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsbp.core.indexing import lookup
-from jaxsbp.core.padding import AnyArray, padded, rung
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.padding import AnyArray, padded, padded_size
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cells import Cells
-from jaxsbp.cutcells.facets import Faces
+from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
 from jaxsbp.cutcells.vertices import (
     dual,
     edge_keys,
     edge_surfaces,
-    hold,
     independent,
     normals_at,
     project,
+    vertex_constraints,
 )
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 
 class Tracks(eqx.Module):
@@ -50,7 +50,7 @@ class Curved(eqx.Module):
     surfaces: Tracks
 
 
-class Mesh(eqx.Module):
+class FaceMesh(eqx.Module):
     """`points` are fractions of the box. A vertex with a `knot` is the start of that span."""
 
     points: Float[AnyArray, "vertices dim"]
@@ -63,36 +63,39 @@ class Mesh(eqx.Module):
     curved: Curved | None
 
 
-def make_mesh(
-    probe: Probe,
+def make_face_mesh(
+    geometry: HostGeometry,
     cells: Cells,
     safe: np.ndarray,
     reach: np.ndarray,
-    floors: Floors,
+    min_sizes: MinimumSizes,
     branches: Branches | None,
-) -> tuple[Mesh, Faces, Faces]:
+) -> tuple[FaceMesh, Facets, Facets]:
     """The mesh, with its flat and its curved faces. `reach` is by cell."""
     faces, points = cells.faces, cells.points
     boundary = faces.take(faces.right < 0)
-    vertices, surfaces, knot = hold(probe, points, boundary, cells.singular)
+    vertices, surfaces, knot = vertex_constraints(geometry, points, boundary, cells.singular)
     limit = np.zeros(len(points))
     np.maximum.at(limit, boundary.corners, reach[boundary.left, None])
     used = np.flatnonzero(np.bincount(np.append(faces.corners, cells.squares.corners)))
     number = np.zeros(len(points), np.int32)
     number[used] = np.arange(len(used))
 
-    bent, curved = _curved(probe, points, faces, number, floors)
+    bent, curved = _curved(geometry, points, faces, number, min_sizes)
     flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
-    flat = Faces(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
-    size, count = rung(len(vertices), floors.boundary), rung(len(used) + 1, floors.vertices)
-    mesh = Mesh(
-        points=padded(points[used] / probe.extent, count),
-        movers=_tracks(probe, points[vertices], number[vertices], surfaces, size, count - 1),
+    flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
+    size, count = (
+        padded_size(len(vertices), min_sizes.boundary),
+        padded_size(len(used) + 1, min_sizes.vertices),
+    )
+    mesh = FaceMesh(
+        points=padded(points[used] / geometry.extent, count),
+        movers=_tracks(geometry, points[vertices], number[vertices], surfaces, size, count - 1),
         knot=padded(knot, size, -1),
-        reach=padded(limit[vertices] / probe.width, size, 1),
-        safe=safe / probe.extent,
-        flat=padded(number[flat.corners], rung(len(flat.left), floors.faces // 2)),
-        kinks=None if branches is None else _kinks(probe, points, branches, number),
+        reach=padded(limit[vertices] / geometry.width, size, 1),
+        safe=safe / geometry.extent,
+        flat=padded(number[flat.corners], padded_size(len(flat.left), min_sizes.faces // 2)),
+        kinks=None if branches is None else _kinks(geometry, points, branches, number),
         curved=curved,
     )
     return mesh, flat, faces.take(bent)
@@ -104,16 +107,25 @@ def _as_patches(corners: np.ndarray) -> np.ndarray:
 
 
 def _tracks(
-    probe: Probe, points: np.ndarray, index: np.ndarray, surfaces: np.ndarray, size: int, dump: int
+    geometry: HostGeometry,
+    points: np.ndarray,
+    index: np.ndarray,
+    surfaces: np.ndarray,
+    size: int,
+    dump: int,
 ) -> Tracks:
-    directions = dual(normals_at(probe, points, surfaces)[1])
+    directions = dual(normals_at(geometry, points, surfaces)[1])
     return Tracks(padded(index, size, dump), padded(surfaces, size, -1), padded(directions, size))
 
 
 def _curved(
-    probe: Probe, points: np.ndarray, faces: Faces, number: np.ndarray, floors: Floors
+    geometry: HostGeometry,
+    points: np.ndarray,
+    faces: Facets,
+    number: np.ndarray,
+    min_sizes: MinimumSizes,
 ) -> tuple[np.ndarray, Curved | None]:
-    dim, on_curve = probe.dim, (faces.surface >= 0) & ~probe.is_flat(faces.surface)
+    dim, on_curve = geometry.dim, (faces.surface >= 0) & ~geometry.is_flat(faces.surface)
     if dim == 1 or not on_curve.any():
         return np.zeros(len(on_curve), bool), None
     if dim == 2:
@@ -122,22 +134,27 @@ def _curved(
         face_edges = (np.cumsum(on_curve) * on_curve)[:, None]
     else:
         edges, surfaces = edge_surfaces(faces.take(faces.right < 0))
-        bent = ((surfaces >= 0) & ~probe.is_flat(surfaces)).any(axis=1)
+        bent = ((surfaces >= 0) & ~geometry.is_flat(surfaces)).any(axis=1)
         edges, surfaces = edges[bent], surfaces[bent]
         ends = np.stack([edges >> 32, edges & (2**32 - 1)], axis=1)
         start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
         face_edges = (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
     bent = face_edges.any(axis=1)
-    size = rung(bent.sum() + 1, floors.boundary // 2)
+    size = padded_size(bent.sum() + 1, min_sizes.boundary // 2)
 
     def tracks(
         corners: np.ndarray, index: np.ndarray, surfaces: np.ndarray, slots: int, dump: int
     ) -> Tracks:
         middles, reach = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
-        surfaces = independent(probe, middles, surfaces, slots)
-        middles = project(probe, middles, surfaces, reach)
+        surfaces = independent(geometry, middles, surfaces, slots)
+        middles = project(geometry, middles, surfaces, reach)
         return _tracks(
-            probe, middles, index, surfaces, rung(len(index), floors.boundary // 2), dump
+            geometry,
+            middles,
+            index,
+            surfaces,
+            padded_size(len(index), min_sizes.boundary // 2),
+            dump,
         )
 
     rows = np.flatnonzero(on_curve[bent] & (dim == 3))
@@ -150,8 +167,10 @@ def _curved(
     )
 
 
-def _kinks(probe: Probe, points: np.ndarray, branches: Branches, number: np.ndarray) -> Kinks:
+def _kinks(
+    geometry: HostGeometry, points: np.ndarray, branches: Branches, number: np.ndarray
+) -> Kinks:
     neighbour, surface = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
     middles = (points[neighbour] + points[branches.vertex.repeat(2)]) / 2
-    tracks = _tracks(probe, middles, number[neighbour], surface, len(neighbour), 0)
+    tracks = _tracks(geometry, middles, number[neighbour], surface, len(neighbour), 0)
     return Kinks(number[branches.vertex], tracks)

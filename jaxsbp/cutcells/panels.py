@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsbp.core.padding import AnyArray, padded, rung
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.padding import AnyArray, padded, padded_size
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cells import Cells
-from jaxsbp.cutcells.facets import Faces, on_box
-from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.facets import Facets, on_box
+from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.vertices import pair_keys, unit
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # By dimension, the points along each edge of the polynomial patch that stands for a curved face.
 NET = {2: 10, 3: 7}
@@ -65,10 +65,16 @@ class Panels(eqx.Module):
 
 
 def make_panels(
-    probe: Probe, cells: Cells, mesh: Mesh, flat: Faces, curved: Faces, degree: int, floors: Floors
+    geometry: HostGeometry,
+    cells: Cells,
+    mesh: FaceMesh,
+    flat: Facets,
+    curved: Facets,
+    degree: int,
+    min_sizes: MinimumSizes,
 ) -> tuple[Panels, int]:
     """The panels, and the number of links."""
-    dim, widths = probe.dim, cells.widths
+    dim, widths = geometry.dim, cells.widths
     slot, face = np.arange(len(flat.left)), np.arange(len(flat.left))
     total = len(mesh.flat)
     if mesh.curved is not None:
@@ -77,7 +83,7 @@ def make_panels(
         slot = np.concatenate([slot, total + parts])
         face = np.concatenate([face, len(flat.left) + parts // each])
         total += len(mesh.curved.corners) * each
-    total = rung(total, floors.faces)
+    total = padded_size(total, min_sizes.faces)
     sign, left, right = (
         np.concatenate([a, b])[face] for a, b in zip(flat[1:4], curved[1:4], strict=True)
     )
@@ -85,7 +91,7 @@ def make_panels(
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
     pairs, number = np.unique(pair_keys(left[inner], right[inner]), return_inverse=True)
-    links = rung(len(pairs) + 1, floors.links)
+    links = padded_size(len(pairs) + 1, min_sizes.links)
     link = np.full(len(left), links - 1)
     link[inner] = number
 
@@ -94,13 +100,15 @@ def make_panels(
         result[slot] = values
         return result
 
-    count = rung(len(widths), floors.cells)
-    anchors = cells.anchors / probe.extent
+    count = padded_size(len(widths), min_sizes.cells)
+    anchors = cells.anchors / geometry.extent
     live = np.arange(count) < len(widths)
-    described = [_describe(probe, cells, faces.take(faces.right < 0)) for faces in (flat, curved)]
+    described = [
+        _describe(geometry, cells, faces.take(faces.right < 0)) for faces in (flat, curved)
+    ]
     rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
-    size = rung(len(rank), 2 * floors.boundary)
+    size = padded_size(len(rank), 2 * min_sizes.boundary)
     panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
     return Panels(
         sign=spread(np.where(swap, -sign, sign), float),
@@ -110,7 +118,7 @@ def make_panels(
         link=spread(link, np.int32, links - 1),
         frames=Frames(
             padded(anchors, count, anchors[0]),
-            padded(widths / probe.width, count, widths[0] / probe.width),
+            padded(widths / geometry.width, count, widths[0] / geometry.width),
             live,
         ),
         links=Links(
@@ -120,24 +128,24 @@ def make_panels(
     ), len(pairs)
 
 
-def _describe(probe: Probe, cells: Cells, faces: Faces) -> tuple[np.ndarray, ...]:
+def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.ndarray, ...]:
     """The label, the outward normal and the sides of the outlines, for boundary faces."""
-    x, label = cells.points[faces.corners], probe.surfaces.operands[faces.surface]
+    x, label = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
     centres = x.mean(axis=1)
-    normal = -unit(probe.level(faces.surface, centres)[1]) * faces.side[:, None]
-    if probe.dim == 2:
+    normal = -unit(geometry.level(faces.surface, centres)[1]) * faces.side[:, None]
+    if geometry.dim == 2:
         # Near a singular point the gradient may belong to another branch, and the chord is safe.
         singular = np.isin(faces.corners, cells.singular).any(axis=1)
         normal[singular] = unit((x[singular, 1] - x[singular, 0])[:, ::-1] * [1, -1])
-    sides = np.zeros((len(label), len(probe.outlines)), np.int8)
-    for k, outline in enumerate(probe.outlines):
-        if len(rows := np.flatnonzero(label != probe.first_span + k)):
+    sides = np.zeros((len(label), len(geometry.outlines)), np.int8)
+    for k, outline in enumerate(geometry.outlines):
+        if len(rows := np.flatnonzero(label != geometry.first_span + k)):
             distance = outline.distance(centres[rows])[0]
             clear = np.abs(distance) > np.linalg.norm(x[rows, 1] - x[rows, 0], axis=1)
             sides[rows, k] = np.sign(distance) * clear
     # A nameless shape that lies along a side of the box takes that side's name.
-    box = on_box(probe, x) & probe.is_flat(faces.surface)[:, None]
-    labels, named = probe.surfaces.labels()
+    box = on_box(geometry, x) & geometry.is_flat(faces.surface)[:, None]
+    labels, named = geometry.surfaces.labels()
     label = labels[faces.surface]
     nameless = np.array([not names for names in named])[label]
     return np.where(box.any(axis=1) & nameless, box.argmax(axis=1), label), normal, sides

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.polynomials import gauss, interpolation, lobatto
-from jaxsbp.cutcells.mesh import Curved, Mesh
+from jaxsbp.cutcells.mesh import Curved, FaceMesh
 from jaxsbp.cutcells.panels import NET, curved_points
 from jaxsbp.cutcells.roots import Projector
 
-Rule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points dim"]]
+PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points dim"]]
 
 
-def move_vertices(mesh: Mesh, project: Projector) -> Float[Array, "vertices dim"]:
+def move_vertices(mesh: FaceMesh, project: Projector) -> Float[Array, "vertices dim"]:
     """The vertices, stretched with the box and then moved onto the present boundary."""
     points, table = mesh.points * project.table.extent, project.table
     moved = project.many(points[mesh.movers.index], mesh.movers)
@@ -29,7 +29,7 @@ def move_vertices(mesh: Mesh, project: Projector) -> Float[Array, "vertices dim"
     return points
 
 
-def face_rule(mesh: Mesh, points: Array, project: Projector, degree: int) -> Rule:
+def face_rule(mesh: FaceMesh, points: Array, project: Projector, degree: int) -> PanelRule:
     """The points of every panel, and their normals times their weights."""
     dim = points.shape[1]
     x, normals = _patch_rule(_corners(points, mesh.flat), degree + 1)
@@ -54,7 +54,7 @@ def _tensor(nets: Array, *matrices: np.ndarray) -> Array:
     return jnp.einsum("ai,bj,nijd->nabd", *matrices, nets)
 
 
-def _patch_rule(nets: Array, count: int) -> Rule:
+def _patch_rule(nets: Array, count: int) -> PanelRule:
     dim = nets.shape[-1]
     if dim == 1:
         return nets[:, None], jnp.ones_like(nets)[:, None]

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
-from jaxsbp.cutcells.mesh import Mesh
+from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.patches import face_rule, move_vertices
 from jaxsbp.cutcells.roots import Projector
-from jaxsbp.cutcells.validity import ASTRAY, crossings, outside, side
+from jaxsbp.cutcells.validity import BOUNDARY_TOLERANCE, crossings, outside, side
 from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.surfaces import Surfaces
 
@@ -30,7 +30,7 @@ class Faults(NamedTuple):
     crossings: Int[Array, " 2"]
 
 
-class Placed(NamedTuple):
+class FaceQuadrature(NamedTuple):
     """Offsets from the box's lower corner, and normals times weights, from left to right."""
 
     extent: Float[Array, " dim"]
@@ -39,43 +39,43 @@ class Placed(NamedTuple):
 
 
 @kernel("degree")
-def place(
-    mesh: Mesh,
+def face_quadrature(
+    mesh: FaceMesh,
     panels: Panels,
     table: Surfaces,
     lower: Array,
     nodes: Array,
     slack: Array,
     degree: int,
-) -> tuple[Placed, Faults]:
+) -> tuple[FaceQuadrature, Faults]:
     """`nodes` may lie outside the domain by `slack` times the box's width."""
     extent = table.extent
     rounding = NUDGE * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
     project = Projector(table, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
     vertices = move_vertices(mesh, project)
     points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
-    placed = Placed(extent, points, normals * panels.sign[:, None, None])
-    fixed = jax.lax.stop_gradient((project, placed, vertices, nodes - lower))
-    return placed, _faults(mesh, panels, *fixed, slack)
+    quadrature = FaceQuadrature(extent, points, normals * panels.sign[:, None, None])
+    fixed = jax.lax.stop_gradient((project, quadrature, vertices, nodes - lower))
+    return quadrature, _faults(mesh, panels, *fixed, slack)
 
 
 def _faults(
-    mesh: Mesh,
+    mesh: FaceMesh,
     panels: Panels,
     project: Projector,
-    placed: Placed,
+    quadrature: FaceQuadrature,
     vertices: Array,
     nodes: Array,
     slack: Array,
 ) -> Faults:
     table, walls, movers = project.table, panels.walls, mesh.movers
     dim, width = len(table.extent), table.extent.max()
-    tolerance = ASTRAY[dim] * width
+    tolerance = BOUNDARY_TOLERANCE[dim] * width
     zero = (COINCIDENT * width + project.rounding) * width ** (dim - 2) * (dim > 1)
 
     def bad_panel(panel: Array, normal: Array, outlines: Array) -> Array:
-        sides = jax.vmap(lambda x: side(table, x, tolerance, outlines))(placed.points[panel])
-        return ~((sides == 0) & (placed.normals[panel] @ normal >= -1e-3 * zero)).all()
+        sides = jax.vmap(lambda x: side(table, x, tolerance, outlines))(quadrature.points[panel])
+        return ~((sides == 0) & (quadrature.normals[panel] @ normal >= -1e-3 * zero)).all()
 
     def bad_vertex(index: Array, held: Array, reach: Array) -> Array:
         moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * table.extent)

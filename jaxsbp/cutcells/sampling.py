@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 Samples = Float[np.ndarray, "regions samples dim"]
 Signs = Int[np.ndarray, "regions operands"]
@@ -33,62 +33,64 @@ def radius(samples: Samples) -> Float[np.ndarray, " regions"]:
     return np.linalg.norm(samples - samples[:, :1], axis=2).max(axis=1)
 
 
-def settle(probe: Probe, samples: Samples, signs: Signs) -> Signs:
+def settle(geometry: HostGeometry, samples: Samples, signs: Signs) -> Signs:
     """`signs`, with 1 or -1 in place of 0 wherever an operand keeps clear of the region."""
-    signs, unknown = signs.copy(), deciding(probe.formula, signs)
+    signs, unknown = signs.copy(), deciding(geometry.formula, signs)
     for operand in np.flatnonzero(unknown.any(axis=0)).tolist():
         rows = np.flatnonzero(unknown[:, operand])
-        if operand < probe.first_span:
-            signs[rows, operand] = _implicit_sign(probe, operand, samples[rows])
+        if operand < geometry.first_span:
+            signs[rows, operand] = _implicit_sign(geometry, operand, samples[rows])
         else:
-            outline = probe.outlines[operand - probe.first_span]
+            outline = geometry.outlines[operand - geometry.first_span]
             boxes = shapely.box(*samples[rows].min(axis=1).T, *samples[rows].max(axis=1).T)
             inside = shapely.contains_xy(outline.polygon, *samples[rows, 0].T)
             signs[rows, operand] = np.where(inside, 1, -1)
-            signs[rows[outline.index.query(boxes, "dwithin", 8 * probe.zero)[0]], operand] = 0
+            signs[rows[outline.index.query(boxes, "dwithin", 8 * geometry.zero)[0]], operand] = 0
     return signs
 
 
-def unresolved(probe: Probe, samples: Samples, signs: Signs) -> tuple[np.ndarray, np.ndarray]:
+def unresolved(
+    geometry: HostGeometry, samples: Samples, signs: Signs
+) -> tuple[np.ndarray, np.ndarray]:
     """Where a surface is far from a plane or two may cross unseen, and where one has no slope."""
-    active = deciding(probe.formula, signs)[:, : probe.first_span]
-    flat = probe.is_flat(np.arange(probe.first_span))
+    active = deciding(geometry.formula, signs)[:, : geometry.first_span]
+    flat = geometry.is_flat(np.arange(geometry.first_span))
     active &= (active & ~flat).any(axis=1, keepdims=True)
     turn = np.zeros(len(samples))
     for operand in np.flatnonzero(active.any(axis=0) & ~flat).tolist():
         rows = np.flatnonzero(active[:, operand])
-        turn[rows] = np.maximum(turn[rows], _shape(probe, operand, samples[rows])[2])
-    result = turn > TURN[probe.dim]
+        turn[rows] = np.maximum(turn[rows], _shape(geometry, operand, samples[rows])[2])
+    result = turn > TURN[geometry.dim]
     crowded = np.flatnonzero((active.sum(axis=1) > 1) & ~result)
     present = np.flatnonzero(active[crowded].any(axis=0))
     together = active[np.ix_(crowded, present)].astype(float)
     for a, b in present[np.argwhere(np.triu(together.T @ together, 1))]:
         if not (flat[a] and flat[b]):
             rows = crowded[active[crowded, a] & active[crowded, b]]
-            result[rows] |= _grazing(probe, a, b, samples[rows])
+            result[rows] |= _grazing(geometry, a, b, samples[rows])
     return result, np.isinf(turn)
 
 
 def off_slope(
-    probe: Probe, faces: Float[np.ndarray, "faces corners dim"], surface: np.ndarray
+    geometry: HostGeometry, faces: Float[np.ndarray, "faces corners dim"], surface: np.ndarray
 ) -> Bool[np.ndarray, " faces"]:
     """Which flat faces leave the band round their surface in which its level set has its slope."""
     result = np.zeros(len(faces), bool)
-    if probe.dim > 1 and (rows := probe.is_field(surface)).any():
+    if geometry.dim > 1 and (rows := geometry.is_field(surface)).any():
         # A face across an inflection meets the surface at its middle, so the quarters count too.
         x = simplex_samples(faces[rows])
         x = np.concatenate([x, (x[:, :1] + faces[rows]) / 2], axis=1)
-        level, gradient = _sampled(probe, surface[rows].repeat(x.shape[1]), x)
+        level, gradient = _sampled(geometry, surface[rows].repeat(x.shape[1]), x)
         slope = np.linalg.norm(gradient, axis=2)
-        at_corners = slope[:, 1 : probe.dim + 1].min(axis=1, keepdims=True)
+        at_corners = slope[:, 1 : geometry.dim + 1].min(axis=1, keepdims=True)
         result[rows] = ((slope <= SLOPE_SHARE * at_corners) & (level != 0)).any(axis=1)
     return result
 
 
-def too_steep(probe: Probe, point: np.ndarray) -> InputError:
+def too_steep(geometry: HostGeometry, point: np.ndarray) -> InputError:
     return InputError(
-        f"The boundary cannot be resolved near {probe.where(point)}: the level set is too steep, "
-        "or is flat beside its zeros. Give one that crosses zero as a distance does, such as d in "
+        f"The boundary cannot be resolved near {geometry.where(point)}: the level set is too "
+        "steep, or is flat beside its zeros. Give one that crosses zero as a distance does, such as d in "
         "place of tanh(k d), sign(d) or max(d, 0)."
     )
 
@@ -100,39 +102,43 @@ def simplex_samples(vertices: Float[np.ndarray, "simplices corners dim"]) -> Sam
 
 
 def _sampled(
-    probe: Probe, operand: int | np.ndarray, samples: Samples
+    geometry: HostGeometry, operand: int | np.ndarray, samples: Samples
 ) -> tuple[np.ndarray, np.ndarray]:
-    level, gradient = probe.level(operand, samples.reshape(-1, probe.dim))
+    level, gradient = geometry.level(operand, samples.reshape(-1, geometry.dim))
     return level.reshape(samples.shape[:2]), gradient.reshape(samples.shape)
 
 
-def _implicit_sign(probe: Probe, operand: int, samples: Samples) -> np.ndarray:
-    level, gradient = _sampled(probe, operand, samples)
+def _implicit_sign(geometry: HostGeometry, operand: int, samples: Samples) -> np.ndarray:
+    level, gradient = _sampled(geometry, operand, samples)
     # Between samples the level dips by at most the change of its slope times the distance.
     slope = np.linalg.norm(gradient[:, 0], axis=1)
-    margin = radius(gradient) * radius(samples) + 8 * probe.zero * slope
+    margin = radius(gradient) * radius(samples) + 8 * geometry.zero * slope
     sign = (level.min(axis=1) > margin).astype(int) - (level.max(axis=1) < -margin)
     if len(rows := np.flatnonzero(np.ptp(level, axis=1) < SATURATED * sign * level[:, 0])):
         for a, b in itertools.combinations(range(1, samples.shape[1]), 2):
             between = (1 - BETWEEN) * samples[rows, a, None] + BETWEEN * samples[rows, b, None]
-            sign[rows] *= (_sampled(probe, operand, between)[0] * level[rows, :1] > 0).all(axis=1)
+            sign[rows] *= (_sampled(geometry, operand, between)[0] * level[rows, :1] > 0).all(
+                axis=1
+            )
     return sign
 
 
-def _shape(probe: Probe, operand: int, samples: Samples) -> tuple[np.ndarray, ...]:
+def _shape(geometry: HostGeometry, operand: int, samples: Samples) -> tuple[np.ndarray, ...]:
     """The distances at the samples, the normal at the centre, and how far the normal turns."""
-    level, gradient = _sampled(probe, operand, samples)
+    level, gradient = _sampled(geometry, operand, samples)
     slope = np.maximum(np.linalg.norm(gradient, axis=2), 1e-150)
     normal = gradient / slope[..., None]
     turn = np.where((slope > 1e-150).all(axis=1), radius(normal), np.inf)
     return level / slope, normal[:, 0], turn
 
 
-def _grazing(probe: Probe, a: int, b: int, samples: Samples) -> np.ndarray:
-    (to_a, normal_a, turn_a), (to_b, normal_b, turn_b) = (_shape(probe, k, samples) for k in (a, b))
+def _grazing(geometry: HostGeometry, a: int, b: int, samples: Samples) -> np.ndarray:
+    (to_a, normal_a, turn_a), (to_b, normal_b, turn_b) = (
+        _shape(geometry, k, samples) for k in (a, b)
+    )
     cosine, turn = np.vecdot(normal_a, normal_b), turn_a + turn_b
     gap, sagitta = to_a - np.sign(cosine)[:, None] * to_b, turn * radius(samples) / 2
     crossing = 1 - cosine**2 > (2 * turn) ** 2
     apart = (gap.min(axis=1) > sagitta) | (gap.max(axis=1) < -sagitta)
-    same = np.abs(gap).max(axis=1) < probe.zero
-    return ~(crossing | apart | same) & (sagitta > OVERLAP[probe.dim] * probe.width)
+    same = np.abs(gap).max(axis=1) < geometry.zero
+    return ~(crossing | apart | same) & (sagitta > OVERLAP[geometry.dim] * geometry.width)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsbp.core.indexing import keys, lookup
+from jaxsbp.core.indexing import lookup, row_hashes
 from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
 from jaxsbp.cutcells.tree import BITS, Tree
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding, evaluate
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # Bisection stops at 2^-DEPTH of the box's width, and what is left unresolved is a singular point.
 DEPTH = 24
@@ -69,13 +69,13 @@ def edge_pairs(corners: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(corners, 1)
 
 
-def finest(probe: Probe) -> float:
+def finest(geometry: HostGeometry) -> float:
     """The radius below which no simplex is bisected."""
-    return probe.width / 2**DEPTH + 64 * probe.zero
+    return geometry.width / 2**DEPTH + 64 * geometry.zero
 
 
 def resolve(
-    probe: Probe, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]
+    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Simplices, Float[np.ndarray, "singular dim"]]:
     """The mesh, and the points at which no refinement resolves the boundary."""
     todo, done, singular = _kuhn(tree), [], []
@@ -83,17 +83,17 @@ def resolve(
     steep_budget = STEEP_BUDGET + len(todo.tag)
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
-        todo = todo._replace(signs=settle(probe, samples, todo.signs))
-        (rough, flat), size = unresolved(probe, samples, todo.signs), radius(samples)
-        large = (evaluate(probe.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
-        split = (rough | large) & (size > finest(probe))
+        todo = todo._replace(signs=settle(geometry, samples, todo.signs))
+        (rough, flat), size = unresolved(geometry, samples, todo.signs), radius(samples)
+        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
+        split = (rough | large) & (size > finest(geometry))
         singular.append(samples[rough & ~split, 0])
         done.append(todo.take(~split))
         if (steep_budget := steep_budget - (split & flat).sum()) < 0:
-            raise too_steep(probe, samples[split & flat][0, 0])
+            raise too_steep(geometry, samples[split & flat][0, 0])
         if (budget := budget - split.sum()) < split.sum():
             raise InputError(
-                f"The boundary cannot be resolved near {probe.where(samples[split][0, 0])}: "
+                f"The boundary cannot be resolved near {geometry.where(samples[split][0, 0])}: "
                 f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
                 f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
                 "there and cross zero with a slope. Write sharp edges with &, | and -."
@@ -101,12 +101,12 @@ def resolve(
         todo, middles = _bisect(todo.take(split))
         made.append(middles)
     mesh = _conforming(_joined(done), np.unique(np.concatenate(made)))
-    flat = mesh.vertices.reshape(-1, probe.dim)
-    _, first, corners = np.unique(keys(flat), return_index=True, return_inverse=True)
-    points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, probe.dim + 1)
-    active = deciding(probe.formula, mesh.signs)
+    flat = mesh.vertices.reshape(-1, geometry.dim)
+    _, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
+    points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, geometry.dim + 1)
+    active = deciding(geometry.formula, mesh.signs)
     result = Simplices(points, corners, mesh.leaf, mesh.signs, active)
-    return result.oriented(), np.concatenate([np.zeros((0, probe.dim)), *singular])
+    return result.oriented(), np.concatenate([np.zeros((0, geometry.dim)), *singular])
 
 
 def _joined(parts: list[_Tagged]) -> _Tagged:
@@ -135,8 +135,8 @@ def _ancestor_vertices(tree: Tree) -> np.ndarray:
     made = [np.zeros(0, np.uint64)]
     for parent in range(level.max()):
         boxes = corner[level > parent] >> (BITS - parent)
-        boxes = boxes[np.unique(keys(boxes), return_index=True)[1]]
-        made.append(keys((2 * boxes[:, None] + lattice) << (BITS - parent - 1)).ravel())
+        boxes = boxes[np.unique(row_hashes(boxes), return_index=True)[1]]
+        made.append(row_hashes((2 * boxes[:, None] + lattice) << (BITS - parent - 1)).ravel())
     return np.concatenate(made)
 
 
@@ -148,7 +148,7 @@ def _bisect(mesh: _Tagged) -> tuple[_Tagged, np.ndarray]:
     second = mesh.vertices[each[:, None], slot + (slot < mesh.tag[:, None])]
     first[each, mesh.tag] = second[each, mesh.tag] = middle
     child = mesh._replace(tag=np.where(mesh.tag > 1, mesh.tag - 1, dim))
-    return _joined([child._replace(vertices=half) for half in (first, second)]), keys(middle)
+    return _joined([child._replace(vertices=half) for half in (first, second)]), row_hashes(middle)
 
 
 def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
@@ -156,7 +156,7 @@ def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
     a, b = edge_pairs(mesh.vertices.shape[1])
 
     def middles(part: _Tagged) -> np.ndarray:
-        return keys((part.vertices[:, a] + part.vertices[:, b]) // 2)
+        return row_hashes((part.vertices[:, a] + part.vertices[:, b]) // 2)
 
     key = middles(mesh)
     hanging: Any = (lookup(made, key) >= 0).any(axis=1)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsbp.core.indexing import best, keys, least, lookup, members
-from jaxsbp.cutcells.facets import Faces
+from jaxsbp.core.indexing import group_argmax, group_min, lookup, matching_pairs, row_hashes
+from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.sampling import TURN, off_slope
 from jaxsbp.cutcells.simplices import edge_pairs
 from jaxsbp.cutcells.vertices import (
@@ -20,7 +20,7 @@ from jaxsbp.cutcells.vertices import (
     unit,
     vertex_surfaces,
 )
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # A face is thin below this fraction of its leaf's width. No merged edge exceeds LONGEST.
 THIN = {2: 0.5, 3: 0.3}
@@ -33,13 +33,13 @@ class _Judge:
     """Measures boundary faces, both present and proposed."""
 
     def __init__(
-        self, probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray
+        self, geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
     ) -> None:
-        self.probe, self.points, self.dim = probe, points, probe.dim
+        self.geometry, self.points, self.dim = geometry, points, geometry.dim
         vertices, surfaces = vertex_surfaces(boundary)
         self.count = np.zeros(len(points), int)
         self.count[vertices] = (surfaces >= 0).sum(axis=1)
-        normal = normals_at(probe, points[vertices], surfaces)[1]
+        normal = normals_at(geometry, points[vertices], surfaces)[1]
         row, slot = np.nonzero(surfaces >= 0)
         self.pairs, self.normal = pair_keys(vertices[row], surfaces[row, slot]), normal[row, slot]
         self.singular = np.isin(np.arange(len(points)), singular)
@@ -51,7 +51,7 @@ class _Judge:
             self.crease[vertices[two]] = pair_keys(*surfaces[two, :2].T)
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))
 
-    def __call__(self, faces: Faces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self, faces: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Thickness, negative if folded; the longest edge; and the misfit of the normal."""
         x = self.points[faces.corners]
         outward = self.normal[lookup(self.pairs, pair_keys(faces.corners, faces.surface[:, None]))]
@@ -82,9 +82,9 @@ class _Judge:
 
 
 def simplify(
-    probe: Probe,
+    geometry: HostGeometry,
     points: np.ndarray,
-    boundary: Faces,
+    boundary: Facets,
     widths: np.ndarray,
     singular: np.ndarray,
     size_limit: Callable[[np.ndarray], np.ndarray],
@@ -94,10 +94,10 @@ def simplify(
 
     With `steep`, faces also keep to the band in which a level set has its slope.
     """
-    vertex, dim = np.arange(len(points)), probe.dim
+    vertex, dim = np.arange(len(points)), geometry.dim
     if dim == 1:
         return vertex
-    judge, fresh = _Judge(probe, points, boundary, singular), np.ones(len(points), bool)
+    judge, fresh = _Judge(geometry, points, boundary, singular), np.ones(len(points), bool)
     limit = 2 * size_limit(points)
     for _ in range(ROUNDS):
         near = np.zeros(len(points), bool)
@@ -117,7 +117,7 @@ def simplify(
 
 def _merges(
     judge: _Judge,
-    faces: Faces,
+    faces: Facets,
     fresh: np.ndarray,
     width: np.ndarray,
     limit: np.ndarray,
@@ -134,9 +134,12 @@ def _merges(
     held = (surfaces >= 0).sum(axis=1)[lookup(edges, edge_keys(source, target))]
     allowed = fresh[source] & (held == judge.count[source])
     source, target = source[allowed], target[allowed]
-    merge, slot = members(faces.corners.ravel(), source)
+    merge, slot = matching_pairs(faces.corners.ravel(), source)
     ring, count = slot // dim, len(source)
-    before, misfit = least(merge, thickness[ring], count), -least(merge, -misfit[ring], count)
+    before, misfit = (
+        group_min(merge, thickness[ring], count),
+        -group_min(merge, -misfit[ring], count),
+    )
     stays = (faces.corners[ring] != target[merge, None]).all(axis=1)
     merge, ring, slot = merge[stays], ring[stays], slot[stays]
     new = faces.take(ring)
@@ -147,23 +150,25 @@ def _merges(
     sliver = (dim == 3) & (thickness < 0.1 * longest) & (new_misfit <= misfit[merge])
     fits &= (new_misfit <= TURN[dim]) | sliver
     if steep:
-        fits[fits] = ~off_slope(judge.probe, judge.points[new.corners[fits]], new.surface[fits])
-    after = least(merge, np.where(fits, thickness, -np.inf), count)
+        fits[fits] = ~off_slope(judge.geometry, judge.points[new.corners[fits]], new.surface[fits])
+    after = group_min(merge, np.where(fits, thickness, -np.inf), count)
     # Ratios are rounded, so that round-off decides no choice between mirror images.
     scale = np.maximum(np.maximum(np.abs(before), np.abs(after)), 1e-150)
     with np.errstate(invalid="ignore"):
         good = np.flatnonzero((after - before) / scale > 1e-3)
-        good = good[best(source[good], np.round(8 * np.arcsinh(1e6 * after[good] / width.max())))]
+        good = good[
+            group_argmax(source[good], np.round(8 * np.arcsinh(1e6 * after[good] / width.max())))
+        ]
     return source[good], target[good], np.round(np.log2(1e-9 + np.abs(before[good]) / width.max()))
 
 
-def _apart(faces: Faces, source: np.ndarray, thickness: np.ndarray, count: int) -> np.ndarray:
+def _apart(faces: Facets, source: np.ndarray, thickness: np.ndarray, count: int) -> np.ndarray:
     """Merges that share no face, the thinnest first: Luby's algorithm, with a hash for chance."""
     rank = np.full(count, np.inf)
-    rank[source[np.lexsort((keys(source[:, None]), thickness))]] = np.arange(len(source))
+    rank[source[np.lexsort((row_hashes(source[:, None]), thickness))]] = np.arange(len(source))
     corners, chosen = faces.corners, np.zeros(count, bool)
     while len(corners := corners[np.isfinite(rank[corners]).any(axis=1)]):
-        lowest = least(
+        lowest = group_min(
             corners.ravel(), np.repeat(rank[corners].min(axis=1), corners.shape[1]), count
         )
         chosen |= np.isfinite(rank) & (rank == lowest)

@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay
 
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.errors import warn
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # The nodes that must line a gap, half at each end. Fewer do so by chance in a random cloud.
 LINING = 10
@@ -18,13 +18,13 @@ SEARCHED = 48
 MOST_SLENDERNESS = 8.0
 
 
-def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
+def warn_if_stretched(cloud: Cloud, geometry: HostGeometry) -> None:
     """In a stretched cloud, many nodes line up beside a long gap, and a fit blurs them into one."""
-    slenderness, places = _gaps(cloud, probe)
+    slenderness, places = _gaps(cloud, geometry)
     if slenderness.max(initial=0) > MOST_SLENDERNESS:
         worst = slenderness.argmax()
         warn(
-            f"The cloud is too stretched near {probe.where(places[worst])}: its nodes are "
+            f"The cloud is too stretched near {geometry.where(places[worst])}: its nodes are "
             f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. "
             "The operators do not resolve the finer direction, and errors may exceed the solution. "
             f"Add nodes along the coarser one, until the ratio is below {2 * MOST_SLENDERNESS:.0f}."
@@ -32,14 +32,14 @@ def warn_if_stretched(cloud: Cloud, probe: Probe) -> None:
 
 
 def _gaps(
-    cloud: Cloud, probe: Probe
+    cloud: Cloud, geometry: HostGeometry
 ) -> tuple[Float[np.ndarray, " gaps"], Float[np.ndarray, "gaps dim"]]:
     """The slenderness and the middle of each gap in the uneven parts of the cloud.
 
     A gap is an edge whose diametral ball holds no node. Its slenderness is its length over the
     radius of the thinnest cylinder round it, of twice that length, that holds the `LINING`.
     """
-    dim = probe.dim
+    dim = geometry.dim
     uneven = cloud.points[np.einsum("nii->n", cloud.metric) > dim]
     if dim == 1 or not len(uneven) or len(cloud.points) < LINING:
         return np.zeros(0), np.zeros((0, dim))
@@ -53,7 +53,7 @@ def _gaps(
     distance = cloud.index.query(middles, [1, LINING], workers=-1)[0]
     # Only a ball that holds the cylinder can hold its nodes.
     kept = (distance[:, 0] > 0.499 * lengths) & (distance[:, 1] < 1.01 * lengths)
-    kept[kept] = probe.depth(middles[kept]) >= -cloud.tolerance if kept.any() else False
+    kept[kept] = geometry.depth(middles[kept]) >= -cloud.tolerance if kept.any() else False
     middles, lengths, axes = middles[kept], lengths[kept, None], (end - start)[kept]
     near = cloud.index.query(middles, searched, workers=-1)[1]
     offsets = cloud.points[near] - middles[:, None]
@@ -63,4 +63,4 @@ def _gaps(
         np.where(abs(along - end * lengths / 2) < lengths / 2, across, np.inf) for end in (-1, 1)
     )
     radii = np.max([np.sort(part, axis=1)[:, LINING // 2 - 1] for part in ends], axis=0)
-    return lengths[:, 0] / np.maximum(radii, probe.zero), middles
+    return lengths[:, 0] / np.maximum(radii, geometry.zero), middles

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.indexing import least
+from jaxsbp.core.indexing import group_min
 from jaxsbp.core.sizes import ROOMY_NODES
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.sampling import settle
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # A root cell is 2^BITS integer units wide, and leaves stop well short of one unit.
 BITS = 44
@@ -133,13 +133,13 @@ class Tree:
 
 
 def grow_tree(
-    probe: Probe, cloud: Cloud, degree: int = 0, *, one_node: bool, cut_size: float | None
+    geometry: HostGeometry, cloud: Cloud, degree: int = 0, *, one_node: bool, cut_size: float | None
 ) -> Tree:
     """Split leaves to the local node spacing or, as in the paper, to one node each."""
-    dim, width = probe.dim, _root_width(probe, cloud, 0 if one_node else degree)
-    grid = Grid.over(probe.extent, max(probe.extent.min(), width) if one_node else width)
+    dim, width = geometry.dim, _root_width(geometry, cloud, 0 if one_node else degree)
+    grid = Grid.over(geometry.extent, max(geometry.extent.min(), width) if one_node else width)
     corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS
-    signs = np.zeros((len(corner), probe.operands), np.int8)
+    signs = np.zeros((len(corner), geometry.operands), np.int8)
     nodes = grid.integers(cloud.points)
     node, parts, boxes = np.arange(len(nodes)), [], []
     box = np.ravel_multi_index(tuple(nodes.T >> BITS), tuple(grid.roots))
@@ -147,12 +147,12 @@ def grow_tree(
     for level in range(DEEPEST + 1):
         side = 1 << (BITS - level)
         low, high = grid.offsets(corner), grid.offsets(corner + side)
-        cut = evaluate(probe.formula, signs) == 0
+        cut = evaluate(geometry.formula, signs) == 0
         samples = low[cut, None] + pattern * (high - low)[cut, None]
-        signs[cut] = settle(probe, samples, signs[cut])
-        state, size = evaluate(probe.formula, signs), (high - low).max(axis=1)
+        signs[cut] = settle(geometry, samples, signs[cut])
+        state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
         local = cloud.spacing_near((low + high) / 2, size)
-        local = np.minimum(local, least(box, cloud.spacing[node], len(corner)))
+        local = np.minimum(local, group_min(box, cloud.spacing[node], len(corner)))
         split = size > SPLIT_RATIO * local
         if one_node:
             split = (split & (state == 0)) | (np.bincount(box, minlength=len(corner)) > 1)
@@ -176,17 +176,17 @@ def grow_tree(
     return Tree(grid, first_child, numbers, centres, *map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _root_width(probe: Probe, cloud: Cloud, degree: int) -> float:
+def _root_width(geometry: HostGeometry, cloud: Cloud, degree: int) -> float:
     """A power of two times the width of the usual leaf. At degree 0, that is the node spacing."""
     close, spacing = np.percentile(cloud.spacing, [5, 50])
     leaf, roots = spacing, ROOTS
-    if probe.dim == 2 and degree:
+    if geometry.dim == 2 and degree:
         leaf *= LEAF_WIDTH.get(degree, 1.0)
         if len(cloud.spacing) > ROOMY_NODES:
             unsplit = 0.96 * SPLIT_RATIO * close
             leaf, roots = np.clip(unsplit, leaf, WIDEST_LEAF * spacing), MANY_ROOTS
-    width = leaf * 2 ** max(np.floor(np.log2(probe.width / leaf / roots) + 1e-3), 0)
-    while width > 1.5 * probe.extent.min() and width > 1.5 * leaf:
+    width = leaf * 2 ** max(np.floor(np.log2(geometry.width / leaf / roots) + 1e-3), 0)
+    while width > 1.5 * geometry.extent.min() and width > 1.5 * leaf:
         width /= 2
     return float(width)
 

@@ -11,7 +11,7 @@ from jaxsbp.geometry.outlines import along
 from jaxsbp.geometry.surfaces import Surfaces
 
 # By dimension, how far a boundary point may lie from the true boundary, over the box's width.
-ASTRAY = {1: 4e-6, 2: 4e-6, 3: 1e-4}
+BOUNDARY_TOLERANCE = {1: 4e-6, 2: 4e-6, 3: 1e-4}
 # Up to this many spans, crossings are sought on several chords of each.
 FEW_SPANS = 500
 
@@ -53,7 +53,7 @@ def crossings(table: Surfaces) -> Int[Array, " 2"]:
     normal = chord[:, ::-1] * jnp.array([1, -1]) / jnp.linalg.norm(chord, axis=1, keepdims=True)
     counts = each * jnp.array(table.span_counts)
     outline = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=len(start))
-    tolerance = ASTRAY[2] * table.extent.max()
+    tolerance = BOUNDARY_TOLERANCE[2] * table.extent.max()
 
     def straddle(gap: Array, chord: Array, normal: Array) -> Array:
         a, b = (gap * normal).sum(axis=-1), ((gap + chord) * normal).sum(axis=-1)

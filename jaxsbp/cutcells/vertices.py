@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.indexing import lookup, table
-from jaxsbp.cutcells.facets import Faces
+from jaxsbp.core.indexing import lookup, padded_rows
+from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.simplices import edge_pairs
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # Surfaces that meet at less than this angle do not fix a point between them.
 PARALLEL = 1e-4
@@ -33,32 +33,34 @@ def surfaces_of(items: np.ndarray, surfaces: np.ndarray) -> tuple[np.ndarray, np
     pairs = np.unique(pair_keys(number, surfaces))
     group = pairs >> 32
     shape = len(distinct), np.bincount(group).max(initial=1)
-    return distinct, table(group, pairs & (2**32 - 1), shape, -1)
+    return distinct, padded_rows(group, pairs & (2**32 - 1), shape, -1)
 
 
-def vertex_surfaces(boundary: Faces) -> tuple[np.ndarray, np.ndarray]:
+def vertex_surfaces(boundary: Facets) -> tuple[np.ndarray, np.ndarray]:
     return surfaces_of(boundary.corners, boundary.surface[:, None])
 
 
-def edge_surfaces(boundary: Faces) -> tuple[np.ndarray, np.ndarray]:
+def edge_surfaces(boundary: Facets) -> tuple[np.ndarray, np.ndarray]:
     a, b = edge_pairs(boundary.corners.shape[1])
     edges = edge_keys(boundary.corners[:, a], boundary.corners[:, b])
     return surfaces_of(edges, boundary.surface[:, None])
 
 
 def normals_at(
-    probe: Probe, points: np.ndarray, surfaces: Int[np.ndarray, "points slots"]
+    geometry: HostGeometry, points: np.ndarray, surfaces: Int[np.ndarray, "points slots"]
 ) -> tuple[np.ndarray, Float[np.ndarray, "points slots dim"]]:
     """The distance to each listed surface and its unit normal, both zero in an empty slot."""
-    distance, normal = np.zeros(surfaces.shape), np.zeros((*surfaces.shape, probe.dim))
+    distance, normal = np.zeros(surfaces.shape), np.zeros((*surfaces.shape, geometry.dim))
     row, slot = np.nonzero(surfaces >= 0)
-    distance[row, slot], normal[row, slot] = probe.distance(surfaces[row, slot], points[row])
+    distance[row, slot], normal[row, slot] = geometry.distance(surfaces[row, slot], points[row])
     return distance, normal
 
 
-def independent(probe: Probe, points: np.ndarray, surfaces: np.ndarray, count: int) -> np.ndarray:
+def independent(
+    geometry: HostGeometry, points: np.ndarray, surfaces: np.ndarray, count: int
+) -> np.ndarray:
     """At most `count` of each point's surfaces, picked to have independent normals."""
-    rest, each = normals_at(probe, points, surfaces)[1], np.arange(len(points))
+    rest, each = normals_at(geometry, points, surfaces)[1], np.arange(len(points))
     chosen = np.full((len(points), count), -1, np.int32)
     for k in range(count):
         length = np.linalg.norm(rest, axis=2)
@@ -79,40 +81,42 @@ def dual(normal: Float[np.ndarray, "points slots dim"]) -> Float[np.ndarray, "po
 
 
 def project(
-    probe: Probe, points: np.ndarray, surfaces: np.ndarray, reach: np.ndarray
+    geometry: HostGeometry, points: np.ndarray, surfaces: np.ndarray, reach: np.ndarray
 ) -> Float[np.ndarray, "points dim"]:
     """The points, moved onto their surfaces. One that would go beyond its reach stays."""
     moved = points.copy()
     for _ in range(NEWTON_STEPS):
-        distance, normal = normals_at(probe, moved, surfaces)
+        distance, normal = normals_at(geometry, moved, surfaces)
         moved -= np.einsum("ps,psd->pd", distance, dual(normal))
         lost = ~(np.linalg.norm(moved - points, axis=1) <= reach)
         moved[lost] = points[lost]
     return moved
 
 
-def knots(probe: Probe, surfaces: np.ndarray, points: np.ndarray) -> Int[np.ndarray, " points"]:
+def knots(
+    geometry: HostGeometry, surfaces: np.ndarray, points: np.ndarray
+) -> Int[np.ndarray, " points"]:
     """The span that starts at each vertex, if the vertex ends the span before it, or -1."""
     result = np.full(len(surfaces), -1)
-    if not probe.outlines:
+    if not geometry.outlines:
         return result
-    counts = np.array(probe.surfaces.span_counts)
+    counts = np.array(geometry.surfaces.span_counts)
     previous = np.arange(counts.sum()) - 1
     previous[np.cumsum(counts) - counts] += counts
-    for span in (surfaces - probe.first_span).T:
+    for span in (surfaces - geometry.first_span).T:
         rows = np.flatnonzero(span >= 0)
-        joined = (surfaces[rows] - probe.first_span == previous[span[rows], None]).any(axis=1)
-        gap = np.linalg.norm(points[rows] - probe.surfaces.spans[span[rows], 0], axis=1)
-        rows = rows[joined & (gap <= 1e3 * probe.zero)]
+        joined = (surfaces[rows] - geometry.first_span == previous[span[rows], None]).any(axis=1)
+        gap = np.linalg.norm(points[rows] - geometry.surfaces.spans[span[rows], 0], axis=1)
+        rows = rows[joined & (gap <= 1e3 * geometry.zero)]
         result[rows] = span[rows]
     return result
 
 
-def hold(
-    probe: Probe, points: np.ndarray, boundary: Faces, singular: np.ndarray
+def vertex_constraints(
+    geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The boundary's vertices, the surfaces that fix each, and the knot that it is, if any."""
     vertices, surfaces = vertex_surfaces(boundary)
-    knot = knots(probe, surfaces, points[vertices])
+    knot = knots(geometry, surfaces, points[vertices])
     surfaces[(knot >= 0) | (lookup(np.sort(singular), vertices) >= 0)] = -1
-    return vertices, independent(probe, points[vertices], surfaces, probe.dim), knot
+    return vertices, independent(geometry, points[vertices], surfaces, geometry.dim), knot

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
-from jaxsbp.core.padding import is_traced, namespace, padded, rung
+from jaxsbp.core.padding import is_traced, namespace, padded, padded_size
 from jaxsbp.equations.storage import stored, takes_time
 from jaxsbp.errors import InputError
 
@@ -133,7 +133,9 @@ def sampled(function: Callable[[Array], Array], points: Array) -> Any:
     if is_traced(points):
         return jax.vmap(function)(points)
     count = len(points)
-    values = jax.vmap(function)(jax.device_put(padded(points, rung(count), np.asarray(points)[0])))
+    values = jax.vmap(function)(
+        jax.device_put(padded(points, padded_size(count), np.asarray(points)[0]))
+    )
     return namespace(values).asarray(values)[:count]
 
 

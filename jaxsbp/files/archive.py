@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsbp.construction.plan import MOST_DEGREE
+from jaxsbp.construction.plan import MAX_DEGREE
 from jaxsbp.core.polynomials import exponents
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
@@ -135,7 +135,7 @@ def _check_arrays(arrays: Arrays) -> None:
         if kind != "text":
             arrays[name] = array.astype(float if kind == "float" else np.int32, copy=False)
     degree, dim, child = int(arrays["degree"]), sizes["dim"], arrays["tree_child"]
-    if not (1 <= degree <= MOST_DEGREE and 1 <= dim <= 3):
+    if not (1 <= degree <= MAX_DEGREE and 1 <= dim <= 3):
         raise damaged(f"its degree is {degree} and its dimension {dim}")
     roots, parents = arrays["tree_roots"].astype(float), np.flatnonzero(child >= 0)
     sound = {

@@ -16,14 +16,14 @@ from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Boundary, Faces, Trace
 from jaxsbp.core.checks import require_x64
-from jaxsbp.core.indexing import table
-from jaxsbp.core.padding import padded, rung
+from jaxsbp.core.indexing import padded_rows
+from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.core.polynomials import monomials
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.integrals import Bases
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.cutcells.panels import Frames, Links, Panels, Walls
-from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.files.archive import Arrays, damaged, read_archive
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.saved_shapes import restored_shape
@@ -50,10 +50,13 @@ def load(path: PathLike) -> Operators:
 
 def _operators(saved: Arrays) -> Operators:
     (count, dim), (lower, upper) = saved["nodes"].shape, saved["box"]
-    floors, tree = Floors.of(count, dim), json.loads(str(saved["shape"]))
+    min_sizes, tree = MinimumSizes.of(count, dim), json.loads(str(saved["shape"]))
     domain = Domain(lower, upper, tree and restored_shape(tree, saved["shape_values"]))
     cells, links = len(saved["cell_width"]), len(saved["face_weights"])
-    cell_room, link_room = rung(cells, floors.cells), rung(links + 1, floors.links)
+    cell_room, link_room = (
+        padded_size(cells, min_sizes.cells),
+        padded_size(links + 1, min_sizes.links),
+    )
     nodes, anchor, width, radius = (
         _repeated(saved[f"cell_{name}"], cell_room)
         for name in ("nodes", "anchor", "width", "radius")
@@ -65,14 +68,14 @@ def _operators(saved: Arrays) -> Operators:
     frames = Frames(
         anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_room) < cells
     )
-    panels, placed = _panels(saved, frames, Links(*sides.T), floors)
+    panels, quadrature = _panels(saved, frames, Links(*sides.T), min_sizes)
 
     inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
     # A layout reads nothing of a group but its cells and their nodes.
     group = Stencils(np.arange(cell_room), frames.live, inner, None, None, None, False)
     left, right = saved["face_cells"].T
-    contacts = Contacts.of(inner[:cells], left, right, floors.nodes)
-    layout = make_layout(saved["order"], (group,), contacts, panels, floors)
+    contacts = Contacts.of(inner[:cells], left, right, min_sizes.nodes)
+    layout = make_layout(saved["order"], (group,), contacts, panels, min_sizes)
     room, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
     wall = Trace(
         *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], room)[:, None]
@@ -87,7 +90,9 @@ def _operators(saved: Arrays) -> Operators:
         wall,
         *shared,
         _repeated(saved["boundary_normals"], room).reshape(-1, dim),
-        np.repeat(padded(saved["boundary_label"].astype(int), room, -1), placed.points.shape[1]),
+        np.repeat(
+            padded(saved["boundary_label"].astype(int), room, -1), quadrature.points.shape[1]
+        ),
         _names(saved),
     )
     points = padded(
@@ -107,11 +112,11 @@ def _operators(saved: Arrays) -> Operators:
             trace,
             layout.row,
             panels,
-            placed,
+            quadrature,
             int(saved["degree"]),
             _tapered(saved),
         ),
-        _locator=_locator(saved, floors),
+        _locator=_locator(saved, min_sizes),
         _status=Status(np.array(0), np.array(0), lower),
     )
     return eqx.tree_at(lambda ops: ops.domain, jax.device_put(ops), domain)
@@ -139,11 +144,13 @@ def _names(saved: Arrays) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(map(str, group)) for group in names)
 
 
-def _panels(saved: Arrays, frames: Frames, links: Links, floors: Floors) -> tuple[Panels, Placed]:
+def _panels(
+    saved: Arrays, frames: Frames, links: Links, min_sizes: MinimumSizes
+) -> tuple[Panels, FaceQuadrature]:
     """What only a build reads, such as each panel's link, is left at zero."""
     left, right = saved["panel_cells"].T
-    room, walls = rung(len(left), floors.faces), len(saved["boundary_cell"])
-    wall_room = rung(walls, 2 * floors.boundary)
+    room, walls = padded_size(len(left), min_sizes.faces), len(saved["boundary_cell"])
+    wall_room = padded_size(walls, 2 * min_sizes.boundary)
     panels = Panels(
         sign=padded(np.ones(len(left)), room),
         left=padded(left, room),
@@ -162,7 +169,7 @@ def _panels(saved: Arrays, frames: Frames, links: Links, floors: Floors) -> tupl
         ),
     )
     rule = (padded(saved[f"panel_{name}"], room) for name in ("points", "normals"))
-    return panels, Placed(saved["box"][1] - saved["box"][0], *rule)
+    return panels, FaceQuadrature(saved["box"][1] - saved["box"][0], *rule)
 
 
 def _skew_blocks(saved: Arrays, pattern: Pattern) -> np.ndarray:
@@ -182,20 +189,23 @@ def _skew_blocks(saved: Arrays, pattern: Pattern) -> np.ndarray:
     return blocks
 
 
-def _locator(saved: Arrays, floors: Floors) -> Locator:
-    roots, boxes = saved["tree_roots"].astype(int), rung(len(saved["tree_child"]), 4 * floors.cells)
+def _locator(saved: Arrays, min_sizes: MinimumSizes) -> Locator:
+    roots, boxes = (
+        saved["tree_roots"].astype(int),
+        padded_size(len(saved["tree_child"]), 4 * min_sizes.cells),
+    )
     axes = np.split(saved["tree_planes"], np.cumsum(roots + 1)[:-1])
     split, groups = np.unique(saved["simplex_box"], return_inverse=True)
     row = np.full(boxes, -1, np.int32)
     row[split] = np.arange(len(split))
-    shape = rung(len(split)), rung(np.bincount(groups).max(initial=1))
+    shape = padded_size(len(split)), padded_size(np.bincount(groups).max(initial=1))
     return Locator(
-        planes=np.stack([padded(axis, rung(roots.max() + 1, 32), 2.0) for axis in axes]),
+        planes=np.stack([padded(axis, padded_size(roots.max() + 1, 32), 2.0) for axis in axes]),
         roots=roots,
         first_child=padded(saved["tree_child"].astype(int), boxes, -1),
         cell=padded(saved["tree_cell"], boxes),
         row=row,
-        simplices=table(groups, np.arange(len(groups)), shape, -1),
-        walls=padded(saved["simplex_sides"], rung(len(groups))),
-        simplex_cell=padded(saved["simplex_cell"], rung(len(groups))),
+        simplices=padded_rows(groups, np.arange(len(groups)), shape, -1),
+        walls=padded(saved["simplex_sides"], padded_size(len(groups))),
+        simplex_cell=padded(saved["simplex_cell"], padded_size(len(groups))),
     )

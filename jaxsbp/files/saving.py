@@ -50,8 +50,8 @@ def _cells(ops: Operators) -> dict:
         "panel_cells": np.column_stack([panels.left, np.where(panels.inner, panels.right, -1)])[
             real
         ],
-        "panel_points": cells.placed.points[real],
-        "panel_normals": cells.placed.normals[real],
+        "panel_points": cells.quadrature.points[real],
+        "panel_normals": cells.quadrature.normals[real],
     }
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.geometry.shape import Shape, checked_corners
 
@@ -47,9 +47,11 @@ class Domain(eqx.Module):
             raise InputError("contains needs concrete points. Call it outside jit and vmap.")
         if known.shape[-1:] != (self.dim,):
             raise InputError(f"points must have shape (..., {self.dim}), not {known.shape}.")
-        probe = probe_of(self)
-        offsets = known.reshape(-1, self.dim) - probe.origin
-        return contained(probe, offsets, tolerance_for(probe, points)).reshape(known.shape[:-1])
+        geometry = host_geometry(self)
+        offsets = known.reshape(-1, self.dim) - geometry.origin
+        return contained(geometry, offsets, tolerance_for(geometry, points)).reshape(
+            known.shape[:-1]
+        )
 
 
 def checked_domain(domain: Any) -> Domain:
@@ -58,5 +60,5 @@ def checked_domain(domain: Any) -> Domain:
     return domain
 
 
-def probe_of(domain: Domain) -> Probe:
-    return Probe(checked_domain(domain).lower, domain.upper, domain.shape)
+def host_geometry(domain: Domain) -> HostGeometry:
+    return HostGeometry(checked_domain(domain).lower, domain.upper, domain.shape)

@@ -31,7 +31,7 @@ TRACED_ADVICE = (
 Points = Float[np.ndarray, "points dim"]
 
 
-class Probe:
+class HostGeometry:
     """Levels, gradients and distances of a concrete domain."""
 
     def __init__(self, lower: Any, upper: Any, shape: Shape | None) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsbp.geometry.formula import evaluate, polarities
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.host import HostGeometry, Points
 
 # How far outside the domain a point may lie, over the box's width: six printed digits.
 OUTSIDE = 1e-6
@@ -23,68 +23,80 @@ OPPOSITE = 1e-3
 NEWTON_STEPS = 3
 
 
-def tolerance_for(probe: Probe, points: Any) -> float:
+def tolerance_for(geometry: HostGeometry, points: Any) -> float:
     """How far outside the user's points may lie, with their round-off if they are float32."""
-    largest = np.abs([probe.origin, probe.origin + probe.extent]).max()
+    largest = np.abs([geometry.origin, geometry.origin + geometry.extent]).max()
     single = getattr(points, "dtype", None) == np.float32
-    return OUTSIDE * probe.width + probe.zero + (np.spacing(np.float32(largest)) if single else 0)
+    return (
+        OUTSIDE * geometry.width
+        + geometry.zero
+        + (np.spacing(np.float32(largest)) if single else 0)
+    )
 
 
-def contained(probe: Probe, points: Points, tolerance: float) -> Bool[np.ndarray, " points"]:
+def contained(
+    geometry: HostGeometry, points: Points, tolerance: float
+) -> Bool[np.ndarray, " points"]:
     """Whether each offset lies in the domain, or within `tolerance` of it."""
-    depth = probe.depth(points)
+    depth = geometry.depth(points)
     result = depth >= -tolerance
-    if len(rim := np.flatnonzero(result & (depth <= probe.zero))):
-        surfaces = _surfaces_near(probe, points[rim], tolerance)
-        if (doubt := _in_doubt(probe, points[rim], surfaces)).any():
-            result[rim[doubt]] = _beside_interior(probe, points[rim[doubt]], surfaces[doubt])
+    if len(rim := np.flatnonzero(result & (depth <= geometry.zero))):
+        surfaces = _surfaces_near(geometry, points[rim], tolerance)
+        if (doubt := _in_doubt(geometry, points[rim], surfaces)).any():
+            result[rim[doubt]] = _beside_interior(geometry, points[rim[doubt]], surfaces[doubt])
     return result
 
 
 def _surfaces_near(
-    probe: Probe, points: Points, tolerance: float
+    geometry: HostGeometry, points: Points, tolerance: float
 ) -> Int[np.ndarray, "points operands"]:
     """The surface of each operand that passes by each point, or -1."""
-    surfaces = np.tile(np.arange(probe.operands), (len(points), 1))
-    for operand, outline in enumerate(probe.outlines, probe.first_span):
+    surfaces = np.tile(np.arange(geometry.operands), (len(points), 1))
+    for operand, outline in enumerate(geometry.outlines, geometry.first_span):
         surfaces[:, operand] = outline.nearest(points)[1]
-    return np.where(np.abs(probe.distances(points)) <= tolerance, surfaces, -1)
+    return np.where(np.abs(geometry.distances(points)) <= tolerance, surfaces, -1)
 
 
-def _in_doubt(probe: Probe, points: Points, surfaces: np.ndarray) -> Bool[np.ndarray, " points"]:
+def _in_doubt(
+    geometry: HostGeometry, points: Points, surfaces: np.ndarray
+) -> Bool[np.ndarray, " points"]:
     """Where two surfaces face each other, or a level set may only seem near, as at a pole."""
     # The few surfaces that are near come first.
     operands = np.argsort(surfaces < 0, axis=1)[:, : (surfaces >= 0).sum(axis=1).max()]
     surfaces = np.take_along_axis(surfaces, operands, axis=1)
     row, slot = np.nonzero(near := surfaces >= 0)
-    distance, normal = np.zeros(near.shape), np.zeros((*near.shape, probe.dim))
-    distance[near], normal[near] = probe.distance(surfaces[row, slot], points[row])
-    inward = normal * polarities(probe.formula, probe.operands)[operands, None]
+    distance, normal = np.zeros(near.shape), np.zeros((*near.shape, geometry.dim))
+    distance[near], normal[near] = geometry.distance(surfaces[row, slot], points[row])
+    inward = normal * polarities(geometry.formula, geometry.operands)[operands, None]
     facing = np.linalg.norm(inward[:, :, None] + inward[:, None], axis=3) < OPPOSITE
     real = inward.any(axis=2)
-    return ((facing.any(axis=2) & real) | (probe.is_field(surfaces) & (distance != 0))).any(axis=1)
+    return ((facing.any(axis=2) & real) | (geometry.is_field(surfaces) & (distance != 0))).any(
+        axis=1
+    )
 
 
 def _beside_interior(
-    probe: Probe, points: Points, surfaces: np.ndarray
+    geometry: HostGeometry, points: Points, surfaces: np.ndarray
 ) -> Bool[np.ndarray, " points"]:
     """Search round each point, and just off each surface, where even a thin wedge is met."""
 
     def any_inside(samples: np.ndarray) -> np.ndarray:
-        distances = probe.distances(samples.reshape(-1, probe.dim))
-        inside = evaluate(probe.formula, distances) > probe.zero
+        distances = geometry.distances(samples.reshape(-1, geometry.dim))
+        inside = evaluate(geometry.formula, distances) > geometry.zero
         return inside.reshape(len(samples), -1).any(axis=1)
 
-    steps = np.array([s for s in itertools.product(range(-2, 3), repeat=probe.dim) if any(s)])
-    steps = SEARCH_RADIUS * probe.width / 2 * steps
+    steps = np.array([s for s in itertools.product(range(-2, 3), repeat=geometry.dim) if any(s)])
+    steps = SEARCH_RADIUS * geometry.width / 2 * steps
     found = any_inside(points[:, None] + steps[np.count_nonzero(steps, axis=1) == 1])
     row, operand = np.nonzero((surfaces >= 0) & ~found[:, None])
     if len(row):
-        start = (points[row, None] + steps).reshape(-1, probe.dim)
+        start = (points[row, None] + steps).reshape(-1, geometry.dim)
         x, surface = start, surfaces[row, operand].repeat(len(steps))
         for _ in range(NEWTON_STEPS):
-            distance, normal = probe.distance(surface, x)
+            distance, normal = geometry.distance(surface, x)
             x = x - np.clip(distance, -steps.max(), steps.max())[:, None] * normal
-        samples = np.stack([start, x + 4 * probe.zero * normal, x - 4 * probe.zero * normal], 1)
-        found[row[any_inside(samples.reshape(len(row), -1, probe.dim))]] = True
+        samples = np.stack(
+            [start, x + 4 * geometry.zero * normal, x - 4 * geometry.zero * normal], 1
+        )
+        found[row[any_inside(samples.reshape(len(row), -1, geometry.dim))]] = True
     return found

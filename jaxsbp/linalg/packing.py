@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.indexing import ranks
-from jaxsbp.core.padding import is_traced, rung
+from jaxsbp.core.padding import is_traced, padded_size
 from jaxsbp.linalg.sparse import BLOCK, IN_BOUNDS, STRIP, SparseMatrix
 
 # The rows and columns of a strip. One field wants the fewest zeros, and many the fewest gathers.
@@ -56,7 +56,7 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     counts = np.diff(tall.indptr)
     strips = -(-counts // width)
     slot = width * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
-    strips[-1] += rung(strips.sum()) - strips.sum()
+    strips[-1] += padded_size(strips.sum()) - strips.sum()
     values, columns = (
         np.zeros((strips.sum() * width, height)),
         np.zeros(strips.sum() * width, np.int32),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import AnyArray, is_traced, pad, trim
-from jaxsbp.core.shards import Halo, gathered, in_shards, split, whole, with_halo
+from jaxsbp.core.shards import Halo, gathered, in_shards, replicate, shard, with_halo
 from jaxsbp.errors import InputError
 
 # Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
@@ -39,8 +39,8 @@ class Pattern(eqx.Module):
     halo: Halo | None = None
 
     @property
-    def mesh(self) -> Mesh | None:
-        return None if self.halo is None else self.halo.mesh
+    def devices(self) -> Mesh | None:
+        return None if self.halo is None else self.halo.devices
 
     @property
     def width(self) -> float:
@@ -68,7 +68,7 @@ class Pattern(eqx.Module):
             return _product(blocks, rows, columns, with_halo(own, send), len(own))
 
         arrays = blocks, halo.rows, halo.columns, halo.send, fields
-        return in_shards(share, halo.mesh, None, *arrays).reshape(u.shape)
+        return in_shards(share, halo.devices, None, *arrays).reshape(u.shape)
 
 
 def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
@@ -140,7 +140,7 @@ class SparseMatrix(eqx.Module):
         """The same with its padding, in the order of the pattern."""
         pattern, count = self.pattern, len(self.pattern.order)
         starts = STRIP * np.searchsorted(np.asarray(pattern.rows), np.arange(count // BLOCK + 1))
-        arrays = gathered(self.blocks, pattern.mesh), np.asarray(pattern.columns).ravel(), starts
+        arrays = gathered(self.blocks, pattern.devices), np.asarray(pattern.columns).ravel(), starts
         matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
         matrix.eliminate_zeros()
         return matrix
@@ -162,7 +162,7 @@ class SparseMatrix(eqx.Module):
         return other.blocks
 
     def _with(self, blocks: Array) -> "SparseMatrix":
-        return SparseMatrix(self.pattern, split(blocks, self.pattern.mesh), self.size)
+        return SparseMatrix(self.pattern, shard(blocks, self.pattern.devices), self.size)
 
     def _pad(self, u: Any) -> Array:
         if np.ndim(u) == 0:
@@ -178,7 +178,7 @@ _transpose = kernel()(Pattern.transpose)
 
 @kernel()
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
-    return whole(pattern.multiply(blocks, u[pattern.order]), pattern.mesh)[pattern.rank]
+    return replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
 
 
 @kernel()
@@ -197,7 +197,7 @@ def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
 @kernel()
 def _diagonal(pattern: Pattern, blocks: Array) -> Array:
     diagonal = jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2)
-    return whole(diagonal, pattern.mesh).ravel()[pattern.rank]
+    return replicate(diagonal, pattern.devices).ravel()[pattern.rank]
 
 
 @kernel()

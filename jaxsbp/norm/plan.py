@@ -9,17 +9,17 @@ from jax.sharding import Mesh
 
 from jaxsbp.core.padding import padded
 from jaxsbp.core.polynomials import basis_size
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.plan import Settled
+from jaxsbp.cutcells.plan import CutMesh
 from jaxsbp.errors import InfeasibleNormError, warn
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.norm.programs import least_change, room
-from jaxsbp.norm.weights import Norm, Weights, balance
-from jaxsbp.stencils.fits import Fit, fit
+from jaxsbp.norm.weights import NormPlan, Weights, solve_norm
+from jaxsbp.stencils.fits import Fit, fit_cells
 from jaxsbp.stencils.groups import Contacts, Stencils, one_group, two_groups
 from jaxsbp.stencils.layout import Layout, make_layout
-from jaxsbp.stencils.neighbours import Reach
+from jaxsbp.stencils.neighbours import GeodesicNeighbours
 from jaxsbp.stencils.selection import Selection
 
 # The default bound on each weight, in nodal volumes.
@@ -44,44 +44,44 @@ URGENCY = 4.0
 FINE = 30
 
 
-class Settlement(NamedTuple):
+class NormSolution(NamedTuple):
     groups: tuple[Stencils, ...]
     layout: Layout
-    norm: Norm
+    norm: NormPlan
     fits: tuple[Fit, ...]
     weights: Weights
 
 
-def settle_weights(
-    probe: Probe,
+def plan_norm(
+    geometry: HostGeometry,
     cloud: Cloud,
-    shape: Settled,
-    floors: Floors,
+    shape: CutMesh,
+    min_sizes: MinimumSizes,
     degree: int,
     stencil: str,
     mode: str,
     min_weight: np.ndarray | None,
-    mesh: Mesh | None = None,
-) -> Settlement:
+    devices: Mesh | None = None,
+) -> NormSolution:
     count, cells, integrals = len(cloud.points), len(shape.cells.leaf), shape.integrals
     panels = jax.device_get(shape.panels)
     ends = panels.links.left[: shape.links], panels.links.right[: shape.links]
-    reach = Reach(probe, cloud, shape.cells, *ends)
-    reach.check_pieces(basis_size(2 * degree - 1, probe.dim), degree)
+    reach = GeodesicNeighbours(geometry, cloud, shape.cells, *ends)
+    reach.check_pieces(basis_size(2 * degree - 1, geometry.dim), degree)
     selection = Selection(reach, np.asarray(integrals.moments), degree, stencil == "wide")
     least = np.zeros(count) if min_weight is None else min_weight[cloud.order]
-    fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, floors.nodes)
+    fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, min_sizes.nodes)
     unmeasured = ""
     for attempt in range(ATTEMPTS):
-        contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
+        contacts = Contacts.of(selection.nodes, *ends, min_sizes.nodes)
         members = one_group(cells, len(integrals.moments))
-        if mode != "lp" and not floors.roomy:
+        if mode != "lp" and not min_sizes.overallocate:
             members = two_groups(contacts, (selection.nodes >= 0).sum(axis=1), panels.walls.cell)
-        host = tuple(selection.stencils(rows, floors) for rows in members)
+        host = tuple(selection.stencils(rows, min_sizes) for rows in members)
         groups = jax.device_put(host)
         # The device fits the cells while the host lays out the matrix.
-        fits, rules = fit(groups, integrals.bases, inner, integrals.moments, degree)
-        layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, floors))
+        fits, rules = fit_cells(groups, integrals.bases, inner, integrals.moments, degree)
+        layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, min_sizes))
         # Memory is at its peak while the norm is solved.
         del contacts
         v = np.asarray(rules.volumes)[:count]
@@ -95,12 +95,16 @@ def settle_weights(
         change = None
         if mode == "lp":
             change = least_change(jax.device_get(rules), host[0].nodes, mass, fraction * v + least)
-        norm = Norm(
-            np.array(fraction), padded(least, floors.nodes), np.ones(floors.nodes), change, mode
+        norm = NormPlan(
+            np.array(fraction),
+            padded(least, min_sizes.nodes),
+            np.ones(min_sizes.nodes),
+            change,
+            mode,
         )
         pressure = -mass / v
         if mode != "lp" or change is not None:
-            weights = balance(norm, layout, groups, rules, count)
+            weights = solve_norm(norm, layout, groups, rules, count)
             pressure = np.asarray(weights.multipliers)[:count] if mode == "barrier" else pressure
             above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
             if weights.converged and above and not np.asarray(weights.short).any():
@@ -108,10 +112,10 @@ def settle_weights(
                 if ample and _relieve(selection, pressure, v):
                     fraction = RAISED
                     continue
-                if mesh is not None:
-                    contacts = Contacts.of(selection.nodes, *ends, floors.nodes)
+                if devices is not None:
+                    contacts = Contacts.of(selection.nodes, *ends, min_sizes.nodes)
                     layout = jax.device_put(
-                        make_layout(cloud.order, host, contacts, panels, floors, mesh)
+                        make_layout(cloud.order, host, contacts, panels, min_sizes, devices)
                     )
                 if unmeasured:
                     warn(
@@ -120,7 +124,7 @@ def settle_weights(
                         "usual. Call repair_nodes, or lower the degree."
                     )
                 norm = replace(norm, multipliers=weights.multipliers)
-                return Settlement(groups, layout, norm, fits, weights)
+                return NormSolution(groups, layout, norm, fits, weights)
         # With no proof that a norm exists, each further solve may run to its limit in vain.
         if unmeasured and attempt:
             break
@@ -136,7 +140,7 @@ def settle_weights(
     raise InfeasibleNormError(
         f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
         f"exist: the {solver} did not converge near "
-        f"{probe.where(cloud.points[pressure.argmax()])}. {unmeasured}"
+        f"{geometry.where(cloud.points[pressure.argmax()])}. {unmeasured}"
         "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
         + hint
     )
@@ -154,7 +158,12 @@ def _relieve(selection: Selection, multipliers: np.ndarray, v: np.ndarray) -> bo
 
 
 def _room(
-    reach: Reach, mass: np.ndarray, v: np.ndarray, least: np.ndarray, degree: int, by_piece: bool
+    reach: GeodesicNeighbours,
+    mass: np.ndarray,
+    v: np.ndarray,
+    least: np.ndarray,
+    degree: int,
+    by_piece: bool,
 ) -> tuple[float, str]:
     """The least room over the domain's pieces, and a sentence on any that could not be measured.
 
@@ -168,12 +177,12 @@ def _room(
         if found.failure is not None:
             unmeasured = (
                 "The linear program that measures how large the weights can be failed on the "
-                f"{len(nodes)} nodes round {reach.probe.where(points[nodes].mean(axis=0))}: "
+                f"{len(nodes)} nodes round {reach.geometry.where(points[nodes].mean(axis=0))}: "
                 f"{found.failure.rstrip('.')}. "
             )
             continue
         if found.margin <= NO_ROOM:
-            place = reach.probe.where(points[nodes[found.pressure.argmax()]])
+            place = reach.geometry.where(points[nodes[found.pressure.argmax()]])
             bound = " with weights of at least min_weight" if least.any() else ""
             raise InfeasibleNormError(
                 f"No positive norm exists on these {len(points)} nodes at degree {degree}{bound}. "

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from jaxsbp.core.polynomials import monomials
 from jaxsbp.norm.interior_point import iterates
-from jaxsbp.stencils.fits import Rules
+from jaxsbp.stencils.fits import CellRules
 
 # The LP aims this far above its bound, in nodal volumes, to stay clear of the solver's tolerance.
 MARGIN = 1e-4
@@ -53,7 +53,7 @@ def room(
 
 
 def least_change(
-    rules: Rules, stencils: np.ndarray, mass: np.ndarray, bound: np.ndarray
+    rules: CellRules, stencils: np.ndarray, mass: np.ndarray, bound: np.ndarray
 ) -> Float[np.ndarray, "cells stencil"] | None:
     """Zy for the least |y|₁ that lifts every m to its bound, if there is such a y.
 

@@ -12,13 +12,13 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import AnyArray
 from jaxsbp.linalg.sparse import BLOCK
 from jaxsbp.norm import barrier
-from jaxsbp.stencils.fits import Rules
+from jaxsbp.stencils.fits import CellRules
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import assemble, by_tile
 
 
-class Norm(eqx.Module):
+class NormPlan(eqx.Module):
     """The bound m >= fraction v + least, and a start for the barrier or the LP's solution.
 
     `change` is in units of each cell's nodal volume. A plan that has it has one group of cells.
@@ -54,8 +54,8 @@ def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " 
 
 
 @kernel()
-def balance(
-    norm: Norm, layout: Layout, groups: tuple[Stencils, ...], rules: Rules, count: int
+def solve_norm(
+    norm: NormPlan, layout: Layout, groups: tuple[Stencils, ...], rules: CellRules, count: int
 ) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
     real, pattern = jnp.arange(len(rules.volumes)) < count, layout.pattern
@@ -84,7 +84,8 @@ def balance(
         changes = [r.taper * found[g.nodes] for r, g in zip(rules.groups, groups, strict=True)]
     if changes[0] is not None:
         weights = [
-            rule.weights + scale * chunked(_without_polynomials, rule.span, y, mesh=pattern.mesh)
+            rule.weights
+            + scale * chunked(_without_polynomials, rule.span, y, devices=pattern.devices)
             for rule, scale, y in zip(rules.groups, scales, changes, strict=True)
         ]
     mass = summed(weights)

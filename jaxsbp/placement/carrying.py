@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.interior import directions, local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
@@ -48,8 +48,10 @@ class Wall(NamedTuple):
 
     def shifts(self, domain: Domain) -> Float[np.ndarray, " points"]:
         """How far the boundary of a nearby domain lies outside each point."""
-        probe = probe_of(domain)
-        return np.clip(probe.depth(self.points - probe.origin), -probe.width, probe.width)
+        geometry = host_geometry(domain)
+        return np.clip(
+            geometry.depth(self.points - geometry.origin), -geometry.width, geometry.width
+        )
 
 
 def carried(nodes: Points, wall: Wall, domain: Domain, relative: np.ndarray) -> Points:
@@ -57,12 +59,12 @@ def carried(nodes: Points, wall: Wall, domain: Domain, relative: np.ndarray) -> 
 
     Strain would build up over many steps, so a node also relaxes, in proportion to its move.
     """
-    probe, step = probe_of(domain), _elastic(nodes, wall, wall.shifts(domain))
-    points = nodes + step - probe.origin
+    geometry, step = host_geometry(domain), _elastic(nodes, wall, wall.shifts(domain))
+    points = nodes + step - geometry.origin
     share = np.minimum(HEALING * np.linalg.norm(step, axis=1) / local_spacing(nodes), 1)
     for _ in range(ROUNDS):
-        points += share[:, None] * (evened(probe, points, relative, share > 0) - points)
-    return probe.origin + points - nodes
+        points += share[:, None] * (evened(geometry, points, relative, share > 0) - points)
+    return geometry.origin + points - nodes
 
 
 def _elastic(nodes: Points, wall: Wall, shifts: np.ndarray) -> Points:

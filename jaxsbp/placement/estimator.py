@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.plan import MOST_DEGREE, operators
+from jaxsbp.construction.plan import MAX_DEGREE, operators
 from jaxsbp.construction.reconstruction import Reconstruction, values_at
 from jaxsbp.core.checks import whole_number
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InfeasibleNormError, InputError
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.generation import spread
 from jaxsbp.placement.repair import repair_nodes
@@ -56,13 +56,13 @@ def error_estimator(
     """
     if not callable(solve):
         raise InputError(f"solve must be a function of the operators, not {solve!r:.60}.")
-    probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
-    cloud, degree = Cloud(nodes, probe, degree), min(degree + 1, MOST_DEGREE)
+    geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
+    cloud, degree = Cloud(nodes, geometry, degree), min(degree + 1, MAX_DEGREE)
 
     def spacing(points: Points) -> np.ndarray:
         return cloud.spacing[cloud.index.query(points, 2)[1]].mean(axis=1)
 
-    finer = spread(probe, spacing, 2**probe.dim * len(cloud.points), np.random.default_rng(0))
+    finer = spread(geometry, spacing, 2**geometry.dim * len(cloud.points), np.random.default_rng(0))
     try:
         fine = operators(finer, domain, degree=degree)
     except (InfeasibleNormError, CloudError):

@@ -12,8 +12,8 @@ from jaxsbp.core.checks import concrete, whole_number
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import padded
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.domain import Domain, host_geometry
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.relaxation import STANDOFF, relaxed
 from jaxsbp.placement.sites import Spacing, draw_sites
 
@@ -35,27 +35,31 @@ def generate_nodes(
             proportional. It is asked only inside the domain. The default is even.
         seed: The seed of the random draw.
     """
-    probe, count = probe_of(domain), whole_number(count, "count", 1)
+    geometry, count = host_geometry(domain), whole_number(count, "count", 1)
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
-    return spread(probe, _on_host(spacing, probe), count, rng)
+    return spread(geometry, _on_host(spacing, geometry), count, rng)
 
 
-def spread(probe: Probe, spacing: Spacing, count: int, rng: np.random.Generator) -> Points:
+def spread(
+    geometry: HostGeometry, spacing: Spacing, count: int, rng: np.random.Generator
+) -> Points:
     """`generate_nodes`, for a relative spacing that is a host function of many offsets."""
-    points, scale = draw_sites(probe, spacing, count, rng)
+    points, scale = draw_sites(geometry, spacing, count, rng)
     standoff, free = rng.uniform(*STANDOFF, count), np.ones(count, bool)
     for _ in range(ROUNDS * (count > 1)):
-        points = relaxed(probe, points, scale * spacing(points), standoff, free)
-    return probe.origin + points
+        points = relaxed(geometry, points, scale * spacing(points), standoff, free)
+    return geometry.origin + points
 
 
-def _on_host(spacing: Callable[[Array], Any] | None, probe: Probe) -> Spacing:
+def _on_host(spacing: Callable[[Array], Any] | None, geometry: HostGeometry) -> Spacing:
     """The user's function of one point, as a checked function of many offsets."""
     if spacing is None:
         return lambda points: np.ones(len(points))
     if not callable(spacing):
         raise InputError(f"spacing must be a function of one point, not {spacing!r:.60}.")
-    result = check_point_function(lambda x: jnp.asarray(spacing(x)), "spacing", "f(x)", probe.dim)
+    result = check_point_function(
+        lambda x: jnp.asarray(spacing(x)), "spacing", "f(x)", geometry.dim
+    )
     if result.size != 1:
         raise InputError(f"spacing(x) must be one number, not of shape {result.shape}.")
     batched = jax.jit(jax.vmap(lambda x: jnp.asarray(spacing(x), float)))
@@ -63,15 +67,15 @@ def _on_host(spacing: Callable[[Array], Any] | None, probe: Probe) -> Spacing:
     def at(points: Points) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
-        rows = padded(points, -(-len(points) // BATCH) * BATCH, points[0]) + probe.origin
-        parts = concrete([batched(x) for x in rows.reshape(-1, BATCH, probe.dim)])
+        rows = padded(points, -(-len(points) // BATCH) * BATCH, points[0]) + geometry.origin
+        parts = concrete([batched(x) for x in rows.reshape(-1, BATCH, geometry.dim)])
         if parts is None:
             raise InputError("spacing reads a traced value. Generate nodes outside jit and vmap.")
         values = np.concatenate(parts).ravel()[: len(points)]
         for k in np.flatnonzero(~(np.isfinite(values) & (values > 0)))[:1]:
             raise InputError(
-                f"spacing is {values[k]} at {probe.where(points[k])}. Make it positive and finite "
-                "on the whole domain."
+                f"spacing is {values[k]} at {geometry.where(points[k])}. Make it positive and "
+                "finite on the whole domain."
             )
         return values
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.interior import local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
 
@@ -28,7 +28,7 @@ def averaging(points: Points) -> scipy.sparse.csr_array:
     return scipy.sparse.diags_array(1 / links.sum(axis=1)) @ links
 
 
-def regraded(probe: Probe, points: Points, gradient: Points, free: np.ndarray) -> Points:
+def regraded(geometry: HostGeometry, points: Points, gradient: Points, free: np.ndarray) -> Points:
     """The points, drawn towards the places where h|gradient| is above its mean."""
     h, average = local_spacing(points), averaging(points)
     indicator = h * np.linalg.norm(gradient, axis=1)
@@ -40,6 +40,6 @@ def regraded(probe: Probe, points: Points, gradient: Points, free: np.ndarray) -
         wanted = average @ wanted
     index = KDTree(points)
     for _ in range(ROUNDS):
-        target = np.exp(wanted[index.query(points, probe.dim + 1)[1]].mean(axis=1))
-        points = evened(probe, points, target, free)
+        target = np.exp(wanted[index.query(points, geometry.dim + 1)[1]].mean(axis=1))
+        points = evened(geometry, points, target, free)
     return points

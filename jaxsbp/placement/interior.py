@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from jaxsbp.core.checks import concrete
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.host import TRACED_ADVICE, Points, Probe
+from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
 
 # Steps towards the inside: enough for a corner of three faces, and for backing off in a thin part.
 PUSHES = 10
@@ -24,9 +24,9 @@ DENSEST = 0.02
 SEPARATIONS = 3
 
 
-def host_nodes(nodes: Any, probe: Probe) -> Points:
+def host_nodes(nodes: Any, geometry: HostGeometry) -> Points:
     """The user's nodes, as a NumPy array of their own."""
-    if (nodes := concrete(checked_nodes(nodes, probe.dim))) is None:
+    if (nodes := concrete(checked_nodes(nodes, geometry.dim))) is None:
         raise InputError(TRACED_ADVICE)
     return nodes
 
@@ -36,29 +36,29 @@ def directions(vectors: Points) -> Points:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
-def inward(probe: Probe, points: Points, steps: Float[np.ndarray, " points"]) -> Points:
+def inward(geometry: HostGeometry, points: Points, steps: Float[np.ndarray, " points"]) -> Points:
     """The direction in which the depth grows. Finite steps make it bisect a corner."""
-    shifts = steps[:, None, None] * np.eye(probe.dim)
+    shifts = steps[:, None, None] * np.eye(geometry.dim)
     ends = np.stack([points[:, None] + shifts, points[:, None] - shifts])
-    ahead, behind = probe.depth(ends.reshape(-1, probe.dim)).reshape(2, -1, probe.dim)
-    return directions(np.clip(ahead - behind, -probe.width, probe.width))
+    ahead, behind = geometry.depth(ends.reshape(-1, geometry.dim)).reshape(2, -1, geometry.dim)
+    return directions(np.clip(ahead - behind, -geometry.width, geometry.width))
 
 
 def pushed_inside(
-    probe: Probe, points: Points, margin: np.ndarray, stride: np.ndarray
+    geometry: HostGeometry, points: Points, margin: np.ndarray, stride: np.ndarray
 ) -> tuple[Points, Bool[np.ndarray, " points"]]:
     """Move points to a depth of `margin`, in steps of at most `stride`, and say which are inside.
 
     Where the domain is too thin for the margin, any place inside will do.
     """
-    points, depth, aim = points.copy(), probe.depth(points), margin.astype(float)
+    points, depth, aim = points.copy(), geometry.depth(points), margin.astype(float)
     todo = np.flatnonzero(depth < aim)
     for _ in range(PUSHES):
         if not len(todo):
             break
         length = np.minimum(aim[todo] - depth[todo], stride[todo])
-        trial = points[todo] + length[:, None] * inward(probe, points[todo], length / 4)
-        reached = probe.depth(trial)
+        trial = points[todo] + length[:, None] * inward(geometry, points[todo], length / 4)
+        reached = geometry.depth(trial)
         better = reached > depth[todo]
         points[todo[better]], depth[todo[better]] = trial[better], reached[better]
         aim[todo[~better]] /= 8
@@ -67,10 +67,10 @@ def pushed_inside(
 
 
 def moved_inside(
-    probe: Probe, start: Points, end: Points, margin: np.ndarray, stride: np.ndarray
+    geometry: HostGeometry, start: Points, end: Points, margin: np.ndarray, stride: np.ndarray
 ) -> Points:
     """`end`, pushed to a depth of `margin`. A point that finds no way in stays at its start."""
-    end, inside = pushed_inside(probe, end, margin, stride)
+    end, inside = pushed_inside(geometry, end, margin, stride)
     return np.where(inside[:, None], end, start)
 
 
@@ -92,20 +92,22 @@ def neighbours(points: Points, count: int) -> scipy.sparse.csr_array:
 class Guard:
     """Keeps moving nodes inside and apart. A node that starts closer may stay that close."""
 
-    def __init__(self, probe: Probe, nodes: Points) -> None:
-        cloud = Cloud(nodes, probe, 1)
+    def __init__(self, geometry: HostGeometry, nodes: Points) -> None:
+        cloud = Cloud(nodes, geometry, 1)
         self.first_spacing = cloud.spacing[np.argsort(cloud.order)]
         h, gap = local_spacing(nodes), KDTree(nodes).query(nodes, 2)[0][:, 1]
-        self.standoff = np.clip(probe.depth(nodes - probe.origin) / h, ON_WALL, STANDOFF)
+        self.standoff = np.clip(geometry.depth(nodes - geometry.origin) / h, ON_WALL, STANDOFF)
         self.apart = np.minimum(gap / h, APART)
 
-    def __call__(self, probe: Probe, nodes: Points, step: Points, free: np.ndarray) -> Points:
+    def __call__(
+        self, geometry: HostGeometry, nodes: Points, step: Points, free: np.ndarray
+    ) -> Points:
         """nodes + step, corrected. Only the `free` nodes move."""
         h = np.maximum(local_spacing(nodes), DENSEST * self.first_spacing)
-        start, apart = nodes - probe.origin, self.apart * h
+        start, apart = nodes - geometry.origin, self.apart * h
         points = start + step * free[:, None]
         for round_ in range(SEPARATIONS + 1):
-            inside = moved_inside(probe, start, points, self.standoff * h, h)
+            inside = moved_inside(geometry, start, points, self.standoff * h, h)
             points = np.where(free[:, None], inside, start)
             gap, other = (found[:, 1] for found in KDTree(points).query(points, 2))
             lack = free * np.maximum(np.minimum(apart, apart[other]) - gap, 0)
@@ -113,4 +115,4 @@ class Guard:
                 break
             away = directions(points - points[other] + 1e-3 * (start - start[other]))
             points = points + (lack / (1 + free[other]))[:, None] * away
-        return np.where(free[:, None], probe.origin + points, nodes)
+        return np.where(free[:, None], geometry.origin + points, nodes)

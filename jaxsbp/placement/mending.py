@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.interior import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
 from jaxsbp.placement.pieces import Piece
 
@@ -44,11 +44,11 @@ class Mender:
     """A piece's nodes. Each weight is to exceed `least` by `margin` of its share of the rest."""
 
     def __init__(
-        self, probe: Probe, piece: Piece, points: Points, least: np.ndarray, margin: float
+        self, geometry: HostGeometry, piece: Piece, points: Points, least: np.ndarray, margin: float
     ) -> None:
-        self.probe, self.piece, self.points = probe, piece, points
+        self.geometry, self.piece, self.points = geometry, piece, points
         self.spacing = local_spacing(points)
-        share = self.spacing**probe.dim / (self.spacing**probe.dim).sum()
+        share = self.spacing**geometry.dim / (self.spacing**geometry.dim).sum()
         margin *= 1 - least.sum() / piece.volume
         self.bound, self.tolerance = least / piece.volume + margin * share, TOLERANCE * margin
         self.fit = self._fit_at(points)
@@ -98,16 +98,16 @@ class Mender:
         rest = _fit(values, self.piece.means @ whiten - self.bound @ values).residual
         step = (jacobian @ (whiten @ rest)).reshape(x.shape) / np.sqrt(damping)
         step *= STRIDE / max(np.linalg.norm(step, axis=1).max(initial=0), STRIDE)
-        margin = np.clip(self.probe.depth(x), ON_WALL * h, STANDOFF * h)
+        margin = np.clip(self.geometry.depth(x), ON_WALL * h, STANDOFF * h)
         points = self.points.copy()
-        points[movers] = moved_inside(self.probe, x, x + h[:, None] * step, margin, h)
+        points[movers] = moved_inside(self.geometry, x, x + h[:, None] * step, margin, h)
         return points
 
     def _free(self, x: Points, h: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """`slopes`, less the directions in which descent meets the boundary or another node."""
         gap, nearest = (found[:, 1] for found in KDTree(self.points).query(x, 2))
         away = (x - self.points[nearest]) / np.maximum(gap, 1e-150)[:, None]
-        walls = self.probe.depth(x) < 2 * STANDOFF * h, inward(self.probe, x, STANDOFF * h)
+        walls = self.geometry.depth(x) < 2 * STANDOFF * h, inward(self.geometry, x, STANDOFF * h)
         for close, normal in ((gap < CLOSE * h, away), walls):
             along = np.einsum("nk,nkb->nb", normal, slopes)
             blocked = close & (along @ self.fit.residual < 0)

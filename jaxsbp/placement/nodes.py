@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.descent import Design, Judged, Optimum, descend
@@ -54,7 +54,7 @@ def optimize_nodes(
         InputError: The objective is no finite scalar at the start, or a node lies outside.
         InfeasibleNormError: The start has no positive norm.
     """
-    nodes = host_nodes(nodes, probe_of(domain))
+    nodes = host_nodes(nodes, host_geometry(domain))
     space = _Nodes(nodes, domain, ~_mask(pinned, len(nodes)))
     start = Design(nodes, nodes, domain)
     best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
@@ -63,24 +63,24 @@ def optimize_nodes(
 
 class _Nodes:
     def __init__(self, nodes: Points, domain: Domain, free: Bool[np.ndarray, " nodes"]) -> None:
-        self.probe, self.free = probe_of(domain), free
-        self.guard = Guard(self.probe, nodes)
+        self.geometry, self.free = host_geometry(domain), free
+        self.guard = Guard(self.geometry, nodes)
         self.scales = [(sweeps, length, Adam()) for sweeps, length in SCALES]
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         return jnp.where(self.free[:, None], variables, jax.lax.stop_gradient(nodes)), domain
 
     def leap(self, at: Judged) -> Design:
-        nodes, origin = at.design.nodes, self.probe.origin
-        step = regraded(self.probe, nodes - origin, at.gradient, self.free) - (nodes - origin)
-        nodes = self.guard(self.probe, nodes, step, self.free)
+        nodes, origin = at.design.nodes, self.geometry.origin
+        step = regraded(self.geometry, nodes - origin, at.gradient, self.free) - (nodes - origin)
+        nodes = self.guard(self.geometry, nodes, step, self.free)
         return Design(nodes, nodes, at.design.domain)
 
     def propose(self, at: Judged, remaining: float) -> Points:
-        points = at.design.nodes - self.probe.origin
+        points = at.design.nodes - self.geometry.origin
         h, average = local_spacing(points), averaging(points)
-        normal = inward(self.probe, points, h / 4)
-        hold = np.exp(-((self.probe.depth(points) / (LAYER * h)) ** 2))
+        normal = inward(self.geometry, points, h / 4)
+        hold = np.exp(-((self.geometry.depth(points) / (LAYER * h)) ** 2))
 
         def sliding(field: Points) -> Points:
             return field - (hold * np.vecdot(field, normal))[:, None] * normal
@@ -100,7 +100,7 @@ class _Nodes:
         nodes = at.design.nodes
         longest = STRIDE * local_spacing(nodes)
         cut = longest / np.maximum(np.linalg.norm(update, axis=1), longest)
-        nodes = self.guard(self.probe, nodes, share * cut[:, None] * update, self.free)
+        nodes = self.guard(self.geometry, nodes, share * cut[:, None] * update, self.free)
         return Design(nodes, nodes, at.design.domain)
 
 

@@ -8,11 +8,11 @@ from jaxtyping import Float, Int
 
 from jaxsbp.core.indexing import components
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
-from jaxsbp.core.sizes import Floors
+from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.plan import settle_boundary
+from jaxsbp.cutcells.plan import plan_cut_cells
 from jaxsbp.cutcells.tree import grow_tree
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.generation import generate_nodes
 
@@ -49,27 +49,29 @@ class Survey:
     """The pieces of a domain, for rules of degree 2p-1."""
 
     def __init__(self, domain: Domain, degree: int, rng: np.random.Generator) -> None:
-        probe = probe_of(domain)
-        cloud = Cloud(generate_nodes(domain, SURVEY_NODES, seed=0), probe, degree)
-        tree = grow_tree(probe, cloud, one_node=False, cut_size=None)
-        shape = settle_boundary(probe, cloud, tree, degree, Floors.of(SURVEY_NODES, probe.dim))
-        links, walls, placed = jax.device_get(
-            (shape.panels.links, shape.panels.walls, shape.placed)
+        geometry = host_geometry(domain)
+        cloud = Cloud(generate_nodes(domain, SURVEY_NODES, seed=0), geometry, degree)
+        tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
+        shape = plan_cut_cells(
+            geometry, cloud, tree, degree, MinimumSizes.of(SURVEY_NODES, geometry.dim)
+        )
+        links, walls, quadrature = jax.device_get(
+            (shape.panels.links, shape.panels.walls, shape.quadrature)
         )
         self._cells, anchors = shape.cells, shape.cells.anchors
         joined = links.left[: shape.links], links.right[: shape.links]
         self._piece = components(*joined, len(anchors))
         panel, cell = walls.panel[walls.live], walls.cell[walls.live]
-        x, normals = placed.points[panel], placed.normals[panel]
+        x, normals = quadrature.points[panel], quadrature.normals[panel]
         rays, draws = anchors[cell, None] - x, SPOTS // x[..., 0].size + 2
         drawn = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
-        spots = np.concatenate([anchors, np.reshape(drawn, (-1, probe.dim))])
-        spots = spots[probe.depth(spots) > 0]
+        spots = np.concatenate([anchors, np.reshape(drawn, (-1, geometry.dim))])
+        spots = spots[geometry.depth(spots) > 0]
         owner = self.piece_of(spots)
         self.pieces = []
         for number in range(self._piece.max() + 1):
             own = self._piece[cell] == number
-            points, outward = (array[own].reshape(-1, probe.dim) for array in (x, normals))
+            points, outward = (array[own].reshape(-1, geometry.dim) for array in (x, normals))
             self.pieces.append(_piece(points, outward, spots[owner == number], 2 * degree - 1))
 
     def piece_of(self, points: Points) -> Int[np.ndarray, " points"]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.interior import local_spacing, moved_inside
 
 # By dimension, the neighbours that push a node: its first shell in a close packing, and a few more.
@@ -22,26 +22,28 @@ PACKING = 1.07
 
 
 def relaxed(
-    probe: Probe, points: Points, h: np.ndarray, standoff: np.ndarray, free: np.ndarray
+    geometry: HostGeometry, points: Points, h: np.ndarray, standoff: np.ndarray, free: np.ndarray
 ) -> Points:
     """One round of steps towards the spacing `h`. Only the `free` points move."""
-    count = min(NEIGHBOURS[probe.dim], len(points) - 1)
+    count = min(NEIGHBOURS[geometry.dim], len(points) - 1)
     others = KDTree(points).query(points, count + 1)[1][:, 1:]
     reach = RANGE * (h[:, None] + h[others]) / 2
     # A push is a pressure times an area, so that a graded cloud is in balance.
-    area = np.minimum(reach / (RANGE * h[:, None]), 2) ** (probe.dim - 1)
+    area = np.minimum(reach / (RANGE * h[:, None]), 2) ** (geometry.dim - 1)
     for _ in range(STEPS):
         gaps = points[:, None] - points[others]
         distance = np.sqrt(np.einsum("njk,njk->nj", gaps, gaps)) + 1e-12 * reach
         push = area * RANGE * np.maximum(1 / distance - 1 / reach, 0)
         moved = points + MOBILITY * h[:, None] * np.einsum("nj,njk->nk", push, gaps)
         points = np.where(
-            free[:, None], moved_inside(probe, points, moved, standoff * h, h), points
+            free[:, None], moved_inside(geometry, points, moved, standoff * h, h), points
         )
     return points
 
 
-def evened(probe: Probe, points: Points, relative: np.ndarray, free: np.ndarray) -> Points:
+def evened(
+    geometry: HostGeometry, points: Points, relative: np.ndarray, free: np.ndarray
+) -> Points:
     """`relaxed`, towards a spacing that is known up to a factor."""
     h = relative * np.median(local_spacing(points) / relative) / PACKING
-    return relaxed(probe, points, h, np.random.default_rng(0).uniform(*STANDOFF, len(h)), free)
+    return relaxed(geometry, points, h, np.random.default_rng(0).uniform(*STANDOFF, len(h)), free)

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsbp.construction.plan import MOST_DEGREE, _positive, plan
+from jaxsbp.construction.plan import MAX_DEGREE, _positive, plan
 from jaxsbp.core.checks import whole_number
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
-from jaxsbp.geometry.domain import Domain, probe_of
-from jaxsbp.geometry.host import Points, Probe
+from jaxsbp.geometry.domain import Domain, host_geometry
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.generation import generate_nodes
 from jaxsbp.placement.interior import STANDOFF, host_nodes, local_spacing, moved_inside
 from jaxsbp.placement.mending import Mender
@@ -66,19 +66,19 @@ def repair_nodes(
     Raises:
         InfeasibleNormError: `min_weight` is too large, or `add=False` and moving is not enough.
     """
-    probe, degree = probe_of(domain), whole_number(degree, "degree", 1, MOST_DEGREE)
-    nodes = host_nodes(nodes, probe)
+    geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
+    nodes = host_nodes(nodes, geometry)
     least = np.zeros(len(nodes))
     if min_weight is not None:
         least = least + _positive(min_weight, "min_weight", least.shape)
-    nodes = _enough(nodes, domain, basis_size(2 * degree - 1, probe.dim), add)
-    Cloud(nodes, probe, degree)
+    nodes = _enough(nodes, domain, basis_size(2 * degree - 1, geometry.dim), add)
+    Cloud(nodes, geometry, degree)
     if (fault := _fault(nodes, domain, degree, least)) is None:
         return nodes
     rng = np.random.default_rng(0)
     survey = Survey(domain, degree, rng)
     for effort in EFFORTS:
-        nodes = _round(probe, survey, nodes, least, effort, add, rng)
+        nodes = _round(geometry, survey, nodes, least, effort, add, rng)
         if (fault := _fault(nodes, domain, degree, least)) is None:
             return nodes
     remedy = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
@@ -125,7 +125,7 @@ def _filled(points: Points, spots: Points, count: int) -> Points:
 
 
 def _round(
-    probe: Probe,
+    geometry: HostGeometry,
     survey: Survey,
     nodes: Points,
     least: np.ndarray,
@@ -134,41 +134,51 @@ def _round(
     rng: np.random.Generator,
 ) -> Points:
     """Mend every piece. Nodes that need not move keep every bit of their coordinates."""
-    points, nodes, added = nodes - probe.origin, nodes.copy(), []
+    points, nodes, added = nodes - geometry.origin, nodes.copy(), []
     owner, bounds = survey.piece_of(points), _bounds(least, len(nodes))
     for number, piece in enumerate(survey.pieces):
         rows = np.flatnonzero(owner == number)
-        start = _prepared(probe, piece, points[rows], effort, add, rng)
+        start = _prepared(geometry, piece, points[rows], effort, add, rng)
         own = np.append(bounds[rows], np.full(len(start) - len(rows), bounds.min()))
         new = bounds.min() if add and effort.grow else None
-        mended = _mended(probe, piece, start, own, new, effort.margin)
+        mended = _mended(geometry, piece, start, own, new, effort.margin)
         moved = np.flatnonzero((mended[: len(rows)] != points[rows]).any(axis=1))
-        nodes[rows[moved]] = probe.origin + mended[moved]
-        added.append(probe.origin + mended[len(rows) :])
+        nodes[rows[moved]] = geometry.origin + mended[moved]
+        added.append(geometry.origin + mended[len(rows) :])
     return np.concatenate([nodes, *added])
 
 
 def _prepared(
-    probe: Probe, piece: Piece, points: Points, effort: _Effort, add: bool, rng: np.random.Generator
+    geometry: HostGeometry,
+    piece: Piece,
+    points: Points,
+    effort: _Effort,
+    add: bool,
+    rng: np.random.Generator,
 ) -> Points:
     """Enough nodes for the piece, in general position."""
     missing = len(piece.means) - len(points)
     if missing > 0 and not add:
         raise InfeasibleNormError(
-            f"The piece of the domain at {probe.where(piece.spots[0])} has {len(points)} nodes and "
-            f"needs {len(piece.means)}. Allow new nodes with add=True, or lower the degree."
+            f"The piece of the domain at {geometry.where(piece.spots[0])} has {len(points)} nodes "
+            f"and needs {len(piece.means)}. Allow new nodes with add=True, or lower the degree."
         )
     if add:
         points = _filled(points, piece.spots, max(missing, effort.fill * (len(points) // 20 + 1)))
     if effort.shake or np.linalg.cond(piece.values(points)) > SINGULAR:
         h = local_spacing(points)
         shaken = points + SHAKE * h[:, None] * rng.uniform(-1, 1, points.shape)
-        points = moved_inside(probe, points, shaken, STANDOFF * h, h)
+        points = moved_inside(geometry, points, shaken, STANDOFF * h, h)
     return points
 
 
 def _mended(
-    probe: Probe, piece: Piece, points: Points, least: np.ndarray, new: float | None, margin: float
+    geometry: HostGeometry,
+    piece: Piece,
+    points: Points,
+    least: np.ndarray,
+    new: float | None,
+    margin: float,
 ) -> Points:
     """Move the nodes. While that is not enough, add one with the bound `new`, unless it is None."""
     for _ in piece.means:
@@ -177,7 +187,7 @@ def _mended(
                 f"min_weight sums to {least.sum():.6g} over {len(least)} nodes, and they share a "
                 f"volume of only {piece.volume:.6g}. Lower min_weight."
             )
-        mender = Mender(probe, piece, points, least, margin)
+        mender = Mender(geometry, piece, points, least, margin)
         mender.move()
         if mender.done or new is None:
             return mender.points

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.construction.build import finish, stages_on
+from jaxsbp.construction.build import assemble_operators, stages_on
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import _planned
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.padding import pad
-from jaxsbp.cutcells.mesh import Mesh, Tracks
+from jaxsbp.cutcells.mesh import FaceMesh, Tracks
 from jaxsbp.cutcells.patches import face_rule, move_vertices
-from jaxsbp.cutcells.quadrature import Placed
+from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.cutcells.roots import Projector
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.placement.carrying import Wall
@@ -57,24 +57,24 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     The density is positive where J rises as the domain grows. It is for any local move of the
     boundary, whatever parameters the shape has, so `ops.domain` counts as a constant in J.
     """
-    function, nodes = compiled(objective), host_nodes(nodes, probe_of(domain))
+    function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
     plan, table, stages = _planned(nodes, domain, degree, "wide", "barrier", None, None)
     vertices = _vertices(plan.mesh, table)
-    placed, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
+    quadrature, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
 
-    def value(every: Array, placed: Placed) -> tuple[Array, Operators]:
-        moved = stages_on(plan, every, domain.lower, placed, stages.faults)
-        ops = finish(plan, domain, table, moved)
+    def value(every: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
+        moved = stages_on(plan, every, domain.lower, quadrature, stages.faults)
+        ops = assemble_operators(plan, domain, table, moved)
         return function(ops), ops
 
     (found, ops), (gradient, pull) = jax.value_and_grad(value, (0, 1), has_aux=True)(
-        stages.nodes, placed
+        stages.nodes, quadrature
     )
     gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(pull)[0])
     check_start(ops, found, (gradient, forces))
     # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
-    outer = np.asarray(placed.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
-    areas = np.asarray(to_vertices(Placed(0 * placed.extent, outer, 0 * outer))[0])
+    outer = np.asarray(quadrature.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
+    areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
     wall, on = Wall.of(ops), areas.any(axis=1)
     density = _density(wall, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on])
     return Sensitivity(float(found), gradient, wall.points, wall.normals, wall.weights, density)
@@ -90,21 +90,21 @@ class _Bulges(NamedTuple):
         return starts + (self.project.many(fixed, tracks) - fixed)
 
 
-def _projector(mesh: Mesh, table: Surfaces) -> Projector:
+def _projector(mesh: FaceMesh, table: Surfaces) -> Projector:
     return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
 
 
 @jax.jit
-def _vertices(mesh: Mesh, table: Surfaces) -> Array:
+def _vertices(mesh: FaceMesh, table: Surfaces) -> Array:
     return move_vertices(mesh, _projector(mesh, table))
 
 
 @jax.jit
-def _placed(plan: Plan, table: Surfaces, vertices: Array) -> Placed:
+def _placed(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
     bulges: Any = _Bulges(_projector(plan.mesh, table))
     rule, sign = face_rule(plan.mesh, vertices, bulges, plan.degree), plan.panels.sign
     points, normals = (pad(array, len(sign)) for array in rule)
-    return Placed(table.extent, points, normals * sign[:, None, None])
+    return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 
 
 def _density(wall: Wall, vertices: Points, areas: Points, forces: Points) -> np.ndarray:

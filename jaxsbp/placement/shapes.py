@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsbp.core.checks import as_floats, listed, located
 from jaxsbp.errors import InputError, warn
-from jaxsbp.geometry.domain import Domain, probe_of
+from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.carrying import Wall, carried
 from jaxsbp.placement.descent import Design, Judged, Optimum, descend
@@ -68,7 +68,7 @@ def optimize_shape(
     if not sum(leaf.size for leaf in jax.tree.leaves(params)):
         raise InputError("params holds no numbers. Give the parameters of make_domain.")
     domain = _made(make_domain, params)
-    start = Design(params, host_nodes(nodes, probe_of(domain)), domain)
+    start = Design(params, host_nodes(nodes, host_geometry(domain)), domain)
     space = _Shapes(make_domain, start, bounds)
     best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
     if space.refusal is not None:
@@ -84,7 +84,7 @@ class _Shapes:
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
         self.make_domain, self.like = make_domain, start.variables
         self.lower, self.upper = _limits(bounds, self.like)
-        self.guard, self.adam = Guard(probe_of(start.domain), start.nodes), Adam()
+        self.guard, self.adam = Guard(host_geometry(start.domain), start.nodes), Adam()
         self.units: Vector | None = None
         # Why the latest step met parameters that give no domain, if it did.
         self.refusal: InputError | None = None
@@ -120,7 +120,7 @@ class _Shapes:
         params = _shaped(np.clip(x + share * step, self.lower, self.upper), self.like)
         domain = _made(self.make_domain, params)
         shift = carried(here.nodes, wall, domain, self.guard.first_spacing)
-        nodes = self.guard(probe_of(domain), here.nodes, shift, np.ones(len(shift), bool))
+        nodes = self.guard(host_geometry(domain), here.nodes, shift, np.ones(len(shift), bool))
         if len(lost := np.flatnonzero(~domain.contains(nodes))):
             raise InputError(
                 f"Nodes {listed(lost)} could not be carried with the boundary, the first at "

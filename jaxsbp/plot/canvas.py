@@ -93,11 +93,11 @@ def draw_cells(ax: Axes, ops: Operators) -> None:
 
 def _panel_lines(ops: Operators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lines through each panel's Gauss points to its ends, whether it is inner, and its cells."""
-    panels, placed = jax.device_get((ops._cells.panels, ops._cells.placed))
-    real = np.abs(placed.normals).sum(axis=(1, 2)) > 0
-    points = np.asarray(ops.domain.lower) + placed.points[real]
+    panels, quadrature = jax.device_get((ops._cells.panels, ops._cells.quadrature))
+    real = np.abs(quadrature.normals).sum(axis=(1, 2)) > 0
+    points = np.asarray(ops.domain.lower) + quadrature.points[real]
     t, weights = gauss(points.shape[1])
-    tangents = placed.normals[real][..., ::-1] * [1, -1] * t[0] / weights[0]
+    tangents = quadrature.normals[real][..., ::-1] * [1, -1] * t[0] / weights[0]
     tangents *= np.sign(np.vecdot(tangents[:, 0], points[:, 1] - points[:, 0]))[:, None, None]
     lines = np.hstack([(points - tangents)[:, :1], points, (points + tangents)[:, -1:]])
     return lines, panels.inner[real], np.column_stack([panels.left, panels.right])[real]

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
-from jaxsbp.core.padding import padded, rung
+from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import probe_of
+from jaxsbp.geometry.domain import host_geometry
 from jaxsbp.plot.canvas import MOST_ASPECT
 
 # Pixels along the longer side: about one for each dot of an ordinary figure.
@@ -35,22 +35,22 @@ class Pixels:
         self.depth = self._depth(float(np.linalg.norm(extent / counts)))
 
     def _depth(self, diagonal: float) -> np.ndarray:
-        probe = probe_of(self.ops.domain)
-        offsets = self.points - probe.origin
+        geometry = host_geometry(self.ops.domain)
+        offsets = self.points - geometry.origin
         coarse = offsets[(slice(SQUARE // 2, None, SQUARE),) * (offsets.ndim - 1)]
-        depth = probe.depth(coarse.reshape(-1, probe.dim)).reshape(coarse.shape[:-1])
+        depth = geometry.depth(coarse.reshape(-1, geometry.dim)).reshape(coarse.shape[:-1])
         depth = np.kron(depth, np.ones((SQUARE,) * depth.ndim))
         near = np.abs(depth) < SQUARE * diagonal
         if near.any():
-            depth[near] = probe.depth(offsets[near])
-        return depth + probe.zero
+            depth[near] = geometry.depth(offsets[near])
+        return depth + geometry.zero
 
     def image(self, u: np.ndarray) -> np.ndarray:
         """The reconstruction of u, and NaN outside the domain."""
         image, points = np.full(self.depth.shape, np.nan), self.points[self.depth >= 0]
         if not len(points):
             raise InputError("The window or the plane misses the domain. Move it.")
-        values = _interpolate(self.ops, u, padded(points, rung(len(points)), points[0]))
+        values = _interpolate(self.ops, u, padded(points, padded_size(len(points)), points[0]))
         image[self.depth >= 0] = np.asarray(values)[: len(points)]
         return image
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.padding import pad, trim
-from jaxsbp.core.shards import whole
+from jaxsbp.core.shards import replicate
 from jaxsbp.linalg.jacobi import PATCH, applied, diagonal_patches, inverted
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.solvers.arnoldi import JacobianMap, MatrixMap, extend
@@ -73,7 +73,7 @@ def _with_patches(matrix: SparseMatrix, b: Array) -> Array:
     outside = pattern.multiply(abs(matrix.blocks), jnp.ones(len(b))) - abs(patches).sum(2).ravel()
     inverses = inverted(patches, sign * (SHIFT + ABSORPTION * outside))
     y = iterate(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
-    return whole(applied(inverses, y), pattern.mesh)[pattern.rank]
+    return replicate(applied(inverses, y), pattern.devices)[pattern.rank]
 
 
 def iterate(matrix: Callable[[Array], Array], field: Array, restart: int | None = None) -> Array:

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxsbp.core.padding import is_traced, pad, trim
-from jaxsbp.core.shards import split, whole
+from jaxsbp.core.shards import replicate, shard
 from jaxsbp.linalg.packing import pack
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
 from jaxsbp.solvers.schedule import Solution
@@ -30,21 +30,23 @@ class Ordered(NamedTuple):
         if self.pattern is None:
             return solution
         u = trim(_outer(self.pattern, solution.u), self.size)
-        snapshots = whole(solution.snapshots, self.pattern.mesh)[:, self.pattern.rank[: self.size]]
+        snapshots = replicate(solution.snapshots, self.pattern.devices)[
+            :, self.pattern.rank[: self.size]
+        ]
         return Solution(u, solution.steps, solution.times, snapshots)
 
 
 def stepping_order(system: System, u: Array) -> Ordered:
     """The inner order, if the problem is rhs = J u + load(t), and is large or in shards."""
     pattern = system.pattern
-    worthwhile = pattern is not None and (pattern.mesh is not None or len(u) > PACK_ABOVE)
+    worthwhile = pattern is not None and (pattern.devices is not None or len(u) > PACK_ABOVE)
     if not worthwhile or system.load is None or system.jacobian is None:
         return Ordered(system, u, None, len(u))
     t, fields = instant(0.0), u.size // len(u)
     if not isinstance(matrix := system.jacobian(t, u), SparseMatrix):
         return Ordered(system, u, None, len(u))
     product: Any = Partial(Pattern.multiply, matrix.pattern, matrix.blocks)
-    if matrix.pattern.mesh is None and (fields > 1 or not is_traced(matrix)):
+    if matrix.pattern.devices is None and (fields > 1 or not is_traced(matrix)):
         product = pack(matrix, fields)
     pattern = matrix.pattern
     mass, state = (_inner(pattern, pad(a, len(pattern.order))) for a in (system.mass, u))
@@ -57,15 +59,15 @@ def stepping_order(system: System, u: Array) -> Ordered:
 
 
 def _rhs(pattern: Pattern, product: Any, load: Any, t: Array, u: Array) -> Array:
-    forcing = _inner(pattern, pad(whole(load(t), pattern.mesh), len(u)))
+    forcing = _inner(pattern, pad(replicate(load(t), pattern.devices), len(u)))
     return product(u) + forcing.reshape(forcing.shape + (1,) * (u.ndim - forcing.ndim))
 
 
 @jax.jit
 def _inner(pattern: Pattern, u: Array) -> Array:
-    return split(u[pattern.order], pattern.mesh)
+    return shard(u[pattern.order], pattern.devices)
 
 
 @jax.jit
 def _outer(pattern: Pattern, u: Array) -> Array:
-    return whole(u, pattern.mesh)[pattern.rank]
+    return replicate(u, pattern.devices)[pattern.rank]

@@ -15,7 +15,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.control import on_host, repeat, shaped
-from jaxsbp.core.padding import is_traced, namespace, rung
+from jaxsbp.core.padding import is_traced, namespace, padded_size
 from jaxsbp.linalg.direct import Assembled, Memo, direct_solve
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.solvers.arnoldi import AutodiffMap
@@ -45,7 +45,7 @@ def probed_solve(
     def attempt(state: tuple) -> tuple:
         reach = state[0]
         colours = on_host(partial(_colour, count), shaped(count, dtype=np.int32), pattern, reach)
-        room = most if is_traced(colours) else min(count, rung(colours.max() + 1))
+        room = most if is_traced(colours) else min(count, padded_size(colours.max() + 1))
         data = pattern, reach, colours, *_probe(jacobian, colours, room)
         x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose, memo)
         return reach + 1, x.reshape(b.shape), recovered

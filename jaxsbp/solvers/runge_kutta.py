@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from jaxsbp.core.checks import nan_unless, whole_number
 from jaxsbp.core.padding import is_traced
-from jaxsbp.core.shards import whole
+from jaxsbp.core.shards import replicate
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.solvers.ordering import stepping_order
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
@@ -119,14 +119,14 @@ def _run(system: System, u: Array, span: Span, steps: int, progress: bool) -> So
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *u.shape))
     state = u, jax.device_put(Monitor())
-    mesh = None if system.pattern is None else system.pattern.mesh
+    devices = None if system.pattern is None else system.pattern.devices
     with tqdm(total=total, unit="step", disable=not progress) as bar:
         for chunk in map(Chunk._make, zip(*schedule, strict=True)):
             last, state = state, _advance(system.rhs, system.mass, chunk, state)
             if not _sound(system, state):
                 return _failing_step(system, chunk, last)
             if chunk.slot < len(snapshots):
-                snapshots[chunk.slot] = whole(state[0], mesh)
+                snapshots[chunk.slot] = replicate(state[0], devices)
             bar.update(int(chunk.count))
     return Solution(state[0], total, *jax.device_put((span.save_at, snapshots)))
 

@@ -19,7 +19,7 @@ from jaxsbp.stencils.tiles import product
 SINGULAR = 1e-12
 # At p = 1 the least-norm rule averages over its whole stencil, which blurs. So it also aims at the
 # second moments, but gives up those that the nodes resolve by less than this share of their size.
-LENIENCE = 0.09
+MOMENT_REGULARISATION = 0.09
 
 
 class Fit(NamedTuple):
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     singular: Bool[Array, " rows"]
 
 
-class Rule(NamedTuple):
+class CellRule(NamedTuple):
     """For one group: `weights` of least norm, and an orthonormal `span` of FV to degree 2p-1.
 
     `volumes` are the mean of the nodal volumes near each cell.
@@ -42,10 +42,10 @@ class Rule(NamedTuple):
     volumes: Float[Array, " rows"]
 
 
-class Rules(NamedTuple):
+class CellRules(NamedTuple):
     """`volumes` share the domain among the nodes."""
 
-    groups: tuple[Rule, ...]
+    groups: tuple[CellRule, ...]
     volumes: Float[Array, " nodes"]
 
 
@@ -63,7 +63,7 @@ def least_norm_rule(
     """
     scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
     if size > exact:
-        slack = LENIENCE * jnp.linalg.norm(scaled[:, exact:])
+        slack = MOMENT_REGULARISATION * jnp.linalg.norm(scaled[:, exact:])
         scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
     q, r = jnp.linalg.qr(scaled)
     regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
@@ -102,15 +102,15 @@ def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Arr
     return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
 
 
-@kernel("degree", "mesh")
-def fit(
+@kernel("degree", "devices")
+def fit_cells(
     groups: tuple[Stencils, ...],
     bases: Bases,
     nodes: Array,
     moments: Array,
     degree: int,
-    mesh: Mesh | None = None,
-) -> tuple[tuple[Fit, ...], Rules]:
+    devices: Mesh | None = None,
+) -> tuple[tuple[Fit, ...], CellRules]:
     """`nodes` are offsets, in the inner order."""
 
     def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
@@ -128,13 +128,13 @@ def fit(
     for group in groups:
         local = bases.of(group.cells).local(nodes[group.nodes])
         own = moments[group.cells] * group.live[:, None]
-        f, inverse, span, weights, singular = chunked(one_cell, local, group, own, mesh=mesh)
+        f, inverse, span, weights, singular = chunked(one_cell, local, group, own, devices=devices)
         share = f**4 / (f**4).sum(axis=1, keepdims=True)
         # A sliver's volume turns negative when the boundary moves past it.
         volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
         fits.append(Fit(local, inverse, singular))
         parts.append((group, share, (f, span, weights)))
     rules = (
-        Rule(*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live) for g, share, rule in parts
+        CellRule(*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live) for g, share, rule in parts
     )
-    return tuple(fits), Rules(tuple(rules), volumes)
+    return tuple(fits), CellRules(tuple(rules), volumes)

@@ -8,10 +8,10 @@ import scipy.sparse
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxsbp.core.indexing import graph, in_threads, lookup, ranks, table
-from jaxsbp.core.padding import AnyArray, padded, rung
+from jaxsbp.core.indexing import adjacency, in_threads, lookup, padded_rows, ranks
+from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.shards import MOST_DEVICES, make_halo
-from jaxsbp.core.sizes import Floors, stepped
+from jaxsbp.core.sizes import MinimumSizes, stepped
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.cutcells.panels import Links, Panels
 from jaxsbp.linalg.sparse import BLOCK, STRIP, Pattern
@@ -58,22 +58,26 @@ def make_layout(
     groups: tuple[Stencils, ...],
     contacts: Contacts,
     panels: Panels,
-    floors: Floors,
-    mesh: Mesh | None = None,
+    min_sizes: MinimumSizes,
+    devices: Mesh | None = None,
 ) -> Layout:
     """All arguments are on the host."""
     touches, (cells, rows) = contacts.touches, contacts.touches.shape
     some = contacts.nodes[:: cells // 1000 + 1]
     typical = int(np.median((some != some[:, :1]).sum(axis=1))) + 1
-    near = graph(contacts.left, contacts.right, cells) + scipy.sparse.eye_array(cells, dtype=bool)
+    near = adjacency(contacts.left, contacts.right, cells) + scipy.sparse.eye_array(
+        cells, dtype=bool
+    )
     coupled = touches.T.tocsr() @ (near @ touches) + scipy.sparse.eye_array(rows, dtype=bool)
-    pattern, slots, upper = _pattern(coupled, order, floors, typical, mesh)
+    pattern, slots, upper = _pattern(coupled, order, min_sizes, typical, devices)
 
     row = np.zeros(len(panels.frames.live), np.int32)
     live = np.concatenate([group.live for group in groups])
     row[np.concatenate([group.cells for group in groups])[live]] = np.flatnonzero(live)
     index = _Indexer(contacts, panels.links, row, slots, len(pattern.mirror) - 1)
-    tiles = tuple(index.tiles(group, typical if floors.roomy else None) for group in groups)
+    tiles = tuple(
+        index.tiles(group, typical if min_sizes.overallocate else None) for group in groups
+    )
 
     before = len(live) - len(groups[-1].live)
     wall_rows, wall_slot = np.unique(row[panels.walls.cell] - before, return_inverse=True)
@@ -82,10 +86,10 @@ def make_layout(
         pattern,
         tiles,
         row,
-        wall_rows=padded(wall_rows, rung(len(wall_rows), floors.boundary), wall_rows[0]),
+        wall_rows=padded(wall_rows, padded_size(len(wall_rows), min_sizes.boundary), wall_rows[0]),
         wall_slot=wall_slot,
         wall_tiles=padded(
-            wall_tiles, rung(len(wall_tiles), max(floors.boundary // 4, MOST_DEVICES)), -1
+            wall_tiles, padded_size(len(wall_tiles), max(min_sizes.boundary // 4, MOST_DEVICES)), -1
         ),
         upper=upper,
     )
@@ -118,12 +122,12 @@ class _Indexer(NamedTuple):
         heights = padded(np.diff(own.indptr), count)
         height = size(heights.max(), 3 * (typical or 0) // 5 + 10)
         breadth = size(max(np.diff(every.indptr).max(), height), height + 8)
-        listed = table(tile, every.indices[listing], (count, breadth), -1)
+        listed = padded_rows(tile, every.indices[listing], (count, breadth), -1)
 
         home = lookup(real, contacts.left // TILE)
         mine = np.flatnonzero(home >= 0)
         most = size(np.bincount(home[mine]).max(initial=1), 3 * TILE)
-        links = table(home[mine], mine, (count, most), len(self.links.left) - 1)
+        links = padded_rows(home[mine], mine, (count, most), len(self.links.left) - 1)
         left, right = self.links.left[links], self.links.right[links]
         columns = np.minimum(np.arange(width), contacts.nodes.shape[1] - 1)
 
@@ -154,9 +158,9 @@ def _sample(matrix: scipy.sparse.csr_array, rows: np.ndarray, columns: np.ndarra
 def _pattern(
     coupled: scipy.sparse.csr_array,
     order: np.ndarray,
-    floors: Floors,
+    min_sizes: MinimumSizes,
     typical: int,
-    mesh: Mesh | None,
+    devices: Mesh | None,
 ) -> tuple[Pattern, scipy.sparse.csr_array, np.ndarray]:
     """The pattern; one more than the slot of each block; and the slots on or above the diagonal."""
     coupled = coupled.tocsr()
@@ -164,8 +168,10 @@ def _pattern(
     counts, rows = np.diff(coupled.indptr), coupled.shape[0]
     strips, row = -(-counts // STRIP), np.repeat(np.arange(rows), counts)
     # Every device gets as many strips, and its last row takes the empty ones.
-    shares = strips.reshape(1 if mesh is None else mesh.size, -1)
-    each = rung(shares.sum(axis=1).max() + 1, shares.shape[1] * (2 + typical // 9) * floors.roomy)
+    shares = strips.reshape(1 if devices is None else devices.size, -1)
+    each = padded_size(
+        shares.sum(axis=1).max() + 1, shares.shape[1] * (2 + typical // 9) * min_sizes.overallocate
+    )
     shares[:, -1] += each - shares.sum(axis=1)
     total, slot = strips.sum(), STRIP * (np.cumsum(strips) - strips)[row] + ranks(counts)
     slots = scipy.sparse.csr_array(
@@ -173,13 +179,13 @@ def _pattern(
     )
     columns, mirror = np.zeros(total * STRIP, np.int32), np.arange(total * STRIP, dtype=np.int32)
     columns[slot], mirror[slot] = coupled.indices, slots.T.tocsr().data - 1
-    order = np.concatenate([order, np.arange(len(order), floors.nodes)]).astype(np.int32)
+    order = np.concatenate([order, np.arange(len(order), min_sizes.nodes)]).astype(np.int32)
     owners, columns = (
         np.repeat(np.arange(rows, dtype=np.int32), strips),
         columns.reshape(total, STRIP),
     )
     used = np.bincount(slot, minlength=len(mirror)).reshape(total, STRIP) > 0
-    halo = None if mesh is None else make_halo(owners, columns, used, mesh)
+    halo = None if devices is None else make_halo(owners, columns, used, devices)
     rank, diagonal = (
         np.argsort(order).astype(np.int32),
         slot[row == coupled.indices].astype(np.int32),

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import components, graph, lookup, ranks
+from jaxsbp.core.indexing import adjacency, components, lookup, ranks
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.cutcells.vertices import pair_keys
-from jaxsbp.geometry.host import Probe
+from jaxsbp.geometry.host import HostGeometry
 
 # The factor by which the search widens where a wall hides too many of the nearest nodes.
 WIDENING = 1.5
@@ -16,7 +16,7 @@ WIDENING = 1.5
 WINDING = 1.1
 
 
-class Reach:
+class GeodesicNeighbours:
     """A node counts as farther away by the detour that a wall forces on the path to it.
 
     Paths join the anchors of linked cells and are measured in the 1-norm, in which a staircase is
@@ -24,20 +24,25 @@ class Reach:
     """
 
     def __init__(
-        self, probe: Probe, cloud: Cloud, cells: Cells, left: np.ndarray, right: np.ndarray
+        self,
+        geometry: HostGeometry,
+        cloud: Cloud,
+        cells: Cells,
+        left: np.ndarray,
+        right: np.ndarray,
     ) -> None:
-        self.probe, self.cloud, self.anchors = probe, cloud, cells.anchors
+        self.geometry, self.cloud, self.anchors = geometry, cloud, cells.anchors
         self.widths, count = cells.widths, len(cells.anchors)
-        self.radii = self.widths * np.sqrt(probe.dim) / 2
-        self.neighbours, self.piece = graph(left, right, count), components(left, right, count)
+        self.radii = self.widths * np.sqrt(geometry.dim) / 2
+        self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
         leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
         self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
         self.metric = cloud.metric[cloud.index.query(self.anchors, workers=-1)[1]]
-        self.stretched = (self.metric != np.eye(probe.dim)).any(axis=(1, 2))
+        self.stretched = (self.metric != np.eye(geometry.dim)).any(axis=(1, 2))
         self.home = cells.locate(cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
-        walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * probe.dim])
+        walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * geometry.dim])
         self.clearance = np.full(count, np.inf)
         for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
             alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
@@ -50,8 +55,8 @@ class Reach:
             middle = np.argmin(np.linalg.norm(anchors - anchors.mean(axis=0), axis=1))
             raise CloudError(
                 f"The domain has {len(self.population)} separate pieces, and the one at "
-                f"{self.probe.where(anchors[middle])} has too few nodes: {self.population[piece]}, "
-                f"where degree {degree} needs {needed}. Add nodes there, or cut that piece away."
+                f"{self.geometry.where(anchors[middle])} has too few nodes: "
+                f"{self.population[piece]}, where degree {degree} needs {needed}. Add nodes there, or cut that piece away."
             )
 
     def available(self, cells: np.ndarray) -> Int[np.ndarray, " cells"]:

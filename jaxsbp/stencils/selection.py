@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float, Int
 from jaxsbp.core.indexing import in_threads
 from jaxsbp.core.padding import padded
 from jaxsbp.core.polynomials import basis_size, gauss, monomials
-from jaxsbp.core.sizes import Floors, stepped
+from jaxsbp.core.sizes import MinimumSizes, stepped
 from jaxsbp.cutcells.cloud import CloudError
 from jaxsbp.stencils.groups import Stencils
-from jaxsbp.stencils.neighbours import Reach
+from jaxsbp.stencils.neighbours import GeodesicNeighbours
 from jaxsbp.stencils.tapers import fit_taper, taper
 
 # By dimension and degree, the nodes in a wide stencil before it grows.
@@ -47,7 +47,9 @@ RANK = 1e-9
 class Selection:
     """Stencils while they are chosen. `nodes` is padded with -1."""
 
-    def __init__(self, reach: Reach, moments: np.ndarray, degree: int, tapered: bool) -> None:
+    def __init__(
+        self, reach: GeodesicNeighbours, moments: np.ndarray, degree: int, tapered: bool
+    ) -> None:
         self.reach, self.degree, self.tapered = reach, degree, tapered
         count, self.dim = reach.anchors.shape
         exact = basis_size(2 * degree - 1, self.dim)
@@ -75,16 +77,16 @@ class Selection:
             self._assign(cells[self.size[cells] == size], int(np.ceil(GROWTH**steps * size)))
         return bool(len(cells))
 
-    def stencils(self, rows: Int[np.ndarray, " rows"], floors: Floors) -> Stencils:
+    def stencils(self, rows: Int[np.ndarray, " rows"], min_sizes: MinimumSizes) -> Stencils:
         """The group of the given cells, in which -1 is padding."""
         cells = np.maximum(rows, rows[0]).astype(np.int32)
         nodes = self.nodes[cells]
         listed = (nodes >= 0).sum(axis=1, dtype=np.int32)
         width = listed.max()
-        if floors.roomy and self.tapered:
+        if min_sizes.overallocate and self.tapered:
             usual = self.first + 1
             width = stepped(width, max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
-        elif floors.roomy:
+        elif min_sizes.overallocate:
             usual = basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree
             width = max(-(-width // 4) * 4, usual)
         nodes = padded(nodes[:, : listed.max()].T, width, -1).T
@@ -165,7 +167,7 @@ class Selection:
     def _refuse(self, cells: np.ndarray) -> None:
         for cell in cells[:1]:
             raise CloudError(
-                f"The nodes near {self.reach.probe.where(self.reach.anchors[cell])} do not fix "
+                f"The nodes near {self.reach.geometry.where(self.reach.anchors[cell])} do not fix "
                 f"a polynomial of degree {2 * self.degree - 1}: they lie on too few lines or "
                 "curves. Add nodes between them, jitter them, or lower the degree."
             )

@@ -56,7 +56,7 @@ def assemble(
     _, own = jax.eval_shape(lambda data: terms(*(a[0, 0] for a in data)), groups[0][1])
     shapes = ((len(pattern.mirror), BLOCK, BLOCK),) * own.shape[1]
     function = Partial(partial(_tile_terms, terms), across)
-    totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE, mesh=pattern.mesh)
+    totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE, devices=pattern.devices)
     # The last block collects the zeros between nodes that no cell or link couples.
     return tuple(total.at[-1].set(0.0) for total in totals)
 
