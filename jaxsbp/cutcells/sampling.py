@@ -90,8 +90,8 @@ def off_slope(
 def too_steep(geometry: HostGeometry, point: np.ndarray) -> InputError:
     return InputError(
         f"The boundary cannot be resolved near {geometry.where(point)}: the level set is too "
-        "steep, or is flat beside its zeros. Give one that crosses zero as a distance does, such as d in "
-        "place of tanh(k d), sign(d) or max(d, 0)."
+        "steep, or is flat beside its zeros. Give one that crosses zero as a distance does, such "
+        "as d in place of tanh(k d), sign(d) or max(d, 0)."
     )
 
 

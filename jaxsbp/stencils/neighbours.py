@@ -56,7 +56,8 @@ class GeodesicNeighbours:
             raise CloudError(
                 f"The domain has {len(self.population)} separate pieces, and the one at "
                 f"{self.geometry.where(anchors[middle])} has too few nodes: "
-                f"{self.population[piece]}, where degree {degree} needs {needed}. Add nodes there, or cut that piece away."
+                f"{self.population[piece]}, where degree {degree} needs {needed}. Add nodes there, "
+                "or cut that piece away."
             )
 
     def available(self, cells: np.ndarray) -> Int[np.ndarray, " cells"]:

@@ -12,7 +12,7 @@ import numpy as np
 import jaxsbp as sbp
 from experiments.cases import box_circle
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def test_build_both_solvers_and_their_gradient_export_for_cuda():

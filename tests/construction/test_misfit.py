@@ -28,7 +28,7 @@ def pairs():
 
 
 def test_the_misfit_is_symmetric_semidefinite_and_blind_to_polynomials(ops):
-    saved = sbp.load(Path(__file__).parent / "data" / "operators_v1.npz")
+    saved = sbp.load(Path(__file__).parents[1] / "data" / "operators_v1.npz")
     for each in (ops, saved):
         rng, (x, y) = np.random.default_rng(0), np.asarray(each.nodes).T
         g, u = rng.uniform(1, 2, (2, len(x)))

@@ -17,7 +17,7 @@ from tests.identities import assert_sbp
 from tests.meshes import notched_operators, plate_operators
 
 # Degree 2 in the unit square less a disc of radius 1/4. It must never be written again.
-VERSION_1 = Path(__file__).parent / "data" / "operators_v1.npz"
+VERSION_1 = Path(__file__).parents[1] / "data" / "operators_v1.npz"
 
 
 def level_set_operators():
@@ -62,7 +62,7 @@ def test_version_1_still_opens():
 
 
 def test_the_documented_recipe_needs_numpy_alone():
-    page = (Path(__file__).parents[1] / "docs" / "saved-format.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "saved-format.md").read_text("utf-8")
     assert all(f"`{name}`" in page for name in SCHEMA)
     recipe = {}
     exec(page.split("```python")[1].split("```")[0], recipe)

@@ -14,7 +14,7 @@ import pytest
 import jaxsbp as sbp
 from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.solvers import ordering
-from tests.test_steady import Own, affine, line, upwind
+from tests.solvers.test_steady import Own, affine, line, upwind
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 INSULATED = dict.fromkeys(("x-", "x+", "y-", "y+"), 0.0)

@@ -7,7 +7,7 @@ import pytest
 
 from jaxsbp.errors import SolverError
 from jaxsbp.solvers import spectral_radius, spectrum
-from tests.test_steady import Affine, Own, affine, central_difference, line, tridiagonal
+from tests.solvers.test_steady import Affine, Own, affine, central_difference, line, tridiagonal
 
 jax.config.update("jax_enable_x64", True)
 
