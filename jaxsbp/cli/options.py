@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxsbp.construction.plan import MAX_DEGREE
+from jaxsbp.construction.options import MAX_DEGREE
 from jaxsbp.files.limits import MAX_NODES
 
 # The options of the readers, which have the same names here.

@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.construction.boundary import Boundary
+from jaxsbp.construction.dissipation import Faces
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.reconstruction import Reconstruction, squared_error, values_at
 from jaxsbp.construction.status import Status
-from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit

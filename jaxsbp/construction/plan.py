@@ -1,31 +1,61 @@
-"""`plan` and `operators`. A plan shows its worth only when it is built, so they sit above both."""
+"""`plan`: every discrete choice, stage by stage. It solves the norm once, to check its stencils."""
 
-from numbers import Real
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxsbp.construction.build import Stages, assemble_operators, build
-from jaxsbp.construction.memory import check_memory
+from jaxsbp.construction.assembly import assemble_operators
+from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.records import Plan, structure_of
-from jaxsbp.core.checks import as_floats, concrete, whole_number
+from jaxsbp.construction.options import Options
+from jaxsbp.construction.records import Plan, Stages, structure_of
 from jaxsbp.core.padding import is_traced
-from jaxsbp.core.shards import device_mesh
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.cutcells.locator import make_locator
 from jaxsbp.cutcells.plan import plan_cut_cells
+from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.cutcells.stretching import warn_if_stretched
 from jaxsbp.cutcells.tree import grow_tree
-from jaxsbp.errors import InputError, warn
+from jaxsbp.errors import warn
 from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import TRACED_ADVICE
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.norm.plan import plan_norm
+from jaxsbp.stencils.plan import StencilPlanner
 
-MAX_DEGREE = 4
+
+def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Surfaces, Stages]:
+    """The plan, with the floats that were computed on the way to it."""
+    geometry = host_geometry(domain)
+    count = len(checked_nodes(nodes, geometry.dim))
+    options = options.checked(count, geometry.dim)
+    degree, paper = options.degree, options.stencil == "paper"
+    min_sizes = MinimumSizes.of(count, geometry.dim, options.overallocate)
+    cloud = Cloud(nodes, geometry, degree)
+    warn_if_stretched(cloud, geometry)
+
+    # The background mesh and its quadrature: section 3.2.
+    tree = grow_tree(geometry, cloud, degree, one_node=paper, cut_size=options.cut_size)
+    cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
+    locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
+    cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, cut.faults.crossings[1])
+
+    # The stencils, section 3.2.2, which widen until they carry a positive norm, section 4.
+    planner = StencilPlanner(geometry, cloud, cut, degree, min_sizes, paper)
+    norm, stencils, fits, weights = plan_norm(planner, options.norm, options.min_weight)
+    if options.devices is not None:
+        stencils = planner.on_devices(stencils, options.devices)
+
+    if len(cut.tips):
+        warn(
+            f"The level set has a kink or cusp at {geometry.where(cut.tips[0])} that was not "
+            f"resolved ({len(cut.tips)} in all). The operators are right, but the point does not "
+            "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
+            "with &, | and -, or as a Polygon or a Spline."
+        )
+    result = Plan(cells, stencils, norm, degree, count, structure_of(geometry.surfaces))
+    stages = Stages(cut.nodes, cut.quadrature, cut.faults, cut.integrals, fits, weights)
+    return result, geometry.device, stages
 
 
 def plan(
@@ -42,6 +72,9 @@ def plan(
 ) -> Plan:
     """Make every discrete choice for these nodes and this domain, on the host.
 
+    The choices are the background cells, each cell's stencil, the sparsity of the matrices and the
+    bound on the weights. `build` then computes the operators from them, under `jit` and `grad` too.
+
     Args:
         nodes: The cloud, of shape (N, d).
         domain: Where the operators live.
@@ -54,15 +87,26 @@ def plan(
         max_memory: The bytes that the estimate of memory may reach. By default, all there are.
         devices: A mesh or list of devices, among which `build` divides cells and rows.
 
+    Returns:
+        The plan, which serves while the nodes and the domain move a little.
+
     Raises:
         InputError: An argument cannot be used.
         InfeasibleNormError: The nodes carry no positive norm.
 
     Warns:
         AccuracyWarning: The cloud is stretched further than the stencils can follow.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> plan = sbp.plan(nodes, domain, degree=2)
+        >>> sbp.build(plan, nodes + 0.001, domain)
+        Operators(degree=2, nodes=144, dim=2)
     """
-    options = stencil, norm, min_weight, cut_size
-    return _planned(nodes, domain, degree, *options, max_memory=max_memory, devices=devices)[0]
+    options = Options(degree, stencil, norm, min_weight, cut_size, max_memory, devices)
+    return plan_stages(nodes, domain, options)[0]
 
 
 def operators(
@@ -77,86 +121,34 @@ def operators(
     max_memory: float | None = None,
     devices: Any = None,
 ) -> Operators:
-    """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice."""
-    options = stencil, norm, min_weight, cut_size
-    result, table, stages = _planned(
-        nodes, domain, degree, *options, max_memory=max_memory, devices=devices
-    )
+    """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice.
+
+    Args:
+        nodes: The cloud, of shape (N, d).
+        domain: Where the operators live.
+        degree: The degree p to which derivatives are exact, from 1 to 4.
+        stencil: As in `plan`.
+        norm: As in `plan`.
+        min_weight: As in `plan`.
+        cut_size: As in `plan`.
+        max_memory: As in `plan`.
+        devices: As in `plan`.
+
+    Raises:
+        InputError: An argument cannot be used.
+        InfeasibleNormError: The nodes carry no positive norm.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> x, y = nodes.T
+        >>> bool(abs(ops.derivative(x * y, 0) - y).max() < 1e-10)
+        True
+    """
+    options = Options(degree, stencil, norm, min_weight, cut_size, max_memory, devices)
+    result, surfaces, stages = plan_stages(nodes, domain, options)
     if is_traced(nodes, domain) or devices is not None:
         return build(result, nodes, domain)
-    return assemble_operators(result, domain, table, stages)
-
-
-def _planned(
-    nodes: Any,
-    domain: Domain,
-    degree: int,
-    stencil: str,
-    norm: str,
-    min_weight: Any,
-    cut_size: Any,
-    spare: bool = False,
-    max_memory: float | None = None,
-    devices: Any = None,
-) -> tuple[Plan, Surfaces, Stages]:
-    degree = whole_number(degree, "degree", 1, MAX_DEGREE)
-    _check_choice(stencil, "stencil", "wide", "paper")
-    _check_choice(norm, "norm", "barrier", "lp", "unconstrained")
-    geometry, mesh = host_geometry(domain), device_mesh(devices)
-    if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
-        raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r:.60}.")
-    count = len(checked_nodes(nodes, geometry.dim))
-    check_memory(count, geometry.dim, degree, max_memory)
-    cloud = Cloud(nodes, geometry, degree)
-    warn_if_stretched(cloud, geometry)
-    if min_weight is not None:
-        if norm == "unconstrained":
-            raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')
-        if is_traced(min_weight):
-            raise InputError(
-                "min_weight is traced, but a plan holds it as a constant, which has no derivative. "
-                "Give plan a concrete min_weight."
-            )
-        min_weight = np.broadcast_to(_positive(min_weight, "min_weight", (count,)), count)
-    if cut_size is not None:
-        cut_size = float(_positive(cut_size, "cut_size", ()))
-    min_sizes = MinimumSizes.of(count, geometry.dim, spare)
-    tree = grow_tree(geometry, cloud, degree, one_node=stencil == "paper", cut_size=cut_size)
-    shape = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
-    rule = plan_norm(geometry, cloud, shape, min_sizes, degree, stencil, norm, min_weight, mesh)
-    if len(shape.tips):
-        warn(
-            f"The level set has a kink or cusp at {geometry.where(shape.tips[0])} that was not "
-            f"resolved ({len(shape.tips)} in all). The operators are right, but the point does not "
-            "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
-            "with &, | and -, or as a Polygon or a Spline."
-        )
-    result = Plan(
-        mesh=shape.mesh,
-        panels=shape.panels,
-        groups=rule.groups,
-        layout=rule.layout,
-        locator=jax.device_put(make_locator(shape.cells, geometry.extent, min_sizes.cells)),
-        norm=jax.device_put(rule.norm),
-        slack=shape.slack,
-        crossings=shape.faults.crossings[1],
-        degree=degree,
-        count=count,
-        structure=structure_of(geometry.surfaces),
-    )
-    stages = shape.nodes, shape.quadrature, shape.faults, shape.integrals, rule.fits, rule.weights
-    return result, geometry.device, Stages(*stages)
-
-
-def _check_choice(value: Any, name: str, *choices: str) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r:.60}.")
-
-
-def _positive(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    if (array := concrete(as_floats(value, name))) is None:
-        raise InputError(TRACED_ADVICE)
-    if array.shape not in ((), shape) or (array <= 0).any():
-        each = ", or one for each node" if shape else ""
-        raise InputError(f"{name} must be one positive number{each}, not {value!r:.60}.")
-    return array
+    return assemble_operators(result, domain, surfaces, stages)

@@ -1,36 +1,42 @@
-"""What `plan` returns."""
+"""What `plan` decides, and what the stages of `build` hand on."""
+
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float
 
-from jaxsbp.core.padding import AnyArray
-from jaxsbp.cutcells.locator import Locator
-from jaxsbp.cutcells.mesh import FaceMesh
-from jaxsbp.cutcells.panels import Panels
+from jaxsbp.cutcells.integrals import Integrals
+from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
+from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.surfaces import Surfaces
-from jaxsbp.norm.weights import NormPlan
-from jaxsbp.stencils.groups import Stencils
-from jaxsbp.stencils.layout import Layout
+from jaxsbp.norm.weights import NormPlan, Weights
+from jaxsbp.stencils.fits import Fit
+from jaxsbp.stencils.plan import StencilPlan
 
 Structure = tuple[int, Formula, int, int, tuple[int, ...]]
 
 
 class Plan(eqx.Module):
-    """Every discrete choice for one cloud and domain. It serves while both move a little.
+    """Every discrete choice for one cloud and domain, as `plan` returns it and `build` takes it.
 
-    `slack` is how far each node may lie outside the domain, over the box's width, and `crossings`
-    is the number of places where outlines meet.
+    It serves while the nodes and the domain move a little, and it is a pytree, so it may be an
+    argument of a jitted function. Its other fields are each stage's own record, and are private.
+
+    Attributes:
+        degree: The degree p to which derivatives are exact.
+        count: The number of nodes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> sbp.plan(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+        Plan(degree=2, nodes=144, dim=2)
     """
 
-    mesh: FaceMesh
-    panels: Panels
-    groups: tuple[Stencils, ...]
-    layout: Layout
-    locator: Locator
+    cells: CutCellPlan
+    stencils: StencilPlan
     norm: NormPlan
-    slack: Float[AnyArray, " nodes"]
-    crossings: Int[AnyArray, ""]
     degree: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
@@ -39,6 +45,18 @@ class Plan(eqx.Module):
         return f"Plan(degree={self.degree}, nodes={self.count}, dim={self.structure[0]})"
 
 
-def structure_of(table: Surfaces) -> Structure:
+class Stages(NamedTuple):
+    """What a build computes before it assembles. `nodes` are padded, in the user's order."""
+
+    nodes: Float[Array, "nodes dim"]
+    quadrature: FaceQuadrature
+    faults: Faults
+    integrals: Integrals
+    fits: tuple[Fit, ...]
+    weights: Weights
+
+
+def structure_of(surfaces: Surfaces) -> Structure:
     """What a domain must share with the one that was planned for."""
-    return len(table.extent), table.formula, table.first_field, table.first_span, table.span_counts
+    counts = surfaces.first_field, surfaces.first_span, surfaces.span_counts
+    return len(surfaces.extent), surfaces.formula, *counts

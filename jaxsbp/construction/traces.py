@@ -1,26 +1,19 @@
-"""Values on the boundary and jumps between cells, and their transposes."""
+"""The paper's interpolation operators R, from the nodes to quadrature points on faces."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import namespace, pad, trim
-from jaxsbp.core.shards import shard
-from jaxsbp.cutcells.integrals import Bases, length
-from jaxsbp.cutcells.panels import Links, Walls
-from jaxsbp.cutcells.quadrature import FaceQuadrature
-from jaxsbp.errors import InputError
-from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.layout import Layout
-from jaxsbp.stencils.tiles import Inverses, on_walls, symmetric_half
+from jaxsbp.stencils.tiles import Inverses
 
 
 class Trace(eqx.Module):
@@ -74,7 +67,7 @@ def _sparse(rows: np.ndarray, columns: Any, values: Any, count: int) -> scipy.sp
     return scipy.sparse.csr_array((values.ravel(), where), (rows.size, count))
 
 
-class _TraceQuadrature(eqx.Module):
+class TraceQuadrature(eqx.Module):
     """Quadrature points with a trace at each. Padding has weight 0 and repeats a real point."""
 
     points: Float[Array, "points dim"]
@@ -109,120 +102,13 @@ class _TraceQuadrature(eqx.Module):
         return f"{type(self).__name__}(points={self.weights.shape[-1]})"
 
 
-class Boundary(_TraceQuadrature):
-    """The boundary rule of the construction: Eₖ = Rᵀ B Nₖ R, with outward unit normals N."""
-
-    normals: Float[Array, "points dim"]
-    _labels: Int[Array, " points"]
-    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names that `on` accepts."""
-        return tuple(dict.fromkeys(name for names in self._names for name in names))
-
-    def interpolate(self, u: Any) -> Float[Array, "points ..."]:
-        """R u."""
-        return _apply(self._trace, self._padded(u))
-
-    def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
-        """The points, nodes and values of R. Padding has value 0, and may repeat any position."""
-        return _entries(self._trace)
-
-    def on(self, name: str) -> Bool[Array, " points"]:
-        """Which points lie on the named shape, or on a side of the box such as "x-"."""
-        if name not in self.names:
-            raise InputError(
-                f"No boundary is named {name!r:.60}. Use {', '.join(map(repr, self.names))}, "
-                "or give a shape that name with name=."
-            )
-        return jnp.array([name in names for names in self._names] + [False])[self._labels]
-
-    def matrix(self, g: Any = 1.0) -> SparseMatrix:
-        """Rᵀ B diag(g) R."""
-        blocks = _boundary_blocks(self._layout, self._inverses[-1], self._trace, self._weighted(g))
-        return SparseMatrix(self._layout.pattern, blocks, self._count)
-
-
-class Faces(_TraceQuadrature):
-    """One point between each pair of neighbouring cells. The dissipation is A u = lift(jump(u))."""
-
-    _links: Links
-
-    def jump(self, u: Any) -> Float[Array, "points ..."]:
-        """The difference between the two cells' polynomials."""
-        return _apply(self._trace, self._padded(u))
-
-    def matrix(self, g: Any = 1.0) -> SparseMatrix:
-        """The matrix of u -> lift(g * jump(u))."""
-        blocks = _face_blocks(self._layout, self._trace, self._weighted(g))
-        return SparseMatrix(self._layout.pattern, blocks, self._count)
-
-
-class BoundaryQuadrature(NamedTuple):
-    points: Float[Array, "points dim"]
-    weights: Float[Array, " points"]
-    normals: Float[Array, "points dim"]
-    labels: Int[Array, " points"]
-    trace: Trace
-
-
-@kernel("degree", light=True)
-def boundary_quadrature(
-    layout: Layout,
-    walls: Walls,
-    quadrature: FaceQuadrature,
-    bases: Bases,
-    cells: Trace,
-    lower: Array,
-    degree: int,
-) -> BoundaryQuadrature:
-    """The very points that closed the cells, with the fit of each one's cell."""
-    x, normals = quadrature.points[walls.panel], quadrature.normals[walls.panel]
-    area = length(normals)[..., None]
-    outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
-    fits = (cells.nodes[-1][layout.wall_rows],), (cells.inverses[-1][layout.wall_rows],)
-    return BoundaryQuadrature(
-        points=lower + x.reshape(-1, len(lower)),
-        weights=(area * walls.live[:, None, None]).ravel(),
-        normals=outward.reshape(-1, len(lower)),
-        labels=jnp.repeat(jnp.where(walls.live, walls.label, -1), x.shape[1]),
-        trace=Trace(*fits, layout.wall_slot[:, None], bases.of(walls.cell).at(x, degree)[:, None]),
-    )
-
-
-_apply = jax.jit(Trace.__call__)
+apply_trace = jax.jit(Trace.__call__)
 _local_mean = jax.jit(Trace.local_mean)
 _lift = kernel("size")(Trace.lift)
 
 
-@kernel()
-def _entries(trace: Trace) -> tuple[Array, Array, Array]:
-    cell = trace.slot[:, 0]
-    values = jnp.einsum("sqb,snb->sqn", trace.values[:, 0], trace.inverses[0][cell])
-    nodes = jnp.broadcast_to(trace.nodes[0][cell][:, None], values.shape)
-    return jnp.arange(values.size) // values.shape[2], nodes.ravel(), values.ravel()
-
-
-def _own_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
+def cell_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:
+    """Σ φ B φᵀ over the points of each of `count` cells."""
     weights = weights.reshape(len(cells), 1, -1, 1)
     terms = (weights * trace.values).swapaxes(2, 3) @ trace.values
     return jnp.zeros((count, *terms.shape[2:])).at[cells].add(terms)
-
-
-@kernel()
-def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
-    own = _own_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
-    return shard(on_walls(layout, inverse, own), layout.pattern.devices)
-
-
-@kernel()
-def _face_blocks(layout: Layout, trace: Trace, weights: Array) -> Array:
-    own = _own_terms(trace, weights, trace.slot, sum(map(len, trace.inverses)))
-
-    def across(weights: Array, values: Array, link: Array) -> Array:
-        left, right = values[link, :, 0]
-        return weights[link] * jnp.outer(right, left)[:, None]
-
-    half = symmetric_half(layout, trace.inverses, own, Partial(across, weights, trace.values))
-    return shard(half + layout.pattern.transpose(half), layout.pattern.devices)

@@ -106,3 +106,8 @@ def in_threads(function: Callable[[Any], Any], batches: Sequence[Any]) -> list[A
         return [function(batches[0])]
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
         return list(pool.map(function, batches))
+
+
+def batches(rows: np.ndarray, entries: int) -> list[np.ndarray]:
+    """The rows in batches that fit the cache, if each needs this many entries of work space."""
+    return np.array_split(rows, min(len(rows) * entries // 2**18 + 1, len(rows)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsbp.construction.plan import MAX_DEGREE
+from jaxsbp.construction.options import MAX_DEGREE
 from jaxsbp.core.polynomials import exponents
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits

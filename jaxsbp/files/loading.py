@@ -11,10 +11,12 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxsbp.construction.boundary import Boundary
+from jaxsbp.construction.dissipation import Faces
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
-from jaxsbp.construction.traces import Boundary, Faces, Trace
+from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import require_x64
 from jaxsbp.core.indexing import padded_rows
 from jaxsbp.core.padding import padded, padded_size

@@ -1,25 +1,18 @@
 """Choose stencils and solve the norm, growing the one and easing the other until both serve."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxsbp.core.padding import padded
-from jaxsbp.core.polynomials import basis_size
-from jaxsbp.core.sizes import MinimumSizes
-from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.plan import CutMesh
 from jaxsbp.errors import InfeasibleNormError, warn
-from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.norm.programs import least_change, room
 from jaxsbp.norm.weights import NormPlan, Weights, solve_norm
-from jaxsbp.stencils.fits import Fit, fit_cells
-from jaxsbp.stencils.groups import Contacts, Stencils, one_group, two_groups
-from jaxsbp.stencils.layout import Layout, make_layout
+from jaxsbp.stencils.fits import Fit
 from jaxsbp.stencils.neighbours import GeodesicNeighbours
+from jaxsbp.stencils.plan import StencilPlan, StencilPlanner
 from jaxsbp.stencils.selection import Selection
 
 # The default bound on each weight, in nodal volumes.
@@ -44,46 +37,21 @@ URGENCY = 4.0
 FINE = 30
 
 
-class NormSolution(NamedTuple):
-    groups: tuple[Stencils, ...]
-    layout: Layout
-    norm: NormPlan
-    fits: tuple[Fit, ...]
-    weights: Weights
-
-
 def plan_norm(
-    geometry: HostGeometry,
-    cloud: Cloud,
-    shape: CutMesh,
-    min_sizes: MinimumSizes,
-    degree: int,
-    stencil: str,
-    mode: str,
-    min_weight: np.ndarray | None,
-    devices: Mesh | None = None,
-) -> NormSolution:
-    count, cells, integrals = len(cloud.points), len(shape.cells.leaf), shape.integrals
-    panels = jax.device_get(shape.panels)
-    ends = panels.links.left[: shape.links], panels.links.right[: shape.links]
-    reach = GeodesicNeighbours(geometry, cloud, shape.cells, *ends)
-    reach.check_pieces(basis_size(2 * degree - 1, geometry.dim), degree)
-    selection = Selection(reach, np.asarray(integrals.moments), degree, stencil == "wide")
+    planner: StencilPlanner, mode: str, min_weight: np.ndarray | None
+) -> tuple[NormPlan, StencilPlan, tuple[Fit, ...], Weights]:
+    reach, selection, degree, min_sizes = (
+        planner.neighbours,
+        planner.selection,
+        planner.degree,
+        planner.min_sizes,
+    )
+    geometry, cloud, count = reach.geometry, reach.cloud, len(reach.home)
     least = np.zeros(count) if min_weight is None else min_weight[cloud.order]
-    fraction, inner = FRACTION * (min_weight is None), padded(cloud.points, min_sizes.nodes)
-    unmeasured = ""
+    fraction, unmeasured = FRACTION * (min_weight is None), ""
     for attempt in range(ATTEMPTS):
-        contacts = Contacts.of(selection.nodes, *ends, min_sizes.nodes)
-        members = one_group(cells, len(integrals.moments))
-        if mode != "lp" and not min_sizes.overallocate:
-            members = two_groups(contacts, (selection.nodes >= 0).sum(axis=1), panels.walls.cell)
-        host = tuple(selection.stencils(rows, min_sizes) for rows in members)
-        groups = jax.device_put(host)
-        # The device fits the cells while the host lays out the matrix.
-        fits, rules = fit_cells(groups, integrals.bases, inner, integrals.moments, degree)
-        layout = jax.device_put(make_layout(cloud.order, host, contacts, panels, min_sizes))
-        # Memory is at its peak while the norm is solved.
-        del contacts
+        stencils, fits, rules = planner.fit(single_group=mode == "lp")
+        host = jax.device_get(stencils.groups)
         v = np.asarray(rules.volumes)[:count]
         mass: Any = sum(
             np.bincount(group.nodes.ravel(), np.ravel(np.asarray(rule.weights)), count)
@@ -104,19 +72,14 @@ def plan_norm(
         )
         pressure = -mass / v
         if mode != "lp" or change is not None:
-            weights = solve_norm(norm, layout, groups, rules, count)
+            weights = solve_norm(norm, stencils, rules, count)
             pressure = np.asarray(weights.multipliers)[:count] if mode == "barrier" else pressure
             above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
-            if weights.converged and above and not np.asarray(weights.short).any():
+            if weights.converged and above and not np.asarray(weights.below_bound).any():
                 ample = not attempt and mode == "barrier" and fraction == FRACTION
                 if ample and _relieve(selection, pressure, v):
                     fraction = RAISED
                     continue
-                if devices is not None:
-                    contacts = Contacts.of(selection.nodes, *ends, min_sizes.nodes)
-                    layout = jax.device_put(
-                        make_layout(cloud.order, host, contacts, panels, min_sizes, devices)
-                    )
                 if unmeasured:
                     warn(
                         f"{unmeasured}The weights are positive, but their bound was not fitted to "
@@ -124,7 +87,7 @@ def plan_norm(
                         "usual. Call repair_nodes, or lower the degree."
                     )
                 norm = replace(norm, multipliers=weights.multipliers)
-                return NormSolution(groups, layout, norm, fits, weights)
+                return jax.device_put(norm), stencils, fits, weights
         # With no proof that a norm exists, each further solve may run to its limit in vain.
         if unmeasured and attempt:
             break

@@ -13,31 +13,30 @@ from jaxsbp.core.padding import AnyArray
 from jaxsbp.linalg.sparse import BLOCK
 from jaxsbp.norm import barrier
 from jaxsbp.stencils.fits import CellRules
-from jaxsbp.stencils.groups import Stencils
-from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.plan import StencilPlan
 from jaxsbp.stencils.tiles import assemble, by_tile
 
 
 class NormPlan(eqx.Module):
-    """The bound m >= fraction v + least, and a start for the barrier or the LP's solution.
+    """The bound m >= fraction v + min_weight, and a start for the barrier or the LP's solution.
 
     `change` is in units of each cell's nodal volume. A plan that has it has one group of cells.
     """
 
     fraction: Float[AnyArray, ""]
-    least: Float[AnyArray, " nodes"]
+    min_weight: Float[AnyArray, " nodes"]
     multipliers: Float[AnyArray, " nodes"]
     change: Float[AnyArray, "cells stencil"] | None
     mode: str = eqx.field(static=True)
 
 
 class Weights(NamedTuple):
-    """`short` marks the nodes whose mass misses its bound. Nodes are in the inner order."""
+    """`below_bound` marks the nodes whose mass misses its bound. Nodes are in the inner order."""
 
     cells: tuple[Float[Array, "rows stencil"], ...]
     mass: Float[Array, " nodes"]
     multipliers: Float[Array, " nodes"]
-    short: Bool[Array, " nodes"]
+    below_bound: Bool[Array, " nodes"]
     converged: Bool[Array, ""]
 
 
@@ -54,10 +53,9 @@ def _without_polynomials(span: Float[Array, "stencil basis"], y: Float[Array, " 
 
 
 @kernel()
-def solve_norm(
-    norm: NormPlan, layout: Layout, groups: tuple[Stencils, ...], rules: CellRules, count: int
-) -> Weights:
+def solve_norm(norm: NormPlan, stencils: StencilPlan, rules: CellRules, count: int) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
+    groups, layout = stencils
     real, pattern = jnp.arange(len(rules.volumes)) < count, layout.pattern
     scales = [rule.volumes[:, None] * rule.taper for rule in rules.groups]
 
@@ -70,7 +68,7 @@ def solve_norm(
     weights, changes = [rule.weights for rule in rules.groups], [norm.change]
     found, converged, bound = norm.multipliers, jnp.array(True), jnp.zeros(())
     if norm.mode == "barrier":
-        bound = norm.fraction * rules.volumes + norm.least
+        bound = norm.fraction * rules.volumes + norm.min_weight
         data = [(r.span, r.taper, scale) for r, scale in zip(rules.groups, scales, strict=True)]
         (blocks,) = assemble(
             pattern, _projector_terms, list(zip(layout.tiles, by_tile(data), strict=True))
@@ -89,5 +87,5 @@ def solve_norm(
             for rule, scale, y in zip(rules.groups, scales, changes, strict=True)
         ]
     mass = summed(weights)
-    short = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
-    return Weights(tuple(weights), jnp.where(real, mass, 1.0), found, short, converged)
+    below_bound = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
+    return Weights(tuple(weights), jnp.where(real, mass, 1.0), found, below_bound, converged)

@@ -19,7 +19,8 @@ from tqdm import tqdm
 
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.plan import _planned
+from jaxsbp.construction.options import Options
+from jaxsbp.construction.plan import plan_stages
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
@@ -130,8 +131,7 @@ class _Search:
         self.cause: Exception | str = ""
 
     def planned(self, design: Design) -> Plan:
-        defaults = "wide", "barrier", None, None
-        return _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
+        return plan_stages(design.nodes, design.domain, Options(self.degree, overallocate=True))[0]
 
     def judge(self, design: Design, fresh: Plan) -> Judged:
         # Outside jit, the library's kernels are shared with other objectives and other plans.

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.plan import MAX_DEGREE, operators
+from jaxsbp.construction.options import MAX_DEGREE
+from jaxsbp.construction.plan import operators
 from jaxsbp.construction.reconstruction import Reconstruction, values_at
 from jaxsbp.core.checks import whole_number
 from jaxsbp.cutcells.cloud import Cloud, CloudError

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsbp.construction.plan import MAX_DEGREE, _positive, plan
+from jaxsbp.construction.options import MAX_DEGREE, checked_positive
+from jaxsbp.construction.plan import plan
 from jaxsbp.core.checks import whole_number
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.cutcells.cloud import Cloud, CloudError
@@ -70,7 +71,7 @@ def repair_nodes(
     nodes = host_nodes(nodes, geometry)
     least = np.zeros(len(nodes))
     if min_weight is not None:
-        least = least + _positive(min_weight, "min_weight", least.shape)
+        least = least + checked_positive(min_weight, "min_weight", least.shape)
     nodes = _enough(nodes, domain, basis_size(2 * degree - 1, geometry.dim), add)
     Cloud(nodes, geometry, degree)
     if (fault := _fault(nodes, domain, degree, least)) is None:

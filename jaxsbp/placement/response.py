@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
-from jaxsbp.construction.build import assemble_operators, stages_on
+from jaxsbp.construction.assembly import assemble_operators
+from jaxsbp.construction.build import stages_on
 from jaxsbp.construction.operators import Operators
-from jaxsbp.construction.plan import _planned
+from jaxsbp.construction.options import Options
+from jaxsbp.construction.plan import plan_stages
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.padding import pad
 from jaxsbp.cutcells.mesh import FaceMesh, Tracks
@@ -58,8 +60,8 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     boundary, whatever parameters the shape has, so `ops.domain` counts as a constant in J.
     """
     function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
-    plan, table, stages = _planned(nodes, domain, degree, "wide", "barrier", None, None)
-    vertices = _vertices(plan.mesh, table)
+    plan, table, stages = plan_stages(nodes, domain, Options(degree))
+    vertices = _vertices(plan.cells.mesh, table)
     quadrature, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
 
     def value(every: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
@@ -73,7 +75,7 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(pull)[0])
     check_start(ops, found, (gradient, forces))
     # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
-    outer = np.asarray(quadrature.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
+    outer = np.asarray(quadrature.normals) * ~np.asarray(plan.cells.panels.inner)[:, None, None]
     areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
     wall, on = Wall.of(ops), areas.any(axis=1)
     density = _density(wall, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on])
@@ -101,8 +103,8 @@ def _vertices(mesh: FaceMesh, table: Surfaces) -> Array:
 
 @jax.jit
 def _placed(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
-    bulges: Any = _Bulges(_projector(plan.mesh, table))
-    rule, sign = face_rule(plan.mesh, vertices, bulges, plan.degree), plan.panels.sign
+    bulges: Any = _Bulges(_projector(plan.cells.mesh, table))
+    rule, sign = face_rule(plan.cells.mesh, vertices, bulges, plan.degree), plan.cells.panels.sign
     points, normals = (pad(array, len(sign)) for array in rule)
     return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.polynomials import basis_size, derivatives, monomials
+from jaxsbp.core.polynomials import basis_size, monomials
 from jaxsbp.cutcells.integrals import Bases
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.tapers import fit_taper, taper
@@ -80,26 +80,6 @@ def left_inverse(
     """P = (GV)⁺G, the weighted least-squares fit, so that PV = I."""
     q, r = jnp.linalg.qr(g[:, None] * vandermonde)
     return solve_triangular(r, q.T * g)
-
-
-def skew_factor(
-    weights: Float[Array, " stencil"],
-    vandermonde: Float[Array, "stencil basis"],
-    slopes: Float[Array, "stencil dim basis"],
-    transposed_inverse: Float[Array, "stencil basis"],
-) -> Float[Array, "stencil dim basis"]:
-    """W = MVₓ - ½PᵀVᵀMVₓ, which gives the cell's skew matrix as S = WP - (WP)ᵀ.
-
-    This is the paper's S = GP - (GP)ᵀ + (GP)ᵀVP with G = MVₓ - ½EV, since VᵀEV = VᵀMVₓ + VₓᵀMV.
-    """
-    weighted = weights[:, None, None] * slopes
-    return weighted - product(transposed_inverse, product(vandermonde.T, weighted)) / 2
-
-
-def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Array:
-    """Vₓ from V, for a basis in (x - anchor) / width."""
-    lower = vandermonde[:, : basis_size(degree - 1, dim)]
-    return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
 
 
 @kernel("degree", "devices")

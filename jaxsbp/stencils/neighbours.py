@@ -14,6 +14,8 @@ from jaxsbp.geometry.host import HostGeometry
 WIDENING = 1.5
 # A path this many times the direct distance, and a cell's width more, is still no detour.
 WINDING = 1.1
+# A stencil that is still singular with this many nodes is refused.
+MAX_STENCIL = 1500
 
 
 class GeodesicNeighbours:
@@ -58,6 +60,14 @@ class GeodesicNeighbours:
                 f"{self.geometry.where(anchors[middle])} has too few nodes: "
                 f"{self.population[piece]}, where degree {degree} needs {needed}. Add nodes there, "
                 "or cut that piece away."
+            )
+
+    def refuse_singular(self, cells: np.ndarray, degree: int) -> None:
+        for cell in cells[:1]:
+            raise CloudError(
+                f"The nodes near {self.geometry.where(self.anchors[cell])} do not fix a "
+                f"polynomial of degree {2 * degree - 1}: they lie on too few lines or curves. "
+                "Add nodes between them, jitter them, or lower the degree."
             )
 
     def available(self, cells: np.ndarray) -> Int[np.ndarray, " cells"]:

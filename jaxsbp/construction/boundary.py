@@ -1,0 +1,114 @@
+"""The boundary operators Eₖ = RᵀBNₖR of the paper's (11).
+
+E is kept as its factors, which boundary conditions need anyway: R interpolates to the boundary's
+quadrature points, B holds their weights and Nₖ their normals. `matrix(normals[:, k])` forms it.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsbp.construction.traces import Trace, TraceQuadrature, apply_trace, cell_terms
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.shards import shard
+from jaxsbp.cutcells.integrals import Bases, length
+from jaxsbp.cutcells.panels import Walls
+from jaxsbp.cutcells.quadrature import FaceQuadrature
+from jaxsbp.errors import InputError
+from jaxsbp.linalg.sparse import SparseMatrix
+from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.tiles import on_walls
+
+
+class Boundary(TraceQuadrature):
+    """The boundary rule of the construction: Eₖ = Rᵀ B Nₖ R, with outward unit normals N."""
+
+    normals: Float[Array, "points dim"]
+    _labels: Int[Array, " points"]
+    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names that `on` accepts."""
+        return tuple(dict.fromkeys(name for names in self._names for name in names))
+
+    def interpolate(self, u: Any) -> Float[Array, "points ..."]:
+        """R u."""
+        return apply_trace(self._trace, self._padded(u))
+
+    def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
+        """The points, nodes and values of R. Padding has value 0, and may repeat any position."""
+        return _entries(self._trace)
+
+    def on(self, name: str) -> Bool[Array, " points"]:
+        """Which points lie on the named shape, or on a side of the box such as "x-"."""
+        if name not in self.names:
+            raise InputError(
+                f"No boundary is named {name!r:.60}. Use {', '.join(map(repr, self.names))}, "
+                "or give a shape that name with name=."
+            )
+        return jnp.array([name in names for names in self._names] + [False])[self._labels]
+
+    def matrix(self, g: Any = 1.0) -> SparseMatrix:
+        """Rᵀ B diag(g) R."""
+        blocks = _boundary_blocks(self._layout, self._inverses[-1], self._trace, self._weighted(g))
+        return SparseMatrix(self._layout.pattern, blocks, self._count)
+
+
+def make_boundary(
+    layout: Layout,
+    walls: Walls,
+    quadrature: FaceQuadrature,
+    bases: Bases,
+    cells: Trace,
+    lower: Array,
+    validity: Array,
+    names: tuple[tuple[str, ...], ...],
+    count: int,
+    degree: int,
+) -> Boundary:
+    """On the very points that closed the cells, with the fit of each point's cell."""
+    points, weights, trace, normals, labels = _boundary_quadrature(
+        layout, walls, quadrature, bases, cells, lower, degree
+    )
+    shared = layout, cells.inverses, count
+    return Boundary(points, validity * weights, trace, *shared, normals, labels, names)
+
+
+@kernel("degree", light=True)
+def _boundary_quadrature(
+    layout: Layout,
+    walls: Walls,
+    quadrature: FaceQuadrature,
+    bases: Bases,
+    cells: Trace,
+    lower: Array,
+    degree: int,
+) -> tuple[Array, Array, Trace, Array, Array]:
+    x, normals = quadrature.points[walls.panel], quadrature.normals[walls.panel]
+    area = length(normals)[..., None]
+    outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
+    fits = (cells.nodes[-1][layout.wall_rows],), (cells.inverses[-1][layout.wall_rows],)
+    return (
+        lower + x.reshape(-1, len(lower)),
+        (area * walls.live[:, None, None]).ravel(),
+        Trace(*fits, layout.wall_slot[:, None], bases.of(walls.cell).at(x, degree)[:, None]),
+        outward.reshape(-1, len(lower)),
+        jnp.repeat(jnp.where(walls.live, walls.label, -1), x.shape[1]),
+    )
+
+
+@kernel()
+def _entries(trace: Trace) -> tuple[Array, Array, Array]:
+    cell = trace.slot[:, 0]
+    values = jnp.einsum("sqb,snb->sqn", trace.values[:, 0], trace.inverses[0][cell])
+    nodes = jnp.broadcast_to(trace.nodes[0][cell][:, None], values.shape)
+    return jnp.arange(values.size) // values.shape[2], nodes.ravel(), values.ravel()
+
+
+@kernel()
+def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
+    own = cell_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
+    return shard(on_walls(layout, inverse, own), layout.pattern.devices)

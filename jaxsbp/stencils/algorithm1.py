@@ -1,0 +1,54 @@
+"""The paper's Algorithm 1 (section 3.2.2), which chooses the stencils of `stencil="paper"`."""
+
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsbp.core.indexing import batches
+from jaxsbp.core.polynomials import basis_size, gauss, monomials
+from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
+
+
+def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarray, "cells stencil"]:
+    """Each cell's nearest nodes, added until their Vandermonde matrix is well conditioned.
+
+    The matrix has degree 2p - 1, and its condition number must be below 5 × 10^(2p - 1). Distances
+    are Euclidean, even across a wall. The paper stops at 4p - 1 nodes more than the basis has. We
+    depart from it only in that a stencil which is then still singular grows on. -1 is padding.
+    """
+    order, cloud = 2 * degree - 1, neighbours.cloud
+    unknowns = basis_size(order, cloud.points.shape[1])
+    stencils, todo = (
+        np.zeros((len(neighbours.anchors), 0), np.int32),
+        np.arange(len(neighbours.anchors)),
+    )
+    size = min(unknowns + 1, len(cloud.points))
+    while len(todo):
+        stencils = np.pad(stencils, [(0, 0), (0, size - stencils.shape[1])], constant_values=-1)
+        stencils[todo] = cloud.index.query(neighbours.anchors[todo], size, workers=-1)[1]
+        parts = batches(stencils[todo], size * unknowns)
+        condition = np.concatenate([_condition(cloud.points[rows], order) for rows in parts])
+        todo = todo[~(condition < (5 if size < unknowns + 4 * degree - 1 else 5e4) * 10**order)]
+        if size >= min(len(cloud.points), MAX_STENCIL):
+            neighbours.refuse_singular(todo, degree)
+        size = min(size + 1 + size // 8 * (size > unknowns + 4 * degree), len(cloud.points))
+    return stencils
+
+
+def _condition(points: Float[np.ndarray, "cells stencil dim"], order: int) -> np.ndarray:
+    """As the paper's authors take it: on Proriol's basis, with the stencil's box at [-1, 0]^d."""
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    mapped = (points - high) / np.maximum(high - low, 1e-300)
+    return np.linalg.cond(monomials(mapped + 0.5, order) @ _orthonormal(order, points.shape[2]))
+
+
+@cache
+def _orthonormal(order: int, dim: int) -> np.ndarray:
+    """From monomials in x + 1/2 to an orthonormal basis on the simplex with a corner at -1."""
+    t, w = gauss(order + dim)
+    index = np.indices((len(t),) * dim).reshape(dim, -1).T
+    rest = np.cumprod(np.column_stack([np.ones(len(index)), 1 - t[index][:, :-1]]), axis=1)
+    weights = (w[index] * rest).prod(axis=1)
+    values = np.sqrt(weights)[:, None] * monomials(2 * t[index] * rest - 0.5, order)
+    return np.linalg.inv(np.linalg.qr(values, mode="r"))
