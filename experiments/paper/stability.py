@@ -66,15 +66,11 @@ def run(study: Study) -> Report:
             found = study.measured(vortex, [job | {"n": n}])
             for row, name in ((row, name) for row in found for name in ("without", "with")):
                 own = row[name]
-                if name in needed:
+                if name in needed or "error" not in own:
                     continue
-                cells = ["not run"] * 3
-                if "error" in own:
-                    needed.add(name)
-                    rows.append(job | own | {"n": n, "dissipation": name})
-                    cells = [
-                        f"{x:.1e}" for x in (min(own["rates"]), max(own["rates"]), own["error"])
-                    ]
+                needed.add(name)
+                rows.append(job | own | {"n": n, "dissipation": name})
+                cells = [f"{x:.1e}" for x in (min(own["rates"]), max(own["rates"]), own["error"])]
                 lines.append([job["p"], job["recipe"], name, n, f"{own['steps']:,}", *cells])
             if len(needed) == 2 or not found:
                 break
