@@ -65,7 +65,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
-            line_length: 80
+            line_length: 96
             show_bases: false
             show_labels: false
             show_root_heading: true

@@ -23,7 +23,8 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
     def formula(match: re.Match) -> str:
         tag, tex = match[1], html.unescape(match[2]).strip()
         mathml = convert(tex, display="block" if tag == "div" else "inline")
-        if unknown := re.search(r"\\\w+", mathml):
+        # The converter prints a command that it does not know, and the & of such an environment.
+        if unknown := re.search(r"\\\w+|&(?!#)", mathml):
             log.warning(f"{page.file.src_uri} has a formula with the unknown {unknown[0]}.")
         # TeX sizes a bracket only after \left or \right, and MathML sizes all by default.
         mathml = re.sub(r"<mo>(&#x000(?:28|29|5B|5D|7C);)", r'<mo stretchy="false">\1', mathml)

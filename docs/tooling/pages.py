@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 LINK = re.compile(r"\[([^\[\]]*)\]\((?!\w+:|#)([^)#\s]+)(#[^)\s]*)?\)")
 # Code that is a link, a heading or a listing already comes first, and so is passed over.
 INLINE_CODE = re.compile(r"<(a|h\d|pre)\b.*?</\1>|<code>([\w.]+)</code>", re.S)
+OUTPUT = "{ .text .output .no-copy }"
 log = logging.getLogger("mkdocs.hooks.pages")
 
 
@@ -134,7 +135,10 @@ def render_notebook(path: Path) -> tuple[str, dict[str, bytes]]:
     for cell in json.loads(path.read_text("utf-8"))["cells"]:
         source = "".join(cell["source"])
         parts.append(source if cell["cell_type"] == "markdown" else listing([source], "python"))
-        for output in cell.get("outputs", ()):
+        outputs = cell.get("outputs", ())
+        if printed := "".join("".join(output.get("text", "")) for output in outputs):
+            parts.append(listing([printed], OUTPUT))
+        for output in outputs:
             data = output.get("data", {})
             if output["output_type"] == "error":
                 log.warning(f"{path.name} is stored with a {output['ename']}. Run it again.")
@@ -142,8 +146,7 @@ def render_notebook(path: Path) -> tuple[str, dict[str, bytes]]:
                 name = f"{path.stem}-{len(pictures) + 1}.png"
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
                 parts.append(f"![The picture that the code above draws]({name})")
-            else:
-                printed = "".join(output.get("text") or data.get("text/plain", ""))
-                parts.append(listing([printed], "{ .text .output .no-copy }"))
+            elif "text/plain" in data:
+                parts.append(listing(["".join(data["text/plain"])], OUTPUT))
     parts.append(f"To run this tutorial, open `notebooks/{path.name}` in Jupyter.")
     return "\n\n".join(parts), pictures
