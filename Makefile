@@ -2,13 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks studies
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+
+.PHONY: demo test test-slow test-xla lint docs notebooks studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsbp demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(PYTEST) -m slow
+
+test-xla: $(VENV)/installed
+	XLA_FLAGS= $(PYTEST) -m xla_defaults
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/installed
 	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-execute --timeout 600

@@ -20,8 +20,8 @@ import scipy.spatial
 import jaxsbp as sbp
 from experiments.cases import Case, box_circle, exponential_problem
 from experiments.stages import stage_times
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.linalg.packing import pack
-from jaxsbp.stencils.selection import WIDE
 
 ROUNDS = 3
 # A step is timed as the difference between runs of these lengths, which leaves the set-up out.
@@ -83,7 +83,7 @@ def construction(count: int) -> None:
             f"plan + build over RBF-FD, p = {p}",
             lambda p=p: sbp.operators(x, domain, degree=p),
             lambda p=p: [
-                weight_matrix(x, x, WIDE[2][p - 1], axis, phi="phs3", order=p)
+                weight_matrix(x, x, TUNING.stencil_sizes[1][p - 1], axis, phi="phs3", order=p)
                 for axis in ([1, 0], [0, 1])
             ],
         )

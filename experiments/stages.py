@@ -11,11 +11,13 @@ from unittest.mock import patch
 import jax
 
 STAGES = {
-    "mesh": ("Cloud", "grow_tree", "settle_boundary", "make_locator"),
-    "stencils": ("weights.Reach", "weights.Selection", "weights.fit"),
-    "sparsity": ("weights.Contacts.of", "weights.two_groups", "weights.make_layout"),
-    "norm": ("weights._room", "weights.least_change", "weights.balance", "weights._relieve"),
-    "S and E": ("finish",),
+    "mesh": [
+        f"construction.plan.{f}" for f in ("Cloud", "grow_tree", "plan_cut_cells", "make_locator")
+    ],
+    "stencils": [f"stencils.plan.{f}" for f in ("GeodesicNeighbours", "Selection", "fit_cells")],
+    "sparsity": [f"stencils.plan.{f}" for f in ("Contacts.of", "two_groups", "make_layout")],
+    "norm": [f"norm.plan.{f}" for f in ("feasibility_margin", "least_change", "solve_norm")],
+    "S and E": ["construction.plan.assemble_operators"],
 }
 
 
@@ -35,6 +37,6 @@ def stage_times(clock: Callable[[], float] = time.perf_counter) -> Iterator[dict
 
     with ExitStack() as stack:
         for stage, names in STAGES.items():
-            for name in (f"jaxsbp.construction.plan.{name}" for name in names):
+            for name in (f"jaxsbp.{name}" for name in names):
                 stack.enter_context(patch(name, timed(stage, pkgutil.resolve_name(name))))
         yield times

@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 
 from jaxsbp.core.polynomials import basis_size
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.stencils.selection import WIDE
 
 GIB = 2**30
 # What Python, JAX and the compiler take.
@@ -24,7 +24,7 @@ PADDING = 1.5
 def estimate(count: int, dim: int, degree: int) -> float:
     """The peak memory of `operators` in bytes, from the sizes of its largest arrays."""
     size, low, high = (
-        WIDE[dim][degree - 1],
+        TUNING.stencil_sizes[dim - 1][degree - 1],
         basis_size(degree, dim),
         basis_size(2 * degree - 1, dim),
     )

@@ -35,7 +35,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     warn_if_stretched(cloud, geometry)
 
     # The background mesh and its quadrature: section 3.2.
-    tree = grow_tree(geometry, cloud, degree, one_node=paper, cut_size=options.cut_size)
+    tree = grow_tree(geometry, cloud, one_node=paper, cut_size=options.cut_size)
     cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
     cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, cut.faults.crossings[1])

@@ -6,8 +6,8 @@ from jaxsbp.core.padding import padded_size
 
 # Every cloud below this size shares one set of kernels.
 FEWEST_NODES = 512
-# Up to this size a build takes less time than its compilation.
-ROOMY_NODES = 16384
+# Up to this size a build takes less time than its compilation. Only padding depends on it.
+MAX_OVERALLOCATED_NODES = 16384
 # Cells for each node that a large cloud is given room for, if it is to be planned many times.
 SPARE_CELLS = 1.4
 
@@ -29,7 +29,7 @@ class MinimumSizes(NamedTuple):
     @staticmethod
     def of(count: int, dim: int, spare: bool = False) -> "MinimumSizes":
         nodes = padded_size(count, FEWEST_NODES)
-        overallocate = nodes <= ROOMY_NODES
+        overallocate = nodes <= MAX_OVERALLOCATED_NODES
         cells = (
             nodes if overallocate else padded_size(SPARE_CELLS * count) if spare else FEWEST_NODES
         )

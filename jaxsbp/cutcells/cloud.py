@@ -10,14 +10,13 @@ from scipy.spatial import KDTree
 from jaxsbp.core.checks import as_floats, concrete, listed
 from jaxsbp.core.indexing import compact_order
 from jaxsbp.core.polynomials import basis_size
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.metric import local_metric
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry
 from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.linalg.sparse import BLOCK
 
-# By dimension, how many neighbours give the local spacing.
-NEIGHBOURS = {1: 4, 2: 8, 3: 14}
 # A cloud thinner than this fraction of the box lies on a line or plane.
 FLAT = 1e-7
 
@@ -64,21 +63,23 @@ class Cloud:
         self.order = first[compact_order(offsets[first], BLOCK)]
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
-        count = min(NEIGHBOURS[geometry.dim], len(nodes) - 1)
+        count = min(TUNING.spacing_neighbours[geometry.dim - 1], len(nodes) - 1)
         distance, neighbour = self.index.query(self.points, count + 1, workers=-1)
         self._check_apart(distance[:, 1], neighbour, geometry)
         self._check_spread(geometry)
         ball = math.pi ** (geometry.dim / 2) / math.gamma(geometry.dim / 2 + 1)
+        # The ball through the last neighbour holds half of that node.
         spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / geometry.dim)
         # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
         around = np.sort(spacing[neighbour], axis=1)
-        self.spacing: Float[np.ndarray, " nodes"] = around[:, count // 4]
+        self.spacing: Float[np.ndarray, " nodes"] = around[:, int(TUNING.spacing_quantile * count)]
         self.metric = local_metric(self.points, neighbour, distance, self.spacing)
 
     def spacing_near(self, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The spacing for boxes: that of the nearest node, and more if that is far away."""
         distance, node = self.index.query(centres, workers=-1)
-        return self.spacing[node] + 0.4 * np.maximum(distance - 0.75 * sizes, 0)
+        beyond = np.maximum(distance - math.sqrt(centres.shape[1]) / 2 * sizes, 0)
+        return self.spacing[node] + TUNING.spacing_slope * beyond
 
     def _check_apart(
         self, nearest: np.ndarray, neighbour: np.ndarray, geometry: HostGeometry

@@ -4,14 +4,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-# Rounds of averaging over neighbours, which leave the mean of some fifty nodes.
-ROUNDS = 4
-# The logarithm of a ratio of eigenvalues that jitter, or a wall, gives to an even cloud.
-NOISE = 0.35
-# From such a logarithm, less the noise, to that of the aspect ratio of a jittered lattice.
-GAIN = 0.8
-# A more slender stencil would not follow a curved layer, and would be slow to search for.
-MOST_ASPECT = 4.0
+from jaxsbp.core.tuning import TUNING
 
 
 def local_metric(
@@ -32,16 +25,18 @@ def local_metric(
     mean = scipy.sparse.csr_array(
         (np.sqrt(taper).ravel(), neighbours.ravel(), near * np.arange(count + 1)), (count, count)
     )
-    for _ in range(ROUNDS):
+    for _ in range(TUNING.metric_smoothing_rounds):
         tensor = mean @ tensor
     tensor = (
         tensor.reshape(count, dim, dim)
         / np.einsum("nii->n", tensor.reshape(-1, dim, dim))[:, None, None]
     )
     metric = np.tile(np.eye(dim), (count, 1, 1))
-    uneven = np.linalg.norm(dim * tensor - np.eye(dim), axis=(1, 2)) > NOISE / 2
+    uneven = np.linalg.norm(dim * tensor - np.eye(dim), axis=(1, 2)) > TUNING.metric_noise / 2
     values, axes = np.linalg.eigh(tensor[uneven])
     ratios = np.log(np.maximum(values, 1e-9) / np.maximum(values[:, :1], 1e-9))
-    factors = np.exp(GAIN * np.maximum(ratios - NOISE, 0)).clip(1, MOST_ASPECT)
+    factors = np.exp(TUNING.metric_exponent * np.maximum(ratios - TUNING.metric_noise, 0)).clip(
+        1, TUNING.max_metric_aspect
+    )
     metric[uneven] += axes * (factors[:, None] - 1) @ axes.swapaxes(1, 2)
     return metric

@@ -15,19 +15,19 @@ LINING = 10
 # They are sought among this many nodes round the gap.
 SEARCHED = 48
 # A lattice with an aspect ratio of 16 has this. The paper's clouds and random ones stay below 6.
-MOST_SLENDERNESS = 8.0
+MAX_SLENDERNESS = 8.0
 
 
 def warn_if_stretched(cloud: Cloud, geometry: HostGeometry) -> None:
     """In a stretched cloud, many nodes line up beside a long gap, and a fit blurs them into one."""
     slenderness, places = _gaps(cloud, geometry)
-    if slenderness.max(initial=0) > MOST_SLENDERNESS:
+    if slenderness.max(initial=0) > MAX_SLENDERNESS:
         worst = slenderness.argmax()
         warn(
             f"The cloud is too stretched near {geometry.where(places[worst])}: its nodes are "
             f"{2 * slenderness[worst]:.0f} or more times closer in one direction than in another. "
             "The operators do not resolve the finer direction, and errors may exceed the solution. "
-            f"Add nodes along the coarser one, until the ratio is below {2 * MOST_SLENDERNESS:.0f}."
+            f"Add nodes along the coarser one, until the ratio is below {2 * MAX_SLENDERNESS:.0f}."
         )
 
 

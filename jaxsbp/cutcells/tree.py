@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsbp.core.indexing import group_min
-from jaxsbp.core.sizes import ROOMY_NODES
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.sampling import settle
 from jaxsbp.errors import InputError
@@ -17,22 +17,11 @@ from jaxsbp.geometry.host import HostGeometry
 
 # A root cell is 2^BITS integer units wide, and leaves stop well short of one unit.
 BITS = 44
-DEEPEST = 36
-# Root planes shift by about this fraction of a root cell, differently along each axis, so that
-# round numbers never lie on a face and round-off decides nothing.
-WARP = 0.0713, -0.0537, 0.0379
-# Wider leaves have larger jumps between them, which damp more. In 2D, these degrees gain by that.
-LEAF_WIDTH = {1: 1.16, 2: 1.16}
-# The cost of a large cloud is that of its cells. If it is even, leaves this wide are as accurate.
-WIDEST_LEAF = 1.3
-# A leaf splits when it is this much wider than the node spacing.
-SPLIT_RATIO = 1.42
-# Enough roots along the longest axis to match the leaves to the node spacing within a few percent.
-ROOTS = 8
-# A large cloud takes more, since a leaf that came out too wide would split.
-MANY_ROOTS = 32
+MAX_LEVEL = 36
+# On a lattice, ratios of lengths are round numbers. This keeps round-off from deciding a tie.
+TIE = 1e-3
 # The most cut cells that a small `cut_size` may ask for.
-MOST_CUT = 1_000_000
+MAX_CUT_CELLS = 1_000_000
 
 
 def unit_corners(dim: int) -> Int[np.ndarray, "corners dim"]:
@@ -48,10 +37,10 @@ class Grid:
     @staticmethod
     def over(extent: np.ndarray, width: float) -> "Grid":
         planes = []
-        for length, warp in zip(extent, WARP, strict=False):
-            count = max(int(length / width + 0.47), 1)
+        for length, shift in zip(extent, TUNING.root_plane_shift, strict=False):
+            count = max(round(length / width - TIE), 1)
             t = np.linspace(0, 1, count + 1)
-            planes.append(length * (t + warp / count * 3 * t * (1 - t) * (1 + t / np.pi)))
+            planes.append(length * (t + shift / count * t * (1 - t) * (1 + t / np.pi)))
         return Grid(tuple(planes))
 
     @property
@@ -133,10 +122,11 @@ class Tree:
 
 
 def grow_tree(
-    geometry: HostGeometry, cloud: Cloud, degree: int = 0, *, one_node: bool, cut_size: float | None
+    geometry: HostGeometry, cloud: Cloud, *, one_node: bool, cut_size: float | None
 ) -> Tree:
     """Split leaves to the local node spacing or, as in the paper, to one node each."""
-    dim, width = geometry.dim, _root_width(geometry, cloud, 0 if one_node else degree)
+    usual = np.median(cloud.spacing) * (1 if one_node else TUNING.leaf_width)
+    dim, width = geometry.dim, _root_width(geometry.extent, usual)
     grid = Grid.over(geometry.extent, max(geometry.extent.min(), width) if one_node else width)
     corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS
     signs = np.zeros((len(corner), geometry.operands), np.int8)
@@ -144,7 +134,7 @@ def grow_tree(
     node, parts, boxes = np.arange(len(nodes)), [], []
     box = np.ravel_multi_index(tuple(nodes.T >> BITS), tuple(grid.roots))
     pattern = np.vstack([np.full(dim, 0.5), unit_corners(dim)])
-    for level in range(DEEPEST + 1):
+    for level in range(MAX_LEVEL + 1):
         side = 1 << (BITS - level)
         low, high = grid.offsets(corner), grid.offsets(corner + side)
         cut = evaluate(geometry.formula, signs) == 0
@@ -153,14 +143,14 @@ def grow_tree(
         state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
         local = cloud.spacing_near((low + high) / 2, size)
         local = np.minimum(local, group_min(box, cloud.spacing[node], len(corner)))
-        split = size > SPLIT_RATIO * local
+        split = size > TUNING.max_leaf_width * local
         if one_node:
             split = (split & (state == 0)) | (np.bincount(box, minlength=len(corner)) > 1)
         if cut_size is not None:
             split |= (state == 0) & (signs[:, 2 * dim :] == 0).any(axis=1) & (size > cut_size)
-            if (split & (state == 0)).sum() > MOST_CUT >> dim:
+            if (split & (state == 0)).sum() > MAX_CUT_CELLS >> dim:
                 raise InputError(f"cut_size={cut_size:g} makes too many cut cells. Raise it.")
-        split &= (state >= 0) & (level < DEEPEST)
+        split &= (state >= 0) & (level < MAX_LEVEL)
         leaf = ~split & (state >= 0)
         parts.append((corner[leaf], np.full(leaf.sum(), level), signs[leaf], state[leaf] == 0))
         boxes.append((split, leaf, (low + high) / 2))
@@ -176,19 +166,10 @@ def grow_tree(
     return Tree(grid, first_child, numbers, centres, *map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _root_width(geometry: HostGeometry, cloud: Cloud, degree: int) -> float:
-    """A power of two times the width of the usual leaf. At degree 0, that is the node spacing."""
-    close, spacing = np.percentile(cloud.spacing, [5, 50])
-    leaf, roots = spacing, ROOTS
-    if geometry.dim == 2 and degree:
-        leaf *= LEAF_WIDTH.get(degree, 1.0)
-        if len(cloud.spacing) > ROOMY_NODES:
-            unsplit = 0.96 * SPLIT_RATIO * close
-            leaf, roots = np.clip(unsplit, leaf, WIDEST_LEAF * spacing), MANY_ROOTS
-    width = leaf * 2 ** max(np.floor(np.log2(geometry.width / leaf / roots) + 1e-3), 0)
-    while width > 1.5 * geometry.extent.min() and width > 1.5 * leaf:
-        width /= 2
-    return float(width)
+def _root_width(extent: np.ndarray, leaf: float) -> float:
+    """The leaf's width times the largest power of two that leaves enough roots, nearly square."""
+    widest = min(extent.max() / TUNING.min_roots, TUNING.max_leaf_width * extent.min())
+    return float(leaf * 2 ** max(np.floor(np.log2(widest / leaf) + TIE), 0))
 
 
 def _child(integers: np.ndarray, level: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The interior point of the norm's linear program.
+"""An interior point of the norm inequality (18), which takes the place of the paper's (20).
 
 Minimise ½ Σ |y_c|² / v_c - Σ vᵢ log(mᵢ - τᵢ) over the changes y that keep every cell's moments.
 At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, and the multipliers
@@ -17,13 +17,13 @@ from jaxsbp.linalg.sparse import Pattern
 
 # The residual of each node, over its volume. Moments are exact whatever is left of it.
 TOLERANCE = 1e-10
-NEWTON_STEPS = 90
+MAX_NEWTON_STEPS = 90
 # Multipliers this large mean that the bound cannot be met.
-DIVERGED = 1e13
+DIVERGENCE_LIMIT = 1e13
 # A warm start with a larger residual than this is slower than a cold one.
-STALE = 30.0
+MAX_WARM_RESIDUAL = 30.0
 # Steps from λ = 1 without one of full length, after which it starts again from far inside.
-PATIENCE = 10
+RESTART_STEPS = 10
 # The most residual that CG may leave in those steps, and in the later ones of a hard problem.
 FORCING = 0.1, 0.01
 # From this many stored entries in a row, inverting patches costs less than the products it saves.
@@ -76,7 +76,7 @@ def _primal_dual(
 
     def step(state: _State) -> _State:
         x, slack = state.multipliers, state.slack
-        loosest = jnp.where(state.steps < PATIENCE, FORCING[0], FORCING[1])
+        loosest = jnp.where(state.steps < RESTART_STEPS, FORCING[0], FORCING[1])
         tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), loosest)
         dx, _ = conjugate_gradients(
             lambda y: matrix(y) + slack / x * y,
@@ -88,16 +88,16 @@ def _primal_dual(
         length = 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / slack).max() / 0.99, 1)
         feasible = state.feasible | (length == 1)
         # From λ = 1 an even cloud needs a fifth of the products, but a sharp tip crawls.
-        again = ~feasible & (state.steps == PATIENCE)
+        again = ~feasible & (state.steps == RESTART_STEPS)
         x, slack = jnp.where(again, far, x + length * dx), slack + length * ds
         return _State(x, jnp.where(again, far * v, slack), residual(x), state.steps + 1, feasible)
 
     def unfinished(state: _State) -> Array:
-        bounded = state.multipliers.max() < DIVERGED
-        return (error(state) > TOLERANCE) & bounded & (state.steps < NEWTON_STEPS)
+        bounded = state.multipliers.max() < DIVERGENCE_LIMIT
+        return (error(state) > TOLERANCE) & bounded & (state.steps < MAX_NEWTON_STEPS)
 
     far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
-    warm = jnp.abs(residual(start) / v).max() < STALE
+    warm = jnp.abs(residual(start) / v).max() < MAX_WARM_RESIDUAL
     x = jnp.where(warm, start, 1.0)
     first = _State(x, v / x, residual(x), jnp.array(0), jnp.array(False))
     last = jax.lax.while_loop(unfinished, step, first)

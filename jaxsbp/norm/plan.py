@@ -1,156 +1,103 @@
-"""Choose stencils and solve the norm, growing the one and easing the other until both serve."""
+"""The norm's part of a plan: the bound τ of (18), and stencils that are wide enough to meet it."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsbp.core.padding import padded
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, warn
-from jaxsbp.norm.programs import least_change, room
+from jaxsbp.norm.feasibility import Nodal, feasibility_margin
+from jaxsbp.norm.linear_program import least_change
 from jaxsbp.norm.weights import NormPlan, Weights, solve_norm
-from jaxsbp.stencils.fits import Fit
-from jaxsbp.stencils.neighbours import GeodesicNeighbours
+from jaxsbp.stencils.fits import CellRules, Fit
 from jaxsbp.stencils.plan import StencilPlan, StencilPlanner
 from jaxsbp.stencils.selection import Selection
 
-# The default bound on each weight, in nodal volumes.
-FRACTION = 0.1
-# Where the nodes allow less, the bound takes this share of what they allow.
-SHARE = 0.25
-# Less room than this, in nodal volumes, is within the tolerance of the LP that measures it.
-NO_ROOM = 1e-7
-# Up to this many nodes, measuring the room first costs less than one failed solve.
-MEASURE_FIRST = 5000
-ATTEMPTS = 8
-# Multipliers beyond this mean large changes of weight, and so a short time step. Each step of
-# growth in the stencils there divides them by about RELIEF.
-STRAIN = 400.0
-RELIEF = 2.2
-# Strained weights end up at their bound, and the time step with them, so the bound then rises.
-RAISED = 0.3
-# Strain counts this much more at nodes under half the mean size, which set the time step but add
-# little to the error.
-URGENCY = 4.0
-# On fewer nodes than this many stencils hold, wider ones would span the geometry and lose accuracy.
-FINE = 30
+# The solves after which planning gives up.
+MAX_ATTEMPTS = 8
 
 
 def plan_norm(
-    planner: StencilPlanner, mode: str, min_weight: np.ndarray | None
+    planner: StencilPlanner, mode: str, min_weight: Nodal | None
 ) -> tuple[NormPlan, StencilPlan, tuple[Fit, ...], Weights]:
-    reach, selection, degree, min_sizes = (
-        planner.neighbours,
-        planner.selection,
-        planner.degree,
-        planner.min_sizes,
-    )
-    geometry, cloud, count = reach.geometry, reach.cloud, len(reach.home)
-    least = np.zeros(count) if min_weight is None else min_weight[cloud.order]
-    fraction, unmeasured = FRACTION * (min_weight is None), ""
-    for attempt in range(ATTEMPTS):
+    """Solve the norm. While that fails, widen the stencils at fault and lower our own bound."""
+    selection, count = planner.selection, len(planner.cloud.points)
+    fraction = TUNING.default_min_weight if min_weight is None else 0.0
+    min_weight = np.zeros(count) if min_weight is None else min_weight[planner.cloud.order]
+    unmeasured, multipliers = "", np.zeros(count)
+    for attempt in range(MAX_ATTEMPTS):
         stencils, fits, rules = planner.fit(single_group=mode == "lp")
-        host = jax.device_get(stencils.groups)
-        v = np.asarray(rules.volumes)[:count]
-        mass: Any = sum(
-            np.bincount(group.nodes.ravel(), np.ravel(np.asarray(rule.weights)), count)
-            for group, rule in zip(host, rules.groups, strict=True)
-        )
-        if mode != "unconstrained" and (attempt or count <= MEASURE_FIRST):
-            margin, unmeasured = _room(reach, mass, v, least, degree, selection.tapered)
-            fraction = min(fraction, SHARE * margin)
-        change = None
+        mass, v = _least_norm_mass(stencils, rules, count), np.asarray(rules.volumes)[:count]
+        if not attempt and mode != "unconstrained":
+            enough = TUNING.default_min_weight / TUNING.margin_share
+            margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, enough)
+            fraction = min(fraction, TUNING.margin_share * margin)
+        change, size = None, len(rules.volumes)
         if mode == "lp":
-            change = least_change(jax.device_get(rules), host[0].nodes, mass, fraction * v + least)
-        norm = NormPlan(
-            np.array(fraction),
-            padded(least, min_sizes.nodes),
-            np.ones(min_sizes.nodes),
-            change,
-            mode,
-        )
-        pressure = -mass / v
-        if mode != "lp" or change is not None:
-            weights = solve_norm(norm, stencils, rules, count)
-            pressure = np.asarray(weights.multipliers)[:count] if mode == "barrier" else pressure
-            above = mode == "unconstrained" or (np.asarray(weights.mass)[:count] >= least).all()
-            if weights.converged and above and not np.asarray(weights.below_bound).any():
-                ample = not attempt and mode == "barrier" and fraction == FRACTION
-                if ample and _relieve(selection, pressure, v):
-                    fraction = RAISED
-                    continue
-                if unmeasured:
-                    warn(
-                        f"{unmeasured}The weights are positive, but their bound was not fitted to "
-                        "the cloud, so the errors may be larger and the time step shorter than "
-                        "usual. Call repair_nodes, or lower the degree."
-                    )
-                norm = replace(norm, multipliers=weights.multipliers)
-                return jax.device_put(norm), stencils, fits, weights
+            nodes = np.asarray(stencils.groups[0].nodes)
+            change = least_change(jax.device_get(rules), nodes, fraction * v + min_weight - mass)
+        norm = NormPlan(np.array(fraction), padded(min_weight, size), np.ones(size), change, mode)
+        weights = solve_norm(norm, stencils, rules, count)
+        # Without a barrier, the most negative weights stand in for its multipliers.
+        multipliers = np.asarray(weights.multipliers)[:count] if mode == "barrier" else -mass / v
+
+        if _meets_bound(norm, weights):
+            # Where the nodes themselves leave little margin, wider stencils would not help.
+            ample = not attempt and mode == "barrier" and fraction == TUNING.default_min_weight
+            if ample and widen_at_large_multipliers(selection, multipliers, v):
+                continue
+            if unmeasured:
+                warn(
+                    f"{unmeasured}The weights are positive, but their bound was not fitted to "
+                    "the cloud, so the errors may be larger and the time step shorter than "
+                    "usual. Call repair_nodes, or lower the degree."
+                )
+            norm = jax.device_put(replace(norm, multipliers=weights.multipliers))
+            return norm, stencils, fits, weights
+
+        grown = selection.widen(_cells_at_largest(selection, multipliers))
         # With no proof that a norm exists, each further solve may run to its limit in vain.
-        if unmeasured and attempt:
+        if (unmeasured and attempt) or not (grown or fraction):
             break
-        # A solve that broke down into NaN marks every node.
-        hard = ~(pressure < 0.1 * pressure.max()) if attempt < 2 else np.ones(count, bool)
-        grown = selection.tapered and selection.widen(selection.holding(hard))
-        if not grown and not fraction and (attempt or count <= MEASURE_FIRST):
-            break
-        fraction /= 3
+        fraction *= TUNING.margin_share
+    place = planner.neighbours.geometry.where(planner.cloud.points[multipliers.argmax()])
     thin = " The paper's stencils can overlap too little in thin parts: a small cut_size adds more."
-    hint = "" if selection.tapered else thin
-    solver = "linear program" if mode == "lp" else "solver"
     raise InfeasibleNormError(
-        f"No positive norm was found on these {count} nodes at degree {degree}, though one may "
-        f"exist: the {solver} did not converge near "
-        f"{geometry.where(cloud.points[pressure.argmax()])}. {unmeasured}"
-        "Call repair_nodes, lower the degree or min_weight, or use the default stencil and norm."
-        + hint
+        f"No positive norm was found on these {count} nodes at degree {planner.degree}, though one "
+        f"may exist: the {'linear program' if mode == 'lp' else 'solver'} did not converge near "
+        f"{place}. {unmeasured}Call repair_nodes, lower the degree or min_weight, or use the "
+        f"default stencil and norm.{'' if selection.tapered else thin}"
     )
 
 
-def _relieve(selection: Selection, multipliers: np.ndarray, v: np.ndarray) -> bool:
-    """Widen the stencils that strain to lift a weight, and say whether any grew."""
-    small = v < v.mean() / 2**selection.dim
-    strain = multipliers * np.where(small, URGENCY, 1)
-    if len(v) < FINE * selection.first or not selection.tapered or strain.max() <= STRAIN:
-        return False
-    cells = selection.holding(strain >= np.where(small, STRAIN / 3, 0.1 * strain.max()))
-    steps = min(int(np.ceil(np.log(strain.max() / STRAIN) / np.log(RELIEF))), 3)
-    return selection.widen(cells, steps)
+def widen_at_large_multipliers(selection: Selection, multipliers: Nodal, v: Nodal) -> bool:
+    """Widen the stencils whose nodes have large multipliers, and say whether any grew.
 
-
-def _room(
-    reach: GeodesicNeighbours,
-    mass: np.ndarray,
-    v: np.ndarray,
-    least: np.ndarray,
-    degree: int,
-    by_piece: bool,
-) -> tuple[float, str]:
-    """The least room over the domain's pieces, and a sentence on any that could not be measured.
-
-    It depends on the nodes, not on the stencils.
+    The finest nodes set the time step, so a multiplier counts more as the spacing falls.
     """
-    unmeasured = ""
-    points, piece, margin = reach.cloud.points, reach.piece[reach.home] * by_piece, np.inf
-    for nodes in (np.flatnonzero(piece == number) for number in np.unique(piece)):
-        volumes = np.maximum(v[nodes], 1e-12 * v.mean())
-        found = room(points[nodes], mass[nodes], volumes, least[nodes], 2 * degree - 1)
-        if found.failure is not None:
-            unmeasured = (
-                "The linear program that measures how large the weights can be failed on the "
-                f"{len(nodes)} nodes round {reach.geometry.where(points[nodes].mean(axis=0))}: "
-                f"{found.failure.rstrip('.')}. "
-            )
-            continue
-        if found.margin <= NO_ROOM:
-            place = reach.geometry.where(points[nodes[found.pressure.argmax()]])
-            bound = " with weights of at least min_weight" if least.any() else ""
-            raise InfeasibleNormError(
-                f"No positive norm exists on these {len(points)} nodes at degree {degree}{bound}. "
-                f"The cloud is short of nodes near {place}. "
-                f"Call repair_nodes, or lower the degree{' or min_weight' * bool(bound)}."
-            )
-        margin = min(margin, found.margin)
-    return float(margin), unmeasured
+    scaled = multipliers * np.maximum(v.mean() / v, 1) ** (1 / selection.dim)
+    if scaled.max() <= TUNING.max_multiplier:
+        return False
+    return selection.widen(_cells_at_largest(selection, scaled), TUNING.multiplier_growth_steps)
+
+
+def _cells_at_largest(selection: Selection, values: Nodal) -> np.ndarray:
+    """The cells whose stencils hold the largest values. After a NaN these are all the cells."""
+    return selection.holding(~(values < TUNING.multiplier_share * values.max()))
+
+
+def _least_norm_mass(stencils: StencilPlan, rules: CellRules, count: int) -> Nodal:
+    """The paper's m_min of (16): the sum of the cells' rules of least norm."""
+    mass = np.zeros(count)
+    for group, rule in zip(stencils.groups, rules.groups, strict=True):
+        nodes, weights = jax.device_get((group.nodes, rule.weights))
+        mass += np.bincount(nodes.ravel(), weights.ravel(), count)
+    return mass
+
+
+def _meets_bound(norm: NormPlan, weights: Weights) -> bool:
+    if norm.mode == "lp":
+        return norm.change is not None and bool((np.asarray(weights.mass) > norm.min_weight).all())
+    return bool(weights.converged) and not np.asarray(weights.below_bound).any()

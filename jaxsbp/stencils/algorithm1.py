@@ -1,5 +1,6 @@
 """The paper's Algorithm 1 (section 3.2.2), which chooses the stencils of `stencil="paper"`."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxsbp.core.indexing import batches
 from jaxsbp.core.polynomials import basis_size, gauss, monomials
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
 
 
@@ -29,10 +31,13 @@ def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarra
         stencils[todo] = cloud.index.query(neighbours.anchors[todo], size, workers=-1)[1]
         parts = batches(stencils[todo], size * unknowns)
         condition = np.concatenate([_condition(cloud.points[rows], order) for rows in parts])
-        todo = todo[~(condition < (5 if size < unknowns + 4 * degree - 1 else 5e4) * 10**order)]
+        beyond = size >= unknowns + 4 * degree - 1
+        todo = todo[~(condition < 5 * 10**order * (TUNING.singular_condition if beyond else 1))]
         if size >= min(len(cloud.points), MAX_STENCIL):
             neighbours.refuse_singular(todo, degree)
-        size = min(size + 1 + size // 8 * (size > unknowns + 4 * degree), len(cloud.points))
+        size = min(
+            math.ceil(TUNING.stencil_growth * size) if beyond else size + 1, len(cloud.points)
+        )
     return stencils
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, monomials
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.integrals import Bases
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.tapers import fit_taper, taper
@@ -17,9 +18,6 @@ from jaxsbp.stencils.tiles import product
 
 # A column of FV that keeps less than this share of its length in QR makes the stencil singular.
 SINGULAR = 1e-12
-# At p = 1 the least-norm rule averages over its whole stencil, which blurs. So it also aims at the
-# second moments, but gives up those that the nodes resolve by less than this share of their size.
-MOMENT_REGULARISATION = 0.09
 
 
 class Fit(NamedTuple):
@@ -63,7 +61,7 @@ def least_norm_rule(
     """
     scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
     if size > exact:
-        slack = MOMENT_REGULARISATION * jnp.linalg.norm(scaled[:, exact:])
+        slack = TUNING.moment_regularisation * jnp.linalg.norm(scaled[:, exact:])
         scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
     q, r = jnp.linalg.qr(scaled)
     regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
@@ -109,7 +107,8 @@ def fit_cells(
         local = bases.of(group.cells).local(nodes[group.nodes])
         own = moments[group.cells] * group.live[:, None]
         f, inverse, span, weights, singular = chunked(one_cell, local, group, own, devices=devices)
-        share = f**4 / (f**4).sum(axis=1, keepdims=True)
+        share = f**TUNING.volume_taper_power
+        share /= share.sum(axis=1, keepdims=True)
         # A sliver's volume turns negative when the boundary moves past it.
         volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
         fits.append(Fit(local, inverse, singular))

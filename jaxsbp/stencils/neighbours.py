@@ -5,6 +5,7 @@ from jaxtyping import Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import adjacency, components, lookup, ranks
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.cutcells.vertices import pair_keys
@@ -12,8 +13,6 @@ from jaxsbp.geometry.host import HostGeometry
 
 # The factor by which the search widens where a wall hides too many of the nearest nodes.
 WIDENING = 1.5
-# A path this many times the direct distance, and a cell's width more, is still no detour.
-WINDING = 1.1
 # A stencil that is still singular with this many nodes is refused.
 MAX_STENCIL = 1500
 
@@ -104,7 +103,7 @@ class GeodesicNeighbours:
         """By how much a path is longer than the unevenness of cells can explain."""
         direct = np.abs(self.anchors[end] - self.anchors[start]).sum(axis=-1)
         width = np.maximum(self.widths[start], self.widths[end])
-        return np.maximum(path - WINDING * direct - width, 0)
+        return np.maximum(path - TUNING.max_straight_path * direct - width, 0)
 
     def _detours(self, cells: np.ndarray, radius: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The detour from each cell to its targets, by a Bellman-Ford search within a radius."""
@@ -127,7 +126,7 @@ class GeodesicNeighbours:
             first = np.flatnonzero(np.diff(front[order], prepend=-1))
             front, paths = front[order[first]], np.minimum.reduceat(paths[order], first)
             slot = lookup(known, front)
-            shorter = (slot < 0) | (paths < 0.99 * lengths[slot])
+            shorter = (slot < 0) | (paths < (1 - 1e-9) * lengths[slot])
             front, paths, slot = front[shorter], paths[shorter], slot[shorter]
             start, cell = cells[front >> 32], front & (2**32 - 1)
             gap = np.linalg.norm(self.anchors[cell] - self.anchors[start], axis=1)

@@ -1,4 +1,7 @@
-"""The nodes from which each cell's operators are made."""
+"""The default stencils, which take the place of the paper's Algorithm 1.
+
+A stencil starts at a fixed size, and grows while its weights would amplify the nodal values much.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -7,30 +10,12 @@ from jaxsbp.core.indexing import batches, in_threads
 from jaxsbp.core.padding import padded
 from jaxsbp.core.polynomials import basis_size, monomials
 from jaxsbp.core.sizes import MinimumSizes, stepped
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.stencils.algorithm1 import paper_stencils
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
 from jaxsbp.stencils.tapers import fit_taper, taper
 
-# By dimension and degree, the nodes in a wide stencil before it grows.
-WIDE = {1: (3, 5, 7, 10), 2: (9, 18, 37, 62), 3: (16, 40, 100, 210)}
-# Where a stencil holds its whole piece, the taper reaches this far beyond the last node.
-STRETCH = 1.1
-# A stencil grows by this factor while Σ|w| of its rule or its fit exceeds the limit for its degree,
-# which an even cloud reaches only in corners. The spectral radius grows with the fit's square.
-GROWTH = 1.2
-RULE_AMPLIFICATION = {1: 8.0, 2: 8.0, 3: 8.0, 4: 30.0}
-FIT_AMPLIFICATION = {1: 4.0, 2: 4.0, 3: 4.0, 4: 5.0}
-# The same for the fit's change across its cell, which is large where the nodes are nearly in line.
-# Stencils of higher degree are wide enough that it is large only where they must extrapolate.
-# Their limit is finite, so that the excess of a singular fit is infinite and not NaN.
-SLOPE_AMPLIFICATION = {1: 3.5, 2: 6.5, 3: 1e300, 4: 1e300}
-# It stops at this multiple of its first size, unless it is still singular.
-WIDEST = 3.0
-# The excess over those limits that counts as singular, and the size at which growth gives up.
-SINGULAR = 1e2
-# The taper from which a node lies well inside a stencil.
-INSIDE = 0.05
 # Up to this padded width, room for several steps of growth costs less than compiling again.
 CHEAP_WIDTH = 48
 # The relative shift of a Gram matrix's diagonal: a little above its round-off.
@@ -53,7 +38,7 @@ class Selection:
         self.size, self.stretch = np.zeros(count, int), np.ones(count)
         # The nodes that lie well inside some stencil. The others would get no weight.
         self.held = np.zeros(len(neighbours.home), bool)
-        self.first = WIDE[self.dim][degree - 1]
+        self.first = TUNING.stencil_sizes[self.dim - 1][degree - 1]
         if tapered:
             self._choose_wide()
         else:
@@ -64,12 +49,13 @@ class Selection:
         return np.flatnonzero(np.append(marked, False)[self.nodes].any(axis=1))
 
     def widen(self, cells: np.ndarray, steps: int = 1) -> bool:
-        """Grow the given stencils, and say whether any could."""
-        cells = cells[
-            (self.size[cells] < self.neighbours.available(cells)) & (self.size[cells] < MAX_STENCIL)
-        ]
+        """Grow the given stencils, and say whether any could. Those of Algorithm 1 never do."""
+        if not self.tapered:
+            return False
+        cells = cells[self.size[cells] < np.minimum(self.neighbours.available(cells), MAX_STENCIL)]
         for size in np.unique(self.size[cells])[::-1]:
-            self._assign(cells[self.size[cells] == size], int(np.ceil(GROWTH**steps * size)))
+            grown = int(np.ceil(TUNING.stencil_growth**steps * size))
+            self._assign(cells[self.size[cells] == size], grown)
         return bool(len(cells))
 
     def stencils(self, rows: Int[np.ndarray, " rows"], min_sizes: MinimumSizes) -> Stencils:
@@ -98,9 +84,12 @@ class Selection:
     def _assign(self, cells: np.ndarray, size: int) -> None:
         self._store(cells, self.neighbours.nearest(cells, size + 1))
         self.size[cells] = size
-        self.stretch[cells] = np.where(self.neighbours.available(cells) <= size, STRETCH, 1.0)
+        # Where no node is left out, the taper ends where the next step of growth would reach.
+        full = self.neighbours.available(cells) <= size
+        self.stretch[cells] = np.where(full, TUNING.stencil_growth ** (1 / self.dim), 1.0)
 
     def _choose_wide(self) -> None:
+        """Grow the stencils that amplify too much, and then those round nodes that none holds."""
         todo = np.arange(len(self.size))
         self._assign(todo, self.first)
         while len(todo):
@@ -109,7 +98,8 @@ class Selection:
             self.neighbours.refuse_singular(
                 todo[np.isinf(excess) & (full | (size >= MAX_STENCIL))], self.degree
             )
-            limit = 1 if size * GROWTH <= WIDEST * self.first else SINGULAR
+            widest = size * TUNING.stencil_growth > TUNING.max_stencil_growth * self.first
+            limit = TUNING.singular_amplification if widest else 1
             todo = todo[(excess > limit) & ~full & (size < MAX_STENCIL)]
             self.widen(todo)
         while len(todo := np.unique(self.neighbours.home[~self.held])) and self.widen(todo):
@@ -122,7 +112,7 @@ class Selection:
         gaps /= neighbours.widths[cells, None, None]
         measured = gaps @ neighbours.metric[cells] if neighbours.stretched[cells].any() else gaps
         f = taper(measured, nodes >= 0, self.stretch[cells])
-        self.held[nodes[f >= INSIDE]] = True
+        self.held[nodes[f >= TUNING.min_node_taper]] = True
         return gaps, measured, f
 
     def _excess(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
@@ -132,13 +122,17 @@ class Selection:
         def measure(batch: np.ndarray) -> np.ndarray:
             gaps, measured, f = self._tapered(batch)
             vandermonde = monomials(gaps, 2 * self.degree - 1)
-            mean = self.moments[batch] / np.maximum(self.moments[batch, :1], 0.25)
-            rule = _amplification(f, vandermonde, mean[..., None])[:, 0]
+            volume = np.maximum(self.moments[batch, :1], TUNING.min_rule_volume)
+            rule = _amplification(f, vandermonde, (self.moments[batch] / volume)[..., None])
             wanted = np.eye(low, self.dim + 1)
             fit = _amplification(fit_taper(measured, f), vandermonde[..., :low], wanted)
-            limits = RULE_AMPLIFICATION, FIT_AMPLIFICATION, SLOPE_AMPLIFICATION
-            found = rule, fit[:, 0], np.sqrt((fit[:, 1:] ** 2).mean(axis=1))
-            return np.max([a / most[self.degree] for a, most in zip(found, limits, strict=True)], 0)
+            slope = np.sqrt((fit[:, 1:] ** 2).mean(axis=1))
+            ratios = (
+                rule[:, 0] / TUNING.max_rule_amplification[self.degree - 1],
+                fit[:, 0] / TUNING.max_fit_amplification,
+                slope / (TUNING.max_slope_amplification * self.degree),
+            )
+            return np.max(ratios, axis=0)
 
         return np.concatenate(in_threads(measure, batches(cells, size * self.moments.shape[1])))
 

@@ -1,11 +1,9 @@
 """The weights of a stencil's nodes, in NumPy or JAX. `gaps` are from the anchor, in its metric."""
 
+import math
 from typing import Any
 
-# The offset of a stencil's centre from its anchor, over its spread, that counts as one-sided.
-ONE_SIDED = 0.3
-# Σf³ / Σf over its value on an even cloud, where nodes crowd the rim and where they do not.
-CROWDED, EVEN = 0.7, 0.9
+from jaxsbp.core.tuning import TUNING
 
 
 def _squares(gaps: Any) -> Any:
@@ -20,15 +18,13 @@ def taper(gaps: Any, listed: Any, stretch: Any) -> Any:
 
 
 def fit_taper(gaps: Any, f: Any) -> Any:
-    """From f⁵ where the nodes surround the anchor, to f³ where they lie to one side or far out.
+    """A high power of f where the nodes surround the anchor, and a low one where they lie aside.
 
     The sharper taper has the smaller error, but would shorten the time step where it extrapolates.
     """
-    cube, dim = f * f * f, gaps.shape[-1]
-    centre = sum((cube * gaps[..., k]).sum(axis=-1) ** 2 for k in range(dim))
-    spread = (cube * _squares(gaps)).sum(axis=-1) * cube.sum(axis=-1)
-    offset = centre / (ONE_SIDED**2 * spread + 1e-300)
-    filled = cube.sum(axis=-1) / (f.sum(axis=-1) + 1e-100) * (dim + 4) * (dim + 6) / 24
-    ramp = ((filled - CROWDED) / (EVEN - CROWDED)).clip(0, 1)
-    sharpness = ramp * ramp * (3 - 2 * ramp) / (1 + offset * offset)
-    return cube * (1 - (1 - f) * sharpness[..., None]) ** 2
+    low, high = TUNING.fit_taper_powers
+    flat: Any = math.prod([f] * low)
+    centre = sum((flat * gaps[..., k]).sum(axis=-1) ** 2 for k in range(gaps.shape[-1]))
+    spread = (flat * _squares(gaps)).sum(axis=-1) * flat.sum(axis=-1)
+    offset = centre / (TUNING.one_sided_offset**2 * spread + 1e-300)
+    return flat * (1 - (1 - f) / (1 + offset * offset)[..., None]) ** (high - low)

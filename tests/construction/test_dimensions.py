@@ -11,7 +11,7 @@ import jaxsbp as sbp
 from experiments.cases import annulus, exponential_problem, patched_square, spacing, steady_error
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.geometry.domain import host_geometry
-from jaxsbp.norm.plan import _relieve
+from jaxsbp.norm.plan import widen_at_large_multipliers
 from tests.identities import assert_sbp
 from tests.shapes import SOLIDS, cube
 
@@ -69,13 +69,13 @@ def test_a_fit_to_nodes_in_line_does_not_set_the_time_step(seed):
     assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 50
 
 
-def test_strain_among_small_nodes_widens_their_stencils_first():
+def test_large_multipliers_at_small_nodes_widen_their_stencils_first():
     v, multipliers = np.ones(100), np.full(100, 1.0)
-    v[:10], multipliers[[0, 1, 50]] = 0.1, (150, 50, 50)
+    v[:10], multipliers[[0, 1, 50]] = 0.1, (150, 50, 40)
     selection = Mock(dim=2, first=3, tapered=True, holding=np.flatnonzero)
-    assert _relieve(selection, multipliers, v)
+    assert widen_at_large_multipliers(selection, multipliers, v)
     assert list(selection.widen.call_args.args[0]) == [0, 1]
-    assert not _relieve(selection, multipliers, np.ones(100))
+    assert not widen_at_large_multipliers(selection, multipliers, np.ones(100))
 
 
 def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():

@@ -14,7 +14,7 @@ NODES, DOMAIN, _ = box_circle(12)
 
 def test_a_failed_linear_program_is_reported(monkeypatch):
     failed = OptimizeResult(success=False, message="Numerical difficulties.")
-    monkeypatch.setattr("jaxsbp.norm.programs.linprog", lambda *_, **__: failed)
+    monkeypatch.setattr("jaxsbp.norm.feasibility._maximise_margin", lambda *_, **__: failed)
     with pytest.warns(sbp.AccuracyWarning, match="linear program.*Numerical difficulties"):
         assert sbp.operators(NODES, DOMAIN, degree=2).mass.min() > 0
     monkeypatch.setattr("jaxsbp.norm.plan.least_change", lambda *_: None)

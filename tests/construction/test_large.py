@@ -7,9 +7,10 @@ import pytest
 import scipy.sparse
 
 import jaxsbp as sbp
-from experiments.cases import annulus, box_circle
+from experiments.cases import box_circle
 from jaxsbp.core import sizes
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import host_geometry
@@ -25,7 +26,7 @@ def ops():
 
 
 def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path):
-    monkeypatch.setattr(sizes, "ROOMY_NODES", 0)
+    monkeypatch.setattr(sizes, "MAX_OVERALLOCATED_NODES", 0)
     grouped = sbp.operators(NODES, DOMAIN, degree=2)
     assert len(grouped.faces._trace.nodes) == 2
     sbp.save(tmp_path / "grouped.npz", grouped)
@@ -39,13 +40,12 @@ def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path)
             np.testing.assert_allclose(found, wanted, atol=1e-7)
 
 
-@pytest.mark.parametrize("beta", [None, 4])
-def test_only_an_even_cloud_gets_wide_leaves(beta):
-    nodes, domain, _ = annulus(60, beta=beta) if beta else box_circle(150)
+@pytest.mark.parametrize("n", [40, 100, 150, 250])
+def test_leaves_have_one_width_on_clouds_of_every_size(n):
+    nodes, domain, _ = box_circle(n)
     geometry = host_geometry(domain)
-    cloud = Cloud(nodes, geometry, 4)
-    leaves = len(grow_tree(geometry, cloud, 4, one_node=False, cut_size=None).level) / len(nodes)
-    assert leaves > 1 if beta else 0.6 < leaves < 0.75
+    tree = grow_tree(geometry, Cloud(nodes, geometry, 4), one_node=False, cut_size=None)
+    assert np.median(tree.widths) * n == pytest.approx(TUNING.leaf_width, rel=0.08)
 
 
 def test_a_kernel_with_its_own_options_runs_inside_any_transformation():
