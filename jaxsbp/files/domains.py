@@ -29,14 +29,33 @@ EdgeNames = dict[frozenset[Point], set[str]]
 
 
 def read_domain(path: PathLike, *, encoding: str | None = None) -> Domain:
-    """The region that a 2D mesh covers, holes included, in the smallest box that holds it.
+    r"""Read the region that a 2D mesh covers, holes included, in the smallest box that holds it.
 
-    A mesh in several parts is read whole. Named groups of lines and sets of nodes become
-    boundary names, for `ops.boundary.on`.
+    Only the mesh's outline is kept, as polygons. Its named groups of lines and sets of nodes become
+    names for `ops.boundary.on`. A mesh in several parts is read whole. `read_nodes` gives the nodes
+    of the same file.
+
+    Args:
+        path: The mesh, in any format that `read_nodes` reads.
+        encoding: The encoding of a text file, such as "cp1251".
+
+    Returns:
+        The domain.
 
     Raises:
-        InputError: The file is missing, damaged or too large, is not a mesh in 2D, or has a
-            wall of no thickness.
+        InputError: The file is missing, damaged or too large, is not a mesh in 2D, or has a wall of
+            no thickness.
+
+    Example:
+        An SU2 mesh of one triangle:
+
+        >>> from pathlib import Path
+        >>> import jaxsbp as sbp
+        >>> rows = ["NDIME= 2", "NELEM= 1", "5 0 1 2", "NPOIN= 3", "0 0", "2 0", "0 1"]
+        >>> _ = Path("triangle.su2").write_text("\n".join(rows))
+        >>> domain = sbp.read_domain("triangle.su2")
+        >>> domain.upper.tolist(), domain.contains([[0.5, 0.25], [1.5, 0.75]]).tolist()
+        ([2.0, 1.0], [True, False])
     """
     check_options(None, None, encoding, None, None)
     with named_in_errors(path) as file:

@@ -34,10 +34,25 @@ from jaxsbp.stencils.layout import make_layout
 
 
 def load(path: PathLike) -> Operators:
-    """The operators that `save` wrote, in this or any earlier version.
+    """Read the operators that `save` wrote, in this or any earlier version of jaxsbp.
+
+    Args:
+        path: The .npz file.
+
+    Returns:
+        The operators, ready for use. Nothing is planned or built again.
 
     Raises:
         InputError: The file is missing or damaged, or is of a newer version.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> sbp.save("square.npz", ops)
+        >>> bool((sbp.load("square.npz").mass == ops.mass).all())
+        True
     """
     require_x64()
     with named_in_errors(path) as file:

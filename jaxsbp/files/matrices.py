@@ -18,10 +18,41 @@ MOST_MATLAB_BYTES = 2**31
 
 
 def export(path: PathLike, ops: Operators) -> list[Path]:
-    """Write M, A, R, Sx, Ex, Dx, ..., the nodes and the boundary rule, and return the files.
+    """Write the operators as sparse matrices for other programs, such as MATLAB or Julia.
 
-    "ops.mat" makes one MATLAB file. "ops.mtx" makes the MatrixMarket files ops_M.mtx, ops_Sx.mtx
-    and so on.
+    With N nodes, and Q points in the boundary's quadrature rule, the arrays are:
+
+    | Name | Shape | Meaning |
+    |---|---|---|
+    | `nodes` | N × d | the coordinates |
+    | `M`, `A` | N × N | the diagonal norm and the dissipation |
+    | `Sx`, `Ex`, `Dx`, and so for y and z | N × N | S = −Sᵀ, E = Eᵀ and D = M⁻¹(S + E/2) |
+    | `R` | Q × N | interpolation from the nodes to the boundary's points |
+    | `boundary_points`, `boundary_normals` | Q × d | those points and the outward normals |
+    | `boundary_weights` | Q × 1 | their quadrature weights |
+    | `boundary_masks` | Q × names | 1 where a point lies on a named boundary |
+
+    Args:
+        path: "ops.mat" makes one MATLAB file. "ops.mtx" makes one MatrixMarket file for each array:
+            ops_M.mtx, ops_Sx.mtx and so on.
+        ops: One set of operators, outside `jit`, `grad` and `vmap`.
+
+    Returns:
+        The files that were written.
+
+    Raises:
+        InputError: The suffix is neither of these, or a file cannot be written.
+
+    Example:
+        >>> import scipy.io
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> [file.name for file in sbp.export("square.mat", ops)]
+        ['square.mat']
+        >>> scipy.io.loadmat("square.mat")["Dx"].shape
+        (144, 144)
     """
     with named_in_errors(path) as file:
         if file.suffix.lower() not in (".mat", ".mtx"):

@@ -31,12 +31,17 @@ def read_nodes(
     skip_lines: int | None = None,
     variable: str | None = None,
 ) -> NDArray[np.float64]:
-    """Read nodes from text columns, a .npy, .npz or .mat file, or a mesh.
+    r"""Read a cloud of nodes from a text table, a .npy, .npz or .mat file, or a mesh.
 
-    The options are needed only where a file is ambiguous, and the error then names the one.
+    The separator, the decimal mark, the encoding, and any title, header, comments or column of node
+    numbers are detected. The options are needed only where a file is ambiguous, and the error then
+    names the one to pass.
+
+    Gmsh, Abaqus, SU2, Tecplot, Plot3D and legacy VTK POLYDATA meshes are read directly. Other mesh
+    formats need meshio.
 
     Args:
-        path: The file. Its suffix gives the format, and any unknown suffix means text.
+        path: The file. Its suffix gives the format, and an unknown suffix means text.
         columns: The two or three coordinate columns, by name or by position from 0.
         decimal: The decimal mark of text, "." or ",". The other may separate thousands.
         encoding: The encoding of text, such as "cp1251".
@@ -49,6 +54,14 @@ def read_nodes(
 
     Raises:
         InputError: The file is missing, damaged, ambiguous or too large.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxsbp as sbp
+        >>> rows = ["id;x;y", "1;0,25;0,5", "2;0,75;0,5"]
+        >>> _ = Path("nodes.csv").write_text("\n".join(rows))
+        >>> sbp.read_nodes("nodes.csv").tolist()
+        [[0.25, 0.5], [0.75, 0.5]]
     """
     if isinstance(columns, np.ndarray):
         columns = columns.tolist()

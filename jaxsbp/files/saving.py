@@ -15,7 +15,28 @@ from jaxsbp.files.saved_shapes import shape_arrays
 
 
 def save(path: PathLike, ops: Operators) -> None:
-    """Write the operators to one .npz file, under exactly this name. NumPy alone can read it."""
+    """Write operators to one .npz file, from which `load` restores them.
+
+    The format is versioned, holds no pickles, and can be read by NumPy alone. A file cannot hold a
+    function, so a `LevelSet` in the domain is stored as samples on a grid; the matrices and the
+    quadrature rules are stored exactly. An existing file is replaced only by a complete one.
+
+    Args:
+        path: The file, which gets exactly this name.
+        ops: One set of operators, outside `jit`, `grad` and `vmap`.
+
+    Raises:
+        InputError: The file cannot be written, or `ops` is traced or batched.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> sbp.save("square.npz", ops)
+        >>> sbp.load("square.npz").degree
+        2
+    """
     pairs = jax.device_get(checked_operators(ops).pairs)
     real = np.flatnonzero(pairs.skew.any(axis=1))
     real = real[np.lexsort((pairs.j[real], pairs.i[real]))]

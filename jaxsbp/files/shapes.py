@@ -52,25 +52,47 @@ def read_shape(
     skip_lines: int | None = None,
     variable: str | None = None,
 ) -> Shape:
-    """The inside of an airfoil (a `Spline`), another outline (a `Polygon`) or an STL surface.
+    """Read the inside of an airfoil, of another closed outline, or of a closed STL surface.
 
-    Several outlines in one file are placed together and united, and one within another is a hole.
-    They are differentiable in `chord`, `angle` and `position`. A surface has `.error`, its
-    distance from the triangles, `.volume_error`, and the corners `.lower` and `.upper` of its box.
+    A table of points in Selig's or Lednicer's airfoil layout becomes a `Spline`, whose corners are
+    detected. Any other table becomes a `Polygon`. Several outlines in one file are placed together
+    and united, and an outline within another is a hole. The result is differentiable by `chord`,
+    `angle` and `position`.
+
+    An STL surface with few distinct planes becomes the exact polyhedron. Any other is fitted by a
+    smooth level set, which rounds its edges.
 
     Args:
-        path: The file. Options from `columns` on are those of `read_nodes`.
-        chord: The length along x to which an outline is scaled.
-        angle: Its angle of attack in degrees, nose up, about its point of least x.
-        position: Where that point goes.
+        path: The file: STL, or any table or array that `read_nodes` reads.
+        chord: The length along x to which an outline is scaled. By default it keeps its size.
+        angle: Its angle of attack in degrees, nose up, about its point of smallest x.
+        position: Where that point goes. By default it stays where it is.
         smooth: Whether to join the points by a spline. By default only an airfoil's are.
-        resolution: For a surface, asks for a smooth fit with this many intervals along its
-            longest side. By default a surface of few planes is exact, and another gets 32.
-        name: The name of the boundary.
+        resolution: Asks for the smooth fit of a surface, with this many grid intervals (4 to 128)
+            along its longest side. A surface that needs the fit gets 32 by default.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+        columns: The two coordinate columns, by name or by position from 0.
+        decimal: The decimal mark of text, "." or ",".
+        encoding: The encoding of text, such as "cp1251".
+        skip_lines: The number of lines to drop from the top of text.
+        variable: The array to read from a .npz or .mat file.
+
+    Returns:
+        The shape. That of a surface also has `lower` and `upper`, the corners of its bounding box;
+        `error`, its largest distance from the triangles; and `volume_error`, the fraction of their
+        volume that it gains.
 
     Raises:
-        InputError: The file is missing, damaged, ambiguous or too large, or a surface with no
-            `resolution` would change its volume by over 5%.
+        InputError: The file is missing, damaged, ambiguous or too large, or the fit of a surface
+            changes its volume by over 5% and no `resolution` is given.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbp as sbp
+        >>> np.savetxt("wing.dat", sbp.naca("2412").points, header="NACA 2412", comments="")
+        >>> wing = sbp.read_shape("wing.dat", chord=2.0, angle=5.0, name="wing")
+        >>> type(wing).__name__, wing.corners
+        ('Spline', (0,))
     """
     check_options(columns, decimal, encoding, skip_lines, variable)
     if resolution is not None:

@@ -24,14 +24,30 @@ TWO_SIDED = 0.5
 def write_vtk(
     path: PathLike, where: Any, fields: Mapping[str, Any] | None = None, *, times: Any = None
 ) -> list[Path]:
-    """Write a .vtu file or, with `times`, a .pvd file and one .vtu for each. Returns the files.
+    """Write nodes and fields, or a time series of them, for ParaView.
 
     Args:
-        path: The file.
-        where: Nodes (N, d), or operators. These add the field "mass", and join the nodes by
-            triangles or tetrahedra so that ParaView can draw surfaces.
-        fields: Values by name, (N,) or (N, ...). With `times`, each has a first axis for them.
+        path: A .vtu file or, with `times`, a .pvd file. "u.pvd" lists the snapshots u_0000.vtu,
+            u_0001.vtu and so on, which are written beside it.
+        where: Nodes (N, d), or operators. Operators add the diagonal of M as the field "mass", and
+            join the nodes by Delaunay triangles or tetrahedra, which serve only for drawing.
+        fields: Values by name, each of shape (N,) or (N, ...). One of shape (N, d) is a vector.
+            With `times`, each has a first axis for the snapshots.
         times: The times of a series, such as those of a `Solution`.
+
+    Returns:
+        The files that were written, with `path` first.
+
+    Raises:
+        InputError: The suffix or a field's shape does not fit, or a file cannot be written.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> [file.name for file in sbp.write_vtk("u.vtu", ops, {"u": nodes[:, 0] ** 2})]
+        ['u.vtu']
     """
     with named_in_errors(path) as file:
         if file.suffix.lower() != (".vtu" if times is None else ".pvd"):

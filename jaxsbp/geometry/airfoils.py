@@ -26,17 +26,34 @@ def naca(
     spans: int = 40,
     name: str | None = None,
 ) -> Spline:
-    """A NACA four-digit section. It is differentiable in every float.
+    """A NACA four-digit airfoil, which is differentiable by every float.
+
+    A section of unit chord and thickness t has the half thickness
+
+        y = 5t (0.2969 √x − 0.1260 x − 0.3516 x² + 0.2843 x³ − 0.1015 x⁴),
+
+    measured normal to a camber line of two parabolas.
 
     Args:
-        section: Digits such as "2412", or the camber, its position and the thickness as fractions
-            of the chord, such as (0.02, 0.4, 0.12).
-        chord: The length from the leading to the trailing edge.
+        section: Four digits such as "2412", or the maximum camber, its position and the thickness
+            as fractions of the chord, such as (0.02, 0.4, 0.12).
+        chord: The length from the leading edge to the trailing edge.
         angle: The angle of attack in degrees, nose up, about the leading edge.
         position: Where the leading edge lies.
-        sharp: Whether the x⁴ term closes the trailing edge. If not, a straight base does.
-        spans: The number of spans on each surface, which shorten towards both edges.
-        name: The name of the boundary.
+        sharp: Whether to close the trailing edge by changing the x⁴ coefficient to −0.1036. If
+            not, a straight base closes it.
+        spans: The number of spline spans on each surface. They shorten towards both edges.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Returns:
+        The inside of the airfoil. Its points run from the trailing edge over the upper surface.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> wing = sbp.naca("2412", angle=5, name="wing")
+        >>> wing.points.shape, wing.corners
+        ((80, 2), (0,))
+        >>> domain = sbp.Domain([-1, -1], [2, 1], ~wing)
     """
     camber, crest, thickness = numbers = _section_numbers(section)
     xp: Any = jnp if is_traced(numbers) else np

@@ -14,7 +14,24 @@ from jaxsbp.geometry.shape import Shape, checked_corners
 
 
 class Domain(eqx.Module):
-    """The points of the box from `lower` to `upper` that lie in `shape`."""
+    """The region Ω = {x : lower ≤ x ≤ upper} ∩ shape, on which operators are built.
+
+    The box is the extent of the background mesh (section 3.2 of the paper), and the shape cuts it.
+    The box's sides are the boundaries named "x-", "x+", "y-", "y+", "z-" and "z+". A domain is an
+    immutable pytree, and `build` is differentiable by every float in it.
+
+    Args:
+        lower: The corner of the box with the smallest coordinates, of which there are one to three.
+        upper: The opposite corner.
+        shape: The set to keep, or None for the whole box. Write a hole as a complement, such as
+            `~Ball(center, radius)`.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> channel = sbp.Domain([0, 0], [2, 1], ~sbp.Ball([0.5, 0.5], 0.2, name="cylinder"))
+        >>> channel.dim
+        2
+    """
 
     lower: Float[Array, " dim"]
     upper: Float[Array, " dim"]
@@ -35,12 +52,25 @@ class Domain(eqx.Module):
 
     @property
     def dim(self) -> int:
+        """The number of coordinates, d."""
         return self.lower.shape[-1]
 
     def contains(self, points: Any) -> Bool[np.ndarray, "..."]:
-        """Which of the points (..., d) `plan` accepts as nodes. Runs on the host.
+        """Which points lie in the domain. Exactly these are accepted as nodes by `plan`.
 
-        They lie in the domain, or within 1e-6 of the box's width of its boundary.
+        The boundary belongs to the domain. So does a point outside it by up to 10⁻⁶ of the box's
+        width, which allows for rounded coordinates. Call this outside `jit` and `vmap`.
+
+        Args:
+            points: Coordinates of shape (..., d).
+
+        Returns:
+            A NumPy array of Booleans, of shape (...).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> sbp.Domain([0, 0], [1, 1]).contains([[0.5, 0.5], [1.0, 0.5], [1.1, 0.5]]).tolist()
+            [True, True, False]
         """
         known = concrete(as_floats(points, "points", finite=False))
         if known is None:

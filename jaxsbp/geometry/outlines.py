@@ -27,7 +27,7 @@ class Outline(Shape):
         return 2
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
-        """The coefficients of 1, t, t², t³ on each span, for t from 0 to 1."""
+        """The coefficients of 1, t, t², t³ on each span, 0 ≤ t ≤ 1, relative to `origin`."""
         raise NotImplementedError
 
     def span_names(self) -> tuple[tuple[str, ...], ...]:
@@ -36,7 +36,19 @@ class Outline(Shape):
 
 
 class Polygon(Outline):
-    """The inside of a simple polygon, in either orientation. The first vertex may be repeated."""
+    """The inside of a polygon in the plane, which may neither cross nor touch itself.
+
+    Args:
+        vertices: The vertices (n, 2), in order round the polygon in either direction. The first
+            may be repeated at the end.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> triangle = sbp.Polygon([[0.2, 0.2], [0.8, 0.2], [0.5, 0.8]])
+        >>> sbp.Domain([0, 0], [1, 1], triangle).contains([[0.5, 0.5], [0.2, 0.8]]).tolist()
+        [True, False]
+    """
 
     vertices: Float[Array, "vertices 2"]
 
@@ -44,16 +56,42 @@ class Polygon(Outline):
         self.vertices, self.name = _checked_ring(vertices, "vertices"), checked_name(name)
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        """The edges as cubics c₀ + c₁t + c₂t² + c₃t³, 0 ≤ t ≤ 1, in which c₂ = c₃ = 0.
+
+        Args:
+            origin: The point from which positions are measured.
+
+        Returns:
+            The coefficients c₀ to c₃ of each edge, of shape (n, 4, 2).
+        """
         chords = jnp.roll(self.vertices, -1, axis=0) - self.vertices
         zero = jnp.zeros_like(chords)
         return jnp.stack([self.vertices - origin, chords, zero, zero], axis=1)
 
 
 class Spline(Outline):
-    """The inside of the closed cubic spline through `points`, parametrised by chord length.
+    """The inside of the closed cubic spline through points in the plane.
 
-    The curvature is continuous except at `corners`, which are indices of points. A span that
-    ends at one corner is a parabola, and a span between two corners is straight.
+    The spline is parametrised by chord length, and its curvature is continuous except at the
+    corners. The piece between two successive points is a *span*. A span that ends at one corner
+    is a parabola, and a span between two corners is straight. The curve may neither cross nor
+    touch itself.
+
+    Args:
+        points: The points (n, 2), in order round the curve in either direction. The first may be
+            repeated at the end.
+        corners: The indices of the points at which the tangent may jump.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        The spline bulges beyond the polygon of its points:
+
+        >>> import jaxsbp as sbp
+        >>> points = [[0.9, 0.5], [0.5, 0.9], [0.1, 0.5], [0.5, 0.1]]
+        >>> bool(sbp.Domain([0, 0], [1, 1], sbp.Spline(points)).contains([0.75, 0.75]))
+        True
+        >>> bool(sbp.Domain([0, 0], [1, 1], sbp.Polygon(points)).contains([0.75, 0.75]))
+        False
     """
 
     points: Float[Array, "points 2"]
@@ -72,6 +110,15 @@ class Spline(Outline):
         self.corners = tuple(sorted({int(i) % given % len(self.points) for i in indices}))
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        """The curve as one cubic c₀ + c₁t + c₂t² + c₃t³, 0 ≤ t ≤ 1, from each point to the next.
+
+        Args:
+            origin: The point from which positions are measured.
+
+        Returns:
+            The coefficients c₀ to c₃ of each span, of shape (n, 4, 2).
+        """
+
         def previous(array: Array) -> Array:
             return jnp.roll(array, 1, axis=0)
 

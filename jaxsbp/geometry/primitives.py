@@ -17,7 +17,21 @@ from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_
 
 
 class Ball(Shape):
-    """|x - center| <= radius."""
+    """The points with ‖x − center‖ ≤ radius: an interval, a disc or a ball.
+
+    Args:
+        center: The centre, as one to three coordinates.
+        radius: The radius, which must be positive.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        A square with a circular hole:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], ~sbp.Ball([0.5, 0.5], 0.25, name="hole"))
+        >>> domain.contains([[0.5, 0.5], [0.9, 0.5]]).tolist()
+        [False, True]
+    """
 
     center: Float[Array, " dim"]
     radius: Float[Array, ""]
@@ -34,7 +48,21 @@ class Ball(Shape):
 
 
 class Box(Shape):
-    """lower <= x <= upper along every axis."""
+    """The points with lower ≤ x ≤ upper along every axis.
+
+    Args:
+        lower: The corner with the smallest coordinates, of which there are one to three.
+        upper: The opposite corner.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        A square with a step in one corner:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], ~sbp.Box([0, 0], [0.4, 0.3], name="step"))
+        >>> domain.contains([[0.2, 0.1], [0.2, 0.5]]).tolist()
+        [False, True]
+    """
 
     lower: Float[Array, " dim"]
     upper: Float[Array, " dim"]
@@ -49,7 +77,21 @@ class Box(Shape):
 
 
 class HalfSpace(Shape):
-    """(x - point) . normal <= 0: the normal, of any length, points out of the shape."""
+    """The points with (x − point) · normal ≤ 0.
+
+    Args:
+        point: Any point on the bounding plane, as one to three coordinates.
+        normal: A vector of any length that is normal to the plane and points out of the shape.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        The triangle below the diagonal x + y = 1:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], sbp.HalfSpace([0.5, 0.5], [1, 1]))
+        >>> domain.contains([[0.2, 0.2], [0.8, 0.8]]).tolist()
+        [True, False]
+    """
 
     point: Float[Array, " dim"]
     normal: Float[Array, " dim"]
@@ -79,10 +121,29 @@ class Field(Shape):
 
 
 class LevelSet(Field):
-    """fn(x, *params) >= 0, for one point x. Write `fn` with `jax.numpy`.
+    """The points with φ(x) ≥ 0, where φ(x) = fn(x, *params).
 
-    The parameters are differentiable, and so are the arrays of a `fn` that is itself a pytree.
-    An integer that `fn` uses as an index, a count or an exponent stays a constant integer.
+    This is how the paper describes a boundary. φ need not be a distance. It is evaluated only in
+    the domain's box, where it must be finite and must cross zero with a nonzero gradient. Sharp
+    edges are best made by set operations on smooth shapes, rather than by `min` and `max` in `fn`.
+
+    Args:
+        fn: A function, written with `jax.numpy`, that takes one point of shape (d,) and the
+            parameters, and returns one real number. If it is a pytree, such as an Equinox module,
+            its arrays are differentiable.
+        *params: Further arguments of `fn`, which are differentiable. An integer that `fn` uses as
+            an index, a count or an exponent stays a constant integer.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        An ellipse with semi-axes a and b:
+
+        >>> import jaxsbp as sbp
+        >>> def phi(x, a, b):
+        ...     return 1 - ((x[0] - 0.5) / a) ** 2 - ((x[1] - 0.5) / b) ** 2
+        >>> domain = sbp.Domain([0, 0], [1, 1], sbp.LevelSet(phi, 0.4, 0.2))
+        >>> domain.contains([[0.8, 0.5], [0.5, 0.8]]).tolist()
+        [True, False]
     """
 
     params: tuple[Any, ...]
@@ -101,6 +162,11 @@ class LevelSet(Field):
         return None
 
     def level(self, x: Any) -> Any:
+        """The value φ(x), which is positive inside the shape.
+
+        Args:
+            x: One point, of shape (d,).
+        """
         return eqx.combine(self.fn_arrays, self.fn)(x, *restored(self.params))
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:

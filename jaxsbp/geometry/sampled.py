@@ -18,10 +18,30 @@ B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]
 
 
 class SampledLevelSet(Field):
-    """s(x) >= 0, where s is the cubic spline through `values`, with not-a-knot ends.
+    """The points with s(x) ≥ 0, where s is the cubic spline through values on a uniform grid.
 
-    The grid is even and includes both corners: `values[i, j]` lies at the i-th x and the j-th y.
-    Beyond the grid, s keeps the value at the nearest point of the grid.
+    Use it for a level set that is known only as data, such as a signed distance from a scan. The
+    spline has not-a-knot ends, so it reproduces cubics, and its error is otherwise of fourth order
+    in the grid spacing. Corners are rounded over about two samples. Beyond the grid, s keeps its
+    value at the nearest point of the grid.
+
+    Args:
+        values: The samples, with one array axis for each dimension: `values[i, j]` lies at the
+            i-th x and the j-th y. They must change sign at the boundary.
+        lower: The position of the first sample.
+        upper: The position of the last sample.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Raises:
+        InputError: `values` is a mask of zeros and ones, which is nowhere negative.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbp as sbp
+        >>> x, y = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 1, 9), indexing="ij")
+        >>> disc = sbp.SampledLevelSet(0.09 - (x - 0.5) ** 2 - (y - 0.5) ** 2, [0, 0], [1, 1])
+        >>> sbp.Domain([0, 0], [1, 1], disc).contains([[0.79, 0.5], [0.81, 0.5]]).tolist()
+        [True, False]
     """
 
     values: Float[Array, "*grid"]

@@ -13,7 +13,32 @@ SIDE_NAMES = ("x-", "x+", "y-", "y+", "z-", "z+")
 
 
 class Shape(eqx.Module):
-    """A set of points, which combines with others by `&`, `|`, `-` and `~`."""
+    """The set {x : φ(x) ≥ 0} of a level-set function φ. This is the base class of all shapes.
+
+    Shapes combine as sets do, to any depth:
+
+    | Expression | Set |
+    |---|---|
+    | `a & b` | the intersection |
+    | `a` &#124; `b` | the union |
+    | `a - b` | the points of `a` that are not in `b` |
+    | `~a` | the complement, which makes `a` a hole |
+
+    The operands of a combination keep their own level sets, so the corners where they meet are
+    exact. A shape is an immutable pytree, and JAX can differentiate by every float in it.
+
+    Do not make a `Shape` directly: use `Ball`, `Box`, `HalfSpace`, `Polygon`, `Spline`,
+    `LevelSet` or `SampledLevelSet`.
+
+    Args:
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> ring = sbp.Ball([0.5, 0.5], 0.4) - sbp.Ball([0.5, 0.5], 0.2)
+        >>> sbp.Domain([0, 0], [1, 1], ring).contains([[0.5, 0.5], [0.8, 0.5]]).tolist()
+        [False, True]
+    """
 
     name: str | None = eqx.field(static=True)
 
@@ -23,7 +48,18 @@ class Shape(eqx.Module):
         raise NotImplementedError
 
     def named(self, name: str) -> Self:
-        """The same set under a name, by which `ops.boundary.on` finds all of its boundary."""
+        """A copy of the shape with a new name. This is how to name the result of a set operation.
+
+        The operands of a combination keep their own names too.
+
+        Args:
+            name: The name by which `ops.boundary.on` finds all of the shape's boundary.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> (sbp.Ball([0.3, 0.5], 0.1) | sbp.Ball([0.7, 0.5], 0.1)).named("pipes").name
+            'pipes'
+        """
         renamed = copy.copy(self)
         object.__setattr__(renamed, "name", checked_name(name))
         return renamed

@@ -29,9 +29,26 @@ LONG_ARROW = 0.97
 def nodes(
     ops: Operators, *, cells: bool = True, window: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The nodes and the boundary and, in 2D, the cells, with the cut ones in orange.
+    """Draw the nodes and the boundary and, in 2D, the cells of the background mesh.
 
-    `window` is the pair of corners of the part to draw.
+    Args:
+        ops: The operators.
+        cells: Whether to draw the cells. Those that the shape cuts are orange.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.nodes(ops, window=[[0, 0], [0.5, 0.5]])
+        >>> ax.figure.savefig("nodes.png")
+        >>> float(ax.get_xlim()[1])
+        0.5
     """
     ax, window = _start(ops, window, ax)
     if cells and ops.dim == 2:
@@ -41,7 +58,27 @@ def nodes(
 
 
 def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Axes:
-    """The diagonal of M, on a logarithmic scale unless a weight is not positive."""
+    """Colour each node by its quadrature weight, which is its entry on the diagonal of M.
+
+    The scale is logarithmic, unless a weight is not positive.
+
+    Args:
+        ops: The operators.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.weights(ops)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'y')
+    """
     ax, window = _start(ops, window, ax)
     mass = np.asarray(ops.mass)
     style = {"norm": LogNorm()} if mass.min() > 0 else {"norm": CenteredNorm(), "cmap": "RdBu_r"}
@@ -50,9 +87,30 @@ def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Ax
 
 
 def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | None = None) -> Axes:
-    """An objective's gradient at the nodes as arrows, and its density on the boundary as colour.
+    """Draw an objective's gradient by the nodes as arrows, and its shape derivative as colour.
 
-    `result` comes from `jaxsbp.sensitivity`, or is a gradient (N, d) alone.
+    The colour is the derivative's density on the boundary. The arrows share one scale, on which the
+    longest 3% are shortened to two node spacings.
+
+    Args:
+        ops: The operators.
+        result: What `jaxsbp.sensitivity` returns, or a gradient (N, d) alone.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        The gradient of ½ Σ ‖xᵢ − c‖², for the centre c of the square:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.sensitivity(ops, nodes - 0.5)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'y')
     """
     whole = hasattr(result, "density")
     ax, window = _start(ops, window, ax, surface=not whole)

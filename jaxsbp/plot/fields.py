@@ -37,16 +37,32 @@ def field(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The reconstruction of u: a curve in 1D, an image with holes left empty in 2D, a slice in 3D.
+    """Draw a field: a curve in 1D, an image with the holes left empty in 2D, and a slice in 3D.
+
+    The picture shows the piecewise polynomial of `ops.interpolate`, so jumps between cells reveal
+    where the field is poorly resolved. To zoom, pass `window`: changing the limits of the axes only
+    enlarges the pixels.
 
     Args:
         ops: The operators.
         u: One value for each node.
-        plane: The slice, such as ("z", 0.5). The default is the middle one across z.
-        window: The lower and upper corners of the part to draw.
-        label: The text beside the colour bar, or None for no bar.
-        ax: Where to draw.
-        style: Options of `imshow`, such as `cmap`, `vmin` and `vmax`, or in 1D of `plot`.
+        plane: The slice of a 3D domain, such as ("y", 0.2). The default is the middle one across z.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        label: The plain text beside the colour bar, or None for no bar.
+        ax: The axes to draw on. The default is a new figure.
+        **style: Options of `imshow`, such as `cmap`, `vmin` and `vmax`, or in 1D of `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.field(ops, nodes[:, 0] * nodes[:, 1], label="xy", cmap="magma")
+        >>> len(ax.images)
+        1
     """
     u = checked_values(u, checked_operators(ops).mass.shape, "u", "node")
     return _draw(ops, u[None], plane, window, label, ax, style)[0]
@@ -64,7 +80,32 @@ def animate(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Write snapshots (frames, N) to a GIF file, on one scale. The options are those of `field`."""
+    """Write snapshots of a field to a GIF file. Each is drawn as by `field`, on one colour scale.
+
+    Args:
+        path: The .gif file.
+        ops: The operators.
+        snapshots: The field in each frame, of shape (frames, N), such as those of a `Solution`.
+        times: The time of each frame, to show in the title.
+        plane: The slice of a 3D domain, such as ("y", 0.2). The default is the middle one across z.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        label: The plain text beside the colour bar, or None for no bar.
+        ax: The axes to draw on. The default is a new figure.
+        **style: Options of `imshow`, such as `cmap`, `vmin` and `vmax`, or in 1D of `plot`.
+
+    Returns:
+        The axes, which show the last frame.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> times = [0.0, 0.5]
+        >>> snapshots = [(nodes[:, 0] - t) ** 2 for t in times]
+        >>> sbp.plot.animate("wave.gif", ops, snapshots, times).get_title()
+        't = 0.5'
+    """
     with named_in_errors(path) as file:
         if file.suffix.lower() != ".gif":
             raise InputError("An animation is a GIF. Name the file .gif.")

@@ -13,9 +13,23 @@ from jaxsbp.plot.canvas import axes
 
 
 def convergence(spacings: Any, errors: Any, *, ax: Axes | None = None) -> Axes:
-    """Errors on logarithmic axes, with each curve's least-squares order in the legend.
+    """Draw errors against the node spacing h on logarithmic axes.
 
-    `errors` is one error for each spacing, or a mapping from labels to such rows.
+    The legend gives each curve's order: the exponent r of the least-squares fit error ≈ C hʳ.
+
+    Args:
+        spacings: Two or more node spacings.
+        errors: One error for each spacing, or a mapping from labels to such rows.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> ax = sbp.plot.convergence([0.1, 0.05, 0.025], {"p = 2": [8e-3, 1e-3, 1.25e-4]})
+        >>> ax.get_legend().get_texts()[0].get_text()
+        'p = 2: order 3.0'
     """
     h = as_floats(spacings, "spacings")
     given = errors if isinstance(errors, Mapping) else {"": errors}
