@@ -15,7 +15,7 @@ import jax
 from tqdm import tqdm
 
 from jaxsbp.cli import advect, build, demo, info, nodes
-from jaxsbp.cli.options import READING, Parser, UsageError, shielded
+from jaxsbp.cli.options import READER_OPTIONS, Parser, UsageError, escape_negative_values
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 
 COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "demo": demo}
@@ -23,10 +23,10 @@ COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "dem
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 # A keyword of the library in a message, with any value: columns=(1, 2).
 _KEYWORD = re.compile(
-    rf"\b({'|'.join(READING)}|resolution|chord|angle|position)=(\([^)]*\)|'.*?'|\d*)"
+    rf"\b({'|'.join(READER_OPTIONS)}|resolution|chord|angle|position)=(\([^)]*\)|'.*?'|\d*)"
 )
 # The library's remedies, as they are typed here.
-_REMEDIES = {
+_ADVICE_AS_FLAGS = {
     "Call repair_nodes": "Pass --repair",
     "Allow new nodes with add=True": "Leave out --no-add",
     "Keep nodes[domain.contains(nodes)], or check the domain: a hole is written ~Ball(...).": (
@@ -40,7 +40,9 @@ _REMEDIES = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, print its report or one line of error, and return the exit status."""
     try:
-        options = _parser().parse_args(shielded(sys.argv[1:] if argv is None else argv))
+        options = _parser().parse_args(
+            escape_negative_values(sys.argv[1:] if argv is None else argv)
+        )
         jax.config.update("jax_enable_x64", True)
         notes = {} if options.no_cache else _use_cache()
         with _plain_warnings():
@@ -49,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UsageError as error:
         return _fail(str(error), MISUSED)
     except (InputError, InfeasibleNormError, SolverError) as error:
-        return _fail(_as_typed(str(error)), FAILED)
+        return _fail(_with_flags(str(error)), FAILED)
     except (MemoryError, OSError, jax.errors.JaxRuntimeError) as error:
         return _fail(f"The run stopped: {str(error) or 'out of memory'}", FAILED)
     except KeyboardInterrupt:
@@ -89,7 +91,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if not issubclass(category, AccuracyWarning):
             usual(message, category, *place, **more)
-        elif (line := _printable(_as_typed(" ".join(str(message).split())))) not in seen:
+        elif (line := _printable(_with_flags(" ".join(str(message).split())))) not in seen:
             seen.add(line)
             tqdm.write(f"jaxsbp: warning: {line}", sys.stderr)
 
@@ -117,12 +119,12 @@ def _use_cache() -> dict[str, str]:
     return {}
 
 
-def _as_typed(message: str) -> str:
+def _with_flags(message: str) -> str:
     def option(match: re.Match[str]) -> str:
         value = match[2][1:-1].replace(",", "") if match[2].startswith("(") else match[2]
         return f"--{match[1].replace('_', '-')} {value}".rstrip()
 
-    for remedy, typed in _REMEDIES.items():
+    for remedy, typed in _ADVICE_AS_FLAGS.items():
         message = message.replace(remedy, typed)
     return _KEYWORD.sub(option, message)
 

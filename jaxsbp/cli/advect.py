@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsbp.cli.cloud import nodes_of, operators_on, saved_operators
+from jaxsbp.cli.case import read_case
+from jaxsbp.cli.cloud import case_nodes, case_operators, saved_operators
 from jaxsbp.cli.options import add_geometry, add_output, add_picture, number, positive, whole
-from jaxsbp.cli.outputs import TABLES, Outputs, stem
+from jaxsbp.cli.outputs import TABLE_SUFFIXES, Outputs, stem
 from jaxsbp.cli.progress import stages
-from jaxsbp.cli.scene import read_scene
-from jaxsbp.cli.transport import FRAMES, SERIES, transport
+from jaxsbp.cli.transport import DEFAULT_FRAMES, SERIES_SUFFIXES, transport
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
 
@@ -22,23 +22,31 @@ EXAMPLES = """\
   jaxsbp advect wing_ops.npz -o pulse.pvd -o pulse.gif
 """
 # The pulse's radius over the cloud's extent: several spacings even on a coarse cloud.
-RADIUS = 0.18
+PULSE_RADIUS = 0.18
 # Minutes of animation, and still a bounded number of files.
-MOST_FRAMES = 1000
+MAX_FRAMES = 1000
 
 
 def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--velocity", type=number, nargs="+", metavar="A", help="its components (default 1 0)")
     add("--t-final", type=positive, metavar="T", help="the end (default: half a crossing)")
-    add("--frames", type=whole(2, MOST_FRAMES), default=FRAMES, metavar="N", help="of a series")
+    add(
+        "--frames",
+        type=whole(2, MAX_FRAMES),
+        default=DEFAULT_FRAMES,
+        metavar="N",
+        help="of a series",
+    )
     add_output(parser, "the end as .csv, .txt, .npy or .vtu, or a series as .pvd or .gif")
     add_picture(parser)
     add_geometry(parser, "nodes, a mesh, an airfoil, an STL body or saved operators")
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    out = Outputs(options, (*TABLES, ".vtu", *SERIES), None, f"{stem(options)}_advect.png")
+    out = Outputs(
+        options, (*TABLE_SUFFIXES, ".vtu", *SERIES_SUFFIXES), None, f"{stem(options)}_advect.png"
+    )
     if options.velocity and not any(options.velocity):
         raise InputError("--velocity is zero. Give the pulse a direction.")
     with stages(2) as start:
@@ -52,7 +60,7 @@ def run(options: Namespace) -> dict[str, Any]:
         centre = nodes[np.linalg.norm((nodes - upstream) / extent, axis=1).argmin()]
 
         def pulse(x: Array, t: Array) -> Array:
-            return jnp.exp(-(((x - centre - t * velocity) / (RADIUS * extent)) ** 2).sum())
+            return jnp.exp(-(((x - centre - t * velocity) / (PULSE_RADIUS * extent)) ** 2).sum())
 
         t_final = options.t_final or crossing / 2
         return transport(ops, velocity, pulse, t_final, out, options.frames) | notes | out.report()
@@ -67,6 +75,6 @@ def _velocity(options: Namespace, dim: int) -> np.ndarray:
 def _operators(options: Namespace) -> tuple[Operators, dict[str, Any]]:
     if ops := saved_operators(options):
         return ops, {}
-    scene = read_scene(options)
-    _velocity(options, scene.domain.dim)
-    return operators_on(scene, nodes_of(scene, options), options), scene.notes
+    case = read_case(options)
+    _velocity(options, case.domain.dim)
+    return case_operators(case, case_nodes(case, options), options), case.notes

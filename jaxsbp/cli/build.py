@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxsbp import files
-from jaxsbp.cli.cloud import nodes_of, operators_on, saved_operators
-from jaxsbp.cli.measures import measures
+from jaxsbp.cli.case import Case, bounding_box, read_case
+from jaxsbp.cli.cloud import case_nodes, case_operators, saved_operators
+from jaxsbp.cli.diagnostics import diagnostics
 from jaxsbp.cli.options import add_geometry, add_output, add_picture
 from jaxsbp.cli.outputs import Outputs, stem
 from jaxsbp.cli.progress import stages
-from jaxsbp.cli.scene import Scene, bounds, read_scene
 from jaxsbp.construction.operators import Operators
 
 EXAMPLES = """\
@@ -21,7 +21,7 @@ EXAMPLES = """\
   jaxsbp build nodes.csv --box 0 1 0 1 --level-set "(x-0.5)^2 + (y-0.5)^2 - 0.04"
 """
 # A close-up shows this share of the bodies' width round them.
-CLOSE_UP = 0.12
+CLOSE_UP_MARGIN = 0.12
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -36,13 +36,13 @@ def run(options: Namespace) -> dict[str, Any]:
     with stages(4) as start:
         start("reading")
         if ops := saved_operators(options):
-            scene = Scene(ops.domain, None, [])
+            case = Case(ops.domain, None, [])
         else:
-            scene = read_scene(options)
+            case = read_case(options)
             start("placing nodes")
-            nodes = nodes_of(scene, options)
+            nodes = case_nodes(case, options)
             start("building operators")
-            ops = operators_on(scene, nodes, options)
+            ops = case_operators(case, nodes, options)
         start("writing")
         for file in out.files:
             if file.suffix.lower() == ".npz":
@@ -53,9 +53,9 @@ def run(options: Namespace) -> dict[str, Any]:
                     file, ops
                 )
         if out.picture:
-            round_bodies = scene.bodies and not options.inside and ops.dim == 2
-            draw_cloud(out, ops, bounds(scene.bodies) if round_bodies else None)
-        return measures(ops) | scene.notes | out.report()
+            round_bodies = case.bodies and not options.inside and ops.dim == 2
+            draw_cloud(out, ops, bounding_box(case.bodies) if round_bodies else None)
+        return diagnostics(ops) | case.notes | out.report()
 
 
 def draw_cloud(out: Outputs, ops: Operators, close_up: np.ndarray | None = None) -> None:
@@ -63,7 +63,9 @@ def draw_cloud(out: Outputs, ops: Operators, close_up: np.ndarray | None = None)
     from jaxsbp import plot
 
     if close_up is not None:
-        close_up = close_up + CLOSE_UP * np.ptp(close_up, axis=0).max() * np.array([[-1], [1]])
+        close_up = close_up + CLOSE_UP_MARGIN * np.ptp(close_up, axis=0).max() * np.array(
+            [[-1], [1]]
+        )
     with out.figure(12, 5) as figure:
         left, right = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if ops.dim == 3 else {})
         plot.nodes(ops, window=close_up, ax=left)

@@ -1,4 +1,4 @@
-"""The nodes of a scene, and the operators on them."""
+"""The nodes of a case, and the operators on them."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from jaxsbp.cli.scene import Scene, outline_points, outlines_in
+from jaxsbp.cli.case import Case, outline_points, outlines_in
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators
 from jaxsbp.errors import InfeasibleNormError, InputError
@@ -19,14 +19,14 @@ from jaxsbp.geometry.outlines import Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
 
 # By dimension, the default number of nodes, and their grading round a body.
-COUNT = {1: 100, 2: 3000, 3: 4000}
-GRADING = {2: 10.0, 3: 2.0}
+DEFAULT_COUNT = {1: 100, 2: 3000, 3: 4000}
+DEFAULT_GRADING = {2: 10.0, 3: 2.0}
 # By dimension, the grid points along each axis among which the boundary is sought.
 SEARCH = {1: 2000, 2: 200, 3: 40}
 # Enough points to stand for the boundary in the spacing function.
 MOST_MARKS = 1500
 # The options that saved operators have already settled.
-_SETTLED = (
+_BUILD_OPTIONS = (
     "degree box hole level_set shape naca inside mesh chord angle position resolution count "
     "grading seed repair"
 )
@@ -36,7 +36,7 @@ def saved_operators(options: Namespace) -> Operators | None:
     """The operators in the source, if it holds any."""
     if not (options.source and holds_operators(options.source)):
         return None
-    for name in filter(vars(options).get, _SETTLED.split()):
+    for name in filter(vars(options).get, _BUILD_OPTIONS.split()):
         raise InputError(
             f"{options.source} holds finished operators. Leave out --{name.replace('_', '-')}."
         )
@@ -47,45 +47,47 @@ def degree_of(options: Namespace) -> int:
     return options.degree or options.default_degree
 
 
-def nodes_of(scene: Scene, options: Namespace) -> np.ndarray:
+def case_nodes(case: Case, options: Namespace) -> np.ndarray:
     """The given nodes, or else new ones."""
-    if scene.nodes is not None:
+    if case.nodes is not None:
         if any(value is not None for value in (options.count, options.grading, options.seed)):
             raise InputError(
                 f"{options.source} holds nodes, so --count, --grading and --seed do not apply. To "
                 "generate nodes, give it as --mesh or --shape."
             )
-        return scene.nodes
-    dim = scene.domain.dim
-    grading = options.grading or (GRADING[dim] if scene.bodies and not options.inside else 1.0)
-    spacing = None if grading == 1 else _graded(scene, grading)
-    count = options.count or COUNT[dim]
-    return generate_nodes(scene.domain, count, spacing=spacing, seed=options.seed or 0)
+        return case.nodes
+    dim = case.domain.dim
+    grading = options.grading or (
+        DEFAULT_GRADING[dim] if case.bodies and not options.inside else 1.0
+    )
+    spacing = None if grading == 1 else _graded_spacing(case, grading)
+    count = options.count or DEFAULT_COUNT[dim]
+    return generate_nodes(case.domain, count, spacing=spacing, seed=options.seed or 0)
 
 
-def repaired(scene: Scene, nodes: np.ndarray, degree: int, *, add: bool = True) -> np.ndarray:
-    """Nodes that carry a positive norm. The scene's notes say what changed."""
-    result = repair_nodes(nodes, scene.domain, degree=degree, add=add)
-    scene.notes["moved_nodes"] = int((result[: len(nodes)] != nodes).any(axis=1).sum())
-    scene.notes["added_nodes"] = len(result) - len(nodes)
+def repaired(case: Case, nodes: np.ndarray, degree: int, *, add: bool = True) -> np.ndarray:
+    """Nodes that carry a positive norm. The case's notes say what changed."""
+    result = repair_nodes(nodes, case.domain, degree=degree, add=add)
+    case.notes["moved_nodes"] = int((result[: len(nodes)] != nodes).any(axis=1).sum())
+    case.notes["added_nodes"] = len(result) - len(nodes)
     return result
 
 
-def operators_on(scene: Scene, nodes: np.ndarray, options: Namespace) -> Operators:
+def case_operators(case: Case, nodes: np.ndarray, options: Namespace) -> Operators:
     """Generated nodes are repaired if they need it, and given ones only on request."""
     degree = degree_of(options)
     if not options.repair:
         try:
-            return operators(nodes, scene.domain, degree=degree)
+            return operators(nodes, case.domain, degree=degree)
         except InfeasibleNormError:
-            if scene.nodes is not None:
+            if case.nodes is not None:
                 raise
-    return operators(repaired(scene, nodes, degree), scene.domain, degree=degree)
+    return operators(repaired(case, nodes, degree), case.domain, degree=degree)
 
 
-def _graded(scene: Scene, grading: float) -> Callable[[Array], Array]:
+def _graded_spacing(case: Case, grading: float) -> Callable[[Array], Array]:
     """A spacing that grows in proportion to the distance from the shapes, from 1 to `grading`."""
-    domain, outlines = scene.domain, list(outlines_in(scene.bodies))
+    domain, outlines = case.domain, list(outlines_in(case.bodies))
     marks = np.vstack([_crossings(domain), *map(outline_points, outlines)])
     if not len(marks):
         raise InputError("--grading refines towards a shape, and none cuts the box. Leave it out.")

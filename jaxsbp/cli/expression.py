@@ -18,7 +18,7 @@ from jaxsbp.geometry.shape import Shape
 # Pages of arithmetic, and far less than would strain Python's parser or its stack.
 MAX_LENGTH, MAX_DEPTH = 10_000, 150
 # A whole exponent up to this one is a product, and so has a slope at a negative base.
-LARGEST_POWER = 1000
+MAX_INTEGER_POWER = 1000
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # Each function's number of arguments, and its name in NumPy and JAX.
@@ -120,7 +120,7 @@ def _term(node: ast.expr, dim: int) -> Term:
             if (
                 callable(base)
                 and not callable(power)
-                and power % 1 == 0 <= LARGEST_POWER - abs(power)
+                and power % 1 == 0 <= MAX_INTEGER_POWER - abs(power)
             ):
                 return lambda x: base(x) ** int(power)
             return _applied("power", base, power)

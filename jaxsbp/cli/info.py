@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from jaxsbp import files
-from jaxsbp.cli.measures import measures
+from jaxsbp.cli.diagnostics import diagnostics
 from jaxsbp.cli.options import path
 from jaxsbp.errors import InputError
 
@@ -12,7 +12,7 @@ EXAMPLES = """\
   jaxsbp info wing_ops.npz --json
 """
 # A hundred times what the construction promises, since errors grow with the grading.
-MOST_ERROR = 1e-6
+MAX_ERROR = 1e-6
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -20,9 +20,9 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    report = measures(files.load(options.source))
+    report = diagnostics(files.load(options.source))
     for name in ("derivative_error", "quadrature_error"):
-        if not report[name] <= MOST_ERROR:
+        if not report[name] <= MAX_ERROR:
             raise InputError(
                 f"{options.source}: The {name.replace('_', ' ')} is {report[name]:.2g}, so these "
                 "are not SBP operators of their degree. Build them again."

@@ -4,11 +4,11 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from jaxsbp.cli.build import draw_cloud
-from jaxsbp.cli.cloud import degree_of, nodes_of, repaired
+from jaxsbp.cli.case import read_case
+from jaxsbp.cli.cloud import case_nodes, degree_of, repaired
 from jaxsbp.cli.options import add_geometry, add_output, add_picture
-from jaxsbp.cli.outputs import TABLES, Outputs, stem
+from jaxsbp.cli.outputs import TABLE_SUFFIXES, Outputs, stem
 from jaxsbp.cli.progress import stages
-from jaxsbp.cli.scene import read_scene
 from jaxsbp.construction.plan import operators
 from jaxsbp.files import write_vtk
 
@@ -26,15 +26,15 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    out = Outputs(options, (*TABLES, ".vtu"), f"{stem(options)}_nodes.csv", None)
+    out = Outputs(options, (*TABLE_SUFFIXES, ".vtu"), f"{stem(options)}_nodes.csv", None)
     with stages(3) as start:
         start("reading")
-        scene = read_scene(options)
+        case = read_case(options)
         start("placing nodes")
-        nodes, degree = nodes_of(scene, options), degree_of(options)
-        if scene.nodes is not None or options.repair or options.degree:
-            nodes = repaired(scene, nodes, degree, add=not options.no_add)
-            scene.notes["degree"] = degree
+        nodes, degree = case_nodes(case, options), degree_of(options)
+        if case.nodes is not None or options.repair or options.degree:
+            nodes = repaired(case, nodes, degree, add=not options.no_add)
+            case.notes["degree"] = degree
         start("writing")
         for file in out.files:
             if file.suffix.lower() == ".vtu":
@@ -42,5 +42,5 @@ def run(options: Namespace) -> dict[str, Any]:
             else:
                 out.table(file, nodes)
         if out.picture:
-            draw_cloud(out, operators(nodes, scene.domain, degree=degree))
-    return {"nodes": len(nodes), "dimension": nodes.shape[1]} | scene.notes | out.report()
+            draw_cloud(out, operators(nodes, case.domain, degree=degree))
+    return {"nodes": len(nodes), "dimension": nodes.shape[1]} | case.notes | out.report()

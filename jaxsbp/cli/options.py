@@ -11,7 +11,7 @@ from jaxsbp.construction.plan import MAX_DEGREE
 from jaxsbp.files.limits import MAX_NODES
 
 # The options of the readers, which have the same names here.
-READING = ("columns", "decimal", "encoding", "skip_lines", "variable")
+READER_OPTIONS = ("columns", "decimal", "encoding", "skip_lines", "variable")
 _NEGATIVE = re.compile(r"-[0-9.]")
 
 
@@ -28,7 +28,7 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See {self.prog} --help.")
 
 
-def shielded(arguments: Sequence[str]) -> list[str]:
+def escape_negative_values(arguments: Sequence[str]) -> list[str]:
     """argparse takes -1e-3 and -x+1 for options, unless a space leads them."""
     return [
         " " + word if _NEGATIVE.match(word) or before == "--level-set" else word
@@ -51,10 +51,10 @@ def positive(text: str) -> float:
     return value
 
 
-def whole(least: int, most: int) -> Callable[[str], int]:
+def whole(minimum: int, maximum: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
-        if (value := number(text)) % 1 or not least <= value <= most:
-            raise argparse.ArgumentTypeError(f"give a whole number from {least} to {most:,}")
+        if (value := number(text)) % 1 or not minimum <= value <= maximum:
+            raise argparse.ArgumentTypeError(f"give a whole number from {minimum} to {maximum:,}")
         return int(value)
 
     return parse

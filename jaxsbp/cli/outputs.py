@@ -14,10 +14,13 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.files.paths import named_in_errors, written
 
-PICTURES = (".png", ".pdf", ".svg")
-TABLES = (".csv", ".txt", ".npy")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+TABLE_SUFFIXES = (".csv", ".txt", ".npy")
 # The files beside "name.mtx" and "name.pvd" that they stand for.
-_FAMILIES = {".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx", ".pvd": r"_[0-9]{4,}\.vtu"}
+_COMPANION_FILES = {
+    ".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx",
+    ".pvd": r"_[0-9]{4,}\.vtu",
+}
 
 
 class Outputs:
@@ -51,7 +54,7 @@ class Outputs:
         for file in self.files:
             self._check(file, suffixes)
         if self.picture:
-            self._check(self.picture, PICTURES)
+            self._check(self.picture, PICTURE_SUFFIXES)
 
     def _check(self, file: Path, suffixes: Collection[str]) -> None:
         with named_in_errors(file):
@@ -60,8 +63,8 @@ class Outputs:
             if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
                 raise InputError("No file can be written here. Check the folder.")
             targets = [file]
-            if suffix in _FAMILIES:
-                family = re.compile(re.escape(file.stem) + _FAMILIES[suffix], re.I)
+            if suffix in _COMPANION_FILES:
+                family = re.compile(re.escape(file.stem) + _COMPANION_FILES[suffix], re.I)
                 targets += [
                     other for other in file.parent.iterdir() if family.fullmatch(other.name)
                 ]

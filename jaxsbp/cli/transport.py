@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsbp.cli.measures import measures
+from jaxsbp.cli.diagnostics import diagnostics
 from jaxsbp.cli.outputs import Outputs
 from jaxsbp.cli.progress import on_terminal
 from jaxsbp.construction.operators import Operators
@@ -16,7 +16,7 @@ from jaxsbp.files import write_vtk
 from jaxsbp.solvers import Solution, rk4
 
 # The outputs that hold snapshots, and how many they hold by default.
-SERIES, FRAMES = (".pvd", ".gif"), 31
+SERIES_SUFFIXES, DEFAULT_FRAMES = (".pvd", ".gif"), 31
 
 
 def transport(
@@ -25,12 +25,12 @@ def transport(
     exact: Callable,
     t_final: float,
     out: Outputs,
-    frames: int = FRAMES,
+    frames: int = DEFAULT_FRAMES,
 ) -> dict[str, Any]:
     """`exact(x, t)` gives the start and the inflow. The error is over the norm of the start."""
     at_nodes = jax.jit(jax.vmap(exact, (0, None)))
     first, last = (np.asarray(at_nodes(ops.nodes, t)) for t in (0.0, t_final))
-    series = any(file.suffix.lower() in SERIES for file in out.files)
+    series = any(file.suffix.lower() in SERIES_SUFFIXES for file in out.files)
     times = np.linspace(0, t_final, frames) if series else None
     problem = Advection(ops, velocity, inflow=exact)
     run = rk4(problem, first, t_final, save_at=times, progress=on_terminal())
@@ -40,7 +40,7 @@ def transport(
     if out.picture:
         _draw(out, ops, {0.0: first, t_final: u})
     energy = mass @ first**2
-    return measures(ops) | {
+    return diagnostics(ops) | {
         "t_final": t_final,
         "steps": int(run.steps),
         "initial_energy": float(energy),

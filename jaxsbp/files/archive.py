@@ -13,7 +13,7 @@ from jaxsbp.files.paths import PathLike, written
 
 FORMAT, VERSION = "jaxsbp operators", 1
 # Operators hardly compress, so a file that unpacks to this many times its size holds none.
-MOST_INFLATION = 100
+MAX_COMPRESSION_RATIO = 100
 
 Arrays = dict[str, np.ndarray]
 
@@ -84,8 +84,11 @@ def read_archive(path: Path) -> Arrays:
     limits.check_file(path, limits.MAX_SAVED_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(m.file_size for m in archive.infolist()) > MOST_INFLATION * path.stat().st_size:
-                raise damaged(f"it unpacks to over {MOST_INFLATION} times its size")
+            if (
+                sum(m.file_size for m in archive.infolist())
+                > MAX_COMPRESSION_RATIO * path.stat().st_size
+            ):
+                raise damaged(f"it unpacks to over {MAX_COMPRESSION_RATIO} times its size")
             _check_version(archive)
             arrays = {name: _member(archive, name) for name in SCHEMA}
     except (InputError, PermissionError):
@@ -138,7 +141,7 @@ def _check_arrays(arrays: Arrays) -> None:
     if not (1 <= degree <= MAX_DEGREE and 1 <= dim <= 3):
         raise damaged(f"its degree is {degree} and its dimension {dim}")
     roots, parents = arrays["tree_roots"].astype(float), np.flatnonzero(child >= 0)
-    sound = {
+    valid = {
         "exponents": np.array_equal(arrays["exponents"], exponents(degree, dim)),
         "order": len(np.unique(arrays["order"])) == sizes["nodes"],
         "boundary_points": sizes["walls"] and sizes["points"] == (degree + 1) ** (dim - 1),
@@ -147,5 +150,5 @@ def _check_arrays(arrays: Arrays) -> None:
         "tree_child": ((parents < child[parents]) & (child[parents] + 2**dim <= len(child))).all(),
         "simplex_sides": sizes["corners"] == dim + 1,
     }
-    for name in (name for name, holds in sound.items() if not holds):
+    for name in (name for name, holds in valid.items() if not holds):
         raise damaged(f"{name} does not fit the other arrays")

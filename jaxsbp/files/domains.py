@@ -9,11 +9,11 @@ import shapely
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.elements import Mesh, edges_of
-from jaxsbp.files.formats import read_mesh
+from jaxsbp.files.meshes.elements import Mesh, edges_of
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.slits import check_slits
 from jaxsbp.files.nodes import check_options, is_flat
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.slits import check_slits
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon
@@ -22,7 +22,7 @@ from jaxsbp.geometry.shape import SIDE_NAMES, Shape
 # Mesh generators put the nodes of a straight wall in line to this share of the mesh's width.
 STRAIGHT = 1e-11
 # The share by which the elements' areas may differ from that of their outline.
-AREA_MISMATCH = 1e-7
+MAX_AREA_ERROR = 1e-7
 
 Point = tuple[float, ...]
 EdgeNames = dict[frozenset[Point], set[str]]
@@ -118,10 +118,10 @@ def _region(
         )
     elements = [element for chain in faces for element in shapely.polygons(points[chain])]
     area = shapely.area(elements).sum()
-    if faces and abs(area - region.area) > AREA_MISMATCH * area:
+    if faces and abs(area - region.area) > MAX_AREA_ERROR * area:
         # Edges alone do not show a hole between parts whose nodes do not match.
         region = _without_slivers(shapely.union_all(shapely.make_valid(elements)), zero)
-    if faces and not abs(area - region.area) <= AREA_MISMATCH * area:
+    if faces and not abs(area - region.area) <= MAX_AREA_ERROR * area:
         among = f" Check where its parts {list(parts[:10])} lie." if parts else ""
         raise InputError(
             f"The elements cover an area of {area:.9g} and their outline {region.area:.9g}, so "

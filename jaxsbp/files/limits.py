@@ -21,17 +21,17 @@ MAX_OUTLINE_POINTS = 100_000
 MAX_TRIANGLES = 2_000_000
 
 
-def check_file(path: Path, most: int | None = None) -> None:
+def check_file(path: Path, max_bytes: int | None = None) -> None:
     """Refuse anything but a regular file of a usable size."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise InputError("This is not a regular file. Give the path of a saved file.")
     if status.st_size == 0:
         raise InputError("The file is empty. Export it again.")
-    if most is None:
+    if max_bytes is None:
         check_size(status.st_size)
-    elif status.st_size > most:
-        raise InputError(f"The file has {status.st_size:,} bytes and the limit is {most:,}.")
+    elif status.st_size > max_bytes:
+        raise InputError(f"The file has {status.st_size:,} bytes and the limit is {max_bytes:,}.")
 
 
 def check_size(size: int) -> None:

@@ -14,7 +14,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.files.paths import PathLike, named_in_errors, written
 
 # The most bytes of one variable in a MATLAB file before version 7.3.
-MOST_MATLAB_BYTES = 2**31
+MAX_MATLAB_BYTES = 2**31
 
 
 def export(path: PathLike, ops: Operators) -> list[Path]:
@@ -60,7 +60,7 @@ def export(path: PathLike, ops: Operators) -> list[Path]:
     arrays, names = _arrays(checked_operators(ops)), ops.boundary.names
     if file.suffix.lower() == ".mat":
         with written(file) as stream:
-            if 12 * arrays["Dx"].nnz >= MOST_MATLAB_BYTES:
+            if 12 * arrays["Dx"].nnz >= MAX_MATLAB_BYTES:
                 raise InputError("The matrices are too large for MATLAB's format. Export to .mtx.")
             extra = {"degree": float(ops.degree), "boundary_names": np.array(names, object)}
             scipy.io.savemat(stream, arrays | extra)

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.arrays import ARRAY_SUFFIXES, read_array
-from jaxsbp.files.columns import Columns
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.formats import read_mesh
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.tecplot import without_zone_headers
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.tecplot import without_zone_headers
-from jaxsbp.files.text import parse_text
+from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES, read_array
+from jaxsbp.files.tables.columns import Columns
+from jaxsbp.files.tables.text import parse_text
 
 # Mesh generators leave round-off in z; no real body is this thin relative to its width.
 FLAT_TOLERANCE = 1e-12

@@ -93,15 +93,17 @@ def expanded(text: str) -> str:
     return REPEAT.sub(lambda match: f"{match[2]} " * int(match[1]), text)
 
 
-def parse_row(number: int, line: str, kind: Callable[[str], Number], fewest: int) -> list[Number]:
+def parse_row(
+    number: int, line: str, kind: Callable[[str], Number], min_count: int
+) -> list[Number]:
     """The numbers on a line of a mesh, between blanks or commas."""
     try:
         values = [kind(word) for word in line.translate(_MESH_ROW).split()]
     except ValueError:
         values = None
-    if values is None or len(values) < fewest or (kind is int and _TOO_LONG.search(line)):
+    if values is None or len(values) < min_count or (kind is int and _TOO_LONG.search(line)):
         raise InputError(
-            f"Line {number} ({line.strip()[:60]!r}) is not a row of {max(fewest, 1)} or more "
+            f"Line {number} ({line.strip()[:60]!r}) is not a row of {max(min_count, 1)} or more "
             f"{'whole ' * (kind is int)}numbers. Correct it, or export the mesh again."
         )
     return values

@@ -15,7 +15,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
-from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace
+from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
 
@@ -49,7 +49,7 @@ def shape_arrays(domain: Domain) -> dict[str, np.ndarray]:
                 parts = {key: stored(np.asarray(getattr(shape, key))) for key in arrays}
                 plain = {key: getattr(shape, key) for key in lists}
                 return {"kind": kind, "name": shape.name} | parts | plain
-        if not isinstance(shape, Field):
+        if not isinstance(shape, ImplicitShape):
             raise InputError(f"A {type(shape).__name__} cannot be saved. Use the built-in shapes.")
         return described(_sampled(shape, domain))
 
@@ -75,7 +75,7 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
     return shape.named(tree["name"]) if tree["name"] else shape
 
 
-def _sampled(shape: Field, domain: Domain) -> SampledLevelSet:
+def _sampled(shape: ImplicitShape, domain: Domain) -> SampledLevelSet:
     count, extent = SAMPLES[domain.dim], np.asarray(domain.upper) - np.asarray(domain.lower)
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
     levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))

@@ -12,9 +12,8 @@ import shapely
 from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.arrays import ARRAY_SUFFIXES
-from jaxsbp.files.formats import read_mesh
-from jaxsbp.files.meshes import MESH_SUFFIXES
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES
 from jaxsbp.files.nodes import (
     XYZ_SUFFIXES,
     check_options,
@@ -23,15 +22,16 @@ from jaxsbp.files.nodes import (
     refuse_unused,
     table_text,
 )
-from jaxsbp.files.outlines import parse_outlines
+from jaxsbp.files.outlines.blocks import parse_outlines
+from jaxsbp.files.outlines.rings import OrderedRing, check_simple, ordered
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.rings import Table, check_simple, ordered
 from jaxsbp.files.stl import parse_stl
+from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES
 from jaxsbp.geometry.airfoils import placed
-from jaxsbp.geometry.corners import find_corners, untangled
+from jaxsbp.geometry.corners import corners_without_crossings, find_corners
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.geometry.solid import MOST_RESOLUTION, solid
+from jaxsbp.geometry.solid import MAX_RESOLUTION, solid
 
 # Room for the longest outline at full precision. A larger table is a cloud.
 _LARGEST_OUTLINE_BYTES = 80 * limits.MAX_OUTLINE_POINTS
@@ -96,7 +96,7 @@ def read_shape(
     """
     check_options(columns, decimal, encoding, skip_lines, variable)
     if resolution is not None:
-        resolution = whole_number(resolution, "resolution", 4, MOST_RESOLUTION)
+        resolution = whole_number(resolution, "resolution", 4, MAX_RESOLUTION)
     with named_in_errors(path) as file:
         if file.suffix.lower() == ".stl":
             refuse_unused("outlines", chord=chord, angle=angle, position=position, smooth=smooth)
@@ -108,20 +108,24 @@ def read_shape(
         refuse_unused("STL files", resolution=resolution)
         if _is_mesh(file, encoding, columns, skip_lines):
             raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
-        tables = _rings(file, _read_tables(file, columns, decimal, encoding, skip_lines, variable))
-        for table in tables:
-            check_simple(table.ring)
-    every = np.vstack([table.ring for table in tables])
+        rings = _rings(file, _read_tables(file, columns, decimal, encoding, skip_lines, variable))
+        for outline in rings:
+            check_simple(outline.ring)
+    every = np.vstack([outline.ring for outline in rings])
     nose, length = every[every[:, 0].argmin()], np.ptp(every[:, 0])
     outlines: list[Shape] = []
-    for ring, airfoil in tables:
+    for ring, airfoil in rings:
         points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
         if airfoil if smooth is None else smooth:
-            level = _levelled(ring) if airfoil and len(tables) > 1 else ring
-            outlines.append(Spline(points, untangled(ring, find_corners(level, airfoil=airfoil))))
+            level = _chord_along_x(ring) if airfoil and len(rings) > 1 else ring
+            outlines.append(
+                Spline(
+                    points, corners_without_crossings(ring, find_corners(level, airfoil=airfoil))
+                )
+            )
         else:
             outlines.append(Polygon(points))
-    shape = _combined(outlines, _enclosures(tables))
+    shape = _combined(outlines, _enclosures(rings))
     return shape if name is None else shape.named(name)
 
 
@@ -145,9 +149,9 @@ def holds_body(path: Path, **reading: Any) -> bool:
         # An airfoil has two points at each x, and a lattice has more.
         if 3 * len(np.unique(every[:, 0])) <= len(np.unique(every, axis=0)):
             return False
-        tables = _rings(path, blocks)
+        rings = _rings(path, blocks)
     # Rings round one another are the layers of a grid.
-    return any(table.airfoil for table in tables) and not _enclosures(tables).any()
+    return any(outline.airfoil for outline in rings) and not _enclosures(rings).any()
 
 
 def _is_mesh(
@@ -159,31 +163,31 @@ def _is_mesh(
     )
 
 
-def _rings(path: Path, blocks: list[np.ndarray]) -> list[Table]:
+def _rings(path: Path, blocks: list[np.ndarray]) -> list[OrderedRing]:
     """Beside an airfoil, a flap or a slat may have any chord and any angle."""
     blocks = [block[:, :2] if is_flat(block) else block for block in blocks]
-    tables = [ordered(block, dat=path.suffix.lower() == ".dat") for block in blocks]
-    if len(tables) == 1 or not any(table.airfoil for table in tables):
-        return tables
-    turned = (ordered(_levelled(table.ring), dat=True) for table in tables)
+    rings = [ordered(block, dat=path.suffix.lower() == ".dat") for block in blocks]
+    if len(rings) == 1 or not any(outline.airfoil for outline in rings):
+        return rings
+    turned = (ordered(_chord_along_x(outline.ring), dat=True) for outline in rings)
     return [
-        table._replace(airfoil=table.airfoil or level.airfoil)
-        for table, level in zip(tables, turned, strict=True)
+        outline._replace(airfoil=outline.airfoil or level.airfoil)
+        for outline, level in zip(rings, turned, strict=True)
     ]
 
 
-def _levelled(ring: np.ndarray) -> np.ndarray:
+def _chord_along_x(ring: np.ndarray) -> np.ndarray:
     """The ring, turned so that the line from its farthest point to its first runs along x."""
     z = (ring - ring[0]) @ [1, 1j]
     z = z * np.exp(-1j * np.angle(-z[np.abs(z).argmax()]))
     return np.column_stack([z.real, z.imag])
 
 
-def _enclosures(tables: list[Table]) -> np.ndarray:
+def _enclosures(rings: list[OrderedRing]) -> np.ndarray:
     """Entry (i, j) says whether ring i encloses ring j."""
-    if len(tables) == 1:
+    if len(rings) == 1:
         return np.zeros((1, 1), bool)
-    polygons = shapely.make_valid([shapely.Polygon(table.ring) for table in tables])
+    polygons = shapely.make_valid([shapely.Polygon(outline.ring) for outline in rings])
     covers = shapely.covers(polygons[:, None], polygons)
     return covers & ~covers.T
 

@@ -14,7 +14,7 @@ _HEADER_BYTES = 84
 _FACET = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attribute", "<u2")])
 _KEYWORD = re.compile(r"^[ \t]*(vertex|endloop|endsolid)\b(.*)", re.I | re.M)
 # Coordinates of single precision end here, and their cubes still fit in double precision.
-_LARGEST = 1e38
+_MAX_COORDINATE = 1e38
 
 
 def parse_stl(data: bytes, encoding: str | None) -> Triangles:
@@ -34,7 +34,7 @@ def parse_stl(data: bytes, encoding: str | None) -> Triangles:
             f"{len(data):,} bytes where its {count:,} binary facets take {size:,}. "
             "Export it again."
         )
-    for facet in np.flatnonzero(~(np.abs(triangles) < _LARGEST).all(axis=(1, 2)))[:1]:
+    for facet in np.flatnonzero(~(np.abs(triangles) < _MAX_COORDINATE).all(axis=(1, 2)))[:1]:
         raise InputError(f"Facet {facet} has a coordinate that is not finite. Export it again.")
     return triangles
 
@@ -48,10 +48,10 @@ def _from_text(text: str) -> Triangles:
         loops += keyword == "endloop"
         if keyword == "vertex":
             vertices.append([to_float(w, "," if "," in w else ".", grouped=False) for w in words])
-            sound = len(words) == 3 and all(x == x for x in vertices[-1])
+            valid = len(words) == 3 and all(x == x for x in vertices[-1])
         else:
-            sound = len(vertices) == 3 * loops
-        if not sound:
+            valid = len(vertices) == 3 * loops
+        if not valid:
             number = text.count("\n", 0, match.start()) + 1
             raise InputError(
                 f"Line {number} ({match[0].strip()[:60]!r}) is not part of a facet of three "

@@ -18,7 +18,7 @@ from jaxsbp.files.paths import PathLike, named_in_errors, written
 # VTK's cell types, by dimension: vertex, line, triangle and tetrahedron.
 CELL_TYPES = (1, 3, 5, 10)
 # A simplex spans a thin wall if the wall's normals in it have a mean shorter than this.
-TWO_SIDED = 0.5
+MIN_MEAN_NORMAL = 0.5
 
 
 def write_vtk(
@@ -111,7 +111,9 @@ def _simplices(ops: Operators) -> np.ndarray:
         owner, count = mesh.find_simplex(wall - nodes.mean(axis=0)) + 1, len(mesh.simplices) + 1
         weights = np.asarray(rule.weights)[real]
         total = [np.bincount(owner, weights * n, count) for n in np.asarray(rule.normals)[real].T]
-        one_sided = np.linalg.norm(total, axis=0) >= TWO_SIDED * np.bincount(owner, weights, count)
+        one_sided = np.linalg.norm(total, axis=0) >= MIN_MEAN_NORMAL * np.bincount(
+            owner, weights, count
+        )
         simplices = mesh.simplices[one_sided[1:]]
         flipped = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
         simplices[flipped, :2] = simplices[flipped, 1::-1]

@@ -55,16 +55,21 @@ def naca(
         ((80, 2), (0,))
         >>> domain = sbp.Domain([-1, -1], [2, 1], ~wing)
     """
-    camber, crest, thickness = numbers = _section_numbers(section)
+    camber, x_camber, thickness = numbers = _section_numbers(section)
     xp: Any = jnp if is_traced(numbers) else np
     x = (1 - np.cos(np.linspace(0, np.pi, whole_number(spans, "spans", 4) + 1))) / 2
     half = x[:, None] ** [0.5, 1, 2, 3, 4] @ THICKNESS - sharp * THICKNESS.sum() * x**4
-    reach = xp.where(x < crest, crest, 1 - crest)
-    height, slope = camber * (1 - ((x - crest) / reach) ** 2), 2 * camber * (crest - x) / reach**2
-    middle = xp.stack([x, height], axis=1)
-    across = xp.stack([-slope, np.ones_like(x)], axis=1)
-    across = across * (thickness * half / xp.sqrt(1 + slope**2))[:, None]
-    ring = xp.concatenate([(middle + across)[::-1], (middle - across)[1 : -1 if sharp else None]])
+    run = xp.where(x < x_camber, x_camber, 1 - x_camber)
+    height, slope = (
+        camber * (1 - ((x - x_camber) / run) ** 2),
+        2 * camber * (x_camber - x) / run**2,
+    )
+    camber_line = xp.stack([x, height], axis=1)
+    normal = xp.stack([-slope, np.ones_like(x)], axis=1)
+    normal = normal * (thickness * half / xp.sqrt(1 + slope**2))[:, None]
+    ring = xp.concatenate(
+        [(camber_line + normal)[::-1], (camber_line - normal)[1 : -1 if sharp else None]]
+    )
     ring = placed(ring, np.zeros(2), 1.0, chord, angle, position)
     return Spline(ring, (0,) if sharp else (0, -1), name=name)
 
@@ -99,10 +104,11 @@ def _section_numbers(section: Any) -> Any:
             f"such as (0.02, 0.4, 0.12), not {section!r:.60}."
         )
     if (known := concrete(numbers)) is not None:
-        camber, crest, thickness = known
-        if thickness <= 0 or not 0 <= crest < 1 or (camber and not crest):
+        camber, x_camber, thickness = known
+        if thickness <= 0 or not 0 <= x_camber < 1 or (camber and not x_camber):
             raise InputError(
-                f"The NACA section with camber {camber:g} at {crest:g} and thickness {thickness:g} "
-                "has no shape. Give it a thickness, and put any camber between 0 and 1."
+                f"The NACA section with camber {camber:g} at {x_camber:g} and thickness "
+                f"{thickness:g} has no shape. Give it a thickness, and put any camber between 0 "
+                "and 1."
             )
     return numbers

@@ -46,7 +46,7 @@ def _has_round_nose(ring: Ring) -> bool:
     return bool(thickness[1] < 3**WEDGE_POWER * thickness[0])
 
 
-def untangled(ring: Ring, corners: list[int]) -> list[int]:
+def corners_without_crossings(ring: Ring, corners: list[int]) -> list[int]:
     """`corners`, and the ends of the spans that must be straight for the spline not to cross.
 
     Rounded digits make the two sides of a cusp cross, though the polygon of the points does not.

@@ -57,9 +57,11 @@ class HostGeometry:
         return located(self.origin + offset)
 
     def is_flat(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
-        bent = self.surfaces.spans[:, 2:].any(axis=(1, 2))
+        curved = self.surfaces.spans[:, 2:].any(axis=(1, 2))
         fields = np.ones(len(self.surfaces.fields), bool)
-        return ~np.concatenate([self.surfaces.quadrics.bend != 0, fields, bent])[surfaces]
+        return ~np.concatenate([self.surfaces.quadrics.half_curvature != 0, fields, curved])[
+            surfaces
+        ]
 
     def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
         return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
@@ -73,7 +75,7 @@ class HostGeometry:
         row = np.minimum(surfaces, self.surfaces.first_field - 1)
         level, gradient = quadrics.level(row, points), quadrics.gradient(row, points)
         if (other := surfaces > row).any():
-            level[other], gradient[other] = self._general(surfaces[other], points[other])
+            level[other], gradient[other] = self._traced_level(surfaces[other], points[other])
         return level, gradient
 
     def distance(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +89,7 @@ class HostGeometry:
         columns = [self.distance(operand, points)[0] for operand in range(self.first_span)]
         for outline in self.outlines:
             distance, surface = outline.distance(points)
-            # Between a bent span and its chords, only the span itself tells the side.
+            # Between a curved span and its chords, only the span itself tells the side.
             close = np.flatnonzero(np.abs(distance) <= outline.sagitta[surface - outline.first])
             close = close[outline.beside(surface[close], points[close])]
             distance[close] = self.level(surface[close], points[close])[0]
@@ -116,21 +118,25 @@ class HostGeometry:
             result[k] = points[np.argmax(np.abs(level) * np.isfinite(gradient).all(axis=1))]
         return result
 
-    def _general(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _traced_level(
+        self, surfaces: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         # A field need only be defined in the box, and is continued linearly beyond it.
-        def boxed(x: np.ndarray) -> np.ndarray:
+        def clamped(x: np.ndarray) -> np.ndarray:
             return np.where((surfaces < self.first_span)[:, None], np.clip(x, 0, self.extent), x)
 
-        inner = boxed(points)
-        level, gradient = self._finite(surfaces, inner)
+        inner = clamped(points)
+        level, gradient = self._checked_level(surfaces, inner)
         if len(bad := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
             for axis, step in enumerate(DIFFERENCE_STEP * self.width * np.eye(self.dim)):
-                ends = [boxed(inner + sign * step)[bad] for sign in (-1, 1)]
-                low, high = (self._finite(surfaces[bad], end)[0] for end in ends)
+                ends = [clamped(inner + sign * step)[bad] for sign in (-1, 1)]
+                low, high = (self._checked_level(surfaces[bad], end)[0] for end in ends)
                 gradient[bad, axis] = (high - low) / (ends[1] - ends[0])[:, axis]
         return level + (gradient * (points - inner)).sum(axis=1), gradient
 
-    def _finite(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _checked_level(
+        self, surfaces: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         level, gradient = self._batched(surfaces, points)
         for k in np.flatnonzero(~np.isfinite(level))[:1]:
             raise InputError(

@@ -40,10 +40,12 @@ def contained(
     """Whether each offset lies in the domain, or within `tolerance` of it."""
     depth = geometry.depth(points)
     result = depth >= -tolerance
-    if len(rim := np.flatnonzero(result & (depth <= geometry.zero))):
-        surfaces = _surfaces_near(geometry, points[rim], tolerance)
-        if (doubt := _in_doubt(geometry, points[rim], surfaces)).any():
-            result[rim[doubt]] = _beside_interior(geometry, points[rim[doubt]], surfaces[doubt])
+    if len(on_boundary := np.flatnonzero(result & (depth <= geometry.zero))):
+        surfaces = _surfaces_near(geometry, points[on_boundary], tolerance)
+        if (suspect := _may_be_on_seam(geometry, points[on_boundary], surfaces)).any():
+            result[on_boundary[suspect]] = _touches_interior(
+                geometry, points[on_boundary[suspect]], surfaces[suspect]
+            )
     return result
 
 
@@ -57,7 +59,7 @@ def _surfaces_near(
     return np.where(np.abs(geometry.distances(points)) <= tolerance, surfaces, -1)
 
 
-def _in_doubt(
+def _may_be_on_seam(
     geometry: HostGeometry, points: Points, surfaces: np.ndarray
 ) -> Bool[np.ndarray, " points"]:
     """Where two surfaces face each other, or a level set may only seem near, as at a pole."""
@@ -69,13 +71,13 @@ def _in_doubt(
     distance[near], normal[near] = geometry.distance(surfaces[row, slot], points[row])
     inward = normal * polarities(geometry.formula, geometry.operands)[operands, None]
     facing = np.linalg.norm(inward[:, :, None] + inward[:, None], axis=3) < OPPOSITE
-    real = inward.any(axis=2)
-    return ((facing.any(axis=2) & real) | (geometry.is_field(surfaces) & (distance != 0))).any(
+    nonzero = inward.any(axis=2)
+    return ((facing.any(axis=2) & nonzero) | (geometry.is_field(surfaces) & (distance != 0))).any(
         axis=1
     )
 
 
-def _beside_interior(
+def _touches_interior(
     geometry: HostGeometry, points: Points, surfaces: np.ndarray
 ) -> Bool[np.ndarray, " points"]:
     """Search round each point, and just off each surface, where even a thin wedge is met."""

@@ -14,7 +14,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.shape import Shape, checked_name
 
 # Each Jacobi sweep of the spline equations at least halves the error.
-SWEEPS = 60
+JACOBI_SWEEPS = 60
 # Points closer than this fraction of the outline's width are one point.
 SAME_POINT = 1e-13
 
@@ -125,20 +125,20 @@ class Spline(Outline):
         chords = jnp.roll(self.points, -1, axis=0) - self.points
         length = jnp.linalg.norm(chords, axis=1, keepdims=True)
         smooth = ~np.isin(np.arange(len(chords)), self.corners)[:, None]
-        turn = 6 * (chords / length - previous(chords / length))
+        slope_jump = 6 * (chords / length - previous(chords / length))
 
-        def at_ends(bend: Array) -> tuple[Array, Array]:
-            start = bend * smooth
+        def end_moments(moment: Array) -> tuple[Array, Array]:
+            start = moment * smooth
             end = jnp.roll(start, -1, axis=0)
             return jnp.where(smooth, start, end), jnp.where(np.roll(smooth, -1), end, start)
 
-        def sweep(bend: Array, _: None) -> tuple[Array, None]:
-            start, end = at_ends(bend)
+        def sweep(moment: Array, _: None) -> tuple[Array, None]:
+            start, end = end_moments(moment)
             others = previous(length * start) + length * end
-            return (turn - others) / (2 * (length + previous(length))), None
+            return (slope_jump - others) / (2 * (length + previous(length))), None
 
-        bend, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=SWEEPS)
-        start, end = (second * length**2 for second in at_ends(bend))
+        moment, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=JACOBI_SWEEPS)
+        start, end = (second * length**2 for second in end_moments(moment))
         terms = self.points - origin, chords - start / 3 - end / 6, start / 2, (end - start) / 6
         return jnp.stack(terms, axis=1)
 
@@ -153,7 +153,7 @@ def along(span: Any, t: Any) -> tuple[Any, Any, Any]:
 def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array, ""]:
     """The distance from a span, positive on its left. The span is continued past its ends."""
 
-    def improve(t: Array, span: Array, x: Array) -> Array:
+    def newton_step(t: Array, span: Array, x: Array) -> Array:
         position, velocity, acceleration = along(span, t)
         speed = velocity @ velocity
         slope = jnp.maximum(speed + (position - x) @ acceleration, 0.1 * speed)
@@ -162,9 +162,9 @@ def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array
     fixed = jax.lax.stop_gradient((span, x))
     samples = jnp.linspace(0, 1, 9)
     t = samples[jnp.argmin(((along(fixed[0], samples)[0] - fixed[1]) ** 2).sum(axis=1))]
-    t = jax.lax.fori_loop(0, 5, lambda _, t: improve(t, *fixed), t)
+    t = jax.lax.fori_loop(0, 5, lambda _, t: newton_step(t, *fixed), t)
     # One differentiated step from the converged foot makes second derivatives right too.
-    position, velocity, _ = along(span, improve(t, span, x))
+    position, velocity, _ = along(span, newton_step(t, span, x))
     gap = x - position
     return (velocity[0] * gap[1] - velocity[1] * gap[0]) / jnp.linalg.norm(velocity)
 

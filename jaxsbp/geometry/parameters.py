@@ -21,42 +21,44 @@ class Integers(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
-def stored(fn: Callable[..., Any], params: tuple[Any, ...]) -> tuple[Any, ...]:
+def stored_parameters(fn: Callable[..., Any], params: tuple[Any, ...]) -> tuple[Any, ...]:
     """The parameters as floats, but for integers that `fn` uses as indices, counts or exponents.
 
     An integer that is only a number, such as a radius of 1, is differentiable like any other.
     """
-    given, structure = jax.tree.flatten(params, is_leaf=lambda x: x is not params and _row(x))
+    given, structure = jax.tree.flatten(
+        params, is_leaf=lambda x: x is not params and _is_array_like(x)
+    )
     leaves = list(map(_array, given))
-    whole = [k for k, value in enumerate(given) if _is_whole(value)]
+    integers = [k for k, value in enumerate(given) if _is_integer(value)]
 
     def powers(static: list[int], dim: int) -> float:
         """How many real powers `fn` takes, or infinity if it cannot be traced."""
         try:
-            program = jax.make_jaxpr(lambda x, kept: fn(x, *restored(kept)))(
-                np.zeros(dim), held(static)
+            program = jax.make_jaxpr(lambda x, kept: fn(x, *restored_parameters(kept)))(
+                np.zeros(dim), with_static(static)
             )
         except TRACING_ERRORS:
             return np.inf
         return _real_powers(program)
 
-    def held(static: list[int]) -> tuple[Any, ...]:
+    def with_static(static: list[int]) -> tuple[Any, ...]:
         return jax.tree.unflatten(
             structure,
             [_integers(given[k]) if k in static else leaf for k, leaf in enumerate(leaves)],
         )
 
     # A function that serves in no dimension is refused, with the cause, when its domain is used.
-    for dim in (2, 3, 1) if whole else ():
-        if (fewest := powers(whole, dim)) < np.inf:
-            for k in list(whole):
-                if powers(rest := [j for j in whole if j != k], dim) <= fewest:
-                    whole = rest
+    for dim in (2, 3, 1) if integers else ():
+        if (min_powers := powers(integers, dim)) < np.inf:
+            for k in list(integers):
+                if powers(rest := [j for j in integers if j != k], dim) <= min_powers:
+                    integers = rest
             break
-    return held(whole)
+    return with_static(integers)
 
 
-def restored(params: tuple[Any, ...]) -> tuple[Any, ...]:
+def restored_parameters(params: tuple[Any, ...]) -> tuple[Any, ...]:
     """The parameters as the function takes them."""
 
     def plain(leaf: Any) -> Any:
@@ -67,11 +69,14 @@ def restored(params: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map(plain, params, is_leaf=lambda leaf: isinstance(leaf, Integers))
 
 
-def _row(value: Any) -> bool:
+def _is_array_like(value: Any) -> bool:
     """Whether a list or tuple is meant as one array, and not as a container of arrays."""
     return (
         isinstance(value, list | tuple)
-        and all(_row(item) or np.shape(item) == () and not isinstance(item, dict) for item in value)
+        and all(
+            _is_array_like(item) or np.shape(item) == () and not isinstance(item, dict)
+            for item in value
+        )
         and not hasattr(value, "_fields")
     )
 
@@ -81,7 +86,7 @@ def _array(value: Any) -> Any:
     return value if integers else as_floats(value, "A parameter of the level set")
 
 
-def _is_whole(value: Any) -> bool:
+def _is_integer(value: Any) -> bool:
     return not is_traced(value) and np.asarray(value).dtype.kind in "iub"
 
 

@@ -38,7 +38,7 @@ def polyhedron(
         return None
     planes, owner = found
     triangles, owner = surface.triangles[owner >= 0], owner[owner >= 0]
-    error = float(np.abs(np.vecdot(_lifted(triangles), planes[owner, None])).max())
+    error = float(np.abs(np.vecdot(_homogeneous(triangles), planes[owner, None])).max())
     low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
     ends = np.array([low, high]) + MARGIN * (high - low).max() * np.array([[-1], [1]])
     box = np.stack(np.meshgrid(*ends.T), axis=-1).reshape(-1, 3)
@@ -46,7 +46,10 @@ def polyhedron(
     inner: list[Planes] = []
     for region, centre in _cover(triangles, planes, owner, box, 2 * tolerance):
         (inner if surface.winding(centre[None])[0] else outer).append(region)
-        if min(_size(inner), _size(outer)) > MOST_PLANES or len(inner + outer) > 3 * MOST_PLANES:
+        if (
+            min(_plane_count(inner), _plane_count(outer)) > MOST_PLANES
+            or len(inner + outer) > 3 * MOST_PLANES
+        ):
             return None
 
     def union(regions: list[Planes]) -> Shape:
@@ -55,16 +58,16 @@ def polyhedron(
 
     if not inner:
         return None
-    if _size(inner) <= _size(outer) + 6:
+    if _plane_count(inner) <= _plane_count(outer) + 6:
         return union(inner), error
     return Box(*(origin + ends)) - union(outer), error
 
 
-def _size(regions: list[Planes]) -> int:
+def _plane_count(regions: list[Planes]) -> int:
     return sum(map(len, regions))
 
 
-def _lifted(points: np.ndarray) -> np.ndarray:
+def _homogeneous(points: np.ndarray) -> np.ndarray:
     return np.concatenate([points, np.ones((*points.shape[:-1], 1))], axis=-1)
 
 
@@ -85,18 +88,18 @@ def _planes(
     while len(todo):
         if len(planes) == MOST_PLANES:
             return None
-        rest, flush = _lifted(triangles[todo]), np.arange(len(todo)) == 0
+        rest, coplanar = _homogeneous(triangles[todo]), np.arange(len(todo)) == 0
         # The second fit, through all that the first one finds, is less upset by rounded digits.
         for _ in range(2):
-            plane = _fitted(rest[flush, :, :3].reshape(-1, 3), tolerance)
-            flush |= np.abs(rest @ plane).max(axis=1) <= tolerance
-        owner[todo[flush]] = len(planes)
+            plane = _fitted_plane(rest[coplanar, :, :3].reshape(-1, 3), tolerance)
+            coplanar |= np.abs(rest @ plane).max(axis=1) <= tolerance
+        owner[todo[coplanar]] = len(planes)
         planes.append(plane)
-        todo = todo[~flush]
+        todo = todo[~coplanar]
     return (np.array(planes), owner) if planes else None
 
 
-def _fitted(points: Points, tolerance: float) -> np.ndarray:
+def _fitted_plane(points: Points, tolerance: float) -> np.ndarray:
     """The plane through the points, square to every axis that they allow."""
     centre = points.mean(axis=0)
     normal = np.linalg.svd(points - centre, full_matrices=False)[2][2]
@@ -114,17 +117,17 @@ def _cover(
         piece = max(uncovered, key=lambda vertices: np.linalg.det(np.cov(vertices.T)))
         # Uneven weights keep the point off the planes of a symmetric body.
         point = np.average(piece, axis=0, weights=weights.uniform(1, 2, len(piece)))
-        region = _grown(point, triangles, planes, owner, tolerance)
+        region = _convex_region(point, triangles, planes, owner, tolerance)
         vertices = _within(box, region, tolerance)
         if vertices is None or _within(piece, region, tolerance) is None:
             uncovered = [other for other in uncovered if other is not piece]
             continue
-        region = region[(_lifted(vertices) @ region.T > -2 * tolerance).sum(axis=0) >= 3]
+        region = region[(_homogeneous(vertices) @ region.T > -2 * tolerance).sum(axis=0) >= 3]
         yield region, vertices.mean(axis=0)
-        uncovered = [part for other in uncovered for part in _without(other, region, tolerance)]
+        uncovered = [part for other in uncovered for part in _difference(other, region, tolerance)]
 
 
-def _grown(
+def _convex_region(
     point: np.ndarray, triangles: np.ndarray, planes: Planes, owner: np.ndarray, tolerance: float
 ) -> Planes:
     """Cut space by the plane of the nearest face that is left, until none is."""
@@ -133,17 +136,17 @@ def _grown(
         nearest = owner[np.argmin(distance(triangles, point) - FACING * np.abs(heights[owner]))]
         region.append(planes[nearest] * (1 if heights[nearest] < 0 else -1))
         triangles, owner = triangles[owner != nearest], owner[owner != nearest]
-        triangles, source = clipped(triangles, _lifted(triangles) @ region[-1] + tolerance)
+        triangles, source = clipped(triangles, _homogeneous(triangles) @ region[-1] + tolerance)
         owner = owner[source]
     return np.array(region)
 
 
 def _within(vertices: Points, region: Planes, tolerance: float) -> Points | None:
     """The part of a convex hull in the region, or None if it is thinner than the tolerance."""
-    if ((_lifted(vertices) @ region.T).min(axis=0) >= -tolerance).any():
+    if ((_homogeneous(vertices) @ region.T).min(axis=0) >= -tolerance).any():
         return None
     for plane in region:
-        height = _lifted(vertices) @ plane
+        height = _homogeneous(vertices) @ plane
         if height.min() >= -tolerance:
             return None
         if height.max() > tolerance:
@@ -160,7 +163,7 @@ def _within(vertices: Points, region: Planes, tolerance: float) -> Points | None
     return vertices
 
 
-def _without(vertices: Points, region: Planes, tolerance: float) -> list[Points]:
+def _difference(vertices: Points, region: Planes, tolerance: float) -> list[Points]:
     """Convex parts that make up a convex hull less the region."""
     if _within(vertices, region, tolerance) is None:
         return [vertices]

@@ -13,7 +13,7 @@ from jaxsbp.geometry.outlines import along
 # The angle in radians through which a span turns along one chord.
 TURN = 0.1
 # Chords of a thin outline may cross where its spans do not, so they are halved this often.
-HALVINGS = 5
+MAX_HALVINGS = 5
 
 
 class Polyline:
@@ -27,7 +27,7 @@ class Polyline:
         pull = np.linalg.norm(acceleration, axis=2).max(axis=1)
         speed = np.maximum(np.linalg.norm(velocity, axis=2).min(axis=1), 1e-300)
         counts = np.ceil(np.clip(pull / speed / TURN, 1, 256)).astype(int)
-        for _ in range(HALVINGS):
+        for _ in range(MAX_HALVINGS):
             span = np.repeat(np.arange(len(spans)), counts)
             t = (np.arange(len(span)) - (np.cumsum(counts) - counts)[span]) / counts[span]
             self.points, self.surface = along(spans[span], t)[0], first + span

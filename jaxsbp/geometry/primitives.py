@@ -12,7 +12,7 @@ from jaxsbp.core.checks import as_floats
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.parameters import restored, stored
+from jaxsbp.geometry.parameters import restored_parameters, stored_parameters
 from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
 
 
@@ -109,7 +109,7 @@ class HalfSpace(Shape):
         return self.point.shape[-1]
 
 
-class Field(Shape):
+class ImplicitShape(Shape):
     """A shape whose level set is known only through its values."""
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
@@ -120,7 +120,7 @@ class Field(Shape):
         raise NotImplementedError
 
 
-class LevelSet(Field):
+class LevelSet(ImplicitShape):
     """The points with φ(x) ≥ 0, where φ(x) = fn(x, *params).
 
     This is how the paper describes a boundary. φ need not be a distance. It is evaluated only in
@@ -154,7 +154,7 @@ class LevelSet(Field):
         if not callable(fn):
             raise InputError(f"LevelSet needs a function fn(x, *params), not {fn!r:.60}.")
         self.fn_arrays, self.fn = eqx.partition(fn, eqx.is_array)
-        self.params = stored(fn, params)
+        self.params = stored_parameters(fn, params)
         self.name = checked_name(name)
 
     @property
@@ -167,7 +167,7 @@ class LevelSet(Field):
         Args:
             x: One point, of shape (d,).
         """
-        return eqx.combine(self.fn_arrays, self.fn)(x, *restored(self.params))
+        return eqx.combine(self.fn_arrays, self.fn)(x, *restored_parameters(self.params))
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
         result = check_point_function(
@@ -189,7 +189,7 @@ def _level(shape: LevelSet, origin: Array, upper: Array, offset: Array) -> Array
     # continues the function beyond the box.
     x = origin + offset
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.clip(x, origin, upper)))
-    lost = jax.lax.stop_gradient(offset - (rounded - origin))
-    correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (lost,))[1])
+    rounding_error = jax.lax.stop_gradient(offset - (rounded - origin))
+    correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (rounding_error,))[1])
     value = level(rounded + (x - jax.lax.stop_gradient(x)))
     return value + jnp.where(jnp.isfinite(correction), correction, 0.0)

@@ -10,14 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.primitives import Field
+from jaxsbp.geometry.primitives import ImplicitShape
 from jaxsbp.geometry.shape import checked_corners, checked_name
 
 # Row k holds the coefficient of t^k in each of the four cubic B-splines on an interval.
 B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
-class SampledLevelSet(Field):
+class SampledLevelSet(ImplicitShape):
     """The points with s(x) ≥ 0, where s is the cubic spline through values on a uniform grid.
 
     Use it for a level set that is known only as data, such as a signed distance from a scan. The

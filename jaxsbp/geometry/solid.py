@@ -18,11 +18,11 @@ from jaxsbp.geometry.triangles import (
 )
 
 # The share by which a stand-in for a body may differ from it in volume, unless a user chose it.
-VOLUME_MISMATCH = 0.05
+MAX_VOLUME_ERROR = 0.05
 # By default, the intervals of the smooth surface's grid along the body's longest side.
-RESOLUTION = 32
+DEFAULT_RESOLUTION = 32
 # A finer grid has millions of points, and its surface takes hours to cut.
-MOST_RESOLUTION = 128
+MAX_RESOLUTION = 128
 # The width of the Gaussian that smooths the facets away, and the grid's margin, in intervals.
 BLUR, MARGIN = 1.5, 6
 # The most points at which the smooth surface's volume is measured: a second's work.
@@ -74,19 +74,22 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
     surface = Triangulation(triangles, oriented=oriented)
     if not resolution and (exact := polyhedron(surface, centre, tolerance)):
         return Solid(exact[0], lower, upper, exact[1], name)
-    step = width / (resolution or RESOLUTION)
+    step = width / (resolution or DEFAULT_RESOLUTION)
     shape, error = _smoothed(surface, centre, step)
-    own, fitted = surface.volume(tolerance), _positive_volume(np.asarray(shape.values), step)
-    if not own > 0:
+    exact, fitted = (
+        surface.volume(tolerance),
+        _positive_volume(np.asarray(shape.values), step),
+    )
+    if not exact > 0:
         raise InputError("The surface encloses no volume. Export a solid body.")
-    if not resolution and not abs(fitted - own) <= VOLUME_MISMATCH * own:
+    if not resolution and not abs(fitted - exact) <= MAX_VOLUME_ERROR * exact:
         raise InputError(
-            f"The surface encloses a volume of {own:.6g}, but its smooth fit has {fitted:.3g}, "
-            f"{abs(fitted / own - 1):.0%} {'less' if fitted < own else 'more'}: parts of the body "
-            f"are too thin for a grid of step {step:.3g}. Pass resolution={MOST_RESOLUTION} for "
-            f"the finest fit, or resolution={RESOLUTION} to accept this one."
+            f"The surface encloses a volume of {exact:.6g}, but its smooth fit has {fitted:.3g}, "
+            f"{abs(fitted / exact - 1):.0%} {'less' if fitted < exact else 'more'}: parts of the body "
+            f"are too thin for a grid of step {step:.3g}. Pass resolution={MAX_RESOLUTION} for "
+            f"the finest fit, or resolution={DEFAULT_RESOLUTION} to accept this one."
         )
-    return Solid(shape, lower, upper, error, name, fitted / own - 1)
+    return Solid(shape, lower, upper, error, name, fitted / exact - 1)
 
 
 def _positive_volume(values: np.ndarray, step: float) -> float:
@@ -104,9 +107,9 @@ def _smoothed(
     surface: Triangulation, centre: np.ndarray, step: float
 ) -> tuple[SampledLevelSet, float]:
     """The zero set of the blurred signed distance, and the most by which either surface strays."""
-    reach = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + MARGIN
-    shape = tuple(2 * reach + 1)
-    points = (np.indices(shape).reshape(3, -1).T - reach) * step
+    half_counts = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + MARGIN
+    shape = tuple(2 * half_counts + 1)
+    points = (np.indices(shape).reshape(3, -1).T - half_counts) * step
     winding = surface.winding(points).reshape(shape)
     if (scipy.ndimage.minimum_filter(winding, 2) > 1).any():
         raise InputError("The surface's bodies overlap. Unite them in a mesh editor.")
@@ -119,16 +122,20 @@ def _smoothed(
             f"The body is thinner than its grid of step {step:.3g} can hold. Raise resolution=."
         )
     on_surface = np.vstack([surface.samples(step)[0], surface.triangles.reshape(-1, 3)])
-    missed = scipy.ndimage.map_coordinates(values, (on_surface / step + reach).T, mode="nearest")
+    residual = scipy.ndimage.map_coordinates(
+        values, (on_surface / step + half_counts).T, mode="nearest"
+    )
     slope = np.linalg.norm(np.gradient(values, step), axis=0)
-    slope = scipy.ndimage.map_coordinates(slope, (on_surface / step + reach).T, order=1)
+    slope = scipy.ndimage.map_coordinates(slope, (on_surface / step + half_counts).T, order=1)
     # A lost fin or a filled slot is as far from the smooth surface as the nearest zero is.
-    zeros = (_zeros(values) - reach) * step
+    zeros = (_zeros(values) - half_counts) * step
     nearest = scipy.spatial.KDTree(zeros).query(on_surface)[0]
-    first_order = np.minimum(np.abs(missed) / np.maximum(slope, 1e-9), nearest)
-    away = np.where(nearest < step, first_order, nearest)
-    error = max(away.max(), surface.distances(zeros, step).max())
-    return SampledLevelSet(values, centre - reach * step, centre + reach * step), float(error)
+    first_order = np.minimum(np.abs(residual) / np.maximum(slope, 1e-9), nearest)
+    distances = np.where(nearest < step, first_order, nearest)
+    error = max(distances.max(), surface.distances(zeros, step).max())
+    return SampledLevelSet(values, centre - half_counts * step, centre + half_counts * step), float(
+        error
+    )
 
 
 def _zeros(values: np.ndarray) -> np.ndarray:

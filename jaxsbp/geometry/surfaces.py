@@ -18,36 +18,36 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline, left_offset
-from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace, LevelSet
+from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape, LevelSet
 from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
 
 
 class Quadrics(eqx.Module):
-    """Planes and spheres: level = bend (radius² - |x - center|²) - normal . (x - center)."""
+    """Planes and spheres: level = half_curvature (radius² - |x - center|²) - normal . (x - center)."""
 
     center: Float[Array, "quadrics dim"]
     normal: Float[Array, "quadrics dim"]
     radius: Float[Array, " quadrics"]
-    bend: Float[Array, " quadrics"]
+    half_curvature: Float[Array, " quadrics"]
 
     def level(self, row: Any, x: Any) -> Any:
         gap = x - self.center[row]
         sphere = self.radius[row] ** 2 - (gap * gap).sum(axis=-1)
-        return self.bend[row] * sphere - (self.normal[row] * gap).sum(axis=-1)
+        return self.half_curvature[row] * sphere - (self.normal[row] * gap).sum(axis=-1)
 
     def gradient(self, row: Any, x: Any) -> Any:
-        return -2 * self.bend[row][..., None] * (x - self.center[row]) - self.normal[row]
+        return -2 * self.half_curvature[row][..., None] * (x - self.center[row]) - self.normal[row]
 
 
 class Surfaces(eqx.Module):
-    """`turning` is 1 on the spans of an anticlockwise outline, and -1 on a clockwise one."""
+    """`orientation` is 1 on the spans of an anticlockwise outline, and -1 on a clockwise one."""
 
     extent: Float[Array, " dim"]
     quadrics: Quadrics
     fields: tuple[Any, ...]
     spans: Float[Array, "spans 4 2"]
-    turning: Float[Array, " spans"]
-    versions: Hashable = eqx.field(static=True)
+    orientation: Float[Array, " spans"]
+    fingerprints: Hashable = eqx.field(static=True)
     formula: Formula = eqx.field(static=True)
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     span_counts: tuple[int, ...] = eqx.field(static=True)
@@ -55,7 +55,7 @@ class Surfaces(eqx.Module):
 
     @property
     def first_field(self) -> int:
-        return len(self.quadrics.bend)
+        return len(self.quadrics.half_curvature)
 
     @property
     def first_span(self) -> int:
@@ -91,7 +91,7 @@ class Surfaces(eqx.Module):
             span = jnp.maximum(surface - self.first_span, 0)
             chosen = surface >= self.first_span
             point = jnp.where(chosen, x, self.spans[span, 0])
-            offset = self.turning[span] * left_offset(self.spans[span], point)
+            offset = self.orientation[span] * left_offset(self.spans[span], point)
             value = jnp.where(chosen, offset, value)
         return value
 
@@ -100,14 +100,14 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
     """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
     parts = jax.tree.leaves(shape, is_leaf=lambda part: isinstance(part, LevelSet))
     point = np.zeros(len(lower))
-    versions = (
+    fingerprints = (
         fingerprint(LevelSet.level, part, point) for part in parts if isinstance(part, LevelSet)
     )
-    return _tabulate(lower, upper, shape, tuple(versions))
+    return _tabulate(lower, upper, shape, tuple(fingerprints))
 
 
 @partial(jax.jit, static_argnums=3)
-def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashable) -> Surfaces:
+def _tabulate(lower: Array, upper: Array, shape: Shape | None, fingerprints: Hashable) -> Surfaces:
     dim = len(lower)
     # Each operand is its kind (0 quadric, 1 field, 2 outline), its data and its names.
     found: list[tuple[int, Any, tuple[str, ...]]] = []
@@ -138,7 +138,7 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashabl
             return add(
                 0, (part.center - lower, np.zeros(dim), part.radius, 0.5 / part.radius), names
             )
-        if isinstance(part, Field):
+        if isinstance(part, ImplicitShape):
             return add(1, part.prepared(lower, upper), names)
         assert isinstance(part, Outline)
         spans = part.spans(lower)
@@ -155,8 +155,8 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashabl
         quadrics=Quadrics(*(jnp.stack(column) for column in zip(*quadrics, strict=True))),
         fields=tuple(fields),
         spans=jnp.concatenate([jnp.zeros((0, 4, 2)), *outlines]),
-        turning=jnp.concatenate([jnp.zeros(0), *map(_turning, outlines)]),
-        versions=versions,
+        orientation=jnp.concatenate([jnp.zeros(0), *map(_orientation, outlines)]),
+        fingerprints=fingerprints,
         formula=renumbered(formula, order.index),
         names=tuple(found[k][2] for k in order),
         span_counts=tuple(map(len, outlines)),
@@ -164,6 +164,6 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, versions: Hashabl
     )
 
 
-def _turning(spans: Array) -> Array:
+def _orientation(spans: Array) -> Array:
     x, y = (spans[:, 0] - spans[0, 0]).T
     return jnp.full(len(spans), jnp.sign(x @ jnp.roll(y, -1) - y @ jnp.roll(x, -1)))

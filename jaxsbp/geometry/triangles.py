@@ -14,7 +14,7 @@ Points = Float[np.ndarray, "points 3"]
 # Points this close, over the body's width, coincide. Text files often hold only six digits.
 SAME_POINT = 1e-5
 # Rays run along z and lean by this much in x and y, so that none meets an edge of a regular body.
-LEAN = np.array([0.0137035999, 0.0086173333])
+RAY_SLOPE = np.array([0.0137035999, 0.0086173333])
 # The nearest triangle is sought among those of this many samples.
 CANDIDATES = 6
 # Points per batch of distances, which bounds the memory.
@@ -26,16 +26,16 @@ class Triangulation:
 
     def __init__(self, triangles: Triangles, *, oriented: bool) -> None:
         self.triangles, self.oriented = triangles, oriented
-        self._leaning = _leaned(triangles)
-        self._normals = area_normals(self._leaning)
-        self._index = shapely.STRtree(shapely.polygons(self._leaning[..., :2]))
+        self._sheared = _sheared(triangles)
+        self._normals = area_normals(self._sheared)
+        self._index = shapely.STRtree(shapely.polygons(self._sheared[..., :2]))
 
     def winding(self, points: Points) -> np.ndarray:
         """How many times the surface encloses each point, or its parity if it is not oriented."""
-        points = _leaned(points)
+        points = _sheared(points)
         point, hit = self._index.query(shapely.points(points[:, :2]), "intersects")
         normal = self._normals[hit]
-        ahead = np.vecdot(self._leaning[hit, 0] - points[point], normal) * normal[:, 2] > 0
+        ahead = np.vecdot(self._sheared[hit, 0] - points[point], normal) * normal[:, 2] > 0
         count = np.abs(np.bincount(point, np.sign(normal[:, 2]) * ahead, len(points)))
         return count if self.oriented else count % 2
 
@@ -142,8 +142,8 @@ def _starting_at(values: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
     return [values[np.arange(len(values)), (first + k) % 3] for k in range(3)]
 
 
-def _leaned(points: np.ndarray) -> np.ndarray:
-    return points - points[..., 2:] * np.append(LEAN, 0)
+def _sheared(points: np.ndarray) -> np.ndarray:
+    return points - points[..., 2:] * np.append(RAY_SLOPE, 0)
 
 
 def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"], np.ndarray]:
@@ -157,6 +157,6 @@ def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"],
 
 def _welded(points: Points, tolerance: float) -> np.ndarray:
     """For each point, the first of its near twins."""
-    gap, twin = KDTree(points).query(points, 16, distance_upper_bound=tolerance)
-    first = np.where(np.isfinite(gap), twin, len(points)).min(axis=1)
+    gap, neighbour = KDTree(points).query(points, 16, distance_upper_bound=tolerance)
+    first = np.where(np.isfinite(gap), neighbour, len(points)).min(axis=1)
     return first[first]

@@ -13,7 +13,7 @@ from jaxsbp.core.polynomials import gauss
 from jaxsbp.errors import InputError, warn
 
 # A domain longer than this for its height would be a mere line if drawn to scale.
-MOST_ASPECT = 30.0
+MAX_ASPECT_RATIO = 30.0
 
 
 def axes(ax: Axes | None, *, spatial: bool = False) -> Axes:
@@ -61,7 +61,7 @@ def frame(ax: Axes, window: np.ndarray, letters: str = "xyz") -> Axes:
         ax.set(**{f"{own}lim": limits, f"{own}label": letter})
     if len(extent) == 3:
         ax.locator_params(nbins=4)
-    if len(extent) > 1 and extent.max() <= MOST_ASPECT * extent.min():
+    if len(extent) > 1 and extent.max() <= MAX_ASPECT_RATIO * extent.min():
         ax.set_aspect("equal")
     return ax
 

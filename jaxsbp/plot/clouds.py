@@ -19,11 +19,11 @@ from jaxsbp.plot.canvas import (
 )
 
 # The area, in square points, that the markers of a cloud share, and the largest of one marker.
-INK, LARGEST_MARKER = 4000.0, 12.0
+TOTAL_MARKER_AREA, MAX_MARKER_AREA = 4000.0, 12.0
 # In 3D this many points are enough to suggest a surface.
 SURFACE_POINTS = 6000
 # An arrow at this quantile of the lengths spans two node spacings, and none is longer.
-LONG_ARROW = 0.97
+ARROW_QUANTILE = 0.97
 
 
 def nodes(
@@ -50,7 +50,7 @@ def nodes(
         >>> float(ax.get_xlim()[1])
         0.5
     """
-    ax, window = _start(ops, window, ax)
+    ax, window = _axes_with_boundary(ops, window, ax)
     if cells and ops.dim == 2:
         draw_cells(ax, ops)
     _scatter(ax, np.asarray(ops.nodes), window, None, 1.5, color="tab:blue")
@@ -79,7 +79,7 @@ def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Ax
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('x', 'y')
     """
-    ax, window = _start(ops, window, ax)
+    ax, window = _axes_with_boundary(ops, window, ax)
     mass = np.asarray(ops.mass)
     style = {"norm": LogNorm()} if mass.min() > 0 else {"norm": CenteredNorm(), "cmap": "RdBu_r"}
     colour_bar(ax, _scatter(ax, np.asarray(ops.nodes), window, mass, 3.0, **style), "weight")
@@ -113,7 +113,7 @@ def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | N
         ('x', 'y')
     """
     whole = hasattr(result, "density")
-    ax, window = _start(ops, window, ax, surface=not whole)
+    ax, window = _axes_with_boundary(ops, window, ax, surface=not whole)
     gradient = result.gradient if whole else result
     _arrows(ax, ops, checked_values(gradient, ops.nodes.shape, "The gradient", "node"), window)
     if whole:
@@ -123,7 +123,7 @@ def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | N
     return ax
 
 
-def _start(
+def _axes_with_boundary(
     ops: Operators, window: Any, ax: Axes | None, *, surface: bool = True
 ) -> tuple[Axes, np.ndarray]:
     window = checked_window(checked_operators(ops), window)
@@ -159,7 +159,7 @@ def _scatter(
         style["c"] = values[shown]
     if len(columns) == 1:
         columns.append(style.get("c", 0 * columns[0]))
-    style.setdefault("s", scale * min(INK / max(shown.sum(), 1), LARGEST_MARKER))
+    style.setdefault("s", scale * min(TOTAL_MARKER_AREA / max(shown.sum(), 1), MAX_MARKER_AREA))
     return ax.scatter(*columns, linewidths=0, zorder=3, **style)
 
 
@@ -172,7 +172,10 @@ def _arrows(ax: Axes, ops: Operators, gradient: np.ndarray, window: np.ndarray) 
     elif length.any():
         spacing = np.median(np.abs(np.asarray(ops.mass)[shown])) ** (1 / ops.dim)
         arrows = (
-            2 * spacing * gradient / np.maximum(length, np.quantile(length[length > 0], LONG_ARROW))
+            2
+            * spacing
+            * gradient
+            / np.maximum(length, np.quantile(length[length > 0], ARROW_QUANTILE))
         )
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         ax.quiver(*points.T, *arrows.T, color="0.2", **(flat if ops.dim == 2 else {"lw": 0.6}))

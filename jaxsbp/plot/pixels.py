@@ -10,12 +10,12 @@ from jaxsbp.core.checks import as_floats
 from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import host_geometry
-from jaxsbp.plot.canvas import MOST_ASPECT
+from jaxsbp.plot.canvas import MAX_ASPECT_RATIO
 
 # Pixels along the longer side: about one for each dot of an ordinary figure.
 PIXELS = 480
 # The depth is first taken once in each square of this many pixels a side.
-SQUARE = 6
+TILE = 6
 
 _interpolate = jax.jit(Operators.interpolate)
 
@@ -28,8 +28,10 @@ class Pixels:
         free = [k for k in range(ops.dim) if self.plane is None or k != self.plane[0]]
         self.window, self.letters = window[:, free], "".join("xyz"[k] for k in free)
         extent = self.window[1] - self.window[0]
-        shares = extent / extent.max() if extent.max() <= MOST_ASPECT * extent.min() else extent**0
-        counts = SQUARE * np.ceil(PIXELS / SQUARE * shares).astype(int)
+        fractions = (
+            extent / extent.max() if extent.max() <= MAX_ASPECT_RATIO * extent.min() else extent**0
+        )
+        counts = TILE * np.ceil(PIXELS / TILE * fractions).astype(int)
         points = self.window[0] + (np.indices(counts).T + 0.5) / counts * extent
         self.points = points if self.plane is None else np.insert(points, *self.plane, axis=-1)
         self.depth = self._depth(float(np.linalg.norm(extent / counts)))
@@ -37,10 +39,10 @@ class Pixels:
     def _depth(self, diagonal: float) -> np.ndarray:
         geometry = host_geometry(self.ops.domain)
         offsets = self.points - geometry.origin
-        coarse = offsets[(slice(SQUARE // 2, None, SQUARE),) * (offsets.ndim - 1)]
+        coarse = offsets[(slice(TILE // 2, None, TILE),) * (offsets.ndim - 1)]
         depth = geometry.depth(coarse.reshape(-1, geometry.dim)).reshape(coarse.shape[:-1])
-        depth = np.kron(depth, np.ones((SQUARE,) * depth.ndim))
-        near = np.abs(depth) < SQUARE * diagonal
+        depth = np.kron(depth, np.ones((TILE,) * depth.ndim))
+        near = np.abs(depth) < TILE * diagonal
         if near.any():
             depth[near] = geometry.depth(offsets[near])
         return depth + geometry.zero

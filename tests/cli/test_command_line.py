@@ -15,8 +15,8 @@ import pytest
 
 import jaxsbp as sbp
 from jaxsbp.cli import COMMANDS, _parser, main
-from jaxsbp.cli.options import shielded
-from jaxsbp.cli.scene import read_scene
+from jaxsbp.cli.case import read_case
+from jaxsbp.cli.options import escape_negative_values
 from jaxsbp.errors import warn
 from tests.meshes import gmsh_text, holed_square
 
@@ -64,8 +64,8 @@ def test_an_airfoil_gets_graded_nodes_round_it(run):
     assert near.mean() > 3 * (1.2 * 0.4) / np.ptp(nodes, axis=0).prod()
 
 
-def scene(line):
-    return read_scene(_parser().parse_args(["build", *line.split()]))
+def case(line):
+    return read_case(_parser().parse_args(["build", *line.split()]))
 
 
 def test_airfoils_are_bodies_in_every_layout(run):
@@ -76,7 +76,7 @@ def test_airfoils_are_bodies_in_every_layout(run):
         for points in (wing, 0.3 * wing + [1.1, 0]):
             np.savetxt(stream, points, footer=" ", comments="")
     for name, flap in {"flat.txt": False, "noted.dat": False, "two.dat": True}.items():
-        found = scene(name)
+        found = case(name)
         assert found.nodes is None
         assert found.domain.contains([[0.5, 0], [1.05, 0], [1.2, 0]]).tolist() == [0, 1, not flap]
     assert run("nodes two.dat --count 200")["nodes"] == 200
@@ -84,7 +84,7 @@ def test_airfoils_are_bodies_in_every_layout(run):
 
 def test_a_wide_lattice_is_no_airfoil(run):
     np.savetxt("a.dat", np.indices((9, 4)).reshape(2, -1).T / 8)
-    assert len(scene("a.dat").nodes) == 36
+    assert len(case("a.dat").nodes) == 36
 
 
 def test_a_mesh_gives_its_outline_whatever_its_name_or_plane(run):
@@ -93,7 +93,7 @@ def test_a_mesh_gives_its_outline_whatever_its_name_or_plane(run):
     meshio.write_points_cells("a.vtu", np.insert(points, 1, 0, axis=1), [("triangle", triangles)])
     Path("a.txt").write_text(gmsh_text(points, triangles, lines, "2.2"))
     for line in ("a.dat", "a.txt", "a.vtu --columns x z"):
-        assert scene(line).domain.contains([[0.5, 0.5], [1.5, 1.5]]).tolist() == [True, False]
+        assert case(line).domain.contains([[0.5, 0.5], [1.5, 1.5]]).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".vtu", ".inp", ".su2", ".dat"])
@@ -103,10 +103,10 @@ def test_a_3d_mesh_must_fill_its_box_unless_the_domain_is_given(run, suffix):
     form = {"file_format": "gmsh22"} if suffix == ".msh" else {}
     for name, cells in (("full", cubes), ("notched", cubes[:3])):
         meshio.write_points_cells(name + suffix, points, [("hexahedron", cells)], **form)
-    assert scene(f"full{suffix}").notes["mesh_volume"] == pytest.approx(4)
+    assert case(f"full{suffix}").notes["mesh_volume"] == pytest.approx(4)
     with pytest.raises(sbp.InputError, match="volume of 3,.*volume of 4.*--box"):
-        scene(f"notched{suffix}")
-    assert len(scene(f"notched{suffix} --box 0 2 0 2 0 1").nodes) == 18
+        case(f"notched{suffix}")
+    assert len(case(f"notched{suffix} --box 0 2 0 2 0 1").nodes) == 18
 
 
 def test_a_surface_is_not_replaced_by_its_box(run):
@@ -194,7 +194,10 @@ def test_help_shows_examples_that_parse(capsys, name):
         main([name, "--help"])
     examples = capsys.readouterr().out.split("examples:\n")[1].strip().splitlines()
     for line in examples:
-        assert _parser().parse_args(shielded(shlex.split(line)[1:])).run is COMMANDS[name].run
+        assert (
+            _parser().parse_args(escape_negative_values(shlex.split(line)[1:])).run
+            is COMMANDS[name].run
+        )
 
 
 def test_a_fresh_process_turns_on_double_precision_and_uses_the_cache_quietly(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsbp as sbp
 from jaxsbp.files.domains import domain_of
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.meshes.elements import Block, Mesh
 from tests.identities import assert_sbp
 from tests.meshes import gmsh_text, holed_square
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import meshes, read_nodes
+from jaxsbp.files import read_nodes
+from jaxsbp.files.meshes import through_meshio
 
 NODES = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 1.0], [0.5, 0.25]])
 POINTS = np.column_stack([NODES, np.zeros(4)])
@@ -145,7 +146,7 @@ def test_meshio_neither_exits_nor_prints(tmp_path, capfd):
 
 def test_meshio_is_stopped_when_it_does_not_finish(tmp_path, monkeypatch):
     pytest.importorskip("meshio")
-    monkeypatch.setattr(meshes, "_START_SECONDS", 0.01)
+    monkeypatch.setattr(through_meshio, "_START_SECONDS", 0.01)
     (tmp_path / "a.off").write_text("OFF\n")
     with pytest.raises(InputError, match="did not finish"):
         read_nodes(tmp_path / "a.off")

@@ -8,7 +8,7 @@ import pytest
 from jaxsbp.errors import AccuracyWarning, InputError
 from jaxsbp.files import limits, read_nodes
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.text import parse_text
+from jaxsbp.files.tables.text import parse_text
 
 NODES = np.array([[0.5, -1.25], [0.001, 2.0], [3.75, 0.125], [-4.5, 6.5], [7.25, 8.5]])
 

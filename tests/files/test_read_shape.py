@@ -9,8 +9,8 @@ import shapely
 
 import jaxsbp as sbp
 from jaxsbp.files import limits
-from jaxsbp.files.outlines import parse_outlines
-from jaxsbp.files.rings import check_simple, ordered
+from jaxsbp.files.outlines.blocks import parse_outlines
+from jaxsbp.files.outlines.rings import check_simple, ordered
 from jaxsbp.geometry.outlines import along
 
 X = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsbp.cli.expression import parse_level_set
-from jaxsbp.cli.meshed import own_domain
-from jaxsbp.cli.options import READING
+from jaxsbp.cli.mesh_input import mesh_domain
+from jaxsbp.cli.options import READER_OPTIONS
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
@@ -26,13 +26,13 @@ from jaxsbp.geometry.shape import Combination, Shape
 from jaxsbp.geometry.solid import Solid
 
 # By dimension, how far the default box reaches beyond the bodies, over their width.
-MARGIN = {2: 1.0, 3: 0.3}
+DEFAULT_MARGIN = {2: 1.0, 3: 0.3}
 # The same round a domain that is their inside: the box then touches none of their faces.
 INNER_MARGIN = 0.02
 
 
 @dataclass
-class Scene:
+class Case:
     """`nodes` is None if they are to be generated. `notes` go into the report."""
 
     domain: Domain
@@ -41,21 +41,21 @@ class Scene:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-def read_scene(options: Namespace) -> Scene:
-    reading = {name: getattr(options, name) for name in READING}
+def read_case(options: Namespace) -> Case:
+    reading = {name: getattr(options, name) for name in READER_OPTIONS}
     source = options.source
     files = [(file, {} if source else reading) for file in options.shape or ()]
-    nodes, meshed, notes = None, None, dict[str, Any]()
+    nodes, mesh_region, notes = None, None, dict[str, Any]()
     if source and holds_operators(source):
         raise InputError(f"{source} holds finished operators. Give a file of nodes or a shape.")
     if source and holds_body(source, **reading):
         files.insert(0, (source, reading))
     elif source:
-        nodes, meshed = own_domain(options, read_nodes(source, **reading), notes)
+        nodes, mesh_region = mesh_domain(options, read_nodes(source, **reading), notes)
     if options.mesh:
-        meshed = read_domain(options.mesh)
+        mesh_region = read_domain(options.mesh)
     bodies = _bodies(options, files)
-    lower, upper = _box(options, nodes, meshed, bodies)
+    lower, upper = _box(options, nodes, mesh_region, bodies)
     parts = [
         parse_level_set(text, len(lower)).named("level-set") for text in options.level_set or ()
     ]
@@ -65,16 +65,18 @@ def read_scene(options: Namespace) -> Scene:
         parts.append(~Ball(centre, radius, name="hole"))
     if bodies:
         parts.append(reduce(or_, bodies) if options.inside else ~reduce(or_, bodies))
-    if meshed is not None and meshed.dim != len(lower):
+    if mesh_region is not None and mesh_region.dim != len(lower):
         raise InputError("The mesh is 2D. Give --box four numbers.")
-    if meshed is not None and meshed.shape is not None:
-        parts.append(meshed.shape)
-    if meshed is not None and (np.any(lower < meshed.lower) or np.any(upper > meshed.upper)):
-        parts.append(Box(meshed.lower, meshed.upper))
+    if mesh_region is not None and mesh_region.shape is not None:
+        parts.append(mesh_region.shape)
+    if mesh_region is not None and (
+        np.any(lower < mesh_region.lower) or np.any(upper > mesh_region.upper)
+    ):
+        parts.append(Box(mesh_region.lower, mesh_region.upper))
     if solids := [body for body in bodies if isinstance(body, Solid)]:
         notes["geometric_error"] = max(body.error for body in solids)
         notes["volume_error"] = max((body.volume_error for body in solids), key=abs)
-    return Scene(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
+    return Case(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
 
 
 def outline_points(outline: Outline) -> np.ndarray:
@@ -92,7 +94,7 @@ def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:
             yield from outlines_in(shape.parts)
 
 
-def bounds(bodies: list[Shape]) -> np.ndarray:
+def bounding_box(bodies: list[Shape]) -> np.ndarray:
     """The corners of the box round all bodies."""
     points = [np.array([b.lower, b.upper]) for b in bodies if isinstance(b, Solid)]
     points += map(outline_points, outlines_in(bodies))
@@ -119,20 +121,20 @@ def _bodies(options: Namespace, files: list[tuple[Path, dict[str, Any]]]) -> lis
 
 
 def _box(
-    options: Namespace, nodes: np.ndarray | None, meshed: Domain | None, bodies: list[Shape]
+    options: Namespace, nodes: np.ndarray | None, mesh_region: Domain | None, bodies: list[Shape]
 ) -> np.ndarray:
     if options.box:
         if len(options.box) not in (2, 4, 6) or (np.diff(options.box)[::2] <= 0).any():
             raise InputError("--box takes X0 X1, then Y0 Y1 and Z0 Z1, each with the lower first.")
         return np.reshape(options.box, (-1, 2)).T
-    if meshed is not None:
-        return np.array([meshed.lower, meshed.upper])
+    if mesh_region is not None:
+        return np.array([mesh_region.lower, mesh_region.upper])
     if nodes is not None and not options.inside:
         if not np.ptp(nodes, axis=0).all():
             raise InputError("All nodes share a coordinate. Spread them through the domain.")
         return np.array([nodes.min(axis=0), nodes.max(axis=0)])
     if not bodies:
         raise InputError("There is no domain. Give a file of nodes, a mesh, a shape or --box.")
-    box = bounds(bodies)
-    margin = INNER_MARGIN if options.inside else MARGIN[box.shape[1]]
+    box = bounding_box(bodies)
+    margin = INNER_MARGIN if options.inside else DEFAULT_MARGIN[box.shape[1]]
     return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])

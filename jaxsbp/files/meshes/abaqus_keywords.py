@@ -13,7 +13,7 @@ from jaxsbp.files.paths import named_in_errors
 
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 # Far more files than a model is split into. Files that include each other reach it at once.
-MOST_FILES = 200
+MAX_INCLUDED_FILES = 200
 
 
 class Keyword(NamedTuple):
@@ -49,8 +49,8 @@ def read_keywords(path: Path, encoding: str | None) -> list[Keyword]:
                 if keyword.name != "INCLUDE":
                     keywords.append(keyword)
                 if keyword.name in ("INCLUDE", "NODE", "ELEMENT") and "INPUT" in keyword.parameters:
-                    if len(sizes) == MOST_FILES:
-                        raise keyword.fault(f"nests or joins over {MOST_FILES} files")
+                    if len(sizes) == MAX_INCLUDED_FILES:
+                        raise keyword.fault(f"nests or joins over {MAX_INCLUDED_FILES} files")
                     read(_included(file, path, keyword.required("INPUT")))
             elif keywords:
                 keywords[-1].rows.append((number, line))
@@ -64,9 +64,11 @@ def words(line: str) -> list[str]:
     return [word for field in _FIELD.findall(line) if (word := field.strip().replace('"', ""))]
 
 
-def reals(number: int, line: str, fewest: int) -> list[float]:
+def reals(number: int, line: str, min_count: int) -> list[float]:
     """The numbers on a line, where an empty field is zero."""
-    return parse_row(number, re.sub(r"(?:^|,)\s*(?=,)", ",0", line.rstrip(", \t")), float, fewest)
+    return parse_row(
+        number, re.sub(r"(?:^|,)\s*(?=,)", ",0", line.rstrip(", \t")), float, min_count
+    )
 
 
 def _included(parent: Path, main: Path, name: str) -> Path:

@@ -10,10 +10,10 @@ import shapely
 from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.columns import Columns
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_number
-from jaxsbp.files.text import parse_text
+from jaxsbp.files.tables.columns import Columns
+from jaxsbp.files.tables.text import parse_text
 from jaxsbp.geometry.corners import Ring
 
 # An airfoil has at least this many points, and is at most this high for its length.
@@ -23,13 +23,13 @@ EDGE = 0.02
 # Each coordinate has this value in the row that parts the elements of a high-lift section.
 ELEMENT_MARK = 999.0
 # Areas are products of coordinates, and must not overflow.
-LARGEST = 1e100
+MAX_COORDINATE = 1e100
 
 # A line that starts with a decimal, or has a long one and no word, is a row however damaged.
 _ROW = re.compile(r"\W*[0-9]*[.,][0-9]|(?!.*[^\W\d_]{2}).*[.,]\w{3}")
 
 
-class Table(NamedTuple):
+class OrderedRing(NamedTuple):
     """The ring of an airfoil starts at the trailing edge."""
 
     ring: Ring
@@ -62,11 +62,11 @@ def parse_points(
         return parse(skip_lines=top[0][0])
 
 
-def ordered(points: np.ndarray, *, dat: bool) -> Table:
+def ordered(points: np.ndarray, *, dat: bool) -> OrderedRing:
     """The ring. With `dat`, an airfoil may have any chord, and not only 1 or 100."""
     if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0:
         points = points[:, :2]
-    if points.shape[1] != 2 or not (np.abs(points) < LARGEST).all():
+    if points.shape[1] != 2 or not (np.abs(points) < MAX_COORDINATE).all():
         raise InputError(
             "An outline has two columns of finite coordinates. Choose them with columns=, or give "
             "a surface in 3D as an STL file."
@@ -83,10 +83,10 @@ def ordered(points: np.ndarray, *, dat: bool) -> Table:
     travel = np.abs(x - np.roll(x, 1)).sum()
     slender = height <= SLENDER * chord and travel <= (2 + 10 * EDGE) * chord
     if not (slender and len(ring) >= FEWEST_POINTS and (dat or unit)):
-        return Table(ring, False)
+        return OrderedRing(ring, False)
     if x[0] <= EDGE * chord:
-        return Table(np.roll(ring, -np.argmax(x), axis=0), True)
-    return Table(ring, bool(x[0] >= (1 - EDGE) * chord))
+        return OrderedRing(np.roll(ring, -np.argmax(x), axis=0), True)
+    return OrderedRing(ring, bool(x[0] >= (1 - EDGE) * chord))
 
 
 def _joined(points: np.ndarray) -> np.ndarray:

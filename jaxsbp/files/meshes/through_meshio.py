@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Block, Mesh, joined
-from jaxsbp.files.fluent import with_fluent_cells
+from jaxsbp.files.meshes.elements import Block, Mesh, joined
+from jaxsbp.files.meshes.fluent import with_fluent_cells
 
 # Listed here so that a mesh is never taken for text columns when meshio is absent.
 MESH_SUFFIXES = frozenset(

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import fields
-from jaxsbp.files.axes import are_quantities, axis_of, names_axes
-from jaxsbp.files.table import Table
+from jaxsbp.files.tables import fields
+from jaxsbp.files.tables.axes import are_quantities, axis_of, names_axes
+from jaxsbp.files.tables.rows import Table
 
 # As in "columns: x y" and Tecplot's 'VARIABLES = "X", "Y"'.
 _LEAD_IN = re.compile(r"\A\s*(?:columns?|variables|fields|format)\s*[:=]", re.I)

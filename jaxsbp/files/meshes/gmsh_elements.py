@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.elements import Block, Mesh
-from jaxsbp.files.gmsh_nodes import gmsh_nodes
-from jaxsbp.files.gmsh_sections import GmshFile, Section, damaged
+from jaxsbp.files.meshes.elements import Block, Mesh
+from jaxsbp.files.meshes.gmsh_nodes import gmsh_nodes
+from jaxsbp.files.meshes.gmsh_sections import GmshFile, Section, damaged
 
 # By Gmsh's type number: the corners, the order and the nodes of points, lines and faces.
 _TYPES = (

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.gmsh_sections import GmshFile, Section, damaged
+from jaxsbp.files.meshes.gmsh_sections import GmshFile, Section, damaged
 
 
 def gmsh_nodes(file: GmshFile) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

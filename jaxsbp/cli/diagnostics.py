@@ -8,7 +8,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.polynomials import exponents, monomials
 
 
-def measures(ops: Operators) -> dict[str, Any]:
+def diagnostics(ops: Operators) -> dict[str, Any]:
     """Sizes and weights, and the errors on monomials in coordinates that span the cloud once.
 
     The derivative is tried to degree p. M is tried by the divergence theorem to degree 2p, and its

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.columns import Columns, named_columns, requested_columns
-from jaxsbp.files.elements import Block, Mesh, joined, structured
+from jaxsbp.files.meshes.elements import Block, Mesh, joined, structured
 from jaxsbp.files.numerals import expanded, parse_row
+from jaxsbp.files.tables.columns import Columns, named_columns, requested_columns
 
 # The header of a zone goes on over lines that are blank, or hold settings or parts of them.
 _MORE = r"(?![ \t]*ZONE\b)(?:.*[=\[\]()].*|[ \t]*(?:[#\"].*)?$)"

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.columns import Columns, inferred_columns, named_columns, requested_columns
 from jaxsbp.files.decoding import numbered_lines
-from jaxsbp.files.header import find_header
 from jaxsbp.files.numerals import detect_decimal, is_number, resembles_number, to_float
-from jaxsbp.files.table import Table, find_table
+from jaxsbp.files.tables.columns import Columns, inferred_columns, named_columns, requested_columns
+from jaxsbp.files.tables.header import find_header
+from jaxsbp.files.tables.rows import Table, find_table
 
 # The rows that a spreadsheet adds below a table: a handful at most, with labels like these.
 _SUMMARY_ROWS = 6

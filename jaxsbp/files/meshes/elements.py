@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.rings import LARGEST
+from jaxsbp.files.outlines.rings import MAX_COORDINATE
 
 # Parts share a node if their copies lie within these shares of the mesh's width, which allows for
 # single precision, and of the distance to the next node, which keeps wall layers apart.
@@ -69,7 +69,7 @@ class Mesh(NamedTuple):
 def checked_mesh(mesh: Mesh) -> Mesh:
     """The mesh less its empty blocks, if its nodes are finite and its elements refer to them."""
     limits.check_node_count(len(mesh.points))
-    for row in np.flatnonzero(~(np.abs(mesh.points) < LARGEST).all(axis=1))[:1]:
+    for row in np.flatnonzero(~(np.abs(mesh.points) < MAX_COORDINATE).all(axis=1))[:1]:
         raise InputError(
             f"Node {row} is {mesh.points[row].tolist()}, which is not finite. Correct it."
         )

@@ -5,19 +5,19 @@ from pathlib import Path
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.abaqus import abaqus_mesh
-from jaxsbp.files.arrays import ARRAY_SUFFIXES
-from jaxsbp.files.columns import Columns, requested_columns
 from jaxsbp.files.decoding import decode
-from jaxsbp.files.elements import Mesh, checked_mesh
-from jaxsbp.files.gmsh_elements import gmsh_mesh
-from jaxsbp.files.gmsh_nodes import gmsh_nodes
-from jaxsbp.files.gmsh_sections import open_gmsh
-from jaxsbp.files.meshes import MESH_SUFFIXES, meshio_mesh
-from jaxsbp.files.plot3d import plot3d_mesh
-from jaxsbp.files.polydata import polydata_mesh
-from jaxsbp.files.su2 import su2_mesh
-from jaxsbp.files.tecplot import tecplot_mesh
+from jaxsbp.files.meshes.abaqus import abaqus_mesh
+from jaxsbp.files.meshes.elements import Mesh, checked_mesh
+from jaxsbp.files.meshes.gmsh_elements import gmsh_mesh
+from jaxsbp.files.meshes.gmsh_nodes import gmsh_nodes
+from jaxsbp.files.meshes.gmsh_sections import open_gmsh
+from jaxsbp.files.meshes.plot3d import plot3d_mesh
+from jaxsbp.files.meshes.polydata import polydata_mesh
+from jaxsbp.files.meshes.su2 import su2_mesh
+from jaxsbp.files.meshes.tecplot import tecplot_mesh
+from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES, meshio_mesh
+from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES
+from jaxsbp.files.tables.columns import Columns, requested_columns
 
 # Formats that are not read, by how their files start. Some would pass for a table.
 _UNREAD = {

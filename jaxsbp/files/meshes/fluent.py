@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.meshes.elements import Block, Mesh
 
 _FACES = re.compile(rb"\(\s*(20|30)?13\s*\(\s*(\w+)\s+\w+\s+\w+\s+\w+\s+(\w+)\s*\)\s*\(([^()]*)")
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*([0-9]{1,9})\s+\S+\s+([^\s()]+)")

@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.meshes.elements import Block, Mesh
 
 _HEADER = re.compile(
     rb"# vtk DataFile[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s+DATASET\s+POLYDATA\b", re.I

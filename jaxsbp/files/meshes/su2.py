@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.decoding import numbered_lines
-from jaxsbp.files.elements import Block, Mesh, joined
+from jaxsbp.files.meshes.elements import Block, Mesh, joined
 from jaxsbp.files.numerals import parse_row
 
 # By VTK's type number, the nodes of lines and faces, and those of solids.

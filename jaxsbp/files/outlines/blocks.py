@@ -8,16 +8,17 @@ import numpy as np
 import shapely
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import fields, limits
-from jaxsbp.files.columns import Columns
+from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_missing, is_number
-from jaxsbp.files.rings import EDGE, FEWEST_POINTS, LARGEST, ordered, parse_points
+from jaxsbp.files.outlines.rings import EDGE, FEWEST_POINTS, MAX_COORDINATE, ordered, parse_points
+from jaxsbp.files.tables import fields
+from jaxsbp.files.tables.columns import Columns
 
 # The edge that closes an outline is at most this many times as long as its longest other one.
 CLOSING = 3.0
 # A table that ends within this share of the chord from the trailing edge lacks no row.
-CLOSED = 1e-3
+TRAILING_EDGE_GAP = 1e-3
 # More blocks than this are the lines of a grid, or a table that is double spaced.
 MOST_BLOCKS = 200
 
@@ -56,7 +57,7 @@ def parse_outlines(
     sizes = [run.last - run.first + 1 for run in runs]
     if not (
         sum(sizes[1:]) <= len(points) <= limits.MAX_OUTLINE_POINTS
-        and (np.abs(points) < LARGEST).all()
+        and (np.abs(points) < MAX_COORDINATE).all()
     ):
         return [parse(len(lines), set())]
     blocks = np.split(points, len(points) - np.cumsum(sizes[:0:-1], dtype=int)[::-1])
@@ -65,7 +66,7 @@ def parse_outlines(
     if below and not _is_note(*below[0], last, blocks[:count]):
         last = len(lines)
     titles = [line for run in runs[1:count] for line in run.above]
-    if all(_is_title(line) for _, line in titles) and _are_apart(blocks[:count]):
+    if all(_is_title(line) for _, line in titles) and _are_separate_outlines(blocks[:count]):
         parse(last, {number for number, _ in titles})
         return blocks[:count]
     return [parse(last, set())]
@@ -104,7 +105,7 @@ def _is_note(number: int, line: str, last_row: int, blocks: list[np.ndarray]) ->
     if not _ends_with_airfoil(blocks):
         return worded and apart
     x = blocks[-1][:, 0]
-    at_trailing_edge = x.max() - x[-1] <= CLOSED * np.ptp(x)
+    at_trailing_edge = x.max() - x[-1] <= TRAILING_EDGE_GAP * np.ptp(x)
     if apart:
         return worded or at_trailing_edge
     return worded and (at_trailing_edge or not re.search("[0-9]", line))
@@ -141,7 +142,7 @@ def _is_whole_airfoil(points: np.ndarray) -> bool:
     return airfoil and bool(x[-1] > (1 - 5 * EDGE) * x.max())
 
 
-def _are_apart(blocks: list[np.ndarray]) -> bool:
+def _are_separate_outlines(blocks: list[np.ndarray]) -> bool:
     """Whether the blocks are outlines of their own, and not stretches of one."""
     if len(blocks) < 2 or min(map(len, blocks)) < 3:
         return False

@@ -5,8 +5,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import fields, limits
+from jaxsbp.files import limits
 from jaxsbp.files.numerals import is_missing, is_number, resembles_number
+from jaxsbp.files.tables import fields
 
 _WORD = re.compile(r"[^\W\d_]{2}")
 # Model numbers, years and counts have several digits and no decimal mark.

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Mesh, joined, structured
+from jaxsbp.files.meshes.elements import Mesh, joined, structured
 from jaxsbp.files.numerals import REPEAT, expanded, parse_row
 
 # The lines of counts at the top.

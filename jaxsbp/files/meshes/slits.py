@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError, warn
-from jaxsbp.files.elements import Mesh, edges_of
+from jaxsbp.files.meshes.elements import Mesh, edges_of
 
 _REMEDY = (
     "Give it a thickness or, if it is no wall, merge the nodes along it. Otherwise the domain "
@@ -29,24 +29,28 @@ def check_slits(mesh: Mesh, place: Int[np.ndarray, " nodes"]) -> None:
         return np.sort(place[pairs], axis=1) @ [len(place), 1]
 
     _, twin, copies = np.unique(keys(edges), return_inverse=True, return_counts=True)
-    if not len(lips := edges[copies[twin] > 1]):
+    if not len(slit_edges := edges[copies[twin] > 1]):
         return
     lines = (block for block in mesh.blocks if block.corners == 2 and block.names)
     names = [
         name
         for block in lines
-        if np.isin(keys(edges_of([block.chains()])), keys(lips)).any()
+        if np.isin(keys(edges_of([block.chains()])), keys(slit_edges)).any()
         for name in block.names
     ]
-    names += [name for name, own in mesh.node_sets if len(own) > 1 and np.isin(own, lips).all()]
+    names += [
+        name for name, own in mesh.node_sets if len(own) > 1 and np.isin(own, slit_edges).all()
+    ]
     if names:
         raise InputError(
             f"The boundary {', '.join(map(repr, dict.fromkeys(names)))} is a plate of no "
             f"thickness, with doubled nodes. {_REMEDY}"
         )
-    # At a tip, both lips end in the same node.
+    # At a tip, both sides of the slit end in the same node.
     ends, count = np.unique(
-        np.column_stack([np.repeat(keys(lips), 2), lips.ravel()]), axis=0, return_counts=True
+        np.column_stack([np.repeat(keys(slit_edges), 2), slit_edges.ravel()]),
+        axis=0,
+        return_counts=True,
     )
     for tip in ends[count > 1, 1][:1]:
         warn(

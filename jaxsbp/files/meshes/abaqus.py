@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.abaqus_keywords import Keyword, read_keywords, reals, words
-from jaxsbp.files.abaqus_parts import Part
-from jaxsbp.files.elements import Mesh, joined
+from jaxsbp.files.meshes.abaqus_keywords import Keyword, read_keywords, reals, words
+from jaxsbp.files.meshes.abaqus_parts import Part
+from jaxsbp.files.meshes.elements import Mesh, joined
 from jaxsbp.files.numerals import parse_row
 
 # These keywords make or move nodes and elements.

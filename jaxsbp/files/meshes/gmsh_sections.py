@@ -15,7 +15,7 @@ Kind = Literal["int", "size", "double"]
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)[ \t]+([01])[ \t]+([48])[ \t]*\r?\n")
 # Every whole number up to this one is exact as a double.
-_LARGEST_TAG = 2**53
+_MAX_TAG = 2**53
 
 
 def damaged(section: str, cause: str) -> InputError:
@@ -85,7 +85,7 @@ class Section:
     def _cast(self, values: NDArray, kind: Kind) -> NDArray:
         if kind == "double":
             return values.astype(np.float64)
-        if not np.all((np.abs(values) <= _LARGEST_TAG) & (values == np.round(values))):
+        if not np.all((np.abs(values) <= _MAX_TAG) & (values == np.round(values))):
             raise damaged(self.name, "has a count or a tag that is not a whole number")
         return values.astype(np.int64)
 

@@ -7,19 +7,19 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError, warn
-from jaxsbp.files.axes import axis_columns, axis_of, names_axes, names_index
+from jaxsbp.files.tables.axes import axis_columns, axis_of, names_axes, names_index
 
 Columns = Sequence[int | str]
 
 # Up to three nodes, such as a triangle's corners, have x = 0, 1, 2 by chance.
-_FEWEST_INDEXED = 4
+_MIN_INDEXED_NODES = 4
 # Values repeat if at most this share of them are distinct.
-_REPEATED = 0.75
+_MAX_DISTINCT_FRACTION = 0.75
 # A cloud in layers has at least this many, no more than this many spacings apart or closer.
-_FEWEST_LAYERS, _LAYER_RATIO = 4, 3.0
+_MIN_LAYERS, _LAYER_RATIO = 4, 3.0
 # From this many nodes on, a column that differs between neighbours in the plane by under this
 # share of its difference between any two nodes is a function of the other two.
-_FEWEST_SMOOTH, _SMOOTH = 30, 0.3
+_MIN_SMOOTH_NODES, _SMOOTHNESS_RATIO = 30, 0.3
 
 
 def requested_columns(columns: Columns, names: Sequence[str] | None, width: int) -> list[int]:
@@ -77,13 +77,16 @@ def _check_three(columns: list[int], nodes: NDArray[np.float64]) -> None:
                 f"coordinate. Pass columns={others} or columns={tuple(columns)}."
             )
     plane, last = nodes[:, :2], nodes[:, 2]
-    if len(nodes) < _FEWEST_SMOOTH or _repeats(plane) or not np.ptp(plane, axis=0).all():
+    if len(nodes) < _MIN_SMOOTH_NODES or _repeats(plane) or not np.ptp(plane, axis=0).all():
         return
     # Mesh generators leave round-off in a z that is constant.
     if np.ptp(last) <= np.finfo(np.float32).eps * np.ptp(plane, axis=0).max():
         return
     neighbour = KDTree(plane).query(plane, 2)[1][:, 1]
-    if np.abs(last - last[neighbour]).mean() < _SMOOTH * np.abs(last - np.median(last)).mean():
+    if (
+        np.abs(last - last[neighbour]).mean()
+        < _SMOOTHNESS_RATIO * np.abs(last - np.median(last)).mean()
+    ):
         warn(
             f"Column {columns[2]} is taken for z, but it is a function of the other two, so the "
             f"nodes fill no volume. If it holds values, pass columns={tuple(columns[:2])}, and "
@@ -94,11 +97,11 @@ def _check_three(columns: list[int], nodes: NDArray[np.float64]) -> None:
 def _is_label(own: NDArray[np.float64], plane: NDArray[np.float64]) -> bool:
     """Whether a column sorts the nodes of one plane into kinds, and does not stack layers."""
     levels = np.unique(own)
-    if len(levels) < 2 or len(own) <= _FEWEST_INDEXED or not (_is_whole(own) and _repeats(own)):
+    if len(levels) < 2 or len(own) <= _MIN_INDEXED_NODES or not (_is_whole(own) and _repeats(own)):
         return False
     if _repeats(plane):
         return False
-    if len(levels) < _FEWEST_LAYERS:
+    if len(levels) < _MIN_LAYERS:
         return True
     spacing = np.sqrt(np.ptp(plane, axis=0).prod() * len(levels) / len(own))
     layered = spacing / _LAYER_RATIO < np.median(np.diff(levels)) < spacing * _LAYER_RATIO
@@ -106,7 +109,7 @@ def _is_label(own: NDArray[np.float64], plane: NDArray[np.float64]) -> bool:
 
 
 def _repeats(values: NDArray[np.float64]) -> bool:
-    return len(np.unique(values, axis=0)) <= _REPEATED * len(values)
+    return len(np.unique(values, axis=0)) <= _MAX_DISTINCT_FRACTION * len(values)
 
 
 def _is_index(column: int, values: Mapping[int, NDArray[np.float64]]) -> bool:
@@ -118,9 +121,9 @@ def _is_index(column: int, values: Mapping[int, NDArray[np.float64]]) -> bool:
     stands_out = not all(_is_whole(values[other]) for other in others)
     steps = np.diff(own)
     if own[0] <= 1 and np.all(steps == 1):
-        if len(own) >= _FEWEST_INDEXED:
+        if len(own) >= _MIN_INDEXED_NODES:
             return True
-    elif len(own) < _FEWEST_INDEXED or not (stands_out or np.all(steps > 0)):
+    elif len(own) < _MIN_INDEXED_NODES or not (stands_out or np.all(steps > 0)):
         return False
     raise InputError(
         f"Column {column} holds distinct whole numbers, which may be node numbers or a coordinate. "

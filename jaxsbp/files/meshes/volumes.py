@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsbp.files.elements import Mesh
+from jaxsbp.files.meshes.elements import Mesh
 from jaxsbp.geometry.triangles import enclosed_volume
 
 # By the number of corners, the tetrahedra that fill an element.

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.abaqus_keywords import Keyword, reals
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.meshes.abaqus_keywords import Keyword, reals
+from jaxsbp.files.meshes.elements import Block, Mesh
 from jaxsbp.files.numerals import parse_row
-from jaxsbp.files.rings import LARGEST
+from jaxsbp.files.outlines.rings import MAX_COORDINATE
 
 # The families of element types. The group is the number of nodes.
 _SOLID = re.compile(r"(?:[A-Z]{0,3}C3D|COH3D|SC|CSS)(4|5|6|8|10|15|20|27)")
@@ -43,7 +43,7 @@ class Part:
             raise keyword.fault(f"has SYSTEM={system}, which is not read", "Give x, y and z")
         for number, line in keyword.rows:
             label, *x = [*reals(number, line, 2), 0.0, 0.0][:4]
-            if not all(abs(value) < LARGEST for value in x):
+            if not all(abs(value) < MAX_COORDINATE for value in x):
                 raise keyword.fault(f"has a coordinate that is not finite on line {number}")
             if system == "C":
                 x[:2] = x[0] * np.cos(np.radians(x[1])), x[0] * np.sin(np.radians(x[1]))

@@ -7,19 +7,19 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.domains import domain_of
-from jaxsbp.files.elements import Mesh
-from jaxsbp.files.formats import read_mesh
+from jaxsbp.files.meshes.elements import Mesh
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.volumes import mesh_volume
 from jaxsbp.files.paths import named_in_errors
-from jaxsbp.files.volumes import mesh_volume
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.solid import VOLUME_MISMATCH
+from jaxsbp.geometry.solid import MAX_VOLUME_ERROR
 
 # The options by which a user says what the domain is.
 _DOMAIN = ("box", "shape", "level_set", "hole", "naca")
 _REMEDY = "Give its surface as an STL file with --shape and --inside, or accept a box with --box."
 
 
-def own_domain(
+def mesh_domain(
     options: Namespace, nodes: np.ndarray, notes: dict[str, Any]
 ) -> tuple[np.ndarray, Domain | None]:
     """A 2D mesh's outline, and its nodes less those that only build the model.
@@ -68,7 +68,7 @@ def _checked_volume(mesh: Mesh, box: float) -> float:
             "The mesh has faces in 3D but no solid elements, and its faces do not enclose one "
             f"volume, so its domain is not known. {_REMEDY}"
         ) from error
-    if not abs(box - volume) <= VOLUME_MISMATCH * volume:
+    if not abs(box - volume) <= MAX_VOLUME_ERROR * volume:
         raise InputError(
             f"The mesh has a volume of {volume:.6g}, but a 3D mesh gives only its nodes, and the "
             f"box round them has a volume of {box:.6g}. {_REMEDY}"
