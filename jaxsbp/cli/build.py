@@ -49,9 +49,8 @@ def run(options: Namespace) -> dict[str, Any]:
                 files.save(file, ops)
                 out.done.append(file)
             else:
-                out.done += (files.write_vtk if file.suffix.lower() == ".vtu" else files.export)(
-                    file, ops
-                )
+                write = files.write_vtk if file.suffix.lower() == ".vtu" else files.export
+                out.done += write(file, ops)
         if out.picture:
             round_bodies = case.bodies and not options.inside and ops.dim == 2
             draw_cloud(out, ops, bounding_box(case.bodies) if round_bodies else None)

@@ -17,6 +17,7 @@ from jaxsbp.cli.options import READER_OPTIONS
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.shapes import holds_body
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
@@ -48,7 +49,7 @@ def read_case(options: Namespace) -> Case:
     nodes, mesh_region, notes = None, None, dict[str, Any]()
     if source and holds_operators(source):
         raise InputError(f"{source} holds finished operators. Give a file of nodes or a shape.")
-    if source and holds_body(source, **reading):
+    if source and holds_body(source, ReaderOptions(**reading)):
         files.insert(0, (source, reading))
     elif source:
         nodes, mesh_region = mesh_domain(options, read_nodes(source, **reading), notes)

@@ -117,11 +117,7 @@ def _term(node: ast.expr, dim: int) -> Term:
             return _applied(name, _term(inner, dim))
         case ast.BinOp(a, ast.Pow(), b):
             base, power = _term(a, dim), _term(b, dim)
-            if (
-                callable(base)
-                and not callable(power)
-                and power % 1 == 0 <= MAX_INTEGER_POWER - abs(power)
-            ):
+            if callable(base) and isinstance(power, float) and _is_small_integer(power):
                 return lambda x: base(x) ** int(power)
             return _applied("power", base, power)
         case ast.BinOp(a, sign, b) if type(sign) in _OPERATORS:
@@ -135,6 +131,10 @@ def _term(node: ast.expr, dim: int) -> Term:
             return _applied(function, *terms)
     part = ast.unparse(node) if isinstance(node, ast.Name | ast.Call) else type(node).__name__
     raise InputError(f"The level set may not hold {part!r:.60}. {_ALLOWED}")
+
+
+def _is_small_integer(value: float) -> bool:
+    return value.is_integer() and abs(value) <= MAX_INTEGER_POWER
 
 
 def _applied(name: str, *terms: Term) -> Term:

@@ -10,6 +10,7 @@ from jaxsbp.files.domains import domain_of
 from jaxsbp.files.meshes.elements import Mesh
 from jaxsbp.files.meshes.formats import read_mesh
 from jaxsbp.files.meshes.volumes import mesh_volume
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import named_in_errors
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.solid import MAX_VOLUME_ERROR
@@ -30,13 +31,8 @@ def mesh_domain(
     if options.mesh or options.decimal or (chosen and options.columns):
         return nodes, None
     with named_in_errors(options.source) as file:
-        mesh = read_mesh(
-            file,
-            options.encoding,
-            options.columns,
-            elements=nodes.shape[1] == 2 or not chosen,
-            skip_lines=options.skip_lines,
-        )
+        reading = ReaderOptions(options.columns, None, options.encoding, options.skip_lines)
+        mesh = read_mesh(file, reading, elements=nodes.shape[1] == 2 or not chosen)
         if mesh is None:
             return nodes, None
         if nodes.shape[1] == 3:

@@ -69,13 +69,8 @@ def _column(text: str) -> int | str:
 
 
 def add_degree(parser: argparse.ArgumentParser, default: int) -> None:
-    parser.add_argument(
-        "--degree",
-        "-p",
-        type=whole(1, MAX_DEGREE),
-        metavar="P",
-        help=f"the degree of the operators, 1 to {MAX_DEGREE} (default {default})",
-    )
+    text = f"the degree of the operators, 1 to {MAX_DEGREE} (default {default})"
+    parser.add_argument("--degree", "-p", type=whole(1, MAX_DEGREE), metavar="P", help=text)
     parser.set_defaults(default_degree=default)
 
 
@@ -98,16 +93,11 @@ def add_geometry(parser: argparse.ArgumentParser, source: str) -> None:
     add("--box", **many, metavar="X", help="X0 X1 [Y0 Y1 [Z0 Z1]] (default: round nodes or shapes)")
     add("--hole", **many, action="append", metavar="X", help="a ball to leave out: centre, radius")
     add("--level-set", action="append", metavar="EXPR", help="keep where EXPR >= 0")
-    add(
-        "--shape",
-        type=path,
-        action="append",
-        metavar="FILE",
-        help="an airfoil, outline or STL body",
-    )
+    one_file: dict[str, Any] = {"type": path, "metavar": "FILE"}
+    add("--shape", **one_file, action="append", help="an airfoil, outline or STL body")
     add("--naca", metavar="DIGITS", help="a four-digit section as a body")
     add("--inside", action="store_true", help="keep the inside of the bodies, not the outside")
-    add("--mesh", type=path, metavar="FILE", help="keep what a 2D mesh covers")
+    add("--mesh", **one_file, help="keep what a 2D mesh covers")
     add("--chord", type=positive, metavar="C", help="the length of a 2D body")
     add("--angle", type=number, metavar="DEG", help="its angle of attack")
     add("--position", type=number, nargs=2, metavar=("X", "Y"), help="its leading edge")

@@ -21,6 +21,9 @@ _COMPANION_FILES = {
     ".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx",
     ".pvd": r"_[0-9]{4,}\.vtu",
 }
+_NO_MATPLOTLIB = (
+    "Pictures need matplotlib. Run pip install matplotlib, or pip install 'jaxsbp[plot]'."
+)
 
 
 class Outputs:
@@ -41,14 +44,10 @@ class Outputs:
         self.notes: dict[str, Any] = {}
         drawn = self.picture or any(file.suffix.lower() == ".gif" for file in self.files)
         if importlib.util.find_spec("matplotlib") is None:
-            advice = (
-                "Pictures need matplotlib. Run pip install matplotlib, "
-                "or pip install 'jaxsbp[plot]'."
-            )
             if drawn:
-                raise InputError(advice)
+                raise InputError(_NO_MATPLOTLIB)
             if picture and not options.no_picture:
-                self.notes["note"] = advice
+                self.notes["note"] = _NO_MATPLOTLIB
         elif picture and not (self.picture or options.no_picture):
             self.picture = Path(picture)
         for file in self.files:
@@ -81,14 +80,8 @@ class Outputs:
                 np.save(stream, rows)
             else:
                 header = separator.join([*"xyz"[: nodes.shape[1]], *fields])
-                np.savetxt(
-                    stream,
-                    rows,
-                    "%.17g",
-                    separator,
-                    header=header,
-                    comments="# " * (suffix == ".txt"),
-                )
+                comments = "# " * (suffix == ".txt")
+                np.savetxt(stream, rows, "%.17g", separator, header=header, comments=comments)
         self.done.append(file)
 
     @contextmanager

@@ -9,10 +9,11 @@ import shapely
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.meshes.elements import Mesh, edges_of
+from jaxsbp.files.meshes.elements import Mesh, distinct_elements, edges_of
 from jaxsbp.files.meshes.formats import read_mesh
 from jaxsbp.files.meshes.slits import check_slits
-from jaxsbp.files.nodes import check_options, is_flat
+from jaxsbp.files.nodes import is_flat
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
@@ -57,14 +58,15 @@ def read_domain(path: PathLike, *, encoding: str | None = None) -> Domain:
         >>> domain.upper.tolist(), domain.contains([[0.5, 0.25], [1.5, 0.75]]).tolist()
         ([2.0, 1.0], [True, False])
     """
-    check_options(None, None, encoding, None, None)
+    options = ReaderOptions(encoding=encoding)
     with named_in_errors(path) as file:
-        if (mesh := read_mesh(file, encoding)) is None:
+        if (mesh := read_mesh(file, options)) is None:
             raise InputError("This is not a mesh. Read an outline with read_shape.")
         return domain_of(mesh)
 
 
 def domain_of(mesh: Mesh) -> Domain:
+    """The polygons round a 2D mesh and its holes, with the names of their edges."""
     if mesh.solids or (mesh.points.shape[1] == 3 and not is_flat(mesh.points)):
         raise InputError(
             "The mesh is not in a plane of constant z. Give a 2D mesh, or export the closed "
@@ -88,9 +90,8 @@ def domain_of(mesh: Mesh) -> Domain:
     pieces: list[Shape] = []
     for piece in shapely.get_parts(region):
         outer, *holes = (_polygon(ring, names, box) for ring in shapely.get_rings(piece))
-        fills_box = type(outer) is Polygon and shapely.Polygon(outer.vertices).equals(
-            region.envelope
-        )
+        unnamed = type(outer) is Polygon
+        fills_box = unnamed and shapely.Polygon(outer.vertices).equals(region.envelope)
         parts = [*([] if fills_box else [outer]), *(~hole for hole in holes)]
         if parts:
             pieces.append(reduce(and_, parts))
@@ -101,10 +102,9 @@ def _region(
     points: np.ndarray, faces: list[np.ndarray], chains: list[np.ndarray], parts: tuple[str, ...]
 ) -> tuple[shapely.Geometry, np.ndarray]:
     """What the faces cover or, if the mesh has only lines, what those enclose, and its edges."""
-    # Version 2 of Gmsh's format lists an element once for each of its groups.
     widths = {chain.shape[1] for chain in faces}
     faces = [np.vstack([chain for chain in faces if chain.shape[1] == width]) for width in widths]
-    faces = [f[np.unique(np.sort(f[:, 1:]), axis=0, return_index=True)[1]] for f in faces]
+    faces = [f[distinct_elements(f[:, 1:])] for f in faces]
     edges = edges_of(faces or chains)
     _, first, uses = np.unique(edges @ [len(points), 1], return_index=True, return_counts=True)
     edges = edges[first[uses == 1] if faces else first]

@@ -19,6 +19,8 @@ MAX_LINE_LENGTH = 10_000
 MAX_OUTLINE_POINTS = 100_000
 # A detailed scan, and far more than the grid of a smooth fit can tell apart.
 MAX_TRIANGLES = 2_000_000
+# Areas are products of coordinates, and must not overflow.
+MAX_COORDINATE = 1e100
 
 
 def check_file(path: Path, max_bytes: int | None = None) -> None:

@@ -11,9 +11,9 @@ from jaxsbp.files import limits
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.meshes.formats import read_mesh
 from jaxsbp.files.meshes.tecplot import without_zone_headers
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES, read_array
-from jaxsbp.files.tables.columns import Columns
 from jaxsbp.files.tables.text import parse_text
 
 # Mesh generators leave round-off in z; no real body is this thin relative to its width.
@@ -65,9 +65,9 @@ def read_nodes(
     """
     if isinstance(columns, np.ndarray):
         columns = columns.tolist()
-    check_options(columns, decimal, encoding, skip_lines, variable)
+    options = ReaderOptions(columns, decimal, encoding, skip_lines, variable)
     with named_in_errors(path) as file:
-        nodes = read_points(file, columns, decimal, encoding, skip_lines, variable)
+        nodes = read_points(file, options)
         limits.check_node_count(len(nodes))
         for row in np.flatnonzero(~np.isfinite(nodes).all(axis=1))[:1]:
             raise InputError(f"Node {row} is {nodes[row].tolist()}. Correct it or remove it.")
@@ -76,26 +76,19 @@ def read_nodes(
     return np.ascontiguousarray(nodes)
 
 
-def read_points(
-    path: Path,
-    columns: Columns | None,
-    decimal: str | None,
-    encoding: str | None,
-    skip_lines: int | None,
-    variable: str | None,
-) -> NDArray[np.float64]:
+def read_points(path: Path, options: ReaderOptions) -> NDArray[np.float64]:
+    """The coordinates in an array, a mesh or a text table, not yet checked."""
     limits.check_file(path)
     suffix = path.suffix.lower()
     if suffix not in (".npz", ".mat"):
-        refuse_unused(".npz and .mat files", variable=variable)
+        options.refuse("variable", scope=".npz and .mat files")
     if suffix in ARRAY_SUFFIXES:
-        refuse_unused("text", decimal=decimal, encoding=encoding, skip_lines=skip_lines)
-        return read_array(path, variable, columns)
-    if mesh := read_mesh(path, encoding, columns, elements=False, skip_lines=skip_lines):
-        refuse_unused("text columns", decimal=decimal, skip_lines=skip_lines)
+        options.refuse("decimal", "encoding", "skip_lines", scope="text")
+        return read_array(path, options.variable, options.columns)
+    if mesh := read_mesh(path, options, elements=False):
+        options.refuse("decimal", "skip_lines", scope="text columns")
         return mesh.points
-    text, xyz = table_text(path, encoding), suffix in XYZ_SUFFIXES
-    return parse_text(text, columns=columns, decimal=decimal, skip_lines=skip_lines, xyz=xyz)
+    return parse_text(table_text(path, options.encoding), options, xyz=suffix in XYZ_SUFFIXES)
 
 
 def table_text(path: Path, encoding: str | None) -> str:
@@ -103,38 +96,9 @@ def table_text(path: Path, encoding: str | None) -> str:
 
 
 def is_flat(nodes: NDArray[np.float64]) -> bool:
+    """Whether the nodes have a z that is constant to round-off."""
     if not len(nodes) or not np.isfinite(nodes).all():
         return False
     # Halving keeps the extent finite for any finite coordinates.
     extent = np.ptp(nodes / 2, axis=0)
     return len(extent) == 3 and bool(extent[2] <= FLAT_TOLERANCE * extent[:2].max())
-
-
-def refuse_unused(scope: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name}= applies only to {scope}. Leave it out.")
-
-
-def check_options(
-    columns: object, decimal: object, encoding: object, skip_lines: object, variable: object
-) -> None:
-    if columns is not None and not (
-        isinstance(columns, Sequence)
-        and not isinstance(columns, str | bytes)
-        and len(columns) in (2, 3)
-        and all(isinstance(column, int | np.integer | str) for column in columns)
-    ):
-        raise InputError(
-            f"columns must be two or three names or positions, such as ('x', 'y') or (1, 2), "
-            f"not {columns!r}."
-        )
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if skip_lines is not None and not (
-        isinstance(skip_lines, int | np.integer) and skip_lines >= 0
-    ):
-        raise InputError(f"skip_lines must be a whole number, 0 or more, not {skip_lines!r}.")
-    for name, value in (("encoding", encoding), ("variable", variable)):
-        if not isinstance(value, str | None):
-            raise InputError(f"{name} must be a name, not {value!r}.")

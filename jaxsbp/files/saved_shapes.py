@@ -17,7 +17,7 @@ from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.sampled import SampledLevelSet
-from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
+from jaxsbp.geometry.shape import Combination, Shape
 
 # By dimension, the samples along each axis that stand in for a function, which no file can hold.
 SAMPLES = {1: 1025, 2: 257, 3: 49}
@@ -42,8 +42,8 @@ def shape_arrays(domain: Domain) -> dict[str, np.ndarray]:
 
     def described(shape: Shape) -> dict[str, Any]:
         if isinstance(shape, Combination):
-            kind = {Intersection: "and", Complement: "not"}.get(type(shape), "or")
-            return {"kind": kind, "name": shape.name, "parts": list(map(described, shape.parts))}
+            operands = list(map(described, shape.parts))
+            return {"kind": shape.operation, "name": shape.name, "parts": operands}
         for kind, (form, arrays, lists) in KINDS.items():
             if isinstance(shape, form):
                 parts = {key: stored(np.asarray(getattr(shape, key))) for key in arrays}

@@ -16,12 +16,11 @@ from jaxsbp.files.meshes.formats import read_mesh
 from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES
 from jaxsbp.files.nodes import (
     XYZ_SUFFIXES,
-    check_options,
     is_flat,
     read_points,
-    refuse_unused,
     table_text,
 )
+from jaxsbp.files.options import ReaderOptions, refuse_unused
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import OrderedRing, check_simple, ordered
 from jaxsbp.files.paths import PathLike, named_in_errors
@@ -94,21 +93,19 @@ def read_shape(
         >>> type(wing).__name__, wing.corners
         ('Spline', (0,))
     """
-    check_options(columns, decimal, encoding, skip_lines, variable)
+    options = ReaderOptions(columns, decimal, encoding, skip_lines, variable)
     if resolution is not None:
         resolution = whole_number(resolution, "resolution", 4, MAX_RESOLUTION)
     with named_in_errors(path) as file:
         if file.suffix.lower() == ".stl":
             refuse_unused("outlines", chord=chord, angle=angle, position=position, smooth=smooth)
-            refuse_unused(
-                "tables", columns=columns, decimal=decimal, skip_lines=skip_lines, variable=variable
-            )
+            options.refuse("columns", "decimal", "skip_lines", "variable", scope="tables")
             limits.check_file(file)
             return solid(parse_stl(file.read_bytes(), encoding), resolution, name)
         refuse_unused("STL files", resolution=resolution)
-        if _is_mesh(file, encoding, columns, skip_lines):
+        if _is_mesh(file, options):
             raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
-        rings = _rings(file, _read_tables(file, columns, decimal, encoding, skip_lines, variable))
+        rings = _rings(file, _read_blocks(file, options))
         for outline in rings:
             check_simple(outline.ring)
     every = np.vstack([outline.ring for outline in rings])
@@ -118,29 +115,23 @@ def read_shape(
         points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
         if airfoil if smooth is None else smooth:
             level = _chord_along_x(ring) if airfoil and len(rings) > 1 else ring
-            outlines.append(
-                Spline(
-                    points, corners_without_crossings(ring, find_corners(level, airfoil=airfoil))
-                )
-            )
+            corners = corners_without_crossings(ring, find_corners(level, airfoil=airfoil))
+            outlines.append(Spline(points, corners))
         else:
             outlines.append(Polygon(points))
     shape = _combined(outlines, _enclosures(rings))
     return shape if name is None else shape.named(name)
 
 
-def holds_body(path: Path, **reading: Any) -> bool:
-    """Whether the file is a surface or has an airfoil, and is no cloud. Options are a reader's."""
+def holds_body(path: Path, options: ReaderOptions) -> bool:
+    """Whether the file is a surface or has an airfoil, and is no cloud."""
     if path.suffix.lower() == ".stl":
         return True
-    check_options(**reading)
     with named_in_errors(path):
         limits.check_file(path)
-        if path.stat().st_size > _LARGEST_OUTLINE_BYTES or _is_mesh(
-            path, reading["encoding"], reading["columns"], reading["skip_lines"]
-        ):
+        if path.stat().st_size > _LARGEST_OUTLINE_BYTES or _is_mesh(path, options):
             return False
-        blocks = _read_tables(path, **reading)
+        blocks = _read_blocks(path, options)
         every = np.vstack(blocks)
         if not 3 <= len(every) <= limits.MAX_OUTLINE_POINTS or not np.isfinite(every).all():
             return False
@@ -154,13 +145,9 @@ def holds_body(path: Path, **reading: Any) -> bool:
     return any(outline.airfoil for outline in rings) and not _enclosures(rings).any()
 
 
-def _is_mesh(
-    path: Path, encoding: str | None, columns: Sequence[int | str] | None, skip_lines: int | None
-) -> bool:
+def _is_mesh(path: Path, options: ReaderOptions) -> bool:
     limits.check_file(path)
-    return path.suffix.lower() in MESH_SUFFIXES or bool(
-        read_mesh(path, encoding, columns, elements=False, skip_lines=skip_lines)
-    )
+    return path.suffix.lower() in MESH_SUFFIXES or bool(read_mesh(path, options, elements=False))
 
 
 def _rings(path: Path, blocks: list[np.ndarray]) -> list[OrderedRing]:
@@ -201,16 +188,10 @@ def _combined(outlines: list[Shape], encloses: np.ndarray) -> Shape:
     return reduce(or_, bodies)
 
 
-def _read_tables(
-    path: Path,
-    columns: Sequence[int | str] | None,
-    decimal: str | None,
-    encoding: str | None,
-    skip_lines: int | None,
-    variable: str | None,
-) -> list[np.ndarray]:
+def _read_blocks(path: Path, options: ReaderOptions) -> list[np.ndarray]:
+    """The points of each outline, in the order of the file."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return [read_points(path, columns, decimal, encoding, skip_lines, variable)]
-    refuse_unused(".npz and .mat files", variable=variable)
+        return [read_points(path, options)]
+    options.refuse("variable", scope=".npz and .mat files")
     xyz = path.suffix.lower() in XYZ_SUFFIXES
-    return parse_outlines(table_text(path, encoding), columns, decimal, skip_lines, xyz=xyz)
+    return parse_outlines(table_text(path, options.encoding), options, xyz=xyz)

@@ -10,7 +10,7 @@ from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.geometry.membership import contained, tolerance_for
-from jaxsbp.geometry.shape import Shape, checked_corners
+from jaxsbp.geometry.shape import Shape, checked_corners, checked_shape
 
 
 class Domain(eqx.Module):
@@ -39,11 +39,7 @@ class Domain(eqx.Module):
 
     def __init__(self, lower: Any, upper: Any, shape: Shape | None = None) -> None:
         self.lower, self.upper = checked_corners(lower, upper)
-        self.shape = shape
-        if shape is not None and not isinstance(shape, Shape):
-            raise InputError(
-                f"{shape!r:.60} is not a shape. Use Ball, Box or the like, or LevelSet(fn)."
-            )
+        self.shape = None if shape is None else checked_shape(shape)
         if shape is not None and shape.dim not in (None, self.dim):
             raise InputError(
                 f"The box has dimension {self.dim} and the shape has dimension {shape.dim}. "
@@ -79,9 +75,8 @@ class Domain(eqx.Module):
             raise InputError(f"points must have shape (..., {self.dim}), not {known.shape}.")
         geometry = host_geometry(self)
         offsets = known.reshape(-1, self.dim) - geometry.origin
-        return contained(geometry, offsets, tolerance_for(geometry, points)).reshape(
-            known.shape[:-1]
-        )
+        inside = contained(geometry, offsets, tolerance_for(geometry, points))
+        return inside.reshape(known.shape[:-1])
 
 
 def checked_domain(domain: Any) -> Domain:

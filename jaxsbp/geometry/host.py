@@ -112,9 +112,8 @@ class HostGeometry:
         """For each field, one of the points at which its gradient is finite, far from its zeros."""
         result = np.zeros((len(self.surfaces.fields), self.dim))
         for k in range(len(result)):
-            level, gradient = self._batched(
-                np.full(len(points), self.surfaces.first_field + k), points
-            )
+            surfaces = np.full(len(points), self.surfaces.first_field + k)
+            level, gradient = self._batched(surfaces, points)
             result[k] = points[np.argmax(np.abs(level) * np.isfinite(gradient).all(axis=1))]
         return result
 
@@ -163,6 +162,5 @@ class HostGeometry:
 @jax.jit
 def _levels(table: Surfaces, surfaces: Array, points: Array) -> tuple[Array, Array]:
     safe = jnp.zeros((len(table.fields), points.shape[1]))
-    return jax.vmap(jax.value_and_grad(table.level, argnums=1), (0, 0, None))(
-        surfaces, points, safe
-    )
+    level_and_gradient = jax.value_and_grad(table.level, argnums=1)
+    return jax.vmap(level_and_gradient, (0, 0, None))(surfaces, points, safe)

@@ -26,9 +26,7 @@ def stored_parameters(fn: Callable[..., Any], params: tuple[Any, ...]) -> tuple[
 
     An integer that is only a number, such as a radius of 1, is differentiable like any other.
     """
-    given, structure = jax.tree.flatten(
-        params, is_leaf=lambda x: x is not params and _is_array_like(x)
-    )
+    given, structure = jax.tree.flatten(params, lambda x: x is not params and _is_array_like(x))
     leaves = list(map(_array, given))
     integers = [k for k, value in enumerate(given) if _is_integer(value)]
 
@@ -43,10 +41,8 @@ def stored_parameters(fn: Callable[..., Any], params: tuple[Any, ...]) -> tuple[
         return _real_powers(program)
 
     def with_static(static: list[int]) -> tuple[Any, ...]:
-        return jax.tree.unflatten(
-            structure,
-            [_integers(given[k]) if k in static else leaf for k, leaf in enumerate(leaves)],
-        )
+        mixed = (_integers(given[k]) if k in static else x for k, x in enumerate(leaves))
+        return jax.tree.unflatten(structure, mixed)
 
     # A function that serves in no dimension is refused, with the cause, when its domain is used.
     for dim in (2, 3, 1) if integers else ():
@@ -71,14 +67,9 @@ def restored_parameters(params: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _is_array_like(value: Any) -> bool:
     """Whether a list or tuple is meant as one array, and not as a container of arrays."""
-    return (
-        isinstance(value, list | tuple)
-        and all(
-            _is_array_like(item) or np.shape(item) == () and not isinstance(item, dict)
-            for item in value
-        )
-        and not hasattr(value, "_fields")
-    )
+    if not isinstance(value, list | tuple) or hasattr(value, "_fields"):
+        return False
+    return all(_is_array_like(x) or (np.shape(x) == () and not isinstance(x, dict)) for x in value)
 
 
 def _array(value: Any) -> Any:

@@ -16,6 +16,11 @@ TURN = 0.1
 MAX_HALVINGS = 5
 
 
+def self_intersection(polygon: shapely.Polygon) -> Float[np.ndarray, "1 2"]:
+    """A point at which an invalid polygon crosses or touches itself."""
+    return np.array(re.findall(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(polygon))[:1], float)
+
+
 class Polyline:
     """`points[k]` starts chord k, which lies on the surface `surface[k]`."""
 
@@ -66,8 +71,8 @@ class Polyline:
                 "points lie on a line. Give points that enclose an area."
             )
         if not self.polygon.is_valid:
-            place = re.findall(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(self.polygon))
+            place = origin + self_intersection(self.polygon)
             raise InputError(
-                f"The outline crosses itself at {located(origin + np.array(place[0], float))}. "
-                "List its points in order round it, and name the sharp ones of a spline in corners."
+                f"The outline crosses itself at {located(place)}. List its points in order round "
+                "it, and name the sharp ones of a spline in corners."
             )

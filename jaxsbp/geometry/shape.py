@@ -1,7 +1,7 @@
 """What all shapes share, and their set operations."""
 
 import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -78,17 +78,14 @@ class Shape(eqx.Module):
 
 
 class Combination(Shape):
-    """A shape that is made of others."""
+    """The result of a set operation, whose name in a `Formula` is `operation`."""
 
     parts: tuple[Shape, ...]
+    operation: ClassVar[str]
 
     def __init__(self, *parts: Shape) -> None:
         flat: list[Shape] = []
-        for part in parts:
-            if not isinstance(part, Shape):
-                raise InputError(
-                    f"{part!r:.60} is not a shape. Use Ball, Box or the like, or LevelSet(fn)."
-                )
+        for part in map(checked_shape, parts):
             # A chain of a thousand holes would otherwise overflow Python's stack.
             chain = type(part) is type(self) and not isinstance(part, Complement)
             flat += part.parts if chain and part.name is None else [part]  # type: ignore[attr-defined]
@@ -107,22 +104,28 @@ class Combination(Shape):
 class Intersection(Combination):
     """The points in every part."""
 
-    def __init__(self, *parts: Shape) -> None:
-        super().__init__(*parts)
+    operation = "and"
+    __init__ = Combination.__init__
 
 
 class Union(Combination):
     """The points in any part."""
 
-    def __init__(self, *parts: Shape) -> None:
-        super().__init__(*parts)
+    operation = "or"
+    __init__ = Combination.__init__
 
 
 class Complement(Combination):
     """The points outside the one part."""
 
-    def __init__(self, part: Shape) -> None:
-        super().__init__(part)
+    operation = "not"
+    __init__ = Combination.__init__
+
+
+def checked_shape(shape: Any) -> Shape:
+    if not isinstance(shape, Shape):
+        raise InputError(f"{shape!r:.60} is not a shape. Use Ball, Box, ... or LevelSet(fn).")
+    return shape
 
 
 def checked_name(name: Any) -> str | None:

@@ -72,8 +72,8 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
             "Export a solid body, near the origin."
         )
     surface = Triangulation(triangles, oriented=oriented)
-    if not resolution and (exact := polyhedron(surface, centre, tolerance)):
-        return Solid(exact[0], lower, upper, exact[1], name)
+    if not resolution and (found := polyhedron(surface, centre, tolerance)):
+        return Solid(found[0], lower, upper, found[1], name)
     step = width / (resolution or DEFAULT_RESOLUTION)
     shape, error = _smoothed(surface, centre, step)
     exact, fitted = (
@@ -85,9 +85,9 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
     if not resolution and not abs(fitted - exact) <= MAX_VOLUME_ERROR * exact:
         raise InputError(
             f"The surface encloses a volume of {exact:.6g}, but its smooth fit has {fitted:.3g}, "
-            f"{abs(fitted / exact - 1):.0%} {'less' if fitted < exact else 'more'}: parts of the body "
-            f"are too thin for a grid of step {step:.3g}. Pass resolution={MAX_RESOLUTION} for "
-            f"the finest fit, or resolution={DEFAULT_RESOLUTION} to accept this one."
+            f"{abs(fitted / exact - 1):.0%} {'less' if fitted < exact else 'more'}: parts of the "
+            f"body are too thin for a grid of step {step:.3g}. Pass resolution={MAX_RESOLUTION} "
+            f"for the finest fit, or resolution={DEFAULT_RESOLUTION} to accept this one."
         )
     return Solid(shape, lower, upper, error, name, fitted / exact - 1)
 

@@ -19,11 +19,18 @@ from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline, left_offset
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape, LevelSet
-from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
+from jaxsbp.geometry.shape import Combination, Shape
+
+# The kinds of operand, in the order in which they are numbered.
+QUADRIC, IMPLICIT, OUTLINE = range(3)
 
 
 class Quadrics(eqx.Module):
-    """Planes and spheres: level = half_curvature (radius² - |x - center|²) - normal . (x - center)."""
+    """Planes and spheres, with the level set κ/2 (r² − ‖x − c‖²) − n · (x − c).
+
+    A plane has the curvature κ = 0 and a unit normal n. A sphere has κ = 1/r and n = 0. Either
+    level set has a gradient of unit length on its surface.
+    """
 
     center: Float[Array, "quadrics dim"]
     normal: Float[Array, "quadrics dim"]
@@ -109,7 +116,7 @@ def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
 @partial(jax.jit, static_argnums=3)
 def _tabulate(lower: Array, upper: Array, shape: Shape | None, fingerprints: Hashable) -> Surfaces:
     dim = len(lower)
-    # Each operand is its kind (0 quadric, 1 field, 2 outline), its data and its names.
+    # Each operand is its kind, its data and its names.
     found: list[tuple[int, Any, tuple[str, ...]]] = []
     span_names: list[tuple[str, ...]] = []
 
@@ -118,7 +125,7 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, fingerprints: Has
         return len(found) - 1
 
     def plane(point: Array, normal: Any, names: tuple[str, ...]) -> int:
-        return add(0, (point - lower, normal, 0.0, 0.0), names)
+        return add(QUADRIC, (point - lower, normal, 0.0, 0.0), names)
 
     def box(corners: tuple[Array, Array], names: tuple[str, ...]) -> Formula:
         sides = [(k, end) for k in range(dim) for end in (0, 1)]
@@ -128,22 +135,20 @@ def _tabulate(lower: Array, upper: Array, shape: Shape | None, fingerprints: Has
     def visit(part: Shape, names: tuple[str, ...]) -> Formula | int:
         names += (part.name,) if part.name else ()
         if isinstance(part, Combination):
-            operation = {Intersection: "and", Complement: "not"}.get(type(part), "or")
-            return Formula(operation, tuple(visit(inner, names) for inner in part.parts))
+            return Formula(part.operation, tuple(visit(inner, names) for inner in part.parts))
         if isinstance(part, Box):
             return box((part.lower, part.upper), names)
         if isinstance(part, HalfSpace):
             return plane(part.point, part.normal / jnp.linalg.norm(part.normal), names)
         if isinstance(part, Ball):
-            return add(
-                0, (part.center - lower, np.zeros(dim), part.radius, 0.5 / part.radius), names
-            )
+            sphere = part.center - lower, np.zeros(dim), part.radius, 0.5 / part.radius
+            return add(QUADRIC, sphere, names)
         if isinstance(part, ImplicitShape):
-            return add(1, part.prepared(lower, upper), names)
+            return add(IMPLICIT, part.prepared(lower, upper), names)
         assert isinstance(part, Outline)
         spans = part.spans(lower)
         span_names.extend(part.span_names() or [()] * len(spans))
-        return add(2, spans, names)
+        return add(OUTLINE, spans, names)
 
     formula = box((lower, upper), ())
     if shape is not None:

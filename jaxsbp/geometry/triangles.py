@@ -109,9 +109,8 @@ def distance(triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
     to_edges = np.linalg.norm(gaps - t[..., None] * edges, axis=-1).min(axis=-1)
     normal = area_normals(triangles)
     above = (np.vecdot(np.cross(edges, gaps), normal[..., None, :]) > 0).all(axis=-1)
-    height = np.vecdot(gaps[..., 0, :], normal) / np.maximum(
-        np.linalg.norm(normal, axis=-1), 1e-300
-    )
+    area = np.maximum(np.linalg.norm(normal, axis=-1), 1e-300)
+    height = np.vecdot(gaps[..., 0, :], normal) / area
     return np.where(above, np.abs(height), to_edges)
 
 

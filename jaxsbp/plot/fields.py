@@ -129,14 +129,8 @@ def animate(
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     figure.set_canvas(screen)
     with written(file) as stream:
-        frames[0].save(
-            stream,
-            "GIF",
-            save_all=True,
-            append_images=frames[1:],
-            duration=FRAME_MILLISECONDS,
-            loop=0,
-        )
+        playback = {"duration": FRAME_MILLISECONDS, "loop": 0}
+        frames[0].save(stream, "GIF", save_all=True, append_images=frames[1:], **playback)
     return ax
 
 

@@ -34,10 +34,8 @@ def convergence(spacings: Any, errors: Any, *, ax: Axes | None = None) -> Axes:
     h = as_floats(spacings, "spacings")
     given = errors if isinstance(errors, Mapping) else {"": errors}
     rows = {label: as_floats(row, "errors") for label, row in given.items()}
-    sound = h.ndim == 1 and len(np.unique(h)) > 1 and h.min() > 0
-    if not (
-        sound and rows and all(row.shape == h.shape and row.min() > 0 for row in rows.values())
-    ):
+    valid = h.ndim == 1 and len(np.unique(h)) > 1 and h.min() > 0
+    if not (valid and rows and all(e.shape == h.shape and e.min() > 0 for e in rows.values())):
         raise InputError("Give two or more positive spacings, and one positive error for each.")
     ax = axes(ax)
     for label, row in rows.items():

@@ -8,6 +8,7 @@ import pytest
 from jaxsbp.errors import AccuracyWarning, InputError
 from jaxsbp.files import limits, read_nodes
 from jaxsbp.files.decoding import decode
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.text import parse_text
 
 NODES = np.array([[0.5, -1.25], [0.001, 2.0], [3.75, 0.125], [-4.5, 6.5], [7.25, 8.5]])
@@ -239,7 +240,9 @@ def test_the_parser_raises_nothing_but_input_error():
             start = rng.randrange(len(data) + 1)
             data[start : start + rng.choice([0, 1, 5])] = rng.choice(pieces)
         try:
-            nodes = parse_text(decode(bytes(data)), **rng.choice(options))
+            given = dict(rng.choice(options))
+            xyz = given.pop("xyz", False)
+            nodes = parse_text(decode(bytes(data)), ReaderOptions(**given), xyz=xyz)
         except InputError as error:
             assert "\n" not in str(error)
         else:

@@ -9,6 +9,7 @@ import shapely
 
 import jaxsbp as sbp
 from jaxsbp.files import limits
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import check_simple, ordered
 from jaxsbp.geometry.outlines import along
@@ -173,7 +174,7 @@ def test_damaged_tables_give_a_simple_ring_or_an_input_error():
             text[start : start + length] = rng.choice(["", "e300", *"\n\t ,;.-09#(é"])
             text.append("\n")
         try:
-            points, *_ = parse_outlines("".join(text), None, None, None, xyz=False)
+            points, *_ = parse_outlines("".join(text), ReaderOptions())
             ring, _ = ordered(points, dat=True)
             check_simple(ring)
         except sbp.InputError:

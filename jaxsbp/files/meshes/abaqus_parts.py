@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsbp.errors import InputError
+from jaxsbp.files.limits import MAX_COORDINATE
 from jaxsbp.files.meshes.abaqus_keywords import Keyword, reals
 from jaxsbp.files.meshes.elements import Block, Mesh
 from jaxsbp.files.numerals import parse_row
-from jaxsbp.files.outlines.rings import MAX_COORDINATE
 
 # The families of element types. The group is the number of nodes.
 _SOLID = re.compile(r"(?:[A-Z]{0,3}C3D|COH3D|SC|CSS)(4|5|6|8|10|15|20|27)")

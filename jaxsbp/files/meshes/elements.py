@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.outlines.rings import MAX_COORDINATE
+from jaxsbp.files.limits import MAX_COORDINATE
 
 # Parts share a node if their copies lie within these shares of the mesh's width, which allows for
 # single precision, and of the distance to the next node, which keeps wall layers apart.
@@ -127,6 +127,11 @@ def edges_of(chains: list[np.ndarray]) -> Int[np.ndarray, "edges 2"]:
     pairs = [np.stack([chain[:, :-1], chain[:, 1:]], axis=2).reshape(-1, 2) for chain in chains]
     edges = np.sort(np.concatenate([np.zeros((0, 2), int), *pairs]), axis=1)
     return edges[edges[:, 0] != edges[:, 1]]
+
+
+def distinct_elements(nodes: Int[np.ndarray, "elements nodes"]) -> Int[np.ndarray, " distinct"]:
+    """One row for each element. Gmsh's format 2 lists it once for each of its groups."""
+    return np.unique(np.sort(nodes), axis=0, return_index=True)[1]
 
 
 def _spacing(points: np.ndarray) -> Float[np.ndarray, " nodes"]:

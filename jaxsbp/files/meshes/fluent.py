@@ -24,9 +24,8 @@ def with_fluent_cells(mesh: Mesh, data: bytes) -> Mesh:
         for _, zone, kind, body in sections:
             # Zones of mixed type start each line with its number of nodes.
             width = 4 if int(kind, 16) == 2 else 5
-            rows = np.array([int(word, 16) for word in body.split()], int).reshape(-1, width)[
-                :, -4:
-            ]
+            numbers = np.array([int(word, 16) for word in body.split()], int)
+            rows = numbers.reshape(-1, width)[:, -4:]
             for start, end, *sides in rows.tolist():
                 for cell in filter(None, sides):
                     cells[cell].append((start - 1, end - 1))

@@ -16,8 +16,9 @@ from jaxsbp.files.meshes.polydata import polydata_mesh
 from jaxsbp.files.meshes.su2 import su2_mesh
 from jaxsbp.files.meshes.tecplot import tecplot_mesh
 from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES, meshio_mesh
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES
-from jaxsbp.files.tables.columns import Columns, requested_columns
+from jaxsbp.files.tables.columns import requested_columns
 
 # Formats that are not read, by how their files start. Some would pass for a table.
 _UNREAD = {
@@ -32,14 +33,7 @@ _UNREAD = {
 _SU2 = re.compile(rb"\A(?:\s*%.*\n)*+\s*(?:NDIME|NZONE)\s*=")
 
 
-def read_mesh(
-    path: Path,
-    encoding: str | None,
-    columns: Columns | None = None,
-    *,
-    elements: bool = True,
-    skip_lines: int | None = None,
-) -> Mesh | None:
+def read_mesh(path: Path, options: ReaderOptions, *, elements: bool = True) -> Mesh | None:
     """The whole mesh, or None if the file is a table or an array.
 
     Without `elements` only the points are sure to be there. With `skip_lines`, counts at the top
@@ -48,7 +42,7 @@ def read_mesh(
     limits.check_file(path)
     if (suffix := path.suffix.lower()) in ARRAY_SUFFIXES:
         return None
-    data = path.read_bytes()
+    data, encoding, columns = path.read_bytes(), options.encoding, options.columns
     for pattern, name in _UNREAD.items():
         if re.search(pattern, data[: limits.MAX_LINE_LENGTH]):
             raise InputError(
@@ -68,7 +62,7 @@ def read_mesh(
         mesh = meshio_mesh(path, data, elements=elements)
     elif mesh := tecplot_mesh(text := decode(data, encoding), columns, elements=elements):
         return mesh
-    elif skip_lines is not None or not (mesh := plot3d_mesh(text)):
+    elif options.skip_lines is not None or not (mesh := plot3d_mesh(text)):
         return None
     if columns:
         names = list("xyz"[: mesh.points.shape[1]])

@@ -9,7 +9,8 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.meshes.elements import Block, Mesh, joined, structured
 from jaxsbp.files.numerals import expanded, parse_row
-from jaxsbp.files.tables.columns import Columns, named_columns, requested_columns
+from jaxsbp.files.options import Columns
+from jaxsbp.files.tables.columns import named_columns, requested_columns
 
 # The header of a zone goes on over lines that are blank, or hold settings or parts of them.
 _MORE = r"(?![ \t]*ZONE\b)(?:.*[=\[\]()].*|[ \t]*(?:[#\"].*)?$)"
@@ -143,9 +144,9 @@ def _zone(zone: Settings, numbers: np.ndarray, count: int, earlier: list[Zone]) 
         values = dict(zip(own, data.reshape(-1, len(own)).T, strict=True))
     values |= {k: source(number)[0].get(k, np.zeros(0)) for k, number in shared.items()}
     nodal = {k: value for k, value in values.items() if len(value) == nodes}
-    return nodal, links.reshape(cells, width).astype(int) - 1 if linked is None else source(linked)[
-        1
-    ]
+    if linked is not None:
+        return nodal, source(linked)[1]
+    return nodal, links.reshape(cells, width).astype(int) - 1
 
 
 def _mesh(zone: Settings, data: Zone, axes: list[int]) -> Mesh:

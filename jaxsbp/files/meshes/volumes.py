@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsbp.files.meshes.elements import Mesh
+from jaxsbp.files.meshes.elements import Mesh, distinct_elements
 from jaxsbp.geometry.triangles import enclosed_volume
 
 # By the number of corners, the tetrahedra that fill an element.
@@ -17,21 +17,15 @@ _TETRAHEDRA = {
 def mesh_volume(mesh: Mesh) -> float:
     """What the solids fill or, if there are none, what the faces enclose. Edges are straight."""
     if not mesh.solids:
-        fans = [
-            block.nodes[:, [0, k, k + 1]]
-            for block in mesh.faces
-            for k in range(1, block.corners - 1)
-        ]
-        return enclosed_volume(mesh.points[_once(np.vstack(fans))])
+        fans = np.vstack(
+            [b.nodes[:, [0, k, k + 1]] for b in mesh.faces for k in range(1, b.corners - 1)]
+        )
+        return enclosed_volume(mesh.points[fans[distinct_elements(fans)]])
     volume = 0.0
     for corners, tetrahedra in _TETRAHEDRA.items():
         if alike := [solid for solid in mesh.solids if solid.shape[1] == corners]:
-            cells = _once(np.vstack(alike))
+            cells = np.vstack(alike)
+            cells = cells[distinct_elements(cells)]
             for x in (mesh.points[cells[:, own]] for own in tetrahedra):
                 volume += np.abs(np.linalg.det(x[:, 1:] - x[:, :1])).sum() / 6
     return float(volume)
-
-
-def _once(cells: np.ndarray) -> np.ndarray:
-    """Version 2 of Gmsh's format lists an element once for each of its groups."""
-    return cells[np.unique(np.sort(cells), axis=0, return_index=True)[1]]

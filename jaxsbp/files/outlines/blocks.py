@@ -11,9 +11,9 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_missing, is_number
-from jaxsbp.files.outlines.rings import EDGE, FEWEST_POINTS, MAX_COORDINATE, ordered, parse_points
+from jaxsbp.files.options import ReaderOptions
+from jaxsbp.files.outlines.rings import EDGE, FEWEST_POINTS, ordered, parse_points
 from jaxsbp.files.tables import fields
-from jaxsbp.files.tables.columns import Columns
 
 # The edge that closes an outline is at most this many times as long as its longest other one.
 CLOSING = 3.0
@@ -35,17 +35,15 @@ class Run(NamedTuple):
     above: list[tuple[int, str]]
 
 
-def parse_outlines(
-    text: str, columns: Columns | None, decimal: str | None, skip_lines: int | None, *, xyz: bool
-) -> list[np.ndarray]:
+def parse_outlines(text: str, options: ReaderOptions, *, xyz: bool = False) -> list[np.ndarray]:
     """The points of each outline. Blank lines, comments or titles may part several."""
-    lines = text.split("\n")
+    lines, skip = text.split("\n"), options.skip_lines or 0
 
     def parse(last: int, dropped: set[int]) -> np.ndarray:
         kept = ("" if k in dropped else line for k, line in enumerate(lines[:last], 1))
-        return parse_points("\n".join(kept), columns, decimal, skip_lines, xyz=xyz)
+        return parse_points("\n".join(kept), options, xyz=xyz)
 
-    runs, below = _runs([line for line in numbered_lines(text) if line[0] > (skip_lines or 0)])
+    runs, below = _runs([line for line in numbered_lines(text) if line[0] > skip])
     if not 0 < len(runs) <= MOST_BLOCKS or (len(runs) == 1 and not below):
         return [parse(len(lines), set())]
     between = {number for run in runs[1:] for number, _ in run.above}
@@ -55,10 +53,8 @@ def parse_outlines(
         # The whole text has the same fault or an earlier one, and reports it.
         return [parse(len(lines), set())]
     sizes = [run.last - run.first + 1 for run in runs]
-    if not (
-        sum(sizes[1:]) <= len(points) <= limits.MAX_OUTLINE_POINTS
-        and (np.abs(points) < MAX_COORDINATE).all()
-    ):
+    finite = (np.abs(points) < limits.MAX_COORDINATE).all()
+    if not (finite and sum(sizes[1:]) <= len(points) <= limits.MAX_OUTLINE_POINTS):
         return [parse(len(lines), set())]
     blocks = np.split(points, len(points) - np.cumsum(sizes[:0:-1], dtype=int)[::-1])
     count = next((k for k in range(1, len(runs)) if _are_notes(runs, blocks, k)), len(runs))
@@ -150,10 +146,8 @@ def _are_separate_outlines(blocks: list[np.ndarray]) -> bool:
         return False
     for block in blocks:
         edges = np.linalg.norm(np.roll(block, -1, axis=0) - block, axis=1)
-        if (
-            edges[-1] > CLOSING * edges[:-1].max()
-            or not shapely.convex_hull(shapely.multipoints(block[:, :2])).area
-        ):
+        collinear = not shapely.convex_hull(shapely.multipoints(block[:, :2])).area
+        if collinear or edges[-1] > CLOSING * edges[:-1].max():
             return False
     rings = [shapely.LinearRing(block[:, :2]) for block in blocks]
     joined = ordered(np.vstack(blocks), dat=True)

@@ -1,7 +1,7 @@
 """The points of an airfoil or another outline, in order round it."""
 
 import re
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_number
-from jaxsbp.files.tables.columns import Columns
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.text import parse_text
 from jaxsbp.geometry.corners import Ring
+from jaxsbp.geometry.polyline import self_intersection
 
 # An airfoil has at least this many points, and is at most this high for its length.
 FEWEST_POINTS, SLENDER = 12, 0.7
@@ -22,57 +23,53 @@ FEWEST_POINTS, SLENDER = 12, 0.7
 EDGE = 0.02
 # Each coordinate has this value in the row that parts the elements of a high-lift section.
 ELEMENT_MARK = 999.0
-# Areas are products of coordinates, and must not overflow.
-MAX_COORDINATE = 1e100
+
+# Plot limits or a numeric title further down than this are refused as damaged rows.
+_TITLE_LINES = 20
+# Coordinates as small as this show that a row of 999 is no point.
+_SMALL_COORDINATE = 10
 
 # A line that starts with a decimal, or has a long one and no word, is a row however damaged.
 _ROW = re.compile(r"\W*[0-9]*[.,][0-9]|(?!.*[^\W\d_]{2}).*[.,]\w{3}")
 
 
 class OrderedRing(NamedTuple):
-    """The ring of an airfoil starts at the trailing edge."""
+    """Distinct points in order round an outline. An airfoil's start at its trailing edge."""
 
     ring: Ring
     airfoil: bool
 
 
-def parse_points(
-    text: str,
-    columns: Columns | None,
-    decimal: str | None,
-    skip_lines: int | None,
-    *,
-    xyz: bool = False,
-) -> np.ndarray:
+def parse_points(text: str, options: ReaderOptions, *, xyz: bool) -> np.ndarray:
     """The rows of text, below any title and any line of plot limits."""
-    parse = partial(parse_text, text, columns=columns, decimal=decimal, xyz=xyz)
-    if skip_lines is not None:
-        return parse(skip_lines=skip_lines)
-    top = numbered_lines("\n".join(text.split("\n", 20)[:20]))
+    if options.skip_lines is not None:
+        return parse_text(text, options, xyz=xyz)
+    top = numbered_lines("\n".join(text.split("\n", _TITLE_LINES)[:_TITLE_LINES]))
     words = [re.split(r"[\s;]+|(?<=\.),|,(?=\s|\S*\.)", line.strip(" \t,;")) for _, line in top]
     widths = [sum(map(bool, row)) * all(map(is_number, filter(None, row))) for row in words]
     first = next((k for k, width in enumerate(widths) if width > 1), len(top))
     skip = top[first][0] if widths[first : first + 3] == [4, 2, 2] else 0
     try:
-        return parse(skip_lines=skip)
+        return parse_text(text, replace(options, skip_lines=skip), xyz=xyz)
     except InputError:
         # The name of a section, such as "E 387" or "2032", may pass for a damaged row.
         if skip or first != 1 or _ROW.match(top[0][1]):
             raise
-        return parse(skip_lines=top[0][0])
+        return parse_text(text, replace(options, skip_lines=top[0][0]), xyz=xyz)
 
 
 def ordered(points: np.ndarray, *, dat: bool) -> OrderedRing:
     """The ring. With `dat`, an airfoil may have any chord, and not only 1 or 100."""
     if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0:
         points = points[:, :2]
-    if points.shape[1] != 2 or not (np.abs(points) < MAX_COORDINATE).all():
+    if points.shape[1] != 2 or not (np.abs(points) < limits.MAX_COORDINATE).all():
         raise InputError(
             "An outline has two columns of finite coordinates. Choose them with columns=, or give "
             "a surface in 3D as an STL file."
         )
     limits.check_outline_count(len(points))
-    if (points == ELEMENT_MARK).all(axis=1).any() and np.median(np.abs(points)) < 10:
+    marked = (points == ELEMENT_MARK).all(axis=1).any()
+    if marked and np.median(np.abs(points)) < _SMALL_COORDINATE:
         raise InputError("A row of 999 parts several elements. Put a blank line in its place.")
     ring = _distinct(_joined(points))
     # The two sides of a cusp coincide once they are rounded.
@@ -130,8 +127,7 @@ def check_simple(ring: Ring) -> None:
     if len(ring) < 3 or not shapely.MultiPoint(ring).convex_hull.area:
         raise InputError("The points enclose no area. Give at least three that are not in line.")
     if not (polygon := shapely.Polygon(ring)).is_valid:
-        place = re.findall(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(polygon))
         raise InputError(
-            f"The outline crosses or touches itself at {located(np.array(place[:1], float))}. "
+            f"The outline crosses or touches itself at {located(self_intersection(polygon))}. "
             "List the points of one outline, in order round it."
         )

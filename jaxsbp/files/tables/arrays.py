@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
+from jaxsbp.files.options import Columns
 from jaxsbp.files.tables.axes import axis_columns, names_axes
-from jaxsbp.files.tables.columns import Columns, inferred_columns, named_columns, requested_columns
+from jaxsbp.files.tables.columns import inferred_columns, named_columns, requested_columns
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 # Names that mark an array as the nodes when a file holds several.

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError, warn
+from jaxsbp.files.options import Columns
 from jaxsbp.files.tables.axes import axis_columns, axis_of, names_axes, names_index
-
-Columns = Sequence[int | str]
 
 # Up to three nodes, such as a triangle's corners, have x = 0, 1, 2 by chance.
 _MIN_INDEXED_NODES = 4

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from jaxsbp.errors import InputError
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import detect_decimal, is_number, resembles_number, to_float
-from jaxsbp.files.tables.columns import Columns, inferred_columns, named_columns, requested_columns
+from jaxsbp.files.options import ReaderOptions
+from jaxsbp.files.tables.columns import inferred_columns, named_columns, requested_columns
 from jaxsbp.files.tables.header import find_header
 from jaxsbp.files.tables.rows import Table, find_table
 
@@ -20,15 +21,9 @@ _SUMMARY = re.compile(
 )
 
 
-def parse_text(
-    text: str,
-    *,
-    columns: Columns | None = None,
-    decimal: str | None = None,
-    skip_lines: int | None = None,
-    xyz: bool = False,
-) -> NDArray[np.float64]:
+def parse_text(text: str, options: ReaderOptions, *, xyz: bool = False) -> NDArray[np.float64]:
     """The coordinate columns of decoded text. `xyz` says that the first three are the ones."""
+    columns, decimal, skip_lines = options.columns, options.decimal, options.skip_lines
     table = find_table([line for line in numbered_lines(text) if line[0] > (skip_lines or 0)])
     if skip_lines is None:
         _check_first_row(table)
@@ -39,11 +34,8 @@ def parse_text(
         column for column in range(width) if any(resembles_number(r[column]) for r in table.rows)
     ]
     fields = {column: [row[column] for row in table.rows] for column in candidates}
-    mark, grouped = (
-        (decimal, True)
-        if decimal
-        else detect_decimal([field for c in candidates for field in fields[c]], table.separator)
-    )
+    every = [field for column in candidates for field in fields[column]]
+    mark, grouped = (decimal, True) if decimal else detect_decimal(every, table.separator)
     values = {
         column: np.array([to_float(field, mark, grouped=grouped) for field in fields[column]])
         for column in candidates
