@@ -20,7 +20,7 @@ EXAMPLES = """\
   jaxsbp build part.stl --inside --count 5000
   jaxsbp build nodes.csv --box 0 1 0 1 --level-set "(x-0.5)^2 + (y-0.5)^2 - 0.04"
 """
-# A close-up shows this share of the bodies' width round them.
+# A close-up shows this fraction of the bodies' width round them.
 CLOSE_UP_MARGIN = 0.12
 
 
@@ -62,9 +62,7 @@ def draw_cloud(out: Outputs, ops: Operators, close_up: np.ndarray | None = None)
     from jaxsbp import plot
 
     if close_up is not None:
-        close_up = close_up + CLOSE_UP_MARGIN * np.ptp(close_up, axis=0).max() * np.array(
-            [[-1], [1]]
-        )
+        close_up = widened(close_up, CLOSE_UP_MARGIN)
     with out.figure(12, 5) as figure:
         left, right = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if ops.dim == 3 else {})
         plot.nodes(ops, window=close_up, ax=left)

@@ -19,17 +19,17 @@ from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.shapes import holds_body
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.outlines import Outline, along
+from jaxsbp.geometry.outlines import Outline
+from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.primitives import Ball, Box
-from jaxsbp.geometry.shape import Combination, Shape
+from jaxsbp.geometry.shape import Combination, Shape, widened
 from jaxsbp.geometry.solid import Solid
 
 # By dimension, how far the default box reaches beyond the bodies, over their width.
 DEFAULT_MARGIN = {2: 1.0, 3: 0.3}
-# The same round a domain that is their inside: the box then touches none of their faces.
-INNER_MARGIN = 0.02
 
 
 @dataclass
@@ -82,9 +82,7 @@ def read_case(options: Namespace) -> Case:
 
 def outline_points(outline: Outline) -> np.ndarray:
     """Points close enough together to stand for an outline."""
-    spans = np.asarray(outline.spans(jnp.zeros(2)))
-    t = np.linspace(0, 1, max(1000 // len(spans), 1), endpoint=False)
-    return along(spans[:, None], t[None])[0].reshape(-1, 2)
+    return fine_points(np.asarray(outline.spans(jnp.zeros(2))))[0]
 
 
 def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:
@@ -137,5 +135,4 @@ def _box(
     if not bodies:
         raise InputError("There is no domain. Give a file of nodes, a mesh, a shape or --box.")
     box = bounding_box(bodies)
-    margin = INNER_MARGIN if options.inside else DEFAULT_MARGIN[box.shape[1]]
-    return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
+    return widened(box, TUNING.body_box_margin if options.inside else DEFAULT_MARGIN[box.shape[1]])

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import shapely
+from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
@@ -14,18 +16,14 @@ from jaxsbp.construction.plan import operators
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
 from jaxsbp.files.archive import holds_operators
-from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.outlines import Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
 
 # By dimension, the default number of nodes, and their grading round a body.
 DEFAULT_COUNT = {1: 100, 2: 3000, 3: 4000}
 DEFAULT_GRADING = {2: 10.0, 3: 2.0}
-# By dimension, the grid points along each axis among which the boundary is sought.
-SEARCH = {1: 2000, 2: 200, 3: 40}
-# Enough points to stand for the boundary in the spacing function.
-MOST_MARKS = 1500
-# The options that saved operators have already settled.
+# The options that saved operators have already fixed.
 _BUILD_OPTIONS = (
     "degree box hole level_set shape naca inside mesh chord angle position resolution count "
     "grading seed repair"
@@ -87,44 +85,33 @@ def case_operators(case: Case, nodes: np.ndarray, options: Namespace) -> Operato
 
 def _graded_spacing(case: Case, grading: float) -> Callable[[Array], Array]:
     """A spacing that grows in proportion to the distance from the shapes, from 1 to `grading`."""
-    domain, outlines = case.domain, list(outlines_in(case.bodies))
-    marks = np.vstack([_crossings(domain), *map(outline_points, outlines)])
-    if not len(marks):
+    lower, upper, dim = case.domain.lower, case.domain.upper, case.domain.dim
+    count = round(TUNING.grading_grid_points ** (1 / dim))
+    step, outlines = (upper - lower) / count, list(outlines_in(case.bodies))
+    grid = np.asarray(lower + (np.moveaxis(np.indices((count,) * dim), 0, -1) + 0.5) * step)
+    inside = case.domain.contains(grid)
+    # The grid may miss a thin body, so outlines add their own points.
+    rings = [shapely.LinearRing(outline_points(outline)) for outline in outlines]
+    boundary = [shapely.get_coordinates(ring.segmentize(step.min())) for ring in rings]
+    for axis in range(dim):
+        midpoints = (np.delete(grid, 0, axis) + np.delete(grid, -1, axis)) / 2
+        boundary.append(midpoints[np.diff(inside, axis=axis)])
+    if not len(points := np.vstack(boundary)):
         raise InputError("--grading refines towards a shape, and none cuts the box. Leave it out.")
-    marks = marks[:: len(marks) // MOST_MARKS + 1]
-    # The nose and the corners of an airfoil get half the spacing of the rest of it.
-    tips = [
-        s.points[[s.points[:, 0].argmin(), *s.corners]] for s in outlines if isinstance(s, Spline)
-    ]
-    grid = _grid(domain, 20)
-    grid = grid[domain.contains(grid)]
-    farthest = KDTree(marks).query(grid)[0].max() if len(grid) else np.ptp(marks, axis=0).max()
+    distance = KDTree(points, compact_nodes=False).query(grid)[0]
+    farthest = (distance[inside] if inside.any() else distance).max()
+    signed = jnp.where(inside, distance, -distance)
+    splines = [outline for outline in outlines if isinstance(outline, Spline) and grading > 1]
+    tips = [s.points[[s.points[:, 0].argmin(), *s.corners]] for s in splines]
 
-    def growth(points: np.ndarray, x: Array) -> Array:
-        distance = jnp.sqrt(((points - x) ** 2).sum(axis=1).min())
-        return (grading - 1) * jnp.minimum(distance / farthest, 1)
+    def growth(distance: Array) -> Array:
+        return (grading - 1) * jnp.clip(distance / farthest, 0, 1)
 
     def spacing(x: Array) -> Array:
-        size = 1 + growth(marks, x)
-        return (
-            jnp.minimum(size, 0.5 + 2 * growth(np.vstack(tips), x))
-            if tips and grading > 1
-            else size
-        )
+        size = 1 + growth(map_coordinates(signed, list((x - lower) / step - 0.5), 1, "nearest"))
+        if not tips:
+            return size
+        from_tip = jnp.linalg.norm(np.vstack(tips) - x, axis=1).min()
+        return jnp.minimum(size, TUNING.airfoil_tip_spacing + (grading - 1) * from_tip / farthest)
 
     return spacing
-
-
-def _grid(domain: Domain, count: int) -> np.ndarray:
-    steps = np.moveaxis(np.indices((count,) * domain.dim), 0, -1) + 0.5
-    return np.asarray(domain.lower + steps / count * (domain.upper - domain.lower))
-
-
-def _crossings(domain: Domain) -> np.ndarray:
-    """The middles of the edges of a grid that have one end in the domain."""
-    grid = _grid(domain, SEARCH[domain.dim])
-    inside, found = domain.contains(grid), []
-    for axis in range(domain.dim):
-        middles = (np.delete(grid, 0, axis) + np.delete(grid, -1, axis)) / 2
-        found.append(middles[np.diff(inside, axis=axis)])
-    return np.vstack(found)

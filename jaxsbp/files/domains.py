@@ -16,13 +16,12 @@ from jaxsbp.files.nodes import is_flat
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon
 from jaxsbp.geometry.shape import SIDE_NAMES, Shape
 
-# Mesh generators put the nodes of a straight wall in line to this share of the mesh's width.
-STRAIGHT = 1e-11
-# The share by which the elements' areas may differ from that of their outline.
+# The fraction by which the elements' areas may differ from that of their outline.
 MAX_AREA_ERROR = 1e-7
 
 Point = tuple[float, ...]
@@ -109,7 +108,7 @@ def _region(
     _, first, uses = np.unique(edges @ [len(points), 1], return_index=True, return_counts=True)
     edges = edges[first[uses == 1] if faces else first]
     limits.check_outline_count(len(edges))
-    zero = STRAIGHT * np.ptp(points, axis=0).max()
+    zero = COINCIDENT * np.ptp(points, axis=0).max()
     region = shapely.build_area(shapely.union_all(shapely.linestrings(points[edges])))
     if (region := _without_slivers(region, zero)).is_empty:
         raise InputError(
@@ -147,7 +146,7 @@ def _is_wider(ring: shapely.LinearRing, width: float) -> bool:
 
 def _polygon(ring: shapely.LinearRing, names: EdgeNames, box: np.ndarray) -> Polygon:
     """The ring, less the vertices that neither turn it nor change its names."""
-    closed, zero = shapely.get_coordinates(ring), STRAIGHT * np.ptp(box, axis=0).max()
+    closed, zero = shapely.get_coordinates(ring), COINCIDENT * np.ptp(box, axis=0).max()
     ends = list(map(tuple, closed.tolist()))
     labels = [sorted(names.get(frozenset(ends[k : k + 2]), ())) for k in range(len(ends) - 1)]
     vertices = closed[:-1]

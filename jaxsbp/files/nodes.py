@@ -15,9 +15,8 @@ from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import PathLike, named_in_errors
 from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES, read_array
 from jaxsbp.files.tables.text import parse_text
+from jaxsbp.geometry.host import COINCIDENT
 
-# Mesh generators leave round-off in z; no real body is this thin relative to its width.
-FLAT_TOLERANCE = 1e-12
 # In these formats, anything after three coordinates is an attribute.
 XYZ_SUFFIXES = (".xyz", ".pts")
 
@@ -101,4 +100,4 @@ def is_flat(nodes: NDArray[np.float64]) -> bool:
         return False
     # Halving keeps the extent finite for any finite coordinates.
     extent = np.ptp(nodes / 2, axis=0)
-    return len(extent) == 3 and bool(extent[2] <= FLAT_TOLERANCE * extent[:2].max())
+    return len(extent) == 3 and bool(extent[2] <= COINCIDENT * extent[:2].max())

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.ndimage
 
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
@@ -19,8 +20,6 @@ from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Combination, Shape
 
-# By dimension, the samples along each axis that stand in for a function, which no file can hold.
-SAMPLES = {1: 1025, 2: 257, 3: 49}
 # Each kind's class, and its arguments: first the arrays, then the lists. Subclasses come first.
 KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "ball": (Ball, ("center", "radius"), ()),
@@ -76,7 +75,9 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
 
 
 def _sampled(shape: ImplicitShape, domain: Domain) -> SampledLevelSet:
-    count, extent = SAMPLES[domain.dim], np.asarray(domain.upper) - np.asarray(domain.lower)
+    """A file cannot hold a function, so samples stand for it."""
+    count = TUNING.saved_level_set_samples[domain.dim - 1]
+    extent = np.asarray(domain.upper) - np.asarray(domain.lower)
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
     levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))
     levels = levels.reshape((count,) * domain.dim)

@@ -32,9 +32,6 @@ from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
 from jaxsbp.geometry.solid import MAX_RESOLUTION, solid
 
-# Room for the longest outline at full precision. A larger table is a cloud.
-_LARGEST_OUTLINE_BYTES = 80 * limits.MAX_OUTLINE_POINTS
-
 
 def read_shape(
     path: PathLike,
@@ -129,7 +126,7 @@ def holds_body(path: Path, options: ReaderOptions) -> bool:
         return True
     with named_in_errors(path):
         limits.check_file(path)
-        if path.stat().st_size > _LARGEST_OUTLINE_BYTES or _is_mesh(path, options):
+        if path.read_bytes().count(b"\n") > limits.MAX_OUTLINE_POINTS or _is_mesh(path, options):
             return False
         blocks = _read_blocks(path, options)
         every = np.vstack(blocks)
@@ -138,7 +135,7 @@ def holds_body(path: Path, options: ReaderOptions) -> bool:
         if every.shape[1] == 3 and not is_flat(every):
             return False
         # An airfoil has two points at each x, and a lattice has more.
-        if 3 * len(np.unique(every[:, 0])) <= len(np.unique(every, axis=0)):
+        if np.median(np.unique(np.unique(every, axis=0)[:, 0], return_counts=True)[1]) > 2:
             return False
         rings = _rings(path, blocks)
     # Rings round one another are the layers of a grid.

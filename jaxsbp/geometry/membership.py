@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.formula import evaluate, polarities
 from jaxsbp.geometry.host import HostGeometry, Points
 
-# How far outside the domain a point may lie, over the box's width: six printed digits.
-OUTSIDE = 1e-6
-# The interior is sought this far from a point, over the box's width. A cusp has opened by then.
-SEARCH_RADIUS = 1e-4
-# Unit normals whose sum is shorter than this are opposite.
-OPPOSITE = 1e-3
+OUTSIDE = TUNING.outside_tolerance
+# Where two tangent surfaces have parted by δ, their normals are opposite to within about √δ.
+OPPOSITE = np.sqrt(TUNING.outside_tolerance)
 # Steps that bring a point from the search radius onto a curved surface, to round-off.
 NEWTON_STEPS = 3
 
@@ -27,11 +25,8 @@ def tolerance_for(geometry: HostGeometry, points: Any) -> float:
     """How far outside the user's points may lie, with their round-off if they are float32."""
     largest = np.abs([geometry.origin, geometry.origin + geometry.extent]).max()
     single = getattr(points, "dtype", None) == np.float32
-    return (
-        OUTSIDE * geometry.width
-        + geometry.zero
-        + (np.spacing(np.float32(largest)) if single else 0)
-    )
+    rounding = np.spacing(np.float32(largest)) if single else 0
+    return TUNING.outside_tolerance * geometry.width + geometry.zero + rounding
 
 
 def contained(
@@ -71,10 +66,8 @@ def _may_be_on_seam(
     distance[near], normal[near] = geometry.distance(surfaces[row, slot], points[row])
     inward = normal * polarities(geometry.formula, geometry.operands)[operands, None]
     facing = np.linalg.norm(inward[:, :, None] + inward[:, None], axis=3) < OPPOSITE
-    nonzero = inward.any(axis=2)
-    return ((facing.any(axis=2) & nonzero) | (geometry.is_field(surfaces) & (distance != 0))).any(
-        axis=1
-    )
+    estimated = geometry.is_field(surfaces) & (distance != 0)
+    return ((facing.any(axis=2) & inward.any(axis=2)) | estimated).any(axis=1)
 
 
 def _touches_interior(
@@ -87,8 +80,8 @@ def _touches_interior(
         inside = evaluate(geometry.formula, distances) > geometry.zero
         return inside.reshape(len(samples), -1).any(axis=1)
 
-    steps = np.array([s for s in itertools.product(range(-2, 3), repeat=geometry.dim) if any(s)])
-    steps = SEARCH_RADIUS * geometry.width / 2 * steps
+    steps = np.array([s for s in itertools.product((-1, 0, 1), repeat=geometry.dim) if any(s)])
+    steps = TUNING.interior_search_radius * geometry.width * steps
     found = any_inside(points[:, None] + steps[np.count_nonzero(steps, axis=1) == 1])
     row, operand = np.nonzero((surfaces >= 0) & ~found[:, None])
     if len(row):
@@ -97,8 +90,7 @@ def _touches_interior(
         for _ in range(NEWTON_STEPS):
             distance, normal = geometry.distance(surface, x)
             x = x - np.clip(distance, -steps.max(), steps.max())[:, None] * normal
-        samples = np.stack(
-            [start, x + 4 * geometry.zero * normal, x - 4 * geometry.zero * normal], 1
-        )
+        off_surface = 4 * geometry.zero * normal
+        samples = np.stack([start, x + off_surface, x - off_surface], axis=1)
         found[row[any_inside(samples.reshape(len(row), -1, geometry.dim))]] = True
     return found

@@ -1,6 +1,7 @@
 """Closed curves in the plane, as cubic spans between their points."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,10 @@ from jaxsbp.geometry.shape import Shape, checked_name
 JACOBI_SWEEPS = 60
 # Points closer than this fraction of the outline's width are one point.
 SAME_POINT = 1e-13
+# Newton's method finds the nearest point of a span from the best of these samples, in these steps.
+FOOT_SAMPLES, FOOT_STEPS = 9, 5
+# Its second derivative is kept above this fraction of the convex part, so that each step descends.
+MIN_CONVEXITY = 0.1
 
 
 class Outline(Shape):
@@ -119,9 +124,8 @@ class Spline(Outline):
             The coefficients c₀ to c₃ of each span, of shape (n, 4, 2).
         """
 
-        def previous(array: Array) -> Array:
-            return jnp.roll(array, 1, axis=0)
-
+        # The unknowns are the moments, or second derivatives, at the points.
+        previous = partial(jnp.roll, shift=1, axis=0)
         chords = jnp.roll(self.points, -1, axis=0) - self.points
         length = jnp.linalg.norm(chords, axis=1, keepdims=True)
         smooth = ~np.isin(np.arange(len(chords)), self.corners)[:, None]
@@ -156,13 +160,13 @@ def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array
     def newton_step(t: Array, span: Array, x: Array) -> Array:
         position, velocity, acceleration = along(span, t)
         speed = velocity @ velocity
-        slope = jnp.maximum(speed + (position - x) @ acceleration, 0.1 * speed)
+        slope = jnp.maximum(speed + (position - x) @ acceleration, MIN_CONVEXITY * speed)
         return t - (position - x) @ velocity / slope
 
     fixed = jax.lax.stop_gradient((span, x))
-    samples = jnp.linspace(0, 1, 9)
+    samples = jnp.linspace(0, 1, FOOT_SAMPLES)
     t = samples[jnp.argmin(((along(fixed[0], samples)[0] - fixed[1]) ** 2).sum(axis=1))]
-    t = jax.lax.fori_loop(0, 5, lambda _, t: newton_step(t, *fixed), t)
+    t = jax.lax.fori_loop(0, FOOT_STEPS, lambda _, t: newton_step(t, *fixed), t)
     # One differentiated step from the converged foot makes second derivatives right too.
     position, velocity, _ = along(span, newton_step(t, span, x))
     gap = x - position

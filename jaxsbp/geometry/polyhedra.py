@@ -12,16 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.primitives import Box, HalfSpace
-from jaxsbp.geometry.shape import Shape
+from jaxsbp.geometry.shape import SIDE_NAMES, Shape, widened
 from jaxsbp.geometry.triangles import Points, Triangulation, area_normals, clipped, distance
-
-# The most half-spaces in a shape. Cutting cells takes a pass for each.
-MOST_PLANES = 400
-# The covered space reaches this share of the body's width beyond it.
-MARGIN = 0.137
-# Triangles that share the nearest edge tie, and this preference picks the one that faces the point.
-FACING = 1e-3
 
 # The half-spaces n . x + offset <= 0, as rows (n, offset).
 Planes = Float[np.ndarray, "planes 4"]
@@ -32,7 +26,7 @@ def polyhedron(
 ) -> tuple[Shape, float] | None:
     """The shape, moved by `origin`, and the largest distance of a vertex from its plane.
 
-    None if it takes more than `MOST_PLANES` half-spaces.
+    None if it takes more than the allowed number of half-spaces.
     """
     if (found := _planes(surface.triangles, tolerance)) is None:
         return None
@@ -40,16 +34,13 @@ def polyhedron(
     triangles, owner = surface.triangles[owner >= 0], owner[owner >= 0]
     error = float(np.abs(np.vecdot(_homogeneous(triangles), planes[owner, None])).max())
     low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
-    ends = np.array([low, high]) + MARGIN * (high - low).max() * np.array([[-1], [1]])
+    ends = widened(np.array([low, high]), TUNING.body_box_margin)
     box = np.stack(np.meshgrid(*ends.T), axis=-1).reshape(-1, 3)
     outer: list[Planes] = []
     inner: list[Planes] = []
     for region, centre in _cover(triangles, planes, owner, box, 2 * tolerance):
         (inner if surface.winding(centre[None])[0] else outer).append(region)
-        if (
-            min(_plane_count(inner), _plane_count(outer)) > MOST_PLANES
-            or len(inner + outer) > 3 * MOST_PLANES
-        ):
+        if min(_plane_count(inner), _plane_count(outer)) > TUNING.max_polyhedron_planes:
             return None
 
     def union(regions: list[Planes]) -> Shape:
@@ -58,7 +49,7 @@ def polyhedron(
 
     if not inner:
         return None
-    if _plane_count(inner) <= _plane_count(outer) + 6:
+    if _plane_count(inner) <= _plane_count(outer) + len(SIDE_NAMES):
         return union(inner), error
     return Box(*(origin + ends)) - union(outer), error
 
@@ -81,12 +72,12 @@ def _planes(
     todo = todo[2 * area[todo] > tolerance * length[todo]]
     # Rounding parts one direction into eight at most, so this count rules out a scan at once.
     directions = np.round(100 * np.abs(area_normals(triangles[todo])) / area[todo, None])
-    if len(np.unique(directions @ [1e6, 1e3, 1])) > 8 * MOST_PLANES:
+    if len(np.unique(directions @ [1e6, 1e3, 1])) > 8 * TUNING.max_polyhedron_planes:
         return None
     owner = np.full(len(triangles), -1)
     planes: list[np.ndarray] = []
     while len(todo):
-        if len(planes) == MOST_PLANES:
+        if len(planes) == TUNING.max_polyhedron_planes:
             return None
         rest, coplanar = _homogeneous(triangles[todo]), np.arange(len(todo)) == 0
         # The second fit, through all that the first one finds, is less upset by rounded digits.
@@ -112,11 +103,11 @@ def _cover(
     triangles: np.ndarray, planes: Planes, owner: np.ndarray, box: Points, tolerance: float
 ) -> Iterator[tuple[Planes, np.ndarray]]:
     """Convex regions that cover the box, each with a point inside it."""
-    uncovered, weights = [box], np.random.default_rng(0)
+    uncovered, rng = [box], np.random.default_rng(0)
     while uncovered:
         piece = max(uncovered, key=lambda vertices: np.linalg.det(np.cov(vertices.T)))
-        # Uneven weights keep the point off the planes of a symmetric body.
-        point = np.average(piece, axis=0, weights=weights.uniform(1, 2, len(piece)))
+        # A random point lies on none of the planes of a symmetric body.
+        point = rng.dirichlet(np.ones(len(piece))) @ piece
         region = _convex_region(point, triangles, planes, owner, tolerance)
         vertices = _within(box, region, tolerance)
         if vertices is None or _within(piece, region, tolerance) is None:
@@ -133,7 +124,10 @@ def _convex_region(
     """Cut space by the plane of the nearest face that is left, until none is."""
     heights, region = planes @ np.append(point, 1), []
     while len(triangles):
-        nearest = owner[np.argmin(distance(triangles, point) - FACING * np.abs(heights[owner]))]
+        distances = distance(triangles, point)
+        # Of the triangles that share the nearest edge, take the one that faces the point.
+        tied = owner[distances <= distances.min() + tolerance]
+        nearest = tied[np.abs(heights[tied]).argmax()]
         region.append(planes[nearest] * (1 if heights[nearest] < 0 else -1))
         triangles, owner = triangles[owner != nearest], owner[owner != nearest]
         triangles, source = clipped(triangles, _homogeneous(triangles) @ region[-1] + tolerance)

@@ -4,16 +4,30 @@ import re
 
 import numpy as np
 import shapely
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.outlines import along
 
-# The angle in radians through which a span turns along one chord.
-TURN = 0.1
 # Chords of a thin outline may cross where its spans do not, so they are halved this often.
 MAX_HALVINGS = 5
+
+Spans = Float[np.ndarray, "spans 4 2"]
+# Points along an outline, and the span of each.
+Samples = tuple[Float[np.ndarray, "points 2"], Int[np.ndarray, " points"]]
+
+
+def fine_points(spans: Spans) -> Samples:
+    """Points whose chords follow the outline to within the tolerance of a domain's boundary."""
+    tolerance = TUNING.outside_tolerance * np.ptp(spans[:, 0], axis=0).max()
+    return _divided(spans, np.sqrt(_max_acceleration(spans) / (8 * tolerance)))
+
+
+def chords_of(points: Float[np.ndarray, "points 2"]) -> np.ndarray:
+    """The line from each point of a closed curve to the next."""
+    return shapely.linestrings(np.stack([points, np.roll(points, -1, axis=0)], axis=1))
 
 
 def self_intersection(polygon: shapely.Polygon) -> Float[np.ndarray, "1 2"]:
@@ -24,26 +38,22 @@ def self_intersection(polygon: shapely.Polygon) -> Float[np.ndarray, "1 2"]:
 class Polyline:
     """`points[k]` starts chord k, which lies on the surface `surface[k]`."""
 
-    def __init__(
-        self, spans: Float[np.ndarray, "spans 4 2"], first: int, origin: np.ndarray, zero: float
-    ) -> None:
+    def __init__(self, spans: Spans, first: int, origin: np.ndarray, zero: float) -> None:
         self.spans, self.first = spans, first
-        _, velocity, acceleration = along(spans[:, None], np.linspace(0, 1, 9)[None])
-        pull = np.linalg.norm(acceleration, axis=2).max(axis=1)
-        speed = np.maximum(np.linalg.norm(velocity, axis=2).min(axis=1), 1e-300)
-        counts = np.ceil(np.clip(pull / speed / TURN, 1, 256)).astype(int)
-        for _ in range(MAX_HALVINGS):
-            span = np.repeat(np.arange(len(spans)), counts)
-            t = (np.arange(len(span)) - (np.cumsum(counts) - counts)[span]) / counts[span]
-            self.points, self.surface = along(spans[span], t)[0], first + span
-            self.polygon = shapely.Polygon(self.points)
-            if self.polygon.is_valid or not pull.any():
+        acceleration = _max_acceleration(spans)
+        # A span turns by about its acceleration over the length of its chord.
+        turn = np.degrees(acceleration / np.linalg.norm(spans[:, 1:].sum(axis=1), axis=1))
+        for halvings in range(MAX_HALVINGS):
+            counts = 2**halvings * np.ceil(turn / TUNING.max_straight_turn)
+            self.points, span = _divided(spans, counts)
+            self.polygon, self.surface = shapely.Polygon(self.points), first + span
+            if self.polygon.is_valid or not turn.any():
                 break
-            counts = np.where(pull > 0, 2 * counts, 1)
-        self.sagitta = pull / np.bincount(span) ** 2 / 4
+        # Twice the largest distance of a span from its chords.
+        self.sagitta = acceleration / np.bincount(span) ** 2 / 4
         self._check(origin, zero)
         shapely.prepare(self.polygon)
-        self.chords = shapely.linestrings(np.stack([self.points, np.roll(self.points, -1, 0)], 1))
+        self.chords = chords_of(self.points)
         self.index = shapely.STRtree(self.chords)
 
     def nearest(self, points: Float[np.ndarray, "points 2"]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,3 +86,16 @@ class Polyline:
                 f"The outline crosses itself at {located(place)}. List its points in order round "
                 "it, and name the sharp ones of a spline in corners."
             )
+
+
+def _max_acceleration(spans: Spans) -> Float[np.ndarray, " spans"]:
+    """A cubic's second derivative is linear, and so is largest at an end."""
+    return np.linalg.norm(along(spans[:, None], np.array([[0.0, 1.0]]))[2], axis=2).max(axis=1)
+
+
+def _divided(spans: Spans, counts: Float[np.ndarray, " spans"]) -> Samples:
+    """Each span in this many equal steps of its parameter, rounded up to one or more."""
+    steps = np.maximum(np.ceil(counts), 1).astype(int)
+    span = np.repeat(np.arange(len(spans)), steps)
+    t = (np.arange(len(span)) - (np.cumsum(steps) - steps)[span]) / steps[span]
+    return along(spans[span], t)[0], span

@@ -15,6 +15,8 @@ from jaxsbp.geometry.shape import checked_corners, checked_name
 
 # Row k holds the coefficient of t^k in each of the four cubic B-splines on an interval.
 B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+# The spline goes on this many intervals beyond the grid, so that round-off keeps its slope there.
+EDGE_GUARD = 1e-6
 
 
 class SampledLevelSet(ImplicitShape):
@@ -100,8 +102,7 @@ def _interpolation(count: int) -> np.ndarray:
 def _spline(coefficients: Array, lower: Array, extent: Array, offset: Array) -> Array:
     intervals = np.array(coefficients.shape) - 3
     position = (offset - lower) / extent * intervals
-    # The margin keeps the slope at the rim of the grid, where round-off may step outside.
-    position = jnp.clip(position, -1e-6, intervals + 1e-6)
+    position = jnp.clip(position, -EDGE_GUARD, intervals + EDGE_GUARD)
     index = jnp.clip(jnp.floor(position), 0, intervals - 1).astype(int)
     near = coefficients[jnp.ix_(*(start + np.arange(4) for start in index))]
     for t in position - index:

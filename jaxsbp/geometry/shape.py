@@ -122,6 +122,11 @@ class Complement(Combination):
     __init__ = Combination.__init__
 
 
+def widened(box: np.ndarray, margin: float) -> np.ndarray:
+    """The corners (2, d) of a box, each moved outwards by `margin` times its longest side."""
+    return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
+
+
 def checked_shape(shape: Any) -> Shape:
     if not isinstance(shape, Shape):
         raise InputError(f"{shape!r:.60} is not a shape. Use Ball, Box, ... or LevelSet(fn).")

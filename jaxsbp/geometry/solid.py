@@ -1,38 +1,38 @@
 """The inside of a closed surface of triangles."""
 
+from functools import partial
+
 import equinox as eqx
 import numpy as np
 import scipy.ndimage
 import scipy.spatial
 
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.polyhedra import polyhedron
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape, Union, checked_name
 from jaxsbp.geometry.triangles import (
-    SAME_POINT,
     Triangles,
     Triangulation,
     area_normals,
     checked_closed,
 )
 
-# The share by which a stand-in for a body may differ from it in volume, unless a user chose it.
+# The fraction by which a stand-in for a body may differ from it in volume, unless a user chose it.
 MAX_VOLUME_ERROR = 0.05
 # By default, the intervals of the smooth surface's grid along the body's longest side.
 DEFAULT_RESOLUTION = 32
 # A finer grid has millions of points, and its surface takes hours to cut.
 MAX_RESOLUTION = 128
-# The width of the Gaussian that smooths the facets away, and the grid's margin, in intervals.
-BLUR, MARGIN = 1.5, 6
-# The most points at which the smooth surface's volume is measured: a second's work.
-VOLUME_SAMPLES = 2_500_000
+# The grid reaches as far beyond the body as SciPy's Gaussian does: four standard deviations.
+GRID_MARGIN = round(4 * TUNING.stl_smoothing_width)
 
 
 class Solid(Union):
     """A body that lies between `lower` and `upper`, and within `error` of its triangles.
 
-    `volume_error` is the share of their volume that it gains or, if negative, loses.
+    `volume_error` is the fraction of their volume that it gains or, if negative, loses.
     """
 
     lower: tuple[float, ...] = eqx.field(static=True)
@@ -62,7 +62,7 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
     lower, upper = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
     width, centre = (upper - lower).max(), (lower + upper) / 2
     single = (triangles == triangles.astype(np.float32)).all()
-    tolerance = SAME_POINT * width + single * 2.0**-23 * np.abs(triangles).max()
+    tolerance = TUNING.stl_tolerance * width + single * 2.0**-23 * np.abs(triangles).max()
     triangles, oriented = checked_closed(triangles, tolerance)
     triangles = triangles - centre
     area = np.linalg.norm(area_normals(triangles), axis=1).sum()
@@ -94,7 +94,7 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
 
 def _positive_volume(values: np.ndarray, step: float) -> float:
     """The volume where the cubic spline through the values is positive."""
-    if (parts := int(np.cbrt(VOLUME_SAMPLES / values.size))) > 1:
+    if (parts := int(np.cbrt(TUNING.stl_volume_samples / values.size))) > 1:
         shape = np.array(values.shape)
         values = scipy.ndimage.zoom(values, (parts * (shape - 1) + 1) / shape, mode="nearest")
         step /= parts
@@ -106,8 +106,8 @@ def _positive_volume(values: np.ndarray, step: float) -> float:
 def _smoothed(
     surface: Triangulation, centre: np.ndarray, step: float
 ) -> tuple[SampledLevelSet, float]:
-    """The zero set of the blurred signed distance, and the most by which either surface strays."""
-    half_counts = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + MARGIN
+    """The zero set of the blurred signed distance, and its Hausdorff distance from the surface."""
+    half_counts = np.ceil(surface.triangles.max(axis=(0, 1)) / step).astype(int) + GRID_MARGIN
     shape = tuple(2 * half_counts + 1)
     points = (np.indices(shape).reshape(3, -1).T - half_counts) * step
     winding = surface.winding(points).reshape(shape)
@@ -115,8 +115,9 @@ def _smoothed(
         raise InputError("The surface's bodies overlap. Unite them in a mesh editor.")
     signed = np.where(winding, 1, -1) * surface.distances(points, step).reshape(shape)
     # Blurring the residual too keeps curved walls from shrinking.
-    values = scipy.ndimage.gaussian_filter(signed, BLUR, mode="nearest")
-    values += scipy.ndimage.gaussian_filter(signed - values, BLUR, mode="nearest")
+    blur = partial(scipy.ndimage.gaussian_filter, sigma=TUNING.stl_smoothing_width, mode="nearest")
+    values = blur(signed)
+    values += blur(signed - values)
     if values.max() <= 0:
         raise InputError(
             f"The body is thinner than its grid of step {step:.3g} can hold. Raise resolution=."

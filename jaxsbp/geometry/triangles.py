@@ -7,16 +7,15 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 
 Triangles = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "points 3"]
 
-# Points this close, over the body's width, coincide. Text files often hold only six digits.
-SAME_POINT = 1e-5
-# Rays run along z and lean by this much in x and y, so that none meets an edge of a regular body.
+# Rays run along z and slope by this much in x and y, so that none meets an edge of a regular body.
 RAY_SLOPE = np.array([0.0137035999, 0.0086173333])
-# The nearest triangle is sought among those of this many samples.
-CANDIDATES = 6
+# More copies of one vertex than this are merged through each other.
+WELD_NEIGHBOURS = 16
 # Points per batch of distances, which bounds the memory.
 BATCH = 50_000
 
@@ -66,8 +65,9 @@ class Triangulation:
         """The distance to the surface, from the triangles of the nearest samples."""
         samples, owner = self.samples(spacing)
         index, result = KDTree(samples, compact_nodes=False, balanced_tree=False), []
+        count = min(TUNING.nearest_triangle_candidates, len(samples))
         for batch in _batches(points):
-            near = owner[index.query(batch, min(CANDIDATES, len(samples)))[1]]
+            near = owner[index.query(batch, count)[1]]
             result.append(distance(self.triangles[near], batch[:, None]).min(axis=1))
         return np.concatenate(result)
 
@@ -92,7 +92,7 @@ def checked_closed(triangles: Triangles, tolerance: float) -> tuple[Triangles, b
 def enclosed_volume(triangles: Triangles) -> float:
     """The volume within a closed surface, whichever way its triangles face."""
     triangles = triangles - triangles.mean(axis=(0, 1))
-    tolerance = SAME_POINT * np.ptp(triangles, axis=(0, 1)).max()
+    tolerance = TUNING.stl_tolerance * np.ptp(triangles, axis=(0, 1)).max()
     triangles, oriented = checked_closed(triangles, tolerance)
     return Triangulation(triangles, oriented=oriented).volume(tolerance)
 
@@ -155,7 +155,7 @@ def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"],
 
 
 def _welded(points: Points, tolerance: float) -> np.ndarray:
-    """For each point, the first of its near twins."""
-    gap, neighbour = KDTree(points).query(points, 16, distance_upper_bound=tolerance)
+    """For each point, the first of the points that coincide with it."""
+    gap, neighbour = KDTree(points).query(points, WELD_NEIGHBOURS, distance_upper_bound=tolerance)
     first = np.where(np.isfinite(gap), neighbour, len(points)).min(axis=1)
     return first[first]

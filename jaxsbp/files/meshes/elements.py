@@ -10,10 +10,7 @@ from scipy.spatial import KDTree
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.limits import MAX_COORDINATE
-
-# Parts share a node if their copies lie within these shares of the mesh's width, which allows for
-# single precision, and of the distance to the next node, which keeps wall layers apart.
-SAME_NODE, SAME_NODE_LOCALLY = 1e-6, 1e-2
+from jaxsbp.geometry._tuning import TUNING
 
 
 class Block(NamedTuple):
@@ -91,9 +88,9 @@ def joined(parts: Mapping[str, Mesh]) -> Mesh:
     clouds = [np.pad(m.points, [(0, 0), (0, dim - m.points.shape[1])]) for m in meshes]
     points, owner = np.vstack(clouds), np.repeat(np.arange(len(meshes)), sizes)
     spacing = np.concatenate([_spacing(cloud) for cloud in clouds])
-    reach = np.minimum(SAME_NODE * np.ptp(points, axis=0).max(), SAME_NODE_LOCALLY * spacing)
-    twins = KDTree(points).query_ball_point(points, reach)
-    first = np.array([min(twin) for twin in twins])
+    tolerance = TUNING.outside_tolerance * np.ptp(points, axis=0).max()
+    radius = np.minimum(tolerance, TUNING.max_merge_fraction * spacing)
+    first = np.array([min(near) for near in KDTree(points).query_ball_point(points, radius)])
     # Nodes that are doubled within one part stay so, since they may lie on a slit.
     first = np.where(owner[first] < owner, first, np.arange(len(points)))
     kept, number = np.unique(first[first], return_inverse=True)

@@ -8,11 +8,10 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.files.meshes.elements import Mesh, joined, structured
 from jaxsbp.files.numerals import REPEAT, expanded, parse_row
+from jaxsbp.geometry._tuning import TUNING
 
 # The lines of counts at the top.
-_COUNTS = re.compile(r"(?:[ \t,]*(?:[1-9][0-9]{0,6}\b[ \t,]*)*\n){1,2000}")
-# In a grid, at least this share of the edges run on within a right angle of the one before.
-STRAIGHT_SHARE = 0.9
+_COUNTS = re.compile(r"(?:[ \t,]*(?:[1-9][0-9]{0,6}\b[ \t,]*)*\n)++")
 
 
 def plot3d_mesh(text: str) -> Mesh | None:
@@ -70,4 +69,4 @@ def _is_grid(grid: np.ndarray) -> bool:
             edges = np.diff(np.moveaxis(grid, axis, 0), axis=0)
             onward.append((np.vecdot(edges[:-1], edges[1:]) > 0).ravel())
     found = np.concatenate(onward)
-    return bool(len(found) and found.mean() >= STRAIGHT_SHARE)
+    return bool(len(found) and found.mean() >= TUNING.min_grid_line_fraction)

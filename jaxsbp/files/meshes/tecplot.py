@@ -6,7 +6,6 @@ import re
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import limits
 from jaxsbp.files.meshes.elements import Block, Mesh, joined, structured
 from jaxsbp.files.numerals import expanded, parse_row
 from jaxsbp.files.options import Columns
@@ -31,7 +30,7 @@ Zone = tuple[dict[int, np.ndarray], np.ndarray]
 
 def without_zone_headers(text: str) -> str:
     """Zones that list one node a row, as one table with blank lines in place of their headers."""
-    if not _VARIABLES.search(text, 0, limits.MAX_LINE_LENGTH):
+    if not _VARIABLES.search(text):
         return text
     return _ZONE.sub(lambda header: "\n" * header[0].count("\n"), text)
 
@@ -41,7 +40,7 @@ def tecplot_mesh(text: str, columns: Columns | None, *, elements: bool) -> Mesh 
 
     A single structured zone with one node a row does, unless its `elements` are wanted.
     """
-    if not _ZONE.search(text, 0, 10 * limits.MAX_LINE_LENGTH):
+    if not _ZONE.search(text):
         return None
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     headers = list(_ZONE.finditer(text))

@@ -12,15 +12,12 @@ from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_missing, is_number
 from jaxsbp.files.options import ReaderOptions
-from jaxsbp.files.outlines.rings import EDGE, FEWEST_POINTS, ordered, parse_points
+from jaxsbp.files.outlines.rings import ordered, parse_points
 from jaxsbp.files.tables import fields
+from jaxsbp.geometry._tuning import TUNING
 
-# The edge that closes an outline is at most this many times as long as its longest other one.
-CLOSING = 3.0
-# A table that ends within this share of the chord from the trailing edge lacks no row.
+# A table that ends within this fraction of the chord from the trailing edge lacks no row.
 TRAILING_EDGE_GAP = 1e-3
-# More blocks than this are the lines of a grid, or a table that is double spaced.
-MOST_BLOCKS = 200
 
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _DATE = re.compile(r"\W*[0-9]{1,4}([./-])[0-9]{1,2}\1[0-9]{1,4}\b")
@@ -44,7 +41,7 @@ def parse_outlines(text: str, options: ReaderOptions, *, xyz: bool = False) -> l
         return parse_points("\n".join(kept), options, xyz=xyz)
 
     runs, below = _runs([line for line in numbered_lines(text) if line[0] > skip])
-    if not 0 < len(runs) <= MOST_BLOCKS or (len(runs) == 1 and not below):
+    if not 0 < len(runs) <= TUNING.max_outline_blocks or (len(runs) == 1 and not below):
         return [parse(len(lines), set())]
     between = {number for run in runs[1:] for number, _ in run.above}
     try:
@@ -122,7 +119,8 @@ def _are_notes(runs: list[Run], blocks: list[np.ndarray], count: int) -> bool:
     if any(_is_whole_airfoil(np.vstack(blocks[k : k + 2])) for k in range(count, len(blocks))):
         return False
     beyond = np.maximum(data.min(axis=0) - rest, rest - data.max(axis=0)).max(axis=1)
-    return bool(runs[count].above) or bool((beyond > EDGE * np.ptp(data[:, 0])).all())
+    far = beyond > TUNING.airfoil_edge_tolerance * np.ptp(data[:, 0])
+    return bool(runs[count].above) or bool(far.all())
 
 
 def _ends_with_airfoil(blocks: list[np.ndarray]) -> bool:
@@ -135,24 +133,24 @@ def _is_whole_airfoil(points: np.ndarray) -> bool:
         return False
     ring, airfoil = ordered(points, dat=True)
     x = ring[:, 0] - ring[:, 0].min()
-    return airfoil and bool(x[-1] > (1 - 5 * EDGE) * x.max())
+    return airfoil and bool(x[-1] > (1 - TUNING.airfoil_edge_region) * x.max())
 
 
 def _are_separate_outlines(blocks: list[np.ndarray]) -> bool:
     """Whether the blocks are outlines of their own, and not stretches of one."""
-    if len(blocks) < 2 or min(map(len, blocks)) < 3:
+    if len(blocks) < 2 or (shortest := min(map(len, blocks))) < 3:
         return False
     if blocks[0].shape[1] == 3 and np.ptp(np.vstack(blocks)[:, 2]):
         return False
     for block in blocks:
         edges = np.linalg.norm(np.roll(block, -1, axis=0) - block, axis=1)
         collinear = not shapely.convex_hull(shapely.multipoints(block[:, :2])).area
-        if collinear or edges[-1] > CLOSING * edges[:-1].max():
+        if collinear or edges[-1] > TUNING.max_closing_edge_ratio * edges[:-1].max():
             return False
     rings = [shapely.LinearRing(block[:, :2]) for block in blocks]
     joined = ordered(np.vstack(blocks), dat=True)
     whole = shapely.LinearRing(joined.ring)
-    if joined.airfoil and whole.is_simple and min(map(len, blocks)) < FEWEST_POINTS:
+    if joined.airfoil and whole.is_simple and shortest < TUNING.min_airfoil_points:
         return False
     # Stretches of one outline are shorter when joined end to end than when each is closed.
     if sum(ring.length for ring in rings) < whole.length:

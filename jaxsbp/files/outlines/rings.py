@@ -14,13 +14,11 @@ from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_number
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.text import parse_text
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.corners import Ring
+from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.polyline import self_intersection
 
-# An airfoil has at least this many points, and is at most this high for its length.
-FEWEST_POINTS, SLENDER = 12, 0.7
-# Its table starts within this share of the chord from an edge.
-EDGE = 0.02
 # Each coordinate has this value in the row that parts the elements of a high-lift section.
 ELEMENT_MARK = 999.0
 
@@ -76,14 +74,19 @@ def ordered(points: np.ndarray, *, dat: bool) -> OrderedRing:
     while len(ring) > 3 and (ring[1] == ring[-1]).all():
         ring = ring[1:-1]
     x, (chord, height) = ring[:, 0] - ring[:, 0].min(), np.ptp(ring, axis=0)
-    unit = any(np.abs(ring[:, 0] - x).max() + abs(chord - c) <= EDGE * c for c in (1, 100))
-    travel = np.abs(x - np.roll(x, 1)).sum()
-    slender = height <= SLENDER * chord and travel <= (2 + 10 * EDGE) * chord
-    if not (slender and len(ring) >= FEWEST_POINTS and (dat or unit)):
+    edge = TUNING.airfoil_edge_tolerance
+    unit = any(abs(ring[:, 0].min()) + abs(chord - c) <= edge * c for c in (1, 100))
+    # An airfoil runs once along x and back, but for some slack at its edges.
+    travel = np.abs(x - np.roll(x, 1)).sum() / 2
+    slender = (
+        height <= TUNING.max_airfoil_height * chord
+        and travel <= (1 + TUNING.airfoil_edge_region) * chord
+    )
+    if not (slender and len(ring) >= TUNING.min_airfoil_points and (dat or unit)):
         return OrderedRing(ring, False)
-    if x[0] <= EDGE * chord:
+    if x[0] <= edge * chord:
         return OrderedRing(np.roll(ring, -np.argmax(x), axis=0), True)
-    return OrderedRing(ring, bool(x[0] >= (1 - EDGE) * chord))
+    return OrderedRing(ring, bool(x[0] >= (1 - edge) * chord))
 
 
 def _joined(points: np.ndarray) -> np.ndarray:
@@ -104,20 +107,23 @@ def _joined(points: np.ndarray) -> np.ndarray:
 
 
 def _second_surface(points: np.ndarray) -> int:
-    """Where the second of two runs from the least to the greatest x starts, or else 0."""
+    """Where the second of two runs from the smallest x to the largest starts, or else 0.
+
+    Each has three points or more: its two edges, and one between them.
+    """
     if len(points) < 6:
         return 0
     x, chord = points[:, 0], np.ptp(points[:, 0])
-    back = np.flatnonzero(np.diff(x) < -EDGE * chord)
+    back = np.flatnonzero(np.diff(x) < -TUNING.airfoil_edge_tolerance * chord)
     if len(back) != 1 or not 2 <= back[0] < len(x) - 3:
         return 0
     spans = x[back[0]] - x[0], x[-1] - x[back[0] + 1]
-    return int(back[0]) + 1 if min(spans) > (1 - 5 * EDGE) * chord else 0
+    return int(back[0]) + 1 if min(spans) > (1 - TUNING.airfoil_edge_region) * chord else 0
 
 
 def _distinct(ring: Ring) -> Ring:
     """Without points that repeat the one before, or a last point that repeats the first."""
-    same = 1e-12 * np.ptp(ring, axis=0).max()
+    same = COINCIDENT * np.ptp(ring, axis=0).max()
     ring = ring[np.append(True, np.abs(np.diff(ring, axis=0)).max(axis=1) > same)]
     return ring[:-1] if len(ring) > 1 and np.abs(ring[-1] - ring[0]).max() <= same else ring
 

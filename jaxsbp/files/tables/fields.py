@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from jaxsbp.files.numerals import is_number
+from jaxsbp.geometry._tuning import TUNING
 
 # In order of preference. A space stands for any run of spaces and tabs.
 SEPARATORS = (";", "\t", "|", ",", " ")
-# Enough lines to outvote a title, and few enough to try every separator on.
-SAMPLE_SIZE = 200
 
 # Spreadsheet errors and hexadecimal colours start with "#" and are values.
 _MARKER = r"(?:#(?!N/A|DIV/0!|[A-Z]{3,5}[!?]|[0-9A-Fa-f]{6}\b)|[%!]|//)"
@@ -56,7 +55,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def sample(lines: Sequence[str]) -> Sequence[str]:
     """Lines spread evenly through the file, the last among them."""
-    return lines[:: -(len(lines) // SAMPLE_SIZE + 1)]
+    return lines[:: -(len(lines) // TUNING.separator_sample_lines + 1)]
 
 
 def typical_row(lines: Sequence[str], separator: str) -> tuple[tuple[bool, ...], int]:

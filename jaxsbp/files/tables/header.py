@@ -11,8 +11,6 @@ from jaxsbp.files.tables.rows import Table
 # As in "columns: x y" and Tecplot's 'VARIABLES = "X", "Y"'.
 _LEAD_IN = re.compile(r"\A\s*(?:columns?|variables|fields|format)\s*[:=]", re.I)
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\w) (?=[(\[])")
-# A header sits close to its rows; text further up is a description.
-_LINES_SEARCHED = 50
 
 
 def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
@@ -23,7 +21,7 @@ def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
     width = len(table.rows[0])
     sought = {name.strip().casefold() for name in wanted}
     other_names = None
-    for number, line in reversed(table.preamble[-_LINES_SEARCHED:]):
+    for number, line in reversed(table.preamble):
         comment = fields.comment_text(line)
         readings = [
             names
