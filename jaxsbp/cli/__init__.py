@@ -40,9 +40,8 @@ _ADVICE_AS_FLAGS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, print its report or one line of error, and return the exit status."""
     try:
-        options = _parser().parse_args(
-            escape_negative_values(sys.argv[1:] if argv is None else argv)
-        )
+        arguments = escape_negative_values(sys.argv[1:] if argv is None else argv)
+        options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
         notes = {} if options.no_cache else _use_cache()
         with _plain_warnings():

@@ -31,22 +31,16 @@ def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--velocity", type=number, nargs="+", metavar="A", help="its components (default 1 0)")
     add("--t-final", type=positive, metavar="T", help="the end (default: half a crossing)")
-    add(
-        "--frames",
-        type=whole(2, MAX_FRAMES),
-        default=DEFAULT_FRAMES,
-        metavar="N",
-        help="of a series",
-    )
+    frames = whole(2, MAX_FRAMES)
+    add("--frames", type=frames, default=DEFAULT_FRAMES, metavar="N", help="of a series")
     add_output(parser, "the end as .csv, .txt, .npy or .vtu, or a series as .pvd or .gif")
     add_picture(parser)
     add_geometry(parser, "nodes, a mesh, an airfoil, an STL body or saved operators")
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    out = Outputs(
-        options, (*TABLE_SUFFIXES, ".vtu", *SERIES_SUFFIXES), None, f"{stem(options)}_advect.png"
-    )
+    suffixes = (*TABLE_SUFFIXES, ".vtu", *SERIES_SUFFIXES)
+    out = Outputs(options, suffixes, None, f"{stem(options)}_advect.png")
     if options.velocity and not any(options.velocity):
         raise InputError("--velocity is zero. Give the pulse a direction.")
     with stages(2) as start:

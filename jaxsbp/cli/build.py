@@ -13,6 +13,7 @@ from jaxsbp.cli.options import add_geometry, add_output, add_picture
 from jaxsbp.cli.outputs import Outputs, stem
 from jaxsbp.cli.progress import stages
 from jaxsbp.construction.operators import Operators
+from jaxsbp.geometry.shape import widened
 
 EXAMPLES = """\
   jaxsbp build wing.dat --degree 3 --angle 4

@@ -66,14 +66,13 @@ def read_case(options: Namespace) -> Case:
         parts.append(~Ball(centre, radius, name="hole"))
     if bodies:
         parts.append(reduce(or_, bodies) if options.inside else ~reduce(or_, bodies))
-    if mesh_region is not None and mesh_region.dim != len(lower):
-        raise InputError("The mesh is 2D. Give --box four numbers.")
-    if mesh_region is not None and mesh_region.shape is not None:
-        parts.append(mesh_region.shape)
-    if mesh_region is not None and (
-        np.any(lower < mesh_region.lower) or np.any(upper > mesh_region.upper)
-    ):
-        parts.append(Box(mesh_region.lower, mesh_region.upper))
+    if mesh_region is not None:
+        if mesh_region.dim != len(lower):
+            raise InputError("The mesh is 2D. Give --box four numbers.")
+        if mesh_region.shape is not None:
+            parts.append(mesh_region.shape)
+        if np.any(lower < mesh_region.lower) or np.any(upper > mesh_region.upper):
+            parts.append(Box(mesh_region.lower, mesh_region.upper))
     if solids := [body for body in bodies if isinstance(body, Solid)]:
         notes["geometric_error"] = max(body.error for body in solids)
         notes["volume_error"] = max((body.volume_error for body in solids), key=abs)

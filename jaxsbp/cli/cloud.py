@@ -55,9 +55,8 @@ def case_nodes(case: Case, options: Namespace) -> np.ndarray:
             )
         return case.nodes
     dim = case.domain.dim
-    grading = options.grading or (
-        DEFAULT_GRADING[dim] if case.bodies and not options.inside else 1.0
-    )
+    round_body = case.bodies and not options.inside
+    grading = options.grading or (DEFAULT_GRADING[dim] if round_body else 1.0)
     spacing = None if grading == 1 else _graded_spacing(case, grading)
     count = options.count or DEFAULT_COUNT[dim]
     return generate_nodes(case.domain, count, spacing=spacing, seed=options.seed or 0)

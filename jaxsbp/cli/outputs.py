@@ -64,9 +64,7 @@ class Outputs:
             targets = [file]
             if suffix in _COMPANION_FILES:
                 family = re.compile(re.escape(file.stem) + _COMPANION_FILES[suffix], re.I)
-                targets += [
-                    other for other in file.parent.iterdir() if family.fullmatch(other.name)
-                ]
+                targets += [path for path in file.parent.iterdir() if family.fullmatch(path.name)]
             for source in filter(None, self.inputs):
                 if source.exists() and any(t.exists() and t.samefile(source) for t in targets):
                     raise InputError(f"This would overwrite the input {source}. Pick another name.")
@@ -92,10 +90,9 @@ class Outputs:
         assert self.picture is not None
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
+        form = self.picture.suffix[1:].lower()
         with written(self.picture) as stream:
-            figure.savefig(
-                stream, format=self.picture.suffix[1:].lower(), dpi=110, bbox_inches="tight"
-            )
+            figure.savefig(stream, format=form, dpi=110, bbox_inches="tight")
         self.done.append(self.picture)
 
     def report(self) -> dict[str, Any]:

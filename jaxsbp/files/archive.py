@@ -84,10 +84,8 @@ def read_archive(path: Path) -> Arrays:
     limits.check_file(path, limits.MAX_SAVED_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
-            if (
-                sum(m.file_size for m in archive.infolist())
-                > MAX_COMPRESSION_RATIO * path.stat().st_size
-            ):
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > MAX_COMPRESSION_RATIO * path.stat().st_size:
                 raise damaged(f"it unpacks to over {MAX_COMPRESSION_RATIO} times its size")
             _check_version(archive)
             arrays = {name: _member(archive, name) for name in SCHEMA}

@@ -131,17 +131,13 @@ def _region(
 
 def _without_slivers(region: shapely.Geometry, zero: float) -> shapely.MultiPolygon:
     """A hanging node leaves a slit with no area."""
-    return shapely.MultiPolygon(
-        [
-            shapely.Polygon(p.exterior, [r for r in p.interiors if _is_wider(r, zero)])
-            for p in shapely.get_parts(region)
-            if isinstance(p, shapely.Polygon) and _is_wider(p.exterior, zero)
-        ]
-    )
 
+    def is_wide(ring: shapely.LinearRing) -> bool:
+        return shapely.Polygon(ring).area > zero * ring.length
 
-def _is_wider(ring: shapely.LinearRing, width: float) -> bool:
-    return shapely.Polygon(ring).area > width * ring.length
+    parts = (part for part in shapely.get_parts(region) if isinstance(part, shapely.Polygon))
+    kept = [(p.exterior, list(filter(is_wide, p.interiors))) for p in parts if is_wide(p.exterior)]
+    return shapely.MultiPolygon(kept)
 
 
 def _polygon(ring: shapely.LinearRing, names: EdgeNames, box: np.ndarray) -> Polygon:
@@ -158,7 +154,5 @@ def _polygon(ring: shapely.LinearRing, names: EdgeNames, box: np.ndarray) -> Pol
     # A named edge along the box answers to the name of that side too.
     sides = (np.abs(closed[:, :, None] - box.T) <= zero).reshape(len(closed), 4)
     along = [[SIDE_NAMES[side] for side in np.flatnonzero(sides[k] & sides[k + 1])] for k in kept]
-    return LabelledPolygon(
-        vertices[kept],
-        [labels[k] and labels[k] + extra for k, extra in zip(kept, along, strict=True)],
-    )
+    edge_names = [labels[k] and labels[k] + extra for k, extra in zip(kept, along, strict=True)]
+    return LabelledPolygon(vertices[kept], edge_names)

@@ -38,34 +38,25 @@ def check_file(path: Path, max_bytes: int | None = None) -> None:
 
 def check_size(size: int) -> None:
     """Refuse contents, packed or unpacked, of more than `MAX_FILE_BYTES`."""
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"The contents take {size:,} bytes and the limit is {MAX_FILE_BYTES:,}. "
-            "Save the coordinates alone, or fewer nodes."
-        )
+    remedy = "Save the coordinates alone, or fewer nodes"
+    _check_count(size, MAX_FILE_BYTES, "The contents take {} bytes", remedy)
 
 
 def check_node_count(count: int) -> None:
     """Refuse a cloud that is empty or has more than `MAX_NODES`."""
     if count < 1:
         raise InputError("The file holds no nodes. Export it again, with one node a row.")
-    if count > MAX_NODES:
-        raise InputError(
-            f"The file holds {count:,} nodes and the limit is {MAX_NODES:,}. Thin the cloud."
-        )
+    _check_count(count, MAX_NODES, "The file holds {} nodes", "Thin the cloud")
 
 
 def check_outline_count(count: int) -> None:
-    """Refuse an outline of more than `MAX_OUTLINE_POINTS`."""
-    if count > MAX_OUTLINE_POINTS:
-        raise InputError(
-            f"The outline has {count:,} points and the limit is {MAX_OUTLINE_POINTS:,}. Thin it."
-        )
+    _check_count(count, MAX_OUTLINE_POINTS, "The outline has {} points", "Thin it")
 
 
 def check_triangle_count(count: int) -> None:
-    """Refuse a surface of more than `MAX_TRIANGLES`."""
-    if count > MAX_TRIANGLES:
-        raise InputError(
-            f"The surface has {count:,} facets and the limit is {MAX_TRIANGLES:,}. Decimate it."
-        )
+    _check_count(count, MAX_TRIANGLES, "The surface has {} facets", "Decimate it")
+
+
+def _check_count(count: int, limit: int, finding: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"{finding.format(f'{count:,}')} and the limit is {limit:,}. {remedy}.")

@@ -70,9 +70,7 @@ def read_nodes(
         limits.check_node_count(len(nodes))
         for row in np.flatnonzero(~np.isfinite(nodes).all(axis=1))[:1]:
             raise InputError(f"Node {row} is {nodes[row].tolist()}. Correct it or remove it.")
-    if columns is None and is_flat(nodes):
-        nodes = nodes[:, :2]
-    return np.ascontiguousarray(nodes)
+    return np.ascontiguousarray(nodes[:, :2] if columns is None and is_flat(nodes) else nodes)
 
 
 def read_points(path: Path, options: ReaderOptions) -> NDArray[np.float64]:

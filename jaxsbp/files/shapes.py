@@ -14,12 +14,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.meshes.formats import read_mesh
 from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES
-from jaxsbp.files.nodes import (
-    XYZ_SUFFIXES,
-    is_flat,
-    read_points,
-    table_text,
-)
+from jaxsbp.files.nodes import XYZ_SUFFIXES, is_flat, read_points, table_text
 from jaxsbp.files.options import ReaderOptions, refuse_unused
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import OrderedRing, check_simple, ordered
@@ -125,8 +120,7 @@ def holds_body(path: Path, options: ReaderOptions) -> bool:
     if path.suffix.lower() == ".stl":
         return True
     with named_in_errors(path):
-        limits.check_file(path)
-        if path.read_bytes().count(b"\n") > limits.MAX_OUTLINE_POINTS or _is_mesh(path, options):
+        if _is_mesh(path, options) or path.read_bytes().count(b"\n") > limits.MAX_OUTLINE_POINTS:
             return False
         blocks = _read_blocks(path, options)
         every = np.vstack(blocks)

@@ -111,9 +111,8 @@ def _simplices(ops: Operators) -> np.ndarray:
         owner, count = mesh.find_simplex(wall - nodes.mean(axis=0)) + 1, len(mesh.simplices) + 1
         weights = np.asarray(rule.weights)[real]
         total = [np.bincount(owner, weights * n, count) for n in np.asarray(rule.normals)[real].T]
-        one_sided = np.linalg.norm(total, axis=0) >= MIN_MEAN_NORMAL * np.bincount(
-            owner, weights, count
-        )
+        area = np.bincount(owner, weights, count)
+        one_sided = np.linalg.norm(total, axis=0) >= MIN_MEAN_NORMAL * area
         simplices = mesh.simplices[one_sided[1:]]
         flipped = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
         simplices[flipped, :2] = simplices[flipped, 1::-1]

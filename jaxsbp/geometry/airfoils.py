@@ -60,16 +60,13 @@ def naca(
     x = (1 - np.cos(np.linspace(0, np.pi, whole_number(spans, "spans", 4) + 1))) / 2
     half = x[:, None] ** [0.5, 1, 2, 3, 4] @ THICKNESS - sharp * THICKNESS.sum() * x**4
     run = xp.where(x < x_camber, x_camber, 1 - x_camber)
-    height, slope = (
-        camber * (1 - ((x - x_camber) / run) ** 2),
-        2 * camber * (x_camber - x) / run**2,
-    )
+    height = camber * (1 - ((x - x_camber) / run) ** 2)
+    slope = 2 * camber * (x_camber - x) / run**2
     camber_line = xp.stack([x, height], axis=1)
     normal = xp.stack([-slope, np.ones_like(x)], axis=1)
     normal = normal * (thickness * half / xp.sqrt(1 + slope**2))[:, None]
-    ring = xp.concatenate(
-        [(camber_line + normal)[::-1], (camber_line - normal)[1 : -1 if sharp else None]]
-    )
+    upper, lower = camber_line + normal, camber_line - normal
+    ring = xp.concatenate([upper[::-1], lower[1 : -1 if sharp else None]])
     ring = placed(ring, np.zeros(2), 1.0, chord, angle, position)
     return Spline(ring, (0,) if sharp else (0, -1), name=name)
 

@@ -59,9 +59,8 @@ class HostGeometry:
     def is_flat(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
         curved = self.surfaces.spans[:, 2:].any(axis=(1, 2))
         fields = np.ones(len(self.surfaces.fields), bool)
-        return ~np.concatenate([self.surfaces.quadrics.half_curvature != 0, fields, curved])[
-            surfaces
-        ]
+        spheres = self.surfaces.quadrics.half_curvature != 0
+        return ~np.concatenate([spheres, fields, curved])[surfaces]
 
     def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
         return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
@@ -147,11 +146,9 @@ class HostGeometry:
     def _batched(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(points)
         size = -(-count // BATCH) * BATCH
-        batches = zip(
-            padded(surfaces.astype(int), size).reshape(-1, BATCH),
-            padded(points, size, points[0]).reshape(-1, BATCH, self.dim),
-            strict=True,
-        )
+        surfaces = padded(surfaces.astype(int), size).reshape(-1, BATCH)
+        points = padded(points, size, points[0]).reshape(-1, BATCH, self.dim)
+        batches = zip(surfaces, points, strict=True)
         results = concrete([_levels(self.device, *batch) for batch in batches])
         if results is None:
             raise InputError(TRACED_ADVICE)

@@ -38,9 +38,8 @@ def contained(
     if len(on_boundary := np.flatnonzero(result & (depth <= geometry.zero))):
         surfaces = _surfaces_near(geometry, points[on_boundary], tolerance)
         if (suspect := _may_be_on_seam(geometry, points[on_boundary], surfaces)).any():
-            result[on_boundary[suspect]] = _touches_interior(
-                geometry, points[on_boundary[suspect]], surfaces[suspect]
-            )
+            rows = on_boundary[suspect]
+            result[rows] = _touches_interior(geometry, points[rows], surfaces[suspect])
     return result
 
 

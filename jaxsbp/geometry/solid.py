@@ -12,12 +12,7 @@ from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.polyhedra import polyhedron
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape, Union, checked_name
-from jaxsbp.geometry.triangles import (
-    Triangles,
-    Triangulation,
-    area_normals,
-    checked_closed,
-)
+from jaxsbp.geometry.triangles import Triangles, Triangulation, area_normals, checked_closed
 
 # The fraction by which a stand-in for a body may differ from it in volume, unless a user chose it.
 MAX_VOLUME_ERROR = 0.05
@@ -76,10 +71,7 @@ def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Sol
         return Solid(found[0], lower, upper, found[1], name)
     step = width / (resolution or DEFAULT_RESOLUTION)
     shape, error = _smoothed(surface, centre, step)
-    exact, fitted = (
-        surface.volume(tolerance),
-        _positive_volume(np.asarray(shape.values), step),
-    )
+    exact, fitted = surface.volume(tolerance), _positive_volume(np.asarray(shape.values), step)
     if not exact > 0:
         raise InputError("The surface encloses no volume. Export a solid body.")
     if not resolution and not abs(fitted - exact) <= MAX_VOLUME_ERROR * exact:
@@ -123,20 +115,17 @@ def _smoothed(
             f"The body is thinner than its grid of step {step:.3g} can hold. Raise resolution=."
         )
     on_surface = np.vstack([surface.samples(step)[0], surface.triangles.reshape(-1, 3)])
-    residual = scipy.ndimage.map_coordinates(
-        values, (on_surface / step + half_counts).T, mode="nearest"
-    )
+    on_grid = (on_surface / step + half_counts).T
+    residual = scipy.ndimage.map_coordinates(values, on_grid, mode="nearest")
     slope = np.linalg.norm(np.gradient(values, step), axis=0)
-    slope = scipy.ndimage.map_coordinates(slope, (on_surface / step + half_counts).T, order=1)
+    slope = scipy.ndimage.map_coordinates(slope, on_grid, order=1)
     # A lost fin or a filled slot is as far from the smooth surface as the nearest zero is.
     zeros = (_zeros(values) - half_counts) * step
     nearest = scipy.spatial.KDTree(zeros).query(on_surface)[0]
     first_order = np.minimum(np.abs(residual) / np.maximum(slope, 1e-9), nearest)
     distances = np.where(nearest < step, first_order, nearest)
-    error = max(distances.max(), surface.distances(zeros, step).max())
-    return SampledLevelSet(values, centre - half_counts * step, centre + half_counts * step), float(
-        error
-    )
+    error = float(max(distances.max(), surface.distances(zeros, step).max()))
+    return SampledLevelSet(values, centre - half_counts * step, centre + half_counts * step), error
 
 
 def _zeros(values: np.ndarray) -> np.ndarray:

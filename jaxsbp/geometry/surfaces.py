@@ -106,10 +106,8 @@ class Surfaces(eqx.Module):
 def tabulate(lower: Array, upper: Array, shape: Shape | None) -> Surfaces:
     """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
     parts = jax.tree.leaves(shape, is_leaf=lambda part: isinstance(part, LevelSet))
-    point = np.zeros(len(lower))
-    fingerprints = (
-        fingerprint(LevelSet.level, part, point) for part in parts if isinstance(part, LevelSet)
-    )
+    level_sets = (part for part in parts if isinstance(part, LevelSet))
+    fingerprints = (fingerprint(LevelSet.level, part, np.zeros(len(lower))) for part in level_sets)
     return _tabulate(lower, upper, shape, tuple(fingerprints))
 
 

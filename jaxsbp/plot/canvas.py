@@ -54,6 +54,10 @@ def checked_values(values: Any, shape: tuple[int, ...], name: str, item: str) ->
     return array
 
 
+def is_to_scale(extent: np.ndarray) -> bool:
+    return bool(extent.max() <= MAX_ASPECT_RATIO * extent.min())
+
+
 def frame(ax: Axes, window: np.ndarray, letters: str = "xyz") -> Axes:
     """Show the window, to scale."""
     extent = window[1] - window[0]
@@ -61,7 +65,7 @@ def frame(ax: Axes, window: np.ndarray, letters: str = "xyz") -> Axes:
         ax.set(**{f"{own}lim": limits, f"{own}label": letter})
     if len(extent) == 3:
         ax.locator_params(nbins=4)
-    if len(extent) > 1 and extent.max() <= MAX_ASPECT_RATIO * extent.min():
+    if len(extent) > 1 and is_to_scale(extent):
         ax.set_aspect("equal")
     return ax
 

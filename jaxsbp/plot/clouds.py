@@ -171,11 +171,7 @@ def _arrows(ax: Axes, ops: Operators, gradient: np.ndarray, window: np.ndarray) 
         ax.plot(points[:, 0], gradient[:, 0], "k.")
     elif length.any():
         spacing = np.median(np.abs(np.asarray(ops.mass)[shown])) ** (1 / ops.dim)
-        arrows = (
-            2
-            * spacing
-            * gradient
-            / np.maximum(length, np.quantile(length[length > 0], ARROW_QUANTILE))
-        )
+        longest = np.quantile(length[length > 0], ARROW_QUANTILE)
+        arrows = 2 * spacing * gradient / np.maximum(length, longest)
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         ax.quiver(*points.T, *arrows.T, color="0.2", **(flat if ops.dim == 2 else {"lw": 0.6}))

@@ -10,7 +10,7 @@ from jaxsbp.core.checks import as_floats
 from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import host_geometry
-from jaxsbp.plot.canvas import MAX_ASPECT_RATIO
+from jaxsbp.plot.canvas import is_to_scale
 
 # Pixels along the longer side: about one for each dot of an ordinary figure.
 PIXELS = 480
@@ -28,9 +28,7 @@ class Pixels:
         free = [k for k in range(ops.dim) if self.plane is None or k != self.plane[0]]
         self.window, self.letters = window[:, free], "".join("xyz"[k] for k in free)
         extent = self.window[1] - self.window[0]
-        fractions = (
-            extent / extent.max() if extent.max() <= MAX_ASPECT_RATIO * extent.min() else extent**0
-        )
+        fractions = extent / extent.max() if is_to_scale(extent) else np.ones_like(extent)
         counts = TILE * np.ceil(PIXELS / TILE * fractions).astype(int)
         points = self.window[0] + (np.indices(counts).T + 0.5) / counts * extent
         self.points = points if self.plane is None else np.insert(points, *self.plane, axis=-1)

@@ -132,9 +132,8 @@ class _Scope:
         if instance and instance not in self.instances:
             raise keyword.fault(f"refers to the instance {instance!r}, which is missing")
         if keyword.name == "NSET" and "ELSET" in keyword.parameters:
-            for owner, label in self._members(
-                keyword, "ELSET", keyword.required("ELSET"), instance
-            ):
+            elements = self._members(keyword, "ELSET", keyword.required("ELSET"), instance)
+            for owner, label in elements:
                 yield from ((owner, k) for k in self._part(owner).elements.get(label, (0, []))[1])
         for number, line in keyword.rows:
             if "GENERATE" in keyword.parameters:

@@ -66,9 +66,8 @@ def words(line: str) -> list[str]:
 
 def reals(number: int, line: str, min_count: int) -> list[float]:
     """The numbers on a line, where an empty field is zero."""
-    return parse_row(
-        number, re.sub(r"(?:^|,)\s*(?=,)", ",0", line.rstrip(", \t")), float, min_count
-    )
+    filled = re.sub(r"(?:^|,)\s*(?=,)", ",0", line.rstrip(", \t"))
+    return parse_row(number, filled, float, min_count)
 
 
 def _included(parent: Path, main: Path, name: str) -> Path:
@@ -96,6 +95,5 @@ def _keyword(number: int, line: str) -> Keyword:
 
     name, *rest = words(line)
     pairs = (word.partition("=") for word in rest)
-    return Keyword(
-        normal(name[1:]), {normal(k): value.strip() for k, _, value in pairs}, number, []
-    )
+    parameters = {normal(key): value.strip() for key, _, value in pairs}
+    return Keyword(normal(name[1:]), parameters, number, [])

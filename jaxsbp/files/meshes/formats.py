@@ -8,8 +8,7 @@ from jaxsbp.files import limits
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.meshes.abaqus import abaqus_mesh
 from jaxsbp.files.meshes.elements import Mesh, checked_mesh
-from jaxsbp.files.meshes.gmsh_elements import gmsh_mesh
-from jaxsbp.files.meshes.gmsh_nodes import gmsh_nodes
+from jaxsbp.files.meshes.gmsh import gmsh_mesh, gmsh_nodes
 from jaxsbp.files.meshes.gmsh_sections import open_gmsh
 from jaxsbp.files.meshes.plot3d import plot3d_mesh
 from jaxsbp.files.meshes.polydata import polydata_mesh

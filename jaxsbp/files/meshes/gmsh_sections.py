@@ -128,12 +128,8 @@ def open_gmsh(data: bytes, encoding: str | None = None) -> GmshFile | None:
     if header and header[2] == b"1":
         # A binary file writes the integer 1 here to show its byte order.
         order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
-        size = header[3].decode()
-        types: dict[Kind, str] = {
-            "int": f"{order}i4",
-            "size": f"{order}u{size}",
-            "double": f"{order}f8",
-        }
+        size = f"{order}u{header[3].decode()}"
+        types: dict[Kind, str] = {"int": f"{order}i4", "size": size, "double": f"{order}f8"}
         return GmshFile(data, header[1].decode(), types)
     if b"$MeshFormat" not in data.replace(b"\0", b""):
         return None

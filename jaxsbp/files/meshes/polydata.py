@@ -11,8 +11,6 @@ from jaxsbp.files.meshes.elements import Block, Mesh
 _HEADER = re.compile(
     rb"# vtk DataFile[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s+DATASET\s+POLYDATA\b", re.I
 )
-# The format allows the title 256 characters.
-_HEADER_BYTES = 1000
 _POINTS = re.compile(rb"POINTS[ \t]+([0-9]{1,9})[ \t]+(\w+)[ \t\r]*\n?", re.I)
 _SECTION = re.compile(
     rb"(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS)[ \t]+([0-9]{1,9})[ \t]+([0-9]{1,9})[ \t\r]*\n?"
@@ -26,7 +24,7 @@ _TYPES |= {b"vtktypeint32": ">i4", b"vtktypeint64": ">i8"}
 
 def polydata_mesh(data: bytes) -> Mesh | None:
     """The points, lines and faces, or None if this is another kind of file."""
-    if not (header := _HEADER.search(data, 0, _HEADER_BYTES)):
+    if not (header := _HEADER.search(data)):
         return None
     cursor = _Cursor(data, header.end(), binary=header[1].upper() == b"BINARY")
     if not (match := cursor.find(_POINTS)):

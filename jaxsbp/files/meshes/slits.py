@@ -32,12 +32,8 @@ def check_slits(mesh: Mesh, place: Int[np.ndarray, " nodes"]) -> None:
     if not len(slit_edges := edges[copies[twin] > 1]):
         return
     lines = (block for block in mesh.blocks if block.corners == 2 and block.names)
-    names = [
-        name
-        for block in lines
-        if np.isin(keys(edges_of([block.chains()])), keys(slit_edges)).any()
-        for name in block.names
-    ]
+    named = (b for b in lines if np.isin(keys(edges_of([b.chains()])), keys(slit_edges)).any())
+    names = [name for block in named for name in block.names]
     names += [
         name for name, own in mesh.node_sets if len(own) > 1 and np.isin(own, slit_edges).all()
     ]
@@ -47,11 +43,8 @@ def check_slits(mesh: Mesh, place: Int[np.ndarray, " nodes"]) -> None:
             f"thickness, with doubled nodes. {_REMEDY}"
         )
     # At a tip, both sides of the slit end in the same node.
-    ends, count = np.unique(
-        np.column_stack([np.repeat(keys(slit_edges), 2), slit_edges.ravel()]),
-        axis=0,
-        return_counts=True,
-    )
+    ends = np.column_stack([np.repeat(keys(slit_edges), 2), slit_edges.ravel()])
+    ends, count = np.unique(ends, axis=0, return_counts=True)
     for tip in ends[count > 1, 1][:1]:
         warn(
             f"The mesh has a slit of doubled nodes that ends at {located(mesh.points[tip, :2])}, "

@@ -50,6 +50,7 @@ _NASTRAN_ELEMENTS = re.compile(
     rb"^(CQUAD(?![489R])\w*|CTRAX3|CTRIAX\b|CPLST[NS]\w*|C(?:QUAD|TRIA|TETRA|HEXA|PENTA)\w*\*)",
     re.M,
 )
+_MISSING_PACKAGE = re.compile(r"ModuleNotFoundError: (?:No module named '|import of )(\w+)")
 _PIECE = re.compile(rb"<Piece\b.*?</Piece>", re.S)
 
 
@@ -133,9 +134,7 @@ def _run(path: Path, elements: bool) -> tuple[dict[str, np.ndarray], str]:
     report = run.stderr.decode(errors="replace").strip()
     if run.returncode:
         cause = report.splitlines()[-1] if "Traceback" in report else " ".join(report.split())
-        if missing := re.match(
-            r"ModuleNotFoundError: (?:No module named '|import of )(\w+)", cause
-        ):
+        if missing := _MISSING_PACKAGE.match(cause):
             raise InputError(
                 f"This mesh format needs {missing[1]}, which is not installed. "
                 f"Run pip install {missing[1]}, or save the mesh in Gmsh's format."

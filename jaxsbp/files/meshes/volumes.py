@@ -17,9 +17,8 @@ _TETRAHEDRA = {
 def mesh_volume(mesh: Mesh) -> float:
     """What the solids fill or, if there are none, what the faces enclose. Edges are straight."""
     if not mesh.solids:
-        fans = np.vstack(
-            [b.nodes[:, [0, k, k + 1]] for b in mesh.faces for k in range(1, b.corners - 1)]
-        )
+        triangles = [b.nodes[:, [0, k, k + 1]] for b in mesh.faces for k in range(1, b.corners - 1)]
+        fans = np.vstack(triangles)
         return enclosed_volume(mesh.points[fans[distinct_elements(fans)]])
     volume = 0.0
     for corners, tetrahedra in _TETRAHEDRA.items():

@@ -78,11 +78,9 @@ def ordered(points: np.ndarray, *, dat: bool) -> OrderedRing:
     unit = any(abs(ring[:, 0].min()) + abs(chord - c) <= edge * c for c in (1, 100))
     # An airfoil runs once along x and back, but for some slack at its edges.
     travel = np.abs(x - np.roll(x, 1)).sum() / 2
-    slender = (
-        height <= TUNING.max_airfoil_height * chord
-        and travel <= (1 + TUNING.airfoil_edge_region) * chord
-    )
-    if not (slender and len(ring) >= TUNING.min_airfoil_points and (dat or unit)):
+    slender = height <= TUNING.max_airfoil_height * chord
+    direct = travel <= (1 + TUNING.airfoil_edge_region) * chord
+    if not (slender and direct and len(ring) >= TUNING.min_airfoil_points and (dat or unit)):
         return OrderedRing(ring, False)
     if x[0] <= edge * chord:
         return OrderedRing(np.roll(ring, -np.argmax(x), axis=0), True)

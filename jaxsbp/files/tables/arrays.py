@@ -1,6 +1,7 @@
 """Coordinates from NumPy and MATLAB files."""
 
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -98,11 +99,8 @@ def _load_mat(path: Path) -> tuple[dict[str, NDArray], list[str]]:
         if scipy.io.matlab.matfile_version(stream)[0] == 2:
             raise InputError("MATLAB 7.3 files are HDF5 and are not read. Save it with save -v7.")
         listed = scipy.io.whosmat(stream)
-        shapes = {
-            name: shape
-            for name, shape, kind in listed
-            if kind in ("double", "single") or "int" in kind
-        }
+        numeric = (entry for entry in listed if re.search("double|single|int", entry[2]))
+        shapes = {name: shape for name, shape, _ in numeric}
         limits.check_size(8 * sum(map(math.prod, shapes.values())))
         loaded = scipy.io.loadmat(stream, variable_names=list(shapes))
         others = [name for name, _, kind in listed if name not in shapes and kind != "char"]
@@ -125,11 +123,8 @@ def _choose(arrays: Mapping[str, NDArray], variable: str | None) -> NDArray:
     if not candidates and names_axes(names):
         axes = {names[i]: arrays[names[i]] for i in axis_columns(names)}
         return _stack(axes).view([(axis, np.float64) for axis in "xyz"[: len(axes)]])
-    candidates = (
-        candidates
-        or [name for name, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1]
-        or names
-    )
+    tables = [name for name, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1]
+    candidates = candidates or tables or names
     if len(candidates) > 1:
         raise InputError(f"It is not clear which array holds the nodes: {listing}. Pass variable=.")
     return arrays[candidates[0]]

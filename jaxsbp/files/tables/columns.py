@@ -82,10 +82,8 @@ def _check_three(columns: list[int], nodes: NDArray[np.float64]) -> None:
     if np.ptp(last) <= np.finfo(np.float32).eps * np.ptp(plane, axis=0).max():
         return
     neighbour = KDTree(plane).query(plane, 2)[1][:, 1]
-    if (
-        np.abs(last - last[neighbour]).mean()
-        < _SMOOTHNESS_RATIO * np.abs(last - np.median(last)).mean()
-    ):
+    spread = np.abs(last - np.median(last)).mean()
+    if np.abs(last - last[neighbour]).mean() < _SMOOTHNESS_RATIO * spread:
         warn(
             f"Column {columns[2]} is taken for z, but it is a function of the other two, so the "
             f"nodes fill no volume. If it holds values, pass columns={tuple(columns[:2])}, and "

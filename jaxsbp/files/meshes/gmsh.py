@@ -1,4 +1,4 @@
-"""The elements of a Gmsh file of version 2 or 4.1, with the names of the groups of lines."""
+"""The nodes, elements and named curves of a Gmsh file of version 2 or 4.1."""
 
 import re
 from collections import defaultdict
@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsbp.errors import InputError
+from jaxsbp.files import limits
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.meshes.elements import Block, Mesh
-from jaxsbp.files.meshes.gmsh_nodes import gmsh_nodes
 from jaxsbp.files.meshes.gmsh_sections import GmshFile, Section, damaged
 
 # By Gmsh's type number: the corners, the order and the nodes of points, lines and faces.
@@ -38,9 +38,9 @@ def gmsh_mesh(file: GmshFile) -> Mesh:
         return Mesh(points, [])
     names = dict(_CURVE_NAME.findall(decode(file.body("PhysicalNames") or b"")))
     if file.version == "4.1":
-        groups = _version_4(section, _curve_groups(file))
+        groups = _elements_4(section, _curve_groups(file))
     else:
-        groups = _version_2(section, binary=file.binary_types is not None)
+        groups = _elements_2(section, binary=file.binary_types is not None)
     blocks, solids = [], []
     for kind, physical, nodes in groups:
         index = np.searchsorted(tags, nodes).clip(max=len(tags) - 1)
@@ -57,6 +57,57 @@ def gmsh_mesh(file: GmshFile) -> Mesh:
     return Mesh(points, blocks, solids)
 
 
+def gmsh_nodes(file: GmshFile) -> tuple[np.ndarray, np.ndarray]:
+    """The tags (N,) by which elements refer to nodes, ascending, and the points (N, 3)."""
+    if file.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise InputError(
+            f"Gmsh format {file.version[:10]} is not read. "
+            "Convert it with: gmsh old.msh -save -format msh41 -o new.msh"
+        )
+    section = file.section("Nodes") or file.section("ParametricNodes")
+    if section is None:
+        raise InputError("The Gmsh file has no $Nodes section. Mesh the model, then save it.")
+    blocks = _nodes_4(section) if file.version == "4.1" else _nodes_2(section)
+    section.finish()
+    tags, points = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    unique, order = np.unique(tags, return_index=True)
+    if len(unique) < len(tags):
+        raise damaged(section.name, "gives two nodes the same tag")
+    return unique, points[order]
+
+
+def _nodes_2(section: Section) -> list[list[np.ndarray]]:
+    count = section.text_count()
+    limits.check_node_count(count)
+    if section.name == "Nodes":
+        return [section.records(count, ("int", 1), ("double", 3))]
+    blocks = []
+    for _ in range(count):
+        tag, point, entity = section.records(1, ("int", 1), ("double", 3), ("int", 2))
+        # Only curves and surfaces give their nodes parameters.
+        if entity[0, 0] in (1, 2):
+            section.records(1, ("double", int(entity[0, 0])))
+        blocks.append([tag, point])
+    return blocks
+
+
+def _nodes_4(section: Section) -> list[list[np.ndarray]]:
+    block_count, total, _, _ = section.integers("size", 4)
+    limits.check_node_count(total)
+    blocks = []
+    for _ in range(block_count):
+        dimension, _, parametric = section.integers("int", 3)
+        (count,) = section.integers("size", 1)
+        if not 0 <= dimension <= 3:
+            raise damaged(section.name, f"has an entity of dimension {dimension}")
+        (tags,) = section.records(count, ("size", 1))
+        (values,) = section.records(count, ("double", 3 + (dimension if parametric else 0)))
+        blocks.append([tags, values[:, :3]])
+    if sum(len(tags) for tags, _ in blocks) != total:
+        raise damaged(section.name, f"does not hold the {total} nodes that it announces")
+    return blocks
+
+
 def _node_count(kind: int) -> int:
     if kind in _SOLIDS:
         return _SOLIDS[kind][1]
@@ -65,7 +116,7 @@ def _node_count(kind: int) -> int:
     return _TYPES[kind][2]
 
 
-def _version_2(section: Section, *, binary: bool) -> Iterator[Group]:
+def _elements_2(section: Section, *, binary: bool) -> Iterator[Group]:
     total, numbers = section.text_count(), section.remaining_integers()
     found: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
     position = seen = 0
@@ -86,7 +137,7 @@ def _version_2(section: Section, *, binary: bool) -> Iterator[Group]:
         yield kind, [physical], np.array(rows)
 
 
-def _version_4(section: Section, curves: dict[int, list[int]]) -> Iterator[Group]:
+def _elements_4(section: Section, curves: dict[int, list[int]]) -> Iterator[Group]:
     for _ in range(section.integers("size", 4)[0]):
         dimension, entity, kind = section.integers("int", 3)
         (count,) = section.integers("size", 1)
