@@ -1,7 +1,5 @@
 """The outlines of meshes."""
 
-import random
-
 import meshio
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from jaxsbp.files.domains import domain_of
 from jaxsbp.files.meshes.elements import Block, Mesh
 from tests.identities import assert_sbp
 from tests.meshes import gmsh_text, holed_square
+from tests.properties import damaged, one_word_of, refused_fraction
 
 POINTS, TRIANGLES, LINES = holed_square(6)
 
@@ -89,13 +88,11 @@ def test_faults_are_named(tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_damaged_meshes_give_a_domain_or_an_input_error(tmp_path):
-    rng, refused = random.Random(0), 0
-    for _ in range(300):
-        words = gmsh_text(*holed_square(3), rng.choice(["2.2", "4.1"])).split(" ")
-        words[rng.randrange(len(words))] = rng.choice(["", "-1", "0", "2", "9", "1e300", "nan"])
-        try:
-            assert read(tmp_path, " ".join(words)).dim == 2
-        except sbp.InputError:
-            refused += 1
-    assert 30 < refused < 270
+    def check(words):
+        assert read(tmp_path, " ".join(words)).dim == 2
+
+    whole = [gmsh_text(*holed_square(3), version).split(" ") for version in ("2.2", "4.1")]
+    pieces = one_word_of("", "-1", "0", "2", "9", "1e300", "nan")
+    assert 0.1 < refused_fraction(check, 300, damaged(whole, pieces)) < 0.9

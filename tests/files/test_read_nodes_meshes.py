@@ -1,6 +1,5 @@
 """Gmsh files, which need no meshio, and other meshes, which do."""
 
-import random
 import sys
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_nodes
 from jaxsbp.files.meshes import through_meshio
+from tests.properties import damaged, one_word_of, refused_fraction
 
 NODES = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 1.0], [0.5, 0.25]])
 POINTS = np.column_stack([NODES, np.zeros(4)])
@@ -116,17 +116,13 @@ def test_damaged_gmsh(tmp_path, text, message):
 
 
 def test_gmsh_raises_nothing_but_input_error(tmp_path):
-    rng = random.Random(0)
-    refused = 0
-    for _ in range(300):
-        words = rng.choice([VERSION_2, PARAMETRIC_2, VERSION_4]).split(" ")
-        words[rng.randrange(1, len(words))] = rng.choice(["", "-1", "1", "1e15", "nan", "inf", "x"])
+    def check(words):
         (tmp_path / "a.msh").write_text(" ".join(words))
-        try:
-            assert len(read_nodes(tmp_path / "a.msh")) == 4
-        except InputError:
-            refused += 1
-    assert 0 < refused < 300
+        assert len(read_nodes(tmp_path / "a.msh")) == 4
+
+    whole = [text.split(" ") for text in (VERSION_2, PARAMETRIC_2, VERSION_4)]
+    pieces = one_word_of("", "-1", "1", "1e15", "nan", "inf", "x")
+    assert 0 < refused_fraction(check, 300, damaged(whole, pieces, start=1)) < 1
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "tecplot.dat"])

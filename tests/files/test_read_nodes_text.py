@@ -1,15 +1,16 @@
 """Text columns give the clean result, or a message with the cause and the remedy."""
 
-import random
-
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxsbp.errors import AccuracyWarning, InputError
 from jaxsbp.files import limits, read_nodes
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.text import parse_text
+from tests.properties import damaged, examples, refused_fraction
 
 NODES = np.array([[0.5, -1.25], [0.001, 2.0], [3.75, 0.125], [-4.5, 6.5], [7.25, 8.5]])
 
@@ -227,29 +228,38 @@ def test_limits(read, monkeypatch, limit):
         read(PLAIN)
 
 
+@pytest.mark.slow
 def test_the_parser_raises_nothing_but_input_error():
-    rng = random.Random(0)
+    def check(data, options, xyz):
+        nodes = parse_text(decode(data), ReaderOptions(**options), xyz=xyz)
+        assert nodes.shape[1] in (2, 3) and np.isfinite(nodes).all()
+
     pieces = [bytes([byte]) for byte in b" \t\r\n,;|.\"'#%-+eD019xyz([)]\0\xff"]
     pieces += [word.encode() for word in ("nan", "1e999", "\ufeff", "²", "٣", "\x85", "9" * 400)]
     options = [{}, {}, {"decimal": ","}, {"columns": (1, 0)}, {"columns": ("x", "y")}]
-    options += [{"xyz": True}, {"skip_lines": 2}]
-    accepted = 0
-    for _ in range(2000):
-        data = bytearray(rng.choice(list(CLEAN.values())).encode()[: rng.choice([9, 30, None])])
-        for _ in range(rng.randint(1, 6)):
-            start = rng.randrange(len(data) + 1)
-            data[start : start + rng.choice([0, 1, 5])] = rng.choice(pieces)
-        try:
-            given = dict(rng.choice(options))
-            xyz = given.pop("xyz", False)
-            nodes = parse_text(decode(bytes(data)), ReaderOptions(**given), xyz=xyz)
-        except InputError as error:
-            assert "\n" not in str(error)
-        else:
-            accepted += 1
-            assert nodes.shape[1] in (2, 3)
-            assert np.isfinite(nodes).all()
-    assert 50 < accepted < 1950
+    options += [{"skip_lines": 2}]
+    whole = [text.encode()[:end] for text in CLEAN.values() for end in (None, 30, 9)]
+    data = damaged(whole, st.sampled_from(pieces), lengths=(0, 1, 5), edits=6)
+    assert (
+        0.025 < refused_fraction(check, 2000, data, st.sampled_from(options), st.booleans()) < 0.975
+    )
+
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@examples(200)
+@given(
+    nodes=st.lists(st.tuples(FINITE, FINITE), min_size=3, max_size=8),
+    marks=st.sampled_from([" .", "\t.", ",.", ";.", "|.", ";,", "\t,"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]),
+)
+def test_any_table_keeps_every_digit(nodes, marks, newline, encoding):
+    separator, decimal = marks
+    table = [("x", "y"), *([f"{x:.16e}".replace(".", decimal) for x in node] for node in nodes)]
+    data = newline.join(map(separator.join, table)).encode(encoding)
+    np.testing.assert_array_equal(parse_text(decode(data), ReaderOptions()), nodes)
 
 
 def test_a_row_of_totals_is_not_a_node(tmp_path):

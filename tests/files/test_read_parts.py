@@ -1,6 +1,5 @@
 """Meshes in parts are read whole or refused by name, and their boundaries keep their names."""
 
-import random
 import re
 from collections import Counter
 
@@ -12,6 +11,7 @@ import shapely
 import jaxsbp as sbp
 from jaxsbp.geometry.shape import Complement, Intersection
 from tests.meshes import gmsh_text, holed_square
+from tests.properties import damaged, one_word_of, refused_fraction
 
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
 RIGHT = SQUARE + [1, 0]
@@ -268,14 +268,11 @@ def test_a_package_that_meshio_lacks_is_named(file, monkeypatch, name, package):
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::jaxsbp.AccuracyWarning")
 @pytest.mark.parametrize("name", WHOLE)
 def test_damaged_meshes_give_a_domain_or_an_input_error(file, name):
-    rng, refused = random.Random(0), 0
-    for _ in range(100):
-        words = re.split(r"([\s,=]+)", WHOLE[name][0])
-        # Damage to the head of a VTK file would only start meshio.
-        place = rng.randrange(24 * name.endswith(".vtk"), len(words))
-        words[place] = rng.choice(["", "-1", "0", "3", "1e300", "nan", "x", "\n", "9" * 30])
-        try:
-            assert sbp.read_domain(file(name, "".join(words))).dim == 2
-        except sbp.InputError:
-            refused += 1
-    assert refused > 20
+    def check(words):
+        assert sbp.read_domain(file(name, "".join(words))).dim == 2
+
+    whole = re.split(r"([\s,=]+)", WHOLE[name][0])
+    pieces = one_word_of("", "-1", "0", "3", "1e300", "nan", "x", "\n", "9" * 30)
+    # Damage to the head of a VTK file would only start meshio.
+    meshes = damaged([whole], pieces, start=24 * name.endswith(".vtk"))
+    assert refused_fraction(check, 100, meshes) > 0.2

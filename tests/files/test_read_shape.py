@@ -1,11 +1,10 @@
 """Airfoils and outlines from tables, and NACA sections."""
 
-import random
-
 import jax
 import numpy as np
 import pytest
 import shapely
+from hypothesis import strategies as st
 
 import jaxsbp as sbp
 from jaxsbp.files import limits
@@ -13,6 +12,7 @@ from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import check_simple, ordered
 from jaxsbp.geometry.outlines import along
+from tests.properties import damaged, refused_fraction
 
 X = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
 
@@ -165,23 +165,15 @@ def test_options_and_limits(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_damaged_tables_give_a_simple_ring_or_an_input_error():
-    rng, rings = random.Random(0), 0
-    for _ in range(400):
-        text = list(rng.choice(list(LAYOUTS.values())))
-        for _ in range(rng.randint(1, 3)):
-            start = rng.randrange(len(text))
-            length = rng.choice([0, 1, 1, 5, 500])
-            text[start : start + length] = rng.choice(["", "e300", *"\n\t ,;.-09#(é"])
-            text.append("\n")
-        try:
-            points, *_ = parse_outlines("".join(text), ReaderOptions())
-            ring, _ = ordered(points, dat=True)
-            check_simple(ring)
-        except sbp.InputError:
-            continue
-        rings += 1
+    def check(text):
+        points, *_ = parse_outlines(text + "\n", ReaderOptions())
+        ring, _ = ordered(points, dat=True)
+        check_simple(ring)
         assert shapely.Polygon(ring).is_valid
-    assert 40 < rings < 360
+
+    pieces = st.sampled_from(["", "e300", *"\n\t ,;.-09#(é"])
+    texts = damaged(list(LAYOUTS.values()), pieces, lengths=(0, 1, 5, 500), edits=3)
+    assert 0.1 < refused_fraction(check, 400, texts) < 0.9
 
 
 def test_naca_sections_have_their_thickness_camber_and_area():

@@ -1,9 +1,8 @@
 """Closed surfaces from STL files."""
 
-import random
-
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
@@ -14,6 +13,7 @@ from jaxsbp.geometry.primitives import Box, HalfSpace
 from jaxsbp.geometry.shape import Complement, Intersection
 from tests.identities import assert_sbp
 from tests.meshes import NOTCHED, notched_operators, voxel_surface
+from tests.properties import damaged, refused_fraction
 
 
 def hull_surface(points):
@@ -93,6 +93,7 @@ def test_the_error_shows_a_fin_that_smoothing_loses(tmp_path):
 
 
 @pytest.mark.parametrize("flipped", [0, 0.3])
+@pytest.mark.slow
 def test_a_fit_that_loses_volume_is_refused_unless_its_resolution_is_chosen(tmp_path, flipped):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(600, 3))
@@ -136,13 +137,8 @@ def test_too_many_facets_are_refused(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_damaged_files_give_triangles_or_an_input_error():
-    rng, refused = random.Random(0), 0
-    for _ in range(300):
-        data = bytearray(rng.choice([binary, text])(NOTCHED[:6]))
-        start = rng.randrange(len(data))
-        data[start : start + rng.choice([2, 2, 40])] = rng.randbytes(2)
-        try:
-            assert np.isfinite(parse_stl(bytes(data), None)).all()
-        except sbp.InputError:
-            refused += 1
-    assert 30 < refused < 270
+    def check(data):
+        assert np.isfinite(parse_stl(data, None)).all()
+
+    whole, pieces = [binary(NOTCHED[:6]), text(NOTCHED[:6])], st.binary(min_size=2, max_size=2)
+    assert 0.1 < refused_fraction(check, 300, damaged(whole, pieces, lengths=(2, 40))) < 0.9

@@ -3,8 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxsbp as sbp
+from tests.properties import examples
 from tests.shapes import cube, square
 
 LATTICE = np.indices((21, 21)).reshape(2, -1).T / 20
@@ -56,3 +60,22 @@ def test_a_lattice_over_a_step_keeps_no_node_under_it():
     np.testing.assert_allclose(slopes[:, 0], np.cos(nodes[:, 0]), atol=5e-3)
     with pytest.raises(sbp.InputError, match=r"lie outside the domain, the first at \(0.2, 0\)"):
         sbp.plan(np.vstack([nodes, [0.2, 0]]), domain, degree=2)
+
+
+EIGHTHS = st.integers(0, 8).map(lambda k: k / 8)
+SIZES = st.integers(1, 4).map(lambda k: k / 8)
+
+
+@examples(60)
+@given(centres=st.tuples(*[st.tuples(EIGHTHS, EIGHTHS)] * 3), sizes=st.tuples(SIZES, SIZES, SIZES))
+def test_set_operations_on_boxes_hold_their_boundary_but_no_seam(centres, sizes):
+    """Sides on a coarse lattice often coincide, and many of the points lie on them."""
+    corners = [
+        (np.subtract(c, size), np.add(c, size)) for c, size in zip(centres, sizes, strict=True)
+    ]
+    a, b, c = (sbp.Box(*pair) for pair in corners)
+    p, q, r = (shapely.box(*np.ravel(pair)) for pair in corners)
+    points = np.indices((17, 17)).reshape(2, -1).T / 16
+    expected = shapely.intersects_xy(shapely.box(0, 0, 1, 1) - ((p - q) | r), *points.T)
+    found = sbp.Domain([0, 0], [1, 1], ~((a - b) | c)).contains(points)
+    np.testing.assert_array_equal(found, expected)

@@ -17,7 +17,7 @@ def built(shape, degree=2, n=20):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("degree", [2, 1])
+@pytest.mark.parametrize("degree", [2, pytest.param(1, marks=pytest.mark.slow)])
 def test_area_perimeter_and_identities(name, degree):
     shape, area, perimeter = CASES[name]()
     assert_sbp(built(shape, degree), volume=area, surface=perimeter)
@@ -49,6 +49,7 @@ def random_set(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_random_set_operations(seed):
     shape, reference = random_set(seed)
     try:
@@ -113,6 +114,7 @@ def test_a_spline_is_the_periodic_cubic_through_its_points():
     assert domain.contains(curve(t) - 0.99e-6 * left).all()
 
 
+@pytest.mark.slow
 def test_a_sampled_level_set_converges_at_fourth_order():
     def error(count):
         x, y = np.meshgrid(*[np.linspace(0, 1, count)] * 2, indexing="ij")
