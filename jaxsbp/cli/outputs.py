@@ -14,10 +14,16 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.files.paths import named_in_errors, written
 
-PICTURES = (".png", ".pdf", ".svg")
-TABLES = (".csv", ".txt", ".npy")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+TABLE_SUFFIXES = (".csv", ".txt", ".npy")
 # The files beside "name.mtx" and "name.pvd" that they stand for.
-_FAMILIES = {".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx", ".pvd": r"_[0-9]{4,}\.vtu"}
+_COMPANION_FILES = {
+    ".mtx": r"_(nodes|[MAR]|[SED][xyz]|boundary_\w+)\.mtx",
+    ".pvd": r"_[0-9]{4,}\.vtu",
+}
+_NO_MATPLOTLIB = (
+    "Pictures need matplotlib. Run pip install matplotlib, or pip install 'jaxsbp[plot]'."
+)
 
 
 class Outputs:
@@ -38,20 +44,16 @@ class Outputs:
         self.notes: dict[str, Any] = {}
         drawn = self.picture or any(file.suffix.lower() == ".gif" for file in self.files)
         if importlib.util.find_spec("matplotlib") is None:
-            advice = (
-                "Pictures need matplotlib. Run pip install matplotlib, "
-                "or pip install 'jaxsbp[plot]'."
-            )
             if drawn:
-                raise InputError(advice)
+                raise InputError(_NO_MATPLOTLIB)
             if picture and not options.no_picture:
-                self.notes["note"] = advice
+                self.notes["note"] = _NO_MATPLOTLIB
         elif picture and not (self.picture or options.no_picture):
             self.picture = Path(picture)
         for file in self.files:
             self._check(file, suffixes)
         if self.picture:
-            self._check(self.picture, PICTURES)
+            self._check(self.picture, PICTURE_SUFFIXES)
 
     def _check(self, file: Path, suffixes: Collection[str]) -> None:
         with named_in_errors(file):
@@ -60,11 +62,9 @@ class Outputs:
             if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
                 raise InputError("No file can be written here. Check the folder.")
             targets = [file]
-            if suffix in _FAMILIES:
-                family = re.compile(re.escape(file.stem) + _FAMILIES[suffix], re.I)
-                targets += [
-                    other for other in file.parent.iterdir() if family.fullmatch(other.name)
-                ]
+            if suffix in _COMPANION_FILES:
+                family = re.compile(re.escape(file.stem) + _COMPANION_FILES[suffix], re.I)
+                targets += [path for path in file.parent.iterdir() if family.fullmatch(path.name)]
             for source in filter(None, self.inputs):
                 if source.exists() and any(t.exists() and t.samefile(source) for t in targets):
                     raise InputError(f"This would overwrite the input {source}. Pick another name.")
@@ -78,14 +78,8 @@ class Outputs:
                 np.save(stream, rows)
             else:
                 header = separator.join([*"xyz"[: nodes.shape[1]], *fields])
-                np.savetxt(
-                    stream,
-                    rows,
-                    "%.17g",
-                    separator,
-                    header=header,
-                    comments="# " * (suffix == ".txt"),
-                )
+                comments = "# " * (suffix == ".txt")
+                np.savetxt(stream, rows, "%.17g", separator, header=header, comments=comments)
         self.done.append(file)
 
     @contextmanager
@@ -96,10 +90,9 @@ class Outputs:
         assert self.picture is not None
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
+        form = self.picture.suffix[1:].lower()
         with written(self.picture) as stream:
-            figure.savefig(
-                stream, format=self.picture.suffix[1:].lower(), dpi=110, bbox_inches="tight"
-            )
+            figure.savefig(stream, format=form, dpi=110, bbox_inches="tight")
         self.done.append(self.picture)
 
     def report(self) -> dict[str, Any]:

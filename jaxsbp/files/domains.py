@@ -9,43 +9,63 @@ import shapely
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.elements import Mesh, edges_of
-from jaxsbp.files.formats import read_mesh
-from jaxsbp.files.nodes import check_options, is_flat
+from jaxsbp.files.meshes.elements import Mesh, distinct_elements, edges_of
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.slits import check_slits
+from jaxsbp.files.nodes import is_flat
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.slits import check_slits
 from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon
 from jaxsbp.geometry.shape import SIDE_NAMES, Shape
 
-# Mesh generators put the nodes of a straight wall in line to this share of the mesh's width.
-STRAIGHT = 1e-11
-# The share by which the elements' areas may differ from that of their outline.
-AREA_MISMATCH = 1e-7
+# The fraction by which the elements' areas may differ from that of their outline.
+MAX_AREA_ERROR = 1e-7
 
 Point = tuple[float, ...]
 EdgeNames = dict[frozenset[Point], set[str]]
 
 
 def read_domain(path: PathLike, *, encoding: str | None = None) -> Domain:
-    """The region that a 2D mesh covers, holes included, in the smallest box that holds it.
+    r"""Read the region that a 2D mesh covers, holes included, in the smallest box that holds it.
 
-    A mesh in several parts is read whole. Named groups of lines and sets of nodes become
-    boundary names, for `ops.boundary.on`.
+    Only the mesh's outline is kept, as polygons. Its named groups of lines and sets of nodes become
+    names for `ops.boundary.on`. A mesh in several parts is read whole. `read_nodes` gives the nodes
+    of the same file.
+
+    Args:
+        path: The mesh, in any format that `read_nodes` reads.
+        encoding: The encoding of a text file, such as "cp1251".
+
+    Returns:
+        The domain.
 
     Raises:
-        InputError: The file is missing, damaged or too large, is not a mesh in 2D, or has a
-            wall of no thickness.
+        InputError: The file is missing, damaged or too large, is not a mesh in 2D, or has a wall of
+            no thickness.
+
+    Example:
+        An SU2 mesh of one triangle:
+
+        >>> from pathlib import Path
+        >>> import jaxsbp as sbp
+        >>> rows = ["NDIME= 2", "NELEM= 1", "5 0 1 2", "NPOIN= 3", "0 0", "2 0", "0 1"]
+        >>> _ = Path("triangle.su2").write_text("\n".join(rows))
+        >>> domain = sbp.read_domain("triangle.su2")
+        >>> domain.upper.tolist(), domain.contains([[0.5, 0.25], [1.5, 0.75]]).tolist()
+        ([2.0, 1.0], [True, False])
     """
-    check_options(None, None, encoding, None, None)
+    options = ReaderOptions(encoding=encoding)
     with named_in_errors(path) as file:
-        if (mesh := read_mesh(file, encoding)) is None:
+        if (mesh := read_mesh(file, options)) is None:
             raise InputError("This is not a mesh. Read an outline with read_shape.")
         return domain_of(mesh)
 
 
 def domain_of(mesh: Mesh) -> Domain:
+    """The polygons round a 2D mesh and its holes, with the names of their edges."""
     if mesh.solids or (mesh.points.shape[1] == 3 and not is_flat(mesh.points)):
         raise InputError(
             "The mesh is not in a plane of constant z. Give a 2D mesh, or export the closed "
@@ -69,9 +89,8 @@ def domain_of(mesh: Mesh) -> Domain:
     pieces: list[Shape] = []
     for piece in shapely.get_parts(region):
         outer, *holes = (_polygon(ring, names, box) for ring in shapely.get_rings(piece))
-        fills_box = type(outer) is Polygon and shapely.Polygon(outer.vertices).equals(
-            region.envelope
-        )
+        unnamed = type(outer) is Polygon
+        fills_box = unnamed and shapely.Polygon(outer.vertices).equals(region.envelope)
         parts = [*([] if fills_box else [outer]), *(~hole for hole in holes)]
         if parts:
             pieces.append(reduce(and_, parts))
@@ -82,15 +101,14 @@ def _region(
     points: np.ndarray, faces: list[np.ndarray], chains: list[np.ndarray], parts: tuple[str, ...]
 ) -> tuple[shapely.Geometry, np.ndarray]:
     """What the faces cover or, if the mesh has only lines, what those enclose, and its edges."""
-    # Version 2 of Gmsh's format lists an element once for each of its groups.
     widths = {chain.shape[1] for chain in faces}
     faces = [np.vstack([chain for chain in faces if chain.shape[1] == width]) for width in widths]
-    faces = [f[np.unique(np.sort(f[:, 1:]), axis=0, return_index=True)[1]] for f in faces]
+    faces = [f[distinct_elements(f[:, 1:])] for f in faces]
     edges = edges_of(faces or chains)
     _, first, uses = np.unique(edges @ [len(points), 1], return_index=True, return_counts=True)
     edges = edges[first[uses == 1] if faces else first]
     limits.check_outline_count(len(edges))
-    zero = STRAIGHT * np.ptp(points, axis=0).max()
+    zero = COINCIDENT * np.ptp(points, axis=0).max()
     region = shapely.build_area(shapely.union_all(shapely.linestrings(points[edges])))
     if (region := _without_slivers(region, zero)).is_empty:
         raise InputError(
@@ -99,10 +117,10 @@ def _region(
         )
     elements = [element for chain in faces for element in shapely.polygons(points[chain])]
     area = shapely.area(elements).sum()
-    if faces and abs(area - region.area) > AREA_MISMATCH * area:
+    if faces and abs(area - region.area) > MAX_AREA_ERROR * area:
         # Edges alone do not show a hole between parts whose nodes do not match.
         region = _without_slivers(shapely.union_all(shapely.make_valid(elements)), zero)
-    if faces and not abs(area - region.area) <= AREA_MISMATCH * area:
+    if faces and not abs(area - region.area) <= MAX_AREA_ERROR * area:
         among = f" Check where its parts {list(parts[:10])} lie." if parts else ""
         raise InputError(
             f"The elements cover an area of {area:.9g} and their outline {region.area:.9g}, so "
@@ -113,22 +131,18 @@ def _region(
 
 def _without_slivers(region: shapely.Geometry, zero: float) -> shapely.MultiPolygon:
     """A hanging node leaves a slit with no area."""
-    return shapely.MultiPolygon(
-        [
-            shapely.Polygon(p.exterior, [r for r in p.interiors if _is_wider(r, zero)])
-            for p in shapely.get_parts(region)
-            if isinstance(p, shapely.Polygon) and _is_wider(p.exterior, zero)
-        ]
-    )
 
+    def is_wide(ring: shapely.LinearRing) -> bool:
+        return shapely.Polygon(ring).area > zero * ring.length
 
-def _is_wider(ring: shapely.LinearRing, width: float) -> bool:
-    return shapely.Polygon(ring).area > width * ring.length
+    parts = (part for part in shapely.get_parts(region) if isinstance(part, shapely.Polygon))
+    kept = [(p.exterior, list(filter(is_wide, p.interiors))) for p in parts if is_wide(p.exterior)]
+    return shapely.MultiPolygon(kept)
 
 
 def _polygon(ring: shapely.LinearRing, names: EdgeNames, box: np.ndarray) -> Polygon:
     """The ring, less the vertices that neither turn it nor change its names."""
-    closed, zero = shapely.get_coordinates(ring), STRAIGHT * np.ptp(box, axis=0).max()
+    closed, zero = shapely.get_coordinates(ring), COINCIDENT * np.ptp(box, axis=0).max()
     ends = list(map(tuple, closed.tolist()))
     labels = [sorted(names.get(frozenset(ends[k : k + 2]), ())) for k in range(len(ends) - 1)]
     vertices = closed[:-1]
@@ -140,7 +154,5 @@ def _polygon(ring: shapely.LinearRing, names: EdgeNames, box: np.ndarray) -> Pol
     # A named edge along the box answers to the name of that side too.
     sides = (np.abs(closed[:, :, None] - box.T) <= zero).reshape(len(closed), 4)
     along = [[SIDE_NAMES[side] for side in np.flatnonzero(sides[k] & sides[k + 1])] for k in kept]
-    return LabelledPolygon(
-        vertices[kept],
-        [labels[k] and labels[k] + extra for k, extra in zip(kept, along, strict=True)],
-    )
+    edge_names = [labels[k] and labels[k] + extra for k, extra in zip(kept, along, strict=True)]
+    return LabelledPolygon(vertices[kept], edge_names)

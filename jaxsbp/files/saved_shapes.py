@@ -12,15 +12,14 @@ import numpy as np
 import scipy.ndimage
 
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
-from jaxsbp.geometry.primitives import Ball, Box, Field, HalfSpace
+from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.sampled import SampledLevelSet
-from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape
+from jaxsbp.geometry.shape import Combination, Shape
 
-# By dimension, the samples along each axis that stand in for a function, which no file can hold.
-SAMPLES = {1: 1025, 2: 257, 3: 49}
 # Each kind's class, and its arguments: first the arrays, then the lists. Subclasses come first.
 KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "ball": (Ball, ("center", "radius"), ()),
@@ -42,14 +41,14 @@ def shape_arrays(domain: Domain) -> dict[str, np.ndarray]:
 
     def described(shape: Shape) -> dict[str, Any]:
         if isinstance(shape, Combination):
-            kind = {Intersection: "and", Complement: "not"}.get(type(shape), "or")
-            return {"kind": kind, "name": shape.name, "parts": list(map(described, shape.parts))}
+            operands = list(map(described, shape.parts))
+            return {"kind": shape.operation, "name": shape.name, "parts": operands}
         for kind, (form, arrays, lists) in KINDS.items():
             if isinstance(shape, form):
                 parts = {key: stored(np.asarray(getattr(shape, key))) for key in arrays}
                 plain = {key: getattr(shape, key) for key in lists}
                 return {"kind": kind, "name": shape.name} | parts | plain
-        if not isinstance(shape, Field):
+        if not isinstance(shape, ImplicitShape):
             raise InputError(f"A {type(shape).__name__} cannot be saved. Use the built-in shapes.")
         return described(_sampled(shape, domain))
 
@@ -75,8 +74,10 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
     return shape.named(tree["name"]) if tree["name"] else shape
 
 
-def _sampled(shape: Field, domain: Domain) -> SampledLevelSet:
-    count, extent = SAMPLES[domain.dim], np.asarray(domain.upper) - np.asarray(domain.lower)
+def _sampled(shape: ImplicitShape, domain: Domain) -> SampledLevelSet:
+    """A file cannot hold a function, so samples stand for it."""
+    count = TUNING.saved_level_set_samples[domain.dim - 1]
+    extent = np.asarray(domain.upper) - np.asarray(domain.lower)
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
     levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))
     levels = levels.reshape((count,) * domain.dim)

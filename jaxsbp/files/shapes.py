@@ -12,29 +12,20 @@ import shapely
 from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.arrays import ARRAY_SUFFIXES
-from jaxsbp.files.formats import read_mesh
-from jaxsbp.files.meshes import MESH_SUFFIXES
-from jaxsbp.files.nodes import (
-    XYZ_SUFFIXES,
-    check_options,
-    is_flat,
-    read_points,
-    refuse_unused,
-    table_text,
-)
-from jaxsbp.files.outlines import parse_outlines
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.through_meshio import MESH_SUFFIXES
+from jaxsbp.files.nodes import XYZ_SUFFIXES, is_flat, read_points, table_text
+from jaxsbp.files.options import ReaderOptions, refuse_unused
+from jaxsbp.files.outlines.blocks import parse_outlines
+from jaxsbp.files.outlines.rings import OrderedRing, check_simple, ordered
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.rings import Table, check_simple, ordered
 from jaxsbp.files.stl import parse_stl
+from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES
 from jaxsbp.geometry.airfoils import placed
-from jaxsbp.geometry.corners import find_corners, untangled
+from jaxsbp.geometry.corners import corners_without_crossings, find_corners
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.geometry.solid import MOST_RESOLUTION, solid
-
-# Room for the longest outline at full precision. A larger table is a cloud.
-_LARGEST_OUTLINE_BYTES = 80 * limits.MAX_OUTLINE_POINTS
+from jaxsbp.geometry.solid import MAX_RESOLUTION, solid
 
 
 def read_shape(
@@ -52,116 +43,129 @@ def read_shape(
     skip_lines: int | None = None,
     variable: str | None = None,
 ) -> Shape:
-    """The inside of an airfoil (a `Spline`), another outline (a `Polygon`) or an STL surface.
+    """Read the inside of an airfoil, of another closed outline, or of a closed STL surface.
 
-    Several outlines in one file are placed together and united, and one within another is a hole.
-    They are differentiable in `chord`, `angle` and `position`. A surface has `.error`, its
-    distance from the triangles, `.volume_error`, and the corners `.lower` and `.upper` of its box.
+    A table of points in Selig's or Lednicer's airfoil layout becomes a `Spline`, whose corners are
+    detected. Any other table becomes a `Polygon`. Several outlines in one file are placed together
+    and united, and an outline within another is a hole. The result is differentiable by `chord`,
+    `angle` and `position`.
+
+    An STL surface with few distinct planes becomes the exact polyhedron. Any other is fitted by a
+    smooth level set, which rounds its edges.
 
     Args:
-        path: The file. Options from `columns` on are those of `read_nodes`.
-        chord: The length along x to which an outline is scaled.
-        angle: Its angle of attack in degrees, nose up, about its point of least x.
-        position: Where that point goes.
+        path: The file: STL, or any table or array that `read_nodes` reads.
+        chord: The length along x to which an outline is scaled. By default it keeps its size.
+        angle: Its angle of attack in degrees, nose up, about its point of smallest x.
+        position: Where that point goes. By default it stays where it is.
         smooth: Whether to join the points by a spline. By default only an airfoil's are.
-        resolution: For a surface, asks for a smooth fit with this many intervals along its
-            longest side. By default a surface of few planes is exact, and another gets 32.
-        name: The name of the boundary.
+        resolution: Asks for the smooth fit of a surface, with this many grid intervals (4 to 128)
+            along its longest side. A surface that needs the fit gets 32 by default.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+        columns: The two coordinate columns, by name or by position from 0.
+        decimal: The decimal mark of text, "." or ",".
+        encoding: The encoding of text, such as "cp1251".
+        skip_lines: The number of lines to drop from the top of text.
+        variable: The array to read from a .npz or .mat file.
+
+    Returns:
+        The shape. That of a surface also has `lower` and `upper`, the corners of its bounding box;
+        `error`, its largest distance from the triangles; and `volume_error`, the fraction of their
+        volume that it gains.
 
     Raises:
-        InputError: The file is missing, damaged, ambiguous or too large, or a surface with no
-            `resolution` would change its volume by over 5%.
+        InputError: The file is missing, damaged, ambiguous or too large, or the fit of a surface
+            changes its volume by over 5% and no `resolution` is given.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbp as sbp
+        >>> np.savetxt("wing.dat", sbp.naca("2412").points, header="NACA 2412", comments="")
+        >>> wing = sbp.read_shape("wing.dat", chord=2.0, angle=5.0, name="wing")
+        >>> type(wing).__name__, wing.corners
+        ('Spline', (0,))
     """
-    check_options(columns, decimal, encoding, skip_lines, variable)
+    options = ReaderOptions(columns, decimal, encoding, skip_lines, variable)
     if resolution is not None:
-        resolution = whole_number(resolution, "resolution", 4, MOST_RESOLUTION)
+        resolution = whole_number(resolution, "resolution", 4, MAX_RESOLUTION)
     with named_in_errors(path) as file:
         if file.suffix.lower() == ".stl":
             refuse_unused("outlines", chord=chord, angle=angle, position=position, smooth=smooth)
-            refuse_unused(
-                "tables", columns=columns, decimal=decimal, skip_lines=skip_lines, variable=variable
-            )
+            options.refuse("columns", "decimal", "skip_lines", "variable", scope="tables")
             limits.check_file(file)
             return solid(parse_stl(file.read_bytes(), encoding), resolution, name)
         refuse_unused("STL files", resolution=resolution)
-        if _is_mesh(file, encoding, columns, skip_lines):
+        if _is_mesh(file, options):
             raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
-        tables = _rings(file, _read_tables(file, columns, decimal, encoding, skip_lines, variable))
-        for table in tables:
-            check_simple(table.ring)
-    every = np.vstack([table.ring for table in tables])
+        rings = _rings(file, _read_blocks(file, options))
+        for outline in rings:
+            check_simple(outline.ring)
+    every = np.vstack([outline.ring for outline in rings])
     nose, length = every[every[:, 0].argmin()], np.ptp(every[:, 0])
     outlines: list[Shape] = []
-    for ring, airfoil in tables:
+    for ring, airfoil in rings:
         points = placed(ring, nose, length, chord, 0.0 if angle is None else angle, position)
         if airfoil if smooth is None else smooth:
-            level = _levelled(ring) if airfoil and len(tables) > 1 else ring
-            outlines.append(Spline(points, untangled(ring, find_corners(level, airfoil=airfoil))))
+            level = _chord_along_x(ring) if airfoil and len(rings) > 1 else ring
+            corners = corners_without_crossings(ring, find_corners(level, airfoil=airfoil))
+            outlines.append(Spline(points, corners))
         else:
             outlines.append(Polygon(points))
-    shape = _combined(outlines, _enclosures(tables))
+    shape = _combined(outlines, _enclosures(rings))
     return shape if name is None else shape.named(name)
 
 
-def holds_body(path: Path, **reading: Any) -> bool:
-    """Whether the file is a surface or has an airfoil, and is no cloud. Options are a reader's."""
+def holds_body(path: Path, options: ReaderOptions) -> bool:
+    """Whether the file is a surface or has an airfoil, and is no cloud."""
     if path.suffix.lower() == ".stl":
         return True
-    check_options(**reading)
     with named_in_errors(path):
-        limits.check_file(path)
-        if path.stat().st_size > _LARGEST_OUTLINE_BYTES or _is_mesh(
-            path, reading["encoding"], reading["columns"], reading["skip_lines"]
-        ):
+        if _is_mesh(path, options) or path.read_bytes().count(b"\n") > limits.MAX_OUTLINE_POINTS:
             return False
-        blocks = _read_tables(path, **reading)
+        blocks = _read_blocks(path, options)
         every = np.vstack(blocks)
         if not 3 <= len(every) <= limits.MAX_OUTLINE_POINTS or not np.isfinite(every).all():
             return False
         if every.shape[1] == 3 and not is_flat(every):
             return False
         # An airfoil has two points at each x, and a lattice has more.
-        if 3 * len(np.unique(every[:, 0])) <= len(np.unique(every, axis=0)):
+        if np.median(np.unique(np.unique(every, axis=0)[:, 0], return_counts=True)[1]) > 2:
             return False
-        tables = _rings(path, blocks)
+        rings = _rings(path, blocks)
     # Rings round one another are the layers of a grid.
-    return any(table.airfoil for table in tables) and not _enclosures(tables).any()
+    return any(outline.airfoil for outline in rings) and not _enclosures(rings).any()
 
 
-def _is_mesh(
-    path: Path, encoding: str | None, columns: Sequence[int | str] | None, skip_lines: int | None
-) -> bool:
+def _is_mesh(path: Path, options: ReaderOptions) -> bool:
     limits.check_file(path)
-    return path.suffix.lower() in MESH_SUFFIXES or bool(
-        read_mesh(path, encoding, columns, elements=False, skip_lines=skip_lines)
-    )
+    return path.suffix.lower() in MESH_SUFFIXES or bool(read_mesh(path, options, elements=False))
 
 
-def _rings(path: Path, blocks: list[np.ndarray]) -> list[Table]:
+def _rings(path: Path, blocks: list[np.ndarray]) -> list[OrderedRing]:
     """Beside an airfoil, a flap or a slat may have any chord and any angle."""
     blocks = [block[:, :2] if is_flat(block) else block for block in blocks]
-    tables = [ordered(block, dat=path.suffix.lower() == ".dat") for block in blocks]
-    if len(tables) == 1 or not any(table.airfoil for table in tables):
-        return tables
-    turned = (ordered(_levelled(table.ring), dat=True) for table in tables)
+    rings = [ordered(block, dat=path.suffix.lower() == ".dat") for block in blocks]
+    if len(rings) == 1 or not any(outline.airfoil for outline in rings):
+        return rings
+    turned = (ordered(_chord_along_x(outline.ring), dat=True) for outline in rings)
     return [
-        table._replace(airfoil=table.airfoil or level.airfoil)
-        for table, level in zip(tables, turned, strict=True)
+        outline._replace(airfoil=outline.airfoil or level.airfoil)
+        for outline, level in zip(rings, turned, strict=True)
     ]
 
 
-def _levelled(ring: np.ndarray) -> np.ndarray:
+def _chord_along_x(ring: np.ndarray) -> np.ndarray:
     """The ring, turned so that the line from its farthest point to its first runs along x."""
     z = (ring - ring[0]) @ [1, 1j]
     z = z * np.exp(-1j * np.angle(-z[np.abs(z).argmax()]))
     return np.column_stack([z.real, z.imag])
 
 
-def _enclosures(tables: list[Table]) -> np.ndarray:
+def _enclosures(rings: list[OrderedRing]) -> np.ndarray:
     """Entry (i, j) says whether ring i encloses ring j."""
-    if len(tables) == 1:
+    if len(rings) == 1:
         return np.zeros((1, 1), bool)
-    polygons = shapely.make_valid([shapely.Polygon(table.ring) for table in tables])
+    polygons = shapely.make_valid([shapely.Polygon(outline.ring) for outline in rings])
     covers = shapely.covers(polygons[:, None], polygons)
     return covers & ~covers.T
 
@@ -175,16 +179,10 @@ def _combined(outlines: list[Shape], encloses: np.ndarray) -> Shape:
     return reduce(or_, bodies)
 
 
-def _read_tables(
-    path: Path,
-    columns: Sequence[int | str] | None,
-    decimal: str | None,
-    encoding: str | None,
-    skip_lines: int | None,
-    variable: str | None,
-) -> list[np.ndarray]:
+def _read_blocks(path: Path, options: ReaderOptions) -> list[np.ndarray]:
+    """The points of each outline, in the order of the file."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return [read_points(path, columns, decimal, encoding, skip_lines, variable)]
-    refuse_unused(".npz and .mat files", variable=variable)
+        return [read_points(path, options)]
+    options.refuse("variable", scope=".npz and .mat files")
     xyz = path.suffix.lower() in XYZ_SUFFIXES
-    return parse_outlines(table_text(path, encoding), columns, decimal, skip_lines, xyz=xyz)
+    return parse_outlines(table_text(path, options.encoding), options, xyz=xyz)

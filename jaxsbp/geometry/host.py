@@ -57,9 +57,10 @@ class HostGeometry:
         return located(self.origin + offset)
 
     def is_flat(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
-        bent = self.surfaces.spans[:, 2:].any(axis=(1, 2))
+        curved = self.surfaces.spans[:, 2:].any(axis=(1, 2))
         fields = np.ones(len(self.surfaces.fields), bool)
-        return ~np.concatenate([self.surfaces.quadrics.bend != 0, fields, bent])[surfaces]
+        spheres = self.surfaces.quadrics.half_curvature != 0
+        return ~np.concatenate([spheres, fields, curved])[surfaces]
 
     def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
         return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
@@ -73,7 +74,7 @@ class HostGeometry:
         row = np.minimum(surfaces, self.surfaces.first_field - 1)
         level, gradient = quadrics.level(row, points), quadrics.gradient(row, points)
         if (other := surfaces > row).any():
-            level[other], gradient[other] = self._general(surfaces[other], points[other])
+            level[other], gradient[other] = self._traced_level(surfaces[other], points[other])
         return level, gradient
 
     def distance(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +88,7 @@ class HostGeometry:
         columns = [self.distance(operand, points)[0] for operand in range(self.first_span)]
         for outline in self.outlines:
             distance, surface = outline.distance(points)
-            # Between a bent span and its chords, only the span itself tells the side.
+            # Between a curved span and its chords, only the span itself tells the side.
             close = np.flatnonzero(np.abs(distance) <= outline.sagitta[surface - outline.first])
             close = close[outline.beside(surface[close], points[close])]
             distance[close] = self.level(surface[close], points[close])[0]
@@ -110,27 +111,30 @@ class HostGeometry:
         """For each field, one of the points at which its gradient is finite, far from its zeros."""
         result = np.zeros((len(self.surfaces.fields), self.dim))
         for k in range(len(result)):
-            level, gradient = self._batched(
-                np.full(len(points), self.surfaces.first_field + k), points
-            )
+            surfaces = np.full(len(points), self.surfaces.first_field + k)
+            level, gradient = self._batched(surfaces, points)
             result[k] = points[np.argmax(np.abs(level) * np.isfinite(gradient).all(axis=1))]
         return result
 
-    def _general(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _traced_level(
+        self, surfaces: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         # A field need only be defined in the box, and is continued linearly beyond it.
-        def boxed(x: np.ndarray) -> np.ndarray:
+        def clamped(x: np.ndarray) -> np.ndarray:
             return np.where((surfaces < self.first_span)[:, None], np.clip(x, 0, self.extent), x)
 
-        inner = boxed(points)
-        level, gradient = self._finite(surfaces, inner)
+        inner = clamped(points)
+        level, gradient = self._checked_level(surfaces, inner)
         if len(bad := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
             for axis, step in enumerate(DIFFERENCE_STEP * self.width * np.eye(self.dim)):
-                ends = [boxed(inner + sign * step)[bad] for sign in (-1, 1)]
-                low, high = (self._finite(surfaces[bad], end)[0] for end in ends)
+                ends = [clamped(inner + sign * step)[bad] for sign in (-1, 1)]
+                low, high = (self._checked_level(surfaces[bad], end)[0] for end in ends)
                 gradient[bad, axis] = (high - low) / (ends[1] - ends[0])[:, axis]
         return level + (gradient * (points - inner)).sum(axis=1), gradient
 
-    def _finite(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _checked_level(
+        self, surfaces: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         level, gradient = self._batched(surfaces, points)
         for k in np.flatnonzero(~np.isfinite(level))[:1]:
             raise InputError(
@@ -142,11 +146,9 @@ class HostGeometry:
     def _batched(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(points)
         size = -(-count // BATCH) * BATCH
-        batches = zip(
-            padded(surfaces.astype(int), size).reshape(-1, BATCH),
-            padded(points, size, points[0]).reshape(-1, BATCH, self.dim),
-            strict=True,
-        )
+        surfaces = padded(surfaces.astype(int), size).reshape(-1, BATCH)
+        points = padded(points, size, points[0]).reshape(-1, BATCH, self.dim)
+        batches = zip(surfaces, points, strict=True)
         results = concrete([_levels(self.device, *batch) for batch in batches])
         if results is None:
             raise InputError(TRACED_ADVICE)
@@ -157,6 +159,5 @@ class HostGeometry:
 @jax.jit
 def _levels(table: Surfaces, surfaces: Array, points: Array) -> tuple[Array, Array]:
     safe = jnp.zeros((len(table.fields), points.shape[1]))
-    return jax.vmap(jax.value_and_grad(table.level, argnums=1), (0, 0, None))(
-        surfaces, points, safe
-    )
+    level_and_gradient = jax.value_and_grad(table.level, argnums=1)
+    return jax.vmap(level_and_gradient, (0, 0, None))(surfaces, points, safe)

@@ -1,6 +1,7 @@
 """Closed curves in the plane, as cubic spans between their points."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,13 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.shape import Shape, checked_name
 
 # Each Jacobi sweep of the spline equations at least halves the error.
-SWEEPS = 60
+JACOBI_SWEEPS = 60
 # Points closer than this fraction of the outline's width are one point.
 SAME_POINT = 1e-13
+# Newton's method finds the nearest point of a span from the best of these samples, in these steps.
+FOOT_SAMPLES, FOOT_STEPS = 9, 5
+# Its second derivative is kept above this fraction of the convex part, so that each step descends.
+MIN_CONVEXITY = 0.1
 
 
 class Outline(Shape):
@@ -27,7 +32,7 @@ class Outline(Shape):
         return 2
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
-        """The coefficients of 1, t, t², t³ on each span, for t from 0 to 1."""
+        """The coefficients of 1, t, t², t³ on each span, 0 ≤ t ≤ 1, relative to `origin`."""
         raise NotImplementedError
 
     def span_names(self) -> tuple[tuple[str, ...], ...]:
@@ -36,7 +41,19 @@ class Outline(Shape):
 
 
 class Polygon(Outline):
-    """The inside of a simple polygon, in either orientation. The first vertex may be repeated."""
+    """The inside of a polygon in the plane, which may neither cross nor touch itself.
+
+    Args:
+        vertices: The vertices (n, 2), in order round the polygon in either direction. The first
+            may be repeated at the end.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> triangle = sbp.Polygon([[0.2, 0.2], [0.8, 0.2], [0.5, 0.8]])
+        >>> sbp.Domain([0, 0], [1, 1], triangle).contains([[0.5, 0.5], [0.2, 0.8]]).tolist()
+        [True, False]
+    """
 
     vertices: Float[Array, "vertices 2"]
 
@@ -44,16 +61,42 @@ class Polygon(Outline):
         self.vertices, self.name = _checked_ring(vertices, "vertices"), checked_name(name)
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
+        """The edges as cubics c₀ + c₁t + c₂t² + c₃t³, 0 ≤ t ≤ 1, in which c₂ = c₃ = 0.
+
+        Args:
+            origin: The point from which positions are measured.
+
+        Returns:
+            The coefficients c₀ to c₃ of each edge, of shape (n, 4, 2).
+        """
         chords = jnp.roll(self.vertices, -1, axis=0) - self.vertices
         zero = jnp.zeros_like(chords)
         return jnp.stack([self.vertices - origin, chords, zero, zero], axis=1)
 
 
 class Spline(Outline):
-    """The inside of the closed cubic spline through `points`, parametrised by chord length.
+    """The inside of the closed cubic spline through points in the plane.
 
-    The curvature is continuous except at `corners`, which are indices of points. A span that
-    ends at one corner is a parabola, and a span between two corners is straight.
+    The spline is parametrised by chord length, and its curvature is continuous except at the
+    corners. The piece between two successive points is a *span*. A span that ends at one corner
+    is a parabola, and a span between two corners is straight. The curve may neither cross nor
+    touch itself.
+
+    Args:
+        points: The points (n, 2), in order round the curve in either direction. The first may be
+            repeated at the end.
+        corners: The indices of the points at which the tangent may jump.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        The spline bulges beyond the polygon of its points:
+
+        >>> import jaxsbp as sbp
+        >>> points = [[0.9, 0.5], [0.5, 0.9], [0.1, 0.5], [0.5, 0.1]]
+        >>> bool(sbp.Domain([0, 0], [1, 1], sbp.Spline(points)).contains([0.75, 0.75]))
+        True
+        >>> bool(sbp.Domain([0, 0], [1, 1], sbp.Polygon(points)).contains([0.75, 0.75]))
+        False
     """
 
     points: Float[Array, "points 2"]
@@ -72,26 +115,34 @@ class Spline(Outline):
         self.corners = tuple(sorted({int(i) % given % len(self.points) for i in indices}))
 
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
-        def previous(array: Array) -> Array:
-            return jnp.roll(array, 1, axis=0)
+        """The curve as one cubic c₀ + c₁t + c₂t² + c₃t³, 0 ≤ t ≤ 1, from each point to the next.
 
+        Args:
+            origin: The point from which positions are measured.
+
+        Returns:
+            The coefficients c₀ to c₃ of each span, of shape (n, 4, 2).
+        """
+
+        # The unknowns are the moments, or second derivatives, at the points.
+        previous = partial(jnp.roll, shift=1, axis=0)
         chords = jnp.roll(self.points, -1, axis=0) - self.points
         length = jnp.linalg.norm(chords, axis=1, keepdims=True)
         smooth = ~np.isin(np.arange(len(chords)), self.corners)[:, None]
-        turn = 6 * (chords / length - previous(chords / length))
+        slope_jump = 6 * (chords / length - previous(chords / length))
 
-        def at_ends(bend: Array) -> tuple[Array, Array]:
-            start = bend * smooth
+        def end_moments(moment: Array) -> tuple[Array, Array]:
+            start = moment * smooth
             end = jnp.roll(start, -1, axis=0)
             return jnp.where(smooth, start, end), jnp.where(np.roll(smooth, -1), end, start)
 
-        def sweep(bend: Array, _: None) -> tuple[Array, None]:
-            start, end = at_ends(bend)
+        def sweep(moment: Array, _: None) -> tuple[Array, None]:
+            start, end = end_moments(moment)
             others = previous(length * start) + length * end
-            return (turn - others) / (2 * (length + previous(length))), None
+            return (slope_jump - others) / (2 * (length + previous(length))), None
 
-        bend, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=SWEEPS)
-        start, end = (second * length**2 for second in at_ends(bend))
+        moment, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=JACOBI_SWEEPS)
+        start, end = (second * length**2 for second in end_moments(moment))
         terms = self.points - origin, chords - start / 3 - end / 6, start / 2, (end - start) / 6
         return jnp.stack(terms, axis=1)
 
@@ -106,18 +157,18 @@ def along(span: Any, t: Any) -> tuple[Any, Any, Any]:
 def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array, ""]:
     """The distance from a span, positive on its left. The span is continued past its ends."""
 
-    def improve(t: Array, span: Array, x: Array) -> Array:
+    def newton_step(t: Array, span: Array, x: Array) -> Array:
         position, velocity, acceleration = along(span, t)
         speed = velocity @ velocity
-        slope = jnp.maximum(speed + (position - x) @ acceleration, 0.1 * speed)
+        slope = jnp.maximum(speed + (position - x) @ acceleration, MIN_CONVEXITY * speed)
         return t - (position - x) @ velocity / slope
 
     fixed = jax.lax.stop_gradient((span, x))
-    samples = jnp.linspace(0, 1, 9)
+    samples = jnp.linspace(0, 1, FOOT_SAMPLES)
     t = samples[jnp.argmin(((along(fixed[0], samples)[0] - fixed[1]) ** 2).sum(axis=1))]
-    t = jax.lax.fori_loop(0, 5, lambda _, t: improve(t, *fixed), t)
+    t = jax.lax.fori_loop(0, FOOT_STEPS, lambda _, t: newton_step(t, *fixed), t)
     # One differentiated step from the converged foot makes second derivatives right too.
-    position, velocity, _ = along(span, improve(t, span, x))
+    position, velocity, _ = along(span, newton_step(t, span, x))
     gap = x - position
     return (velocity[0] * gap[1] - velocity[1] * gap[0]) / jnp.linalg.norm(velocity)
 

@@ -12,12 +12,26 @@ from jaxsbp.core.checks import as_floats
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.parameters import restored, stored
+from jaxsbp.geometry.parameters import restored_parameters, stored_parameters
 from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
 
 
 class Ball(Shape):
-    """|x - center| <= radius."""
+    """The points with ‖x − center‖ ≤ radius: an interval, a disc or a ball.
+
+    Args:
+        center: The centre, as one to three coordinates.
+        radius: The radius, which must be positive.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        A square with a circular hole:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], ~sbp.Ball([0.5, 0.5], 0.25, name="hole"))
+        >>> domain.contains([[0.5, 0.5], [0.9, 0.5]]).tolist()
+        [False, True]
+    """
 
     center: Float[Array, " dim"]
     radius: Float[Array, ""]
@@ -34,7 +48,21 @@ class Ball(Shape):
 
 
 class Box(Shape):
-    """lower <= x <= upper along every axis."""
+    """The points with lower ≤ x ≤ upper along every axis.
+
+    Args:
+        lower: The corner with the smallest coordinates, of which there are one to three.
+        upper: The opposite corner.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        A square with a step in one corner:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], ~sbp.Box([0, 0], [0.4, 0.3], name="step"))
+        >>> domain.contains([[0.2, 0.1], [0.2, 0.5]]).tolist()
+        [False, True]
+    """
 
     lower: Float[Array, " dim"]
     upper: Float[Array, " dim"]
@@ -49,7 +77,21 @@ class Box(Shape):
 
 
 class HalfSpace(Shape):
-    """(x - point) . normal <= 0: the normal, of any length, points out of the shape."""
+    """The points with (x − point) · normal ≤ 0.
+
+    Args:
+        point: Any point on the bounding plane, as one to three coordinates.
+        normal: A vector of any length that is normal to the plane and points out of the shape.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        The triangle below the diagonal x + y = 1:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1], sbp.HalfSpace([0.5, 0.5], [1, 1]))
+        >>> domain.contains([[0.2, 0.2], [0.8, 0.8]]).tolist()
+        [True, False]
+    """
 
     point: Float[Array, " dim"]
     normal: Float[Array, " dim"]
@@ -67,7 +109,7 @@ class HalfSpace(Shape):
         return self.point.shape[-1]
 
 
-class Field(Shape):
+class ImplicitShape(Shape):
     """A shape whose level set is known only through its values."""
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
@@ -78,11 +120,30 @@ class Field(Shape):
         raise NotImplementedError
 
 
-class LevelSet(Field):
-    """fn(x, *params) >= 0, for one point x. Write `fn` with `jax.numpy`.
+class LevelSet(ImplicitShape):
+    """The points with φ(x) ≥ 0, where φ(x) = fn(x, *params).
 
-    The parameters are differentiable, and so are the arrays of a `fn` that is itself a pytree.
-    An integer that `fn` uses as an index, a count or an exponent stays a constant integer.
+    This is how the paper describes a boundary. φ need not be a distance. It is evaluated only in
+    the domain's box, where it must be finite and must cross zero with a nonzero gradient. Sharp
+    edges are best made by set operations on smooth shapes, rather than by `min` and `max` in `fn`.
+
+    Args:
+        fn: A function, written with `jax.numpy`, that takes one point of shape (d,) and the
+            parameters, and returns one real number. If it is a pytree, such as an Equinox module,
+            its arrays are differentiable.
+        *params: Further arguments of `fn`, which are differentiable. An integer that `fn` uses as
+            an index, a count or an exponent stays a constant integer.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        An ellipse with semi-axes a and b:
+
+        >>> import jaxsbp as sbp
+        >>> def phi(x, a, b):
+        ...     return 1 - ((x[0] - 0.5) / a) ** 2 - ((x[1] - 0.5) / b) ** 2
+        >>> domain = sbp.Domain([0, 0], [1, 1], sbp.LevelSet(phi, 0.4, 0.2))
+        >>> domain.contains([[0.8, 0.5], [0.5, 0.8]]).tolist()
+        [True, False]
     """
 
     params: tuple[Any, ...]
@@ -93,7 +154,7 @@ class LevelSet(Field):
         if not callable(fn):
             raise InputError(f"LevelSet needs a function fn(x, *params), not {fn!r:.60}.")
         self.fn_arrays, self.fn = eqx.partition(fn, eqx.is_array)
-        self.params = stored(fn, params)
+        self.params = stored_parameters(fn, params)
         self.name = checked_name(name)
 
     @property
@@ -101,7 +162,12 @@ class LevelSet(Field):
         return None
 
     def level(self, x: Any) -> Any:
-        return eqx.combine(self.fn_arrays, self.fn)(x, *restored(self.params))
+        """The value φ(x), which is positive inside the shape.
+
+        Args:
+            x: One point, of shape (d,).
+        """
+        return eqx.combine(self.fn_arrays, self.fn)(x, *restored_parameters(self.params))
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
         result = check_point_function(
@@ -123,7 +189,7 @@ def _level(shape: LevelSet, origin: Array, upper: Array, offset: Array) -> Array
     # continues the function beyond the box.
     x = origin + offset
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.clip(x, origin, upper)))
-    lost = jax.lax.stop_gradient(offset - (rounded - origin))
-    correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (lost,))[1])
+    rounding_error = jax.lax.stop_gradient(offset - (rounded - origin))
+    correction = jax.lax.stop_gradient(jax.jvp(level, (rounded,), (rounding_error,))[1])
     value = level(rounded + (x - jax.lax.stop_gradient(x)))
     return value + jnp.where(jnp.isfinite(correction), correction, 0.0)

@@ -10,18 +10,40 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.primitives import Field
+from jaxsbp.geometry.primitives import ImplicitShape
 from jaxsbp.geometry.shape import checked_corners, checked_name
 
 # Row k holds the coefficient of t^k in each of the four cubic B-splines on an interval.
 B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+# The spline goes on this many intervals beyond the grid, so that round-off keeps its slope there.
+EDGE_GUARD = 1e-6
 
 
-class SampledLevelSet(Field):
-    """s(x) >= 0, where s is the cubic spline through `values`, with not-a-knot ends.
+class SampledLevelSet(ImplicitShape):
+    """The points with s(x) ≥ 0, where s is the cubic spline through values on a uniform grid.
 
-    The grid is even and includes both corners: `values[i, j]` lies at the i-th x and the j-th y.
-    Beyond the grid, s keeps the value at the nearest point of the grid.
+    Use it for a level set that is known only as data, such as a signed distance from a scan. The
+    spline has not-a-knot ends, so it reproduces cubics, and its error is otherwise of fourth order
+    in the grid spacing. Corners are rounded over about two samples. Beyond the grid, s keeps its
+    value at the nearest point of the grid.
+
+    Args:
+        values: The samples, with one array axis for each dimension: `values[i, j]` lies at the
+            i-th x and the j-th y. They must change sign at the boundary.
+        lower: The position of the first sample.
+        upper: The position of the last sample.
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Raises:
+        InputError: `values` is a mask of zeros and ones, which is nowhere negative.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxsbp as sbp
+        >>> x, y = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 1, 9), indexing="ij")
+        >>> disc = sbp.SampledLevelSet(0.09 - (x - 0.5) ** 2 - (y - 0.5) ** 2, [0, 0], [1, 1])
+        >>> sbp.Domain([0, 0], [1, 1], disc).contains([[0.79, 0.5], [0.81, 0.5]]).tolist()
+        [True, False]
     """
 
     values: Float[Array, "*grid"]
@@ -80,8 +102,7 @@ def _interpolation(count: int) -> np.ndarray:
 def _spline(coefficients: Array, lower: Array, extent: Array, offset: Array) -> Array:
     intervals = np.array(coefficients.shape) - 3
     position = (offset - lower) / extent * intervals
-    # The margin keeps the slope at the rim of the grid, where round-off may step outside.
-    position = jnp.clip(position, -1e-6, intervals + 1e-6)
+    position = jnp.clip(position, -EDGE_GUARD, intervals + EDGE_GUARD)
     index = jnp.clip(jnp.floor(position), 0, intervals - 1).astype(int)
     near = coefficients[jnp.ix_(*(start + np.arange(4) for start in index))]
     for t in position - index:

@@ -1,7 +1,7 @@
 """What all shapes share, and their set operations."""
 
 import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,32 @@ SIDE_NAMES = ("x-", "x+", "y-", "y+", "z-", "z+")
 
 
 class Shape(eqx.Module):
-    """A set of points, which combines with others by `&`, `|`, `-` and `~`."""
+    """The set {x : φ(x) ≥ 0} of a level-set function φ. This is the base class of all shapes.
+
+    Shapes combine as sets do, to any depth:
+
+    | Expression | Set |
+    |---|---|
+    | `a & b` | the intersection |
+    | `a` &#124; `b` | the union |
+    | `a - b` | the points of `a` that are not in `b` |
+    | `~a` | the complement, which makes `a` a hole |
+
+    The operands of a combination keep their own level sets, so the corners where they meet are
+    exact. A shape is an immutable pytree, and JAX can differentiate by every float in it.
+
+    Do not make a `Shape` directly: use `Ball`, `Box`, `HalfSpace`, `Polygon`, `Spline`,
+    `LevelSet` or `SampledLevelSet`.
+
+    Args:
+        name: The name by which `ops.boundary.on` finds the shape's boundary.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> ring = sbp.Ball([0.5, 0.5], 0.4) - sbp.Ball([0.5, 0.5], 0.2)
+        >>> sbp.Domain([0, 0], [1, 1], ring).contains([[0.5, 0.5], [0.8, 0.5]]).tolist()
+        [False, True]
+    """
 
     name: str | None = eqx.field(static=True)
 
@@ -23,7 +48,18 @@ class Shape(eqx.Module):
         raise NotImplementedError
 
     def named(self, name: str) -> Self:
-        """The same set under a name, by which `ops.boundary.on` finds all of its boundary."""
+        """A copy of the shape with a new name. This is how to name the result of a set operation.
+
+        The operands of a combination keep their own names too.
+
+        Args:
+            name: The name by which `ops.boundary.on` finds all of the shape's boundary.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> (sbp.Ball([0.3, 0.5], 0.1) | sbp.Ball([0.7, 0.5], 0.1)).named("pipes").name
+            'pipes'
+        """
         renamed = copy.copy(self)
         object.__setattr__(renamed, "name", checked_name(name))
         return renamed
@@ -42,17 +78,14 @@ class Shape(eqx.Module):
 
 
 class Combination(Shape):
-    """A shape that is made of others."""
+    """The result of a set operation, whose name in a `Formula` is `operation`."""
 
     parts: tuple[Shape, ...]
+    operation: ClassVar[str]
 
     def __init__(self, *parts: Shape) -> None:
         flat: list[Shape] = []
-        for part in parts:
-            if not isinstance(part, Shape):
-                raise InputError(
-                    f"{part!r:.60} is not a shape. Use Ball, Box or the like, or LevelSet(fn)."
-                )
+        for part in map(checked_shape, parts):
             # A chain of a thousand holes would otherwise overflow Python's stack.
             chain = type(part) is type(self) and not isinstance(part, Complement)
             flat += part.parts if chain and part.name is None else [part]  # type: ignore[attr-defined]
@@ -71,22 +104,33 @@ class Combination(Shape):
 class Intersection(Combination):
     """The points in every part."""
 
-    def __init__(self, *parts: Shape) -> None:
-        super().__init__(*parts)
+    operation = "and"
+    __init__ = Combination.__init__
 
 
 class Union(Combination):
     """The points in any part."""
 
-    def __init__(self, *parts: Shape) -> None:
-        super().__init__(*parts)
+    operation = "or"
+    __init__ = Combination.__init__
 
 
 class Complement(Combination):
     """The points outside the one part."""
 
-    def __init__(self, part: Shape) -> None:
-        super().__init__(part)
+    operation = "not"
+    __init__ = Combination.__init__
+
+
+def widened(box: np.ndarray, margin: float) -> np.ndarray:
+    """The corners (2, d) of a box, each moved outwards by `margin` times its longest side."""
+    return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
+
+
+def checked_shape(shape: Any) -> Shape:
+    if not isinstance(shape, Shape):
+        raise InputError(f"{shape!r:.60} is not a shape. Use Ball, Box, ... or LevelSet(fn).")
+    return shape
 
 
 def checked_name(name: Any) -> str | None:

@@ -7,16 +7,15 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import located
 from jaxsbp.errors import InputError
+from jaxsbp.geometry._tuning import TUNING
 
 Triangles = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "points 3"]
 
-# Points this close, over the body's width, coincide. Text files often hold only six digits.
-SAME_POINT = 1e-5
-# Rays run along z and lean by this much in x and y, so that none meets an edge of a regular body.
-LEAN = np.array([0.0137035999, 0.0086173333])
-# The nearest triangle is sought among those of this many samples.
-CANDIDATES = 6
+# Rays run along z and slope by this much in x and y, so that none meets an edge of a regular body.
+RAY_SLOPE = np.array([0.0137035999, 0.0086173333])
+# More copies of one vertex than this are merged through each other.
+WELD_NEIGHBOURS = 16
 # Points per batch of distances, which bounds the memory.
 BATCH = 50_000
 
@@ -26,16 +25,16 @@ class Triangulation:
 
     def __init__(self, triangles: Triangles, *, oriented: bool) -> None:
         self.triangles, self.oriented = triangles, oriented
-        self._leaning = _leaned(triangles)
-        self._normals = area_normals(self._leaning)
-        self._index = shapely.STRtree(shapely.polygons(self._leaning[..., :2]))
+        self._sheared = _sheared(triangles)
+        self._normals = area_normals(self._sheared)
+        self._index = shapely.STRtree(shapely.polygons(self._sheared[..., :2]))
 
     def winding(self, points: Points) -> np.ndarray:
         """How many times the surface encloses each point, or its parity if it is not oriented."""
-        points = _leaned(points)
+        points = _sheared(points)
         point, hit = self._index.query(shapely.points(points[:, :2]), "intersects")
         normal = self._normals[hit]
-        ahead = np.vecdot(self._leaning[hit, 0] - points[point], normal) * normal[:, 2] > 0
+        ahead = np.vecdot(self._sheared[hit, 0] - points[point], normal) * normal[:, 2] > 0
         count = np.abs(np.bincount(point, np.sign(normal[:, 2]) * ahead, len(points)))
         return count if self.oriented else count % 2
 
@@ -66,8 +65,9 @@ class Triangulation:
         """The distance to the surface, from the triangles of the nearest samples."""
         samples, owner = self.samples(spacing)
         index, result = KDTree(samples, compact_nodes=False, balanced_tree=False), []
+        count = min(TUNING.nearest_triangle_candidates, len(samples))
         for batch in _batches(points):
-            near = owner[index.query(batch, min(CANDIDATES, len(samples)))[1]]
+            near = owner[index.query(batch, count)[1]]
             result.append(distance(self.triangles[near], batch[:, None]).min(axis=1))
         return np.concatenate(result)
 
@@ -92,7 +92,7 @@ def checked_closed(triangles: Triangles, tolerance: float) -> tuple[Triangles, b
 def enclosed_volume(triangles: Triangles) -> float:
     """The volume within a closed surface, whichever way its triangles face."""
     triangles = triangles - triangles.mean(axis=(0, 1))
-    tolerance = SAME_POINT * np.ptp(triangles, axis=(0, 1)).max()
+    tolerance = TUNING.stl_tolerance * np.ptp(triangles, axis=(0, 1)).max()
     triangles, oriented = checked_closed(triangles, tolerance)
     return Triangulation(triangles, oriented=oriented).volume(tolerance)
 
@@ -109,9 +109,8 @@ def distance(triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
     to_edges = np.linalg.norm(gaps - t[..., None] * edges, axis=-1).min(axis=-1)
     normal = area_normals(triangles)
     above = (np.vecdot(np.cross(edges, gaps), normal[..., None, :]) > 0).all(axis=-1)
-    height = np.vecdot(gaps[..., 0, :], normal) / np.maximum(
-        np.linalg.norm(normal, axis=-1), 1e-300
-    )
+    area = np.maximum(np.linalg.norm(normal, axis=-1), 1e-300)
+    height = np.vecdot(gaps[..., 0, :], normal) / area
     return np.where(above, np.abs(height), to_edges)
 
 
@@ -142,8 +141,8 @@ def _starting_at(values: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
     return [values[np.arange(len(values)), (first + k) % 3] for k in range(3)]
 
 
-def _leaned(points: np.ndarray) -> np.ndarray:
-    return points - points[..., 2:] * np.append(LEAN, 0)
+def _sheared(points: np.ndarray) -> np.ndarray:
+    return points - points[..., 2:] * np.append(RAY_SLOPE, 0)
 
 
 def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"], np.ndarray]:
@@ -156,7 +155,7 @@ def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"],
 
 
 def _welded(points: Points, tolerance: float) -> np.ndarray:
-    """For each point, the first of its near twins."""
-    gap, twin = KDTree(points).query(points, 16, distance_upper_bound=tolerance)
-    first = np.where(np.isfinite(gap), twin, len(points)).min(axis=1)
+    """For each point, the first of the points that coincide with it."""
+    gap, neighbour = KDTree(points).query(points, WELD_NEIGHBOURS, distance_upper_bound=tolerance)
+    first = np.where(np.isfinite(gap), neighbour, len(points)).min(axis=1)
     return first[first]

@@ -19,21 +19,38 @@ from jaxsbp.plot.canvas import (
 )
 
 # The area, in square points, that the markers of a cloud share, and the largest of one marker.
-INK, LARGEST_MARKER = 4000.0, 12.0
+TOTAL_MARKER_AREA, MAX_MARKER_AREA = 4000.0, 12.0
 # In 3D this many points are enough to suggest a surface.
 SURFACE_POINTS = 6000
 # An arrow at this quantile of the lengths spans two node spacings, and none is longer.
-LONG_ARROW = 0.97
+ARROW_QUANTILE = 0.97
 
 
 def nodes(
     ops: Operators, *, cells: bool = True, window: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The nodes and the boundary and, in 2D, the cells, with the cut ones in orange.
+    """Draw the nodes and the boundary and, in 2D, the cells of the background mesh.
 
-    `window` is the pair of corners of the part to draw.
+    Args:
+        ops: The operators.
+        cells: Whether to draw the cells. Those that the shape cuts are orange.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.nodes(ops, window=[[0, 0], [0.5, 0.5]])
+        >>> ax.figure.savefig("nodes.png")
+        >>> float(ax.get_xlim()[1])
+        0.5
     """
-    ax, window = _start(ops, window, ax)
+    ax, window = _axes_with_boundary(ops, window, ax)
     if cells and ops.dim == 2:
         draw_cells(ax, ops)
     _scatter(ax, np.asarray(ops.nodes), window, None, 1.5, color="tab:blue")
@@ -41,8 +58,28 @@ def nodes(
 
 
 def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Axes:
-    """The diagonal of M, on a logarithmic scale unless a weight is not positive."""
-    ax, window = _start(ops, window, ax)
+    """Colour each node by its quadrature weight, which is its entry on the diagonal of M.
+
+    The scale is logarithmic, unless a weight is not positive.
+
+    Args:
+        ops: The operators.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.weights(ops)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'y')
+    """
+    ax, window = _axes_with_boundary(ops, window, ax)
     mass = np.asarray(ops.mass)
     style = {"norm": LogNorm()} if mass.min() > 0 else {"norm": CenteredNorm(), "cmap": "RdBu_r"}
     colour_bar(ax, _scatter(ax, np.asarray(ops.nodes), window, mass, 3.0, **style), "weight")
@@ -50,12 +87,33 @@ def weights(ops: Operators, *, window: Any = None, ax: Axes | None = None) -> Ax
 
 
 def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | None = None) -> Axes:
-    """An objective's gradient at the nodes as arrows, and its density on the boundary as colour.
+    """Draw an objective's gradient by the nodes as arrows, and its shape derivative as colour.
 
-    `result` comes from `jaxsbp.sensitivity`, or is a gradient (N, d) alone.
+    The colour is the derivative's density on the boundary. The arrows share one scale, on which the
+    longest 3% are shortened to two node spacings.
+
+    Args:
+        ops: The operators.
+        result: What `jaxsbp.sensitivity` returns, or a gradient (N, d) alone.
+        window: The lower and upper corners of the part to draw. The default is the domain's box.
+        ax: The axes to draw on, made with `projection="3d"` in 3D. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        The gradient of ½ Σ ‖xᵢ − c‖², for the centre c of the square:
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> ax = sbp.plot.sensitivity(ops, nodes - 0.5)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'y')
     """
     whole = hasattr(result, "density")
-    ax, window = _start(ops, window, ax, surface=not whole)
+    ax, window = _axes_with_boundary(ops, window, ax, surface=not whole)
     gradient = result.gradient if whole else result
     _arrows(ax, ops, checked_values(gradient, ops.nodes.shape, "The gradient", "node"), window)
     if whole:
@@ -65,7 +123,7 @@ def sensitivity(ops: Operators, result: Any, *, window: Any = None, ax: Axes | N
     return ax
 
 
-def _start(
+def _axes_with_boundary(
     ops: Operators, window: Any, ax: Axes | None, *, surface: bool = True
 ) -> tuple[Axes, np.ndarray]:
     window = checked_window(checked_operators(ops), window)
@@ -101,7 +159,7 @@ def _scatter(
         style["c"] = values[shown]
     if len(columns) == 1:
         columns.append(style.get("c", 0 * columns[0]))
-    style.setdefault("s", scale * min(INK / max(shown.sum(), 1), LARGEST_MARKER))
+    style.setdefault("s", scale * min(TOTAL_MARKER_AREA / max(shown.sum(), 1), MAX_MARKER_AREA))
     return ax.scatter(*columns, linewidths=0, zorder=3, **style)
 
 
@@ -113,8 +171,7 @@ def _arrows(ax: Axes, ops: Operators, gradient: np.ndarray, window: np.ndarray) 
         ax.plot(points[:, 0], gradient[:, 0], "k.")
     elif length.any():
         spacing = np.median(np.abs(np.asarray(ops.mass)[shown])) ** (1 / ops.dim)
-        arrows = (
-            2 * spacing * gradient / np.maximum(length, np.quantile(length[length > 0], LONG_ARROW))
-        )
+        longest = np.quantile(length[length > 0], ARROW_QUANTILE)
+        arrows = 2 * spacing * gradient / np.maximum(length, longest)
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         ax.quiver(*points.T, *arrows.T, color="0.2", **(flat if ops.dim == 2 else {"lw": 0.6}))

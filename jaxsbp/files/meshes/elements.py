@@ -9,11 +9,8 @@ from scipy.spatial import KDTree
 
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
-from jaxsbp.files.rings import LARGEST
-
-# Parts share a node if their copies lie within these shares of the mesh's width, which allows for
-# single precision, and of the distance to the next node, which keeps wall layers apart.
-SAME_NODE, SAME_NODE_LOCALLY = 1e-6, 1e-2
+from jaxsbp.files.limits import MAX_COORDINATE
+from jaxsbp.geometry._tuning import TUNING
 
 
 class Block(NamedTuple):
@@ -69,7 +66,7 @@ class Mesh(NamedTuple):
 def checked_mesh(mesh: Mesh) -> Mesh:
     """The mesh less its empty blocks, if its nodes are finite and its elements refer to them."""
     limits.check_node_count(len(mesh.points))
-    for row in np.flatnonzero(~(np.abs(mesh.points) < LARGEST).all(axis=1))[:1]:
+    for row in np.flatnonzero(~(np.abs(mesh.points) < MAX_COORDINATE).all(axis=1))[:1]:
         raise InputError(
             f"Node {row} is {mesh.points[row].tolist()}, which is not finite. Correct it."
         )
@@ -91,9 +88,9 @@ def joined(parts: Mapping[str, Mesh]) -> Mesh:
     clouds = [np.pad(m.points, [(0, 0), (0, dim - m.points.shape[1])]) for m in meshes]
     points, owner = np.vstack(clouds), np.repeat(np.arange(len(meshes)), sizes)
     spacing = np.concatenate([_spacing(cloud) for cloud in clouds])
-    reach = np.minimum(SAME_NODE * np.ptp(points, axis=0).max(), SAME_NODE_LOCALLY * spacing)
-    twins = KDTree(points).query_ball_point(points, reach)
-    first = np.array([min(twin) for twin in twins])
+    tolerance = TUNING.outside_tolerance * np.ptp(points, axis=0).max()
+    radius = np.minimum(tolerance, TUNING.max_merge_fraction * spacing)
+    first = np.array([min(near) for near in KDTree(points).query_ball_point(points, radius)])
     # Nodes that are doubled within one part stay so, since they may lie on a slit.
     first = np.where(owner[first] < owner, first, np.arange(len(points)))
     kept, number = np.unique(first[first], return_inverse=True)
@@ -127,6 +124,11 @@ def edges_of(chains: list[np.ndarray]) -> Int[np.ndarray, "edges 2"]:
     pairs = [np.stack([chain[:, :-1], chain[:, 1:]], axis=2).reshape(-1, 2) for chain in chains]
     edges = np.sort(np.concatenate([np.zeros((0, 2), int), *pairs]), axis=1)
     return edges[edges[:, 0] != edges[:, 1]]
+
+
+def distinct_elements(nodes: Int[np.ndarray, "elements nodes"]) -> Int[np.ndarray, " distinct"]:
+    """One row for each element. Gmsh's format 2 lists it once for each of its groups."""
+    return np.unique(np.sort(nodes), axis=0, return_index=True)[1]
 
 
 def _spacing(points: np.ndarray) -> Float[np.ndarray, " nodes"]:

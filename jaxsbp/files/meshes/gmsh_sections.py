@@ -15,7 +15,7 @@ Kind = Literal["int", "size", "double"]
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)[ \t]+([01])[ \t]+([48])[ \t]*\r?\n")
 # Every whole number up to this one is exact as a double.
-_LARGEST_TAG = 2**53
+_MAX_TAG = 2**53
 
 
 def damaged(section: str, cause: str) -> InputError:
@@ -85,7 +85,7 @@ class Section:
     def _cast(self, values: NDArray, kind: Kind) -> NDArray:
         if kind == "double":
             return values.astype(np.float64)
-        if not np.all((np.abs(values) <= _LARGEST_TAG) & (values == np.round(values))):
+        if not np.all((np.abs(values) <= _MAX_TAG) & (values == np.round(values))):
             raise damaged(self.name, "has a count or a tag that is not a whole number")
         return values.astype(np.int64)
 
@@ -128,12 +128,8 @@ def open_gmsh(data: bytes, encoding: str | None = None) -> GmshFile | None:
     if header and header[2] == b"1":
         # A binary file writes the integer 1 here to show its byte order.
         order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
-        size = header[3].decode()
-        types: dict[Kind, str] = {
-            "int": f"{order}i4",
-            "size": f"{order}u{size}",
-            "double": f"{order}f8",
-        }
+        size = f"{order}u{header[3].decode()}"
+        types: dict[Kind, str] = {"int": f"{order}i4", "size": size, "double": f"{order}f8"}
         return GmshFile(data, header[1].decode(), types)
     if b"$MeshFormat" not in data.replace(b"\0", b""):
         return None

@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import limits
-from jaxsbp.files.columns import Columns, named_columns, requested_columns
-from jaxsbp.files.elements import Block, Mesh, joined, structured
+from jaxsbp.files.meshes.elements import Block, Mesh, joined, structured
 from jaxsbp.files.numerals import expanded, parse_row
+from jaxsbp.files.options import Columns
+from jaxsbp.files.tables.columns import named_columns, requested_columns
 
 # The header of a zone goes on over lines that are blank, or hold settings or parts of them.
 _MORE = r"(?![ \t]*ZONE\b)(?:.*[=\[\]()].*|[ \t]*(?:[#\"].*)?$)"
@@ -30,7 +30,7 @@ Zone = tuple[dict[int, np.ndarray], np.ndarray]
 
 def without_zone_headers(text: str) -> str:
     """Zones that list one node a row, as one table with blank lines in place of their headers."""
-    if not _VARIABLES.search(text, 0, limits.MAX_LINE_LENGTH):
+    if not _VARIABLES.search(text):
         return text
     return _ZONE.sub(lambda header: "\n" * header[0].count("\n"), text)
 
@@ -40,7 +40,7 @@ def tecplot_mesh(text: str, columns: Columns | None, *, elements: bool) -> Mesh 
 
     A single structured zone with one node a row does, unless its `elements` are wanted.
     """
-    if not _ZONE.search(text, 0, 10 * limits.MAX_LINE_LENGTH):
+    if not _ZONE.search(text):
         return None
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     headers = list(_ZONE.finditer(text))
@@ -143,9 +143,9 @@ def _zone(zone: Settings, numbers: np.ndarray, count: int, earlier: list[Zone]) 
         values = dict(zip(own, data.reshape(-1, len(own)).T, strict=True))
     values |= {k: source(number)[0].get(k, np.zeros(0)) for k, number in shared.items()}
     nodal = {k: value for k, value in values.items() if len(value) == nodes}
-    return nodal, links.reshape(cells, width).astype(int) - 1 if linked is None else source(linked)[
-        1
-    ]
+    if linked is not None:
+        return nodal, source(linked)[1]
+    return nodal, links.reshape(cells, width).astype(int) - 1
 
 
 def _mesh(zone: Settings, data: Zone, axes: list[int]) -> Mesh:

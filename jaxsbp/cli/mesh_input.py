@@ -7,19 +7,20 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.domains import domain_of
-from jaxsbp.files.elements import Mesh
-from jaxsbp.files.formats import read_mesh
+from jaxsbp.files.meshes.elements import Mesh
+from jaxsbp.files.meshes.formats import read_mesh
+from jaxsbp.files.meshes.volumes import mesh_volume
+from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import named_in_errors
-from jaxsbp.files.volumes import mesh_volume
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.solid import VOLUME_MISMATCH
+from jaxsbp.geometry.solid import MAX_VOLUME_ERROR
 
 # The options by which a user says what the domain is.
 _DOMAIN = ("box", "shape", "level_set", "hole", "naca")
 _REMEDY = "Give its surface as an STL file with --shape and --inside, or accept a box with --box."
 
 
-def own_domain(
+def mesh_domain(
     options: Namespace, nodes: np.ndarray, notes: dict[str, Any]
 ) -> tuple[np.ndarray, Domain | None]:
     """A 2D mesh's outline, and its nodes less those that only build the model.
@@ -30,13 +31,8 @@ def own_domain(
     if options.mesh or options.decimal or (chosen and options.columns):
         return nodes, None
     with named_in_errors(options.source) as file:
-        mesh = read_mesh(
-            file,
-            options.encoding,
-            options.columns,
-            elements=nodes.shape[1] == 2 or not chosen,
-            skip_lines=options.skip_lines,
-        )
+        reading = ReaderOptions(options.columns, None, options.encoding, options.skip_lines)
+        mesh = read_mesh(file, reading, elements=nodes.shape[1] == 2 or not chosen)
         if mesh is None:
             return nodes, None
         if nodes.shape[1] == 3:
@@ -68,7 +64,7 @@ def _checked_volume(mesh: Mesh, box: float) -> float:
             "The mesh has faces in 3D but no solid elements, and its faces do not enclose one "
             f"volume, so its domain is not known. {_REMEDY}"
         ) from error
-    if not abs(box - volume) <= VOLUME_MISMATCH * volume:
+    if not abs(box - volume) <= MAX_VOLUME_ERROR * volume:
         raise InputError(
             f"The mesh has a volume of {volume:.6g}, but a 3D mesh gives only its nodes, and the "
             f"box round them has a volume of {box:.6g}. {_REMEDY}"

@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.elements import Block, Mesh
+from jaxsbp.files.meshes.elements import Block, Mesh
 
 _HEADER = re.compile(
     rb"# vtk DataFile[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s+DATASET\s+POLYDATA\b", re.I
@@ -24,7 +24,7 @@ _TYPES |= {b"vtktypeint32": ">i4", b"vtktypeint64": ">i8"}
 
 def polydata_mesh(data: bytes) -> Mesh | None:
     """The points, lines and faces, or None if this is another kind of file."""
-    if not (header := _HEADER.search(data, 0, 1000)):
+    if not (header := _HEADER.search(data)):
         return None
     cursor = _Cursor(data, header.end(), binary=header[1].upper() == b"BINARY")
     if not (match := cursor.find(_POINTS)):

@@ -4,15 +4,13 @@ import re
 from collections.abc import Sequence
 
 from jaxsbp.errors import InputError
-from jaxsbp.files import fields
-from jaxsbp.files.axes import are_quantities, axis_of, names_axes
-from jaxsbp.files.table import Table
+from jaxsbp.files.tables import fields
+from jaxsbp.files.tables.axes import are_quantities, axis_of, names_axes
+from jaxsbp.files.tables.rows import Table
 
 # As in "columns: x y" and Tecplot's 'VARIABLES = "X", "Y"'.
 _LEAD_IN = re.compile(r"\A\s*(?:columns?|variables|fields|format)\s*[:=]", re.I)
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\w) (?=[(\[])")
-# A header sits close to its rows; text further up is a description.
-_LINES_SEARCHED = 50
 
 
 def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
@@ -23,7 +21,7 @@ def find_header(table: Table, wanted: Sequence[str] = ()) -> list[str] | None:
     width = len(table.rows[0])
     sought = {name.strip().casefold() for name in wanted}
     other_names = None
-    for number, line in reversed(table.preamble[-_LINES_SEARCHED:]):
+    for number, line in reversed(table.preamble):
         comment = fields.comment_text(line)
         readings = [
             names
