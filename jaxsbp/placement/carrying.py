@@ -12,7 +12,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
-from jaxsbp.placement.interior import directions, local_spacing, neighbours
+from jaxsbp.placement.constraints import directions, local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
 
 # The stiffness that ties nodes to the boundary, against that of a link between neighbours.
@@ -25,7 +25,7 @@ TOLERANCE = 1e-5
 HEALING, ROUNDS = 5.0, 2
 
 
-class Wall(NamedTuple):
+class BoundaryPoints(NamedTuple):
     """The boundary rule without padding, and the node just inside each point, with its spacing."""
 
     points: Points
@@ -35,7 +35,7 @@ class Wall(NamedTuple):
     spacing: Float[np.ndarray, " points"]
 
     @staticmethod
-    def of(ops: Operators) -> "Wall":
+    def of(ops: Operators) -> "BoundaryPoints":
         rule, nodes = ops.boundary, np.asarray(ops.nodes)
         live = np.asarray(rule.weights) > 0
         x, normals, weights = (
@@ -44,7 +44,7 @@ class Wall(NamedTuple):
         index, h = KDTree(nodes), local_spacing(nodes)
         # The nearest node may lie across a thin plate.
         node = index.query(x - h[index.query(x)[1], None] / 2 * normals)[1]
-        return Wall(x, normals, weights, node, h[node])
+        return BoundaryPoints(x, normals, weights, node, h[node])
 
     def shifts(self, domain: Domain) -> Float[np.ndarray, " points"]:
         """How far the boundary of a nearby domain lies outside each point."""
@@ -54,7 +54,7 @@ class Wall(NamedTuple):
         )
 
 
-def carried(nodes: Points, wall: Wall, domain: Domain, relative: np.ndarray) -> Points:
+def carried(nodes: Points, wall: BoundaryPoints, domain: Domain, relative: np.ndarray) -> Points:
     """The step that takes nodes into a nearby domain, and keeps their `relative` spacing.
 
     Strain would build up over many steps, so a node also relaxes, in proportion to its move.
@@ -67,7 +67,7 @@ def carried(nodes: Points, wall: Wall, domain: Domain, relative: np.ndarray) -> 
     return geometry.origin + points - nodes
 
 
-def _elastic(nodes: Points, wall: Wall, shifts: np.ndarray) -> Points:
+def _elastic(nodes: Points, wall: BoundaryPoints, shifts: np.ndarray) -> Points:
     """The displacement d of least strain with d·n = shift at the boundary."""
     (count, dim), h = nodes.shape, local_spacing(nodes)
     i, j = scipy.sparse.triu(neighbours(nodes, 4 * dim)).nonzero()

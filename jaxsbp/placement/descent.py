@@ -63,7 +63,7 @@ class Design(NamedTuple):
     domain: Domain
 
 
-class Judged(NamedTuple):
+class Iterate(NamedTuple):
     design: Design
     plan: Plan
     ops: Operators
@@ -71,25 +71,25 @@ class Judged(NamedTuple):
     gradient: Any
 
 
-class Space(Protocol):
+class DesignSpace(Protocol):
     """What may change in a design, and how."""
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         """The nodes and the domain, as differentiable functions of the variables."""
 
-    def leap(self, at: Judged) -> Design | None:
+    def leap(self, at: Iterate) -> Design | None:
         """A distant design that is worth a try, if there is one."""
 
-    def propose(self, at: Judged, remaining: float) -> Any:
+    def propose(self, at: Iterate, remaining: float) -> Any:
         """The default optimiser's update, when this share of the steps is left."""
 
-    def moved(self, at: Judged, update: Any, share: float) -> Design:
+    def moved(self, at: Iterate, update: Any, share: float) -> Design:
         """A valid design, `share` of the way along as much of the update as is safe."""
 
 
 def descend(
     objective: Objective,
-    space: Space,
+    space: DesignSpace,
     start: Design,
     degree: int,
     steps: int,
@@ -98,7 +98,7 @@ def descend(
 ) -> tuple[Design, np.ndarray, bool]:
     """The best design, the history, and whether the search was interrupted."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
-    best = search.judge(start, search.planned(start))
+    best = search.evaluate(start, search.planned(start))
     check_start(best.ops, best.value, best.gradient)
     history = [best.value]
     with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
@@ -122,7 +122,9 @@ def descend(
 class _Search:
     """`failures` counts the latest steps in a row that failed, and `cause` says why one did."""
 
-    def __init__(self, objective: Objective, space: Space, degree: int, optimizer: Any) -> None:
+    def __init__(
+        self, objective: Objective, space: DesignSpace, degree: int, optimizer: Any
+    ) -> None:
         self.objective, self.space, self.degree = compiled(objective), space, degree
         self.optimizer, self.state = _checked(optimizer), None
         self._update = eqx.filter_jit(self._traced_update)
@@ -133,14 +135,14 @@ class _Search:
         defaults = "wide", "barrier", None, None
         return _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
 
-    def judge(self, design: Design, fresh: Plan) -> Judged:
+    def evaluate(self, design: Design, fresh: Plan) -> Iterate:
         # Outside jit, the library's kernels are shared with other objectives and other plans.
         (value, ops), gradient = jax.value_and_grad(self._value, has_aux=True)(
             design.variables, fresh, design
         )
-        return Judged(design, fresh, ops, float(value), jax.device_get(gradient))
+        return Iterate(design, fresh, ops, float(value), jax.device_get(gradient))
 
-    def path(self, start: Judged, steps: int) -> Iterator[Judged]:
+    def path(self, start: Iterate, steps: int) -> Iterator[Iterate]:
         """The design after each step: first the leaps, and then descent from the best of them."""
         now, far, fruitless = start, start, 0
         for _ in range(min(LEAPS, int(LEAP_SHARE * steps)) if self.optimizer is None else 0):
@@ -156,7 +158,7 @@ class _Search:
             if self.failures == PATIENCE:
                 return
 
-    def _step(self, now: Judged, remaining: float) -> Judged | None:
+    def _step(self, now: Iterate, remaining: float) -> Iterate | None:
         if self.optimizer is None:
             update = self.space.propose(now, remaining)
         else:
@@ -172,7 +174,7 @@ class _Search:
                 return trial
         return None
 
-    def _tried(self, make: Callable[..., Design | None], *arguments: Any) -> Judged | None:
+    def _tried(self, make: Callable[..., Design | None], *arguments: Any) -> Iterate | None:
         """The design that `make` gives, unless it has no operators or no finite objective.
 
         An error in the objective itself is the user's to see, and ends the search.
@@ -184,7 +186,7 @@ class _Search:
         except (InfeasibleNormError, InputError) as error:
             self.cause = error
             return None
-        trial = self.judge(design, fresh)
+        trial = self.evaluate(design, fresh)
         if finite((trial.value, trial.gradient)):
             return trial
         self.cause = (

@@ -15,7 +15,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.relaxation import STANDOFF, relaxed
-from jaxsbp.placement.sites import Spacing, draw_sites
+from jaxsbp.placement.sampling import Spacing, stratified_sample
 
 # Rounds of relaxation. More would only line the nodes up in rows.
 ROUNDS = 6
@@ -44,7 +44,7 @@ def spread(
     geometry: HostGeometry, spacing: Spacing, count: int, rng: np.random.Generator
 ) -> Points:
     """`generate_nodes`, for a relative spacing that is a host function of many offsets."""
-    points, scale = draw_sites(geometry, spacing, count, rng)
+    points, scale = stratified_sample(geometry, spacing, count, rng)
     standoff, free = rng.uniform(*STANDOFF, count), np.ones(count, bool)
     for _ in range(ROUNDS * (count > 1)):
         points = relaxed(geometry, points, scale * spacing(points), standoff, free)

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.interior import local_spacing, neighbours
+from jaxsbp.placement.constraints import local_spacing, neighbours
 from jaxsbp.placement.relaxation import evened
 
 # The spacing changes by this power of the indicator, which itself goes as a high power of it.

@@ -11,9 +11,9 @@ from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.adam import Adam
-from jaxsbp.placement.descent import Design, Judged, Optimum, descend
+from jaxsbp.placement.constraints import NodeConstraints, host_nodes, inward, local_spacing
+from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
 from jaxsbp.placement.grading import averaging, regraded
-from jaxsbp.placement.interior import Guard, host_nodes, inward, local_spacing
 from jaxsbp.placement.objectives import Objective
 
 # The default optimiser adds up steps at several scales. Each has its sweeps of averaging over
@@ -64,19 +64,19 @@ def optimize_nodes(
 class _Nodes:
     def __init__(self, nodes: Points, domain: Domain, free: Bool[np.ndarray, " nodes"]) -> None:
         self.geometry, self.free = host_geometry(domain), free
-        self.guard = Guard(self.geometry, nodes)
+        self.constraints = NodeConstraints(self.geometry, nodes)
         self.scales = [(sweeps, length, Adam()) for sweeps, length in SCALES]
 
     def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         return jnp.where(self.free[:, None], variables, jax.lax.stop_gradient(nodes)), domain
 
-    def leap(self, at: Judged) -> Design:
+    def leap(self, at: Iterate) -> Design:
         nodes, origin = at.design.nodes, self.geometry.origin
         step = regraded(self.geometry, nodes - origin, at.gradient, self.free) - (nodes - origin)
-        nodes = self.guard(self.geometry, nodes, step, self.free)
+        nodes = self.constraints(self.geometry, nodes, step, self.free)
         return Design(nodes, nodes, at.design.domain)
 
-    def propose(self, at: Judged, remaining: float) -> Points:
+    def propose(self, at: Iterate, remaining: float) -> Points:
         points = at.design.nodes - self.geometry.origin
         h, average = local_spacing(points), averaging(points)
         normal = inward(self.geometry, points, h / 4)
@@ -96,11 +96,11 @@ class _Nodes:
             update += h[:, None] * (sliding(step) if sweeps else step)
         return update
 
-    def moved(self, at: Judged, update: Points, share: float) -> Design:
+    def moved(self, at: Iterate, update: Points, share: float) -> Design:
         nodes = at.design.nodes
         longest = STRIDE * local_spacing(nodes)
         cut = longest / np.maximum(np.linalg.norm(update, axis=1), longest)
-        nodes = self.guard(self.geometry, nodes, share * cut[:, None] * update, self.free)
+        nodes = self.constraints(self.geometry, nodes, share * cut[:, None] * update, self.free)
         return Design(nodes, nodes, at.design.domain)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.interior import local_spacing, moved_inside
+from jaxsbp.placement.constraints import local_spacing, moved_inside
 
 # By dimension, the neighbours that push a node: its first shell in a close packing, and a few more.
 NEIGHBOURS = {1: 2, 2: 8, 3: 14}

@@ -13,10 +13,10 @@ from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import HostGeometry, Points
+from jaxsbp.placement.constraints import STANDOFF, host_nodes, local_spacing, moved_inside
+from jaxsbp.placement.fitting import MomentFitter
 from jaxsbp.placement.generation import generate_nodes
-from jaxsbp.placement.interior import STANDOFF, host_nodes, local_spacing, moved_inside
-from jaxsbp.placement.mending import Mender
-from jaxsbp.placement.pieces import Piece, Survey
+from jaxsbp.placement.moments import Component, Components
 
 # Nodes on too few lines or curves, as this condition number shows, are shaken off them.
 SINGULAR = 1e7
@@ -76,7 +76,7 @@ def repair_nodes(
     if (fault := _fault(nodes, domain, degree, least)) is None:
         return nodes
     rng = np.random.default_rng(0)
-    survey = Survey(domain, degree, rng)
+    survey = Components(domain, degree, rng)
     for effort in EFFORTS:
         nodes = _round(geometry, survey, nodes, least, effort, add, rng)
         if (fault := _fault(nodes, domain, degree, least)) is None:
@@ -115,18 +115,18 @@ def _enough(nodes: Points, domain: Domain, needed: int, add: bool) -> Points:
     return _filled(nodes, generate_nodes(domain, 8 * needed, seed=0), needed - len(nodes))
 
 
-def _filled(points: Points, spots: Points, count: int) -> Points:
-    """The points, and `count` of the spots, each as far as can be from all before it."""
-    gap = KDTree(points).query(spots)[0]
-    for _ in range(min(count, len(spots))):
-        points = np.vstack([points, spots[gap.argmax()]])
-        gap = np.minimum(gap, np.linalg.norm(spots - points[-1], axis=1))
+def _filled(points: Points, candidates: Points, count: int) -> Points:
+    """The points, and `count` of the candidates, each as far as can be from all before it."""
+    gap = KDTree(points).query(candidates)[0]
+    for _ in range(min(count, len(candidates))):
+        points = np.vstack([points, candidates[gap.argmax()]])
+        gap = np.minimum(gap, np.linalg.norm(candidates - points[-1], axis=1))
     return points
 
 
 def _round(
     geometry: HostGeometry,
-    survey: Survey,
+    survey: Components,
     nodes: Points,
     least: np.ndarray,
     effort: _Effort,
@@ -150,7 +150,7 @@ def _round(
 
 def _prepared(
     geometry: HostGeometry,
-    piece: Piece,
+    piece: Component,
     points: Points,
     effort: _Effort,
     add: bool,
@@ -160,11 +160,13 @@ def _prepared(
     missing = len(piece.means) - len(points)
     if missing > 0 and not add:
         raise InfeasibleNormError(
-            f"The piece of the domain at {geometry.where(piece.spots[0])} has {len(points)} nodes "
+            f"The piece of the domain at {geometry.where(piece.candidates[0])} has {len(points)} nodes "
             f"and needs {len(piece.means)}. Allow new nodes with add=True, or lower the degree."
         )
     if add:
-        points = _filled(points, piece.spots, max(missing, effort.fill * (len(points) // 20 + 1)))
+        points = _filled(
+            points, piece.candidates, max(missing, effort.fill * (len(points) // 20 + 1))
+        )
     if effort.shake or np.linalg.cond(piece.values(points)) > SINGULAR:
         h = local_spacing(points)
         shaken = points + SHAKE * h[:, None] * rng.uniform(-1, 1, points.shape)
@@ -174,7 +176,7 @@ def _prepared(
 
 def _mended(
     geometry: HostGeometry,
-    piece: Piece,
+    piece: Component,
     points: Points,
     least: np.ndarray,
     new: float | None,
@@ -187,9 +189,9 @@ def _mended(
                 f"min_weight sums to {least.sum():.6g} over {len(least)} nodes, and they share a "
                 f"volume of only {piece.volume:.6g}. Lower min_weight."
             )
-        mender = Mender(geometry, piece, points, least, margin)
-        mender.move()
-        if mender.done or new is None:
-            return mender.points
-        points, least = np.vstack([mender.points, mender.best_spot()]), np.append(least, new)
+        fitter = MomentFitter(geometry, piece, points, least, margin)
+        fitter.move()
+        if fitter.done or new is None:
+            return fitter.points
+        points, least = np.vstack([fitter.points, fitter.best_candidate()]), np.append(least, new)
     return points

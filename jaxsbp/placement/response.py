@@ -21,8 +21,8 @@ from jaxsbp.cutcells.roots import Projector
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.surfaces import Surfaces
-from jaxsbp.placement.carrying import Wall
-from jaxsbp.placement.interior import directions, host_nodes
+from jaxsbp.placement.carrying import BoundaryPoints
+from jaxsbp.placement.constraints import directions, host_nodes
 from jaxsbp.placement.objectives import Objective, check_start, compiled
 
 # The density is averaged over this many spacings, since it jumps where one cell meets the next.
@@ -75,7 +75,7 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
     outer = np.asarray(quadrature.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
     areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
-    wall, on = Wall.of(ops), areas.any(axis=1)
+    wall, on = BoundaryPoints.of(ops), areas.any(axis=1)
     density = _density(wall, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on])
     return Sensitivity(float(found), gradient, wall.points, wall.normals, wall.weights, density)
 
@@ -107,7 +107,7 @@ def _placed(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
     return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 
 
-def _density(wall: Wall, vertices: Points, areas: Points, forces: Points) -> np.ndarray:
+def _density(wall: BoundaryPoints, vertices: Points, areas: Points, forces: Points) -> np.ndarray:
     """The normal force on the vertices near each point of the wall, over their area."""
     index, normals = KDTree(vertices), directions(areas)
     radius = RADIUS * np.maximum(wall.spacing, index.query(wall.points)[0])

@@ -11,9 +11,9 @@ from jaxsbp.core.checks import as_floats, listed, located
 from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.placement.adam import Adam
-from jaxsbp.placement.carrying import Wall, carried
-from jaxsbp.placement.descent import Design, Judged, Optimum, descend
-from jaxsbp.placement.interior import Guard, host_nodes
+from jaxsbp.placement.carrying import BoundaryPoints, carried
+from jaxsbp.placement.constraints import NodeConstraints, host_nodes
+from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
 from jaxsbp.placement.objectives import Objective
 
 # In spacings: how far the default optimiser lets one parameter move the boundary in a step at
@@ -84,7 +84,10 @@ class _Shapes:
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
         self.make_domain, self.like = make_domain, start.variables
         self.lower, self.upper = _limits(bounds, self.like)
-        self.guard, self.adam = Guard(host_geometry(start.domain), start.nodes), Adam()
+        self.constraints, self.adam = (
+            NodeConstraints(host_geometry(start.domain), start.nodes),
+            Adam(),
+        )
         self.units: Vector | None = None
         # Why the latest step met parameters that give no domain, if it did.
         self.refusal: InputError | None = None
@@ -98,10 +101,10 @@ class _Shapes:
                 "numpy or float."
             ) from error
 
-    def leap(self, at: Judged) -> None:
+    def leap(self, at: Iterate) -> None:
         return None
 
-    def propose(self, at: Judged, remaining: float) -> Any:
+    def propose(self, at: Iterate, remaining: float) -> Any:
         if self.units is None:
             self.units = self._units(at)
         x, force = _flat(at.design.variables), _flat(at.gradient) * self.units
@@ -109,8 +112,8 @@ class _Shapes:
         force[((x <= self.lower) & (force > 0)) | ((x >= self.upper) & (force < 0))] = 0
         return _shaped(RATE * self.units * self.adam(force, remaining), self.like)
 
-    def moved(self, at: Judged, update: Any, share: float) -> Design:
-        wall, x = Wall.of(at.ops), _flat(at.design.variables)
+    def moved(self, at: Iterate, update: Any, share: float) -> Design:
+        wall, x = BoundaryPoints.of(at.ops), _flat(at.design.variables)
         step, here = np.clip(x + _flat(update), self.lower, self.upper) - x, at.design
         self.refusal = None
         for _ in range(SHORTENINGS):
@@ -119,8 +122,10 @@ class _Shapes:
             step *= max(0.9 * STRIDE / reach, 0.1)
         params = _shaped(np.clip(x + share * step, self.lower, self.upper), self.like)
         domain = _made(self.make_domain, params)
-        shift = carried(here.nodes, wall, domain, self.guard.first_spacing)
-        nodes = self.guard(host_geometry(domain), here.nodes, shift, np.ones(len(shift), bool))
+        shift = carried(here.nodes, wall, domain, self.constraints.first_spacing)
+        nodes = self.constraints(
+            host_geometry(domain), here.nodes, shift, np.ones(len(shift), bool)
+        )
         if len(lost := np.flatnonzero(~domain.contains(nodes))):
             raise InputError(
                 f"Nodes {listed(lost)} could not be carried with the boundary, the first at "
@@ -129,7 +134,7 @@ class _Shapes:
             )
         return Design(params, nodes, domain)
 
-    def _reach(self, wall: Wall, here: Design, x: Vector) -> float:
+    def _reach(self, wall: BoundaryPoints, here: Design, x: Vector) -> float:
         """The boundary's largest move, in spacings. It is infinite where there is no domain."""
         try:
             shifts = wall.shifts(_made(self.make_domain, _shaped(x, self.like)))
@@ -138,7 +143,7 @@ class _Shapes:
             return np.inf
         return float(np.abs((shifts - wall.shifts(here.domain)) / wall.spacing).max())
 
-    def _speed(self, wall: Wall, here: Design, k: int) -> float:
+    def _speed(self, wall: BoundaryPoints, here: Design, k: int) -> float:
         """How many spacings the boundary moves for a unit change of parameter k."""
         x = _flat(here.variables)
         for nudge in NUDGES * max(abs(x[k]), 1):
@@ -148,9 +153,9 @@ class _Shapes:
                 return reach / nudge * (reach > ROUND_OFF)
         return 0.0
 
-    def _units(self, at: Judged) -> Vector:
+    def _units(self, at: Iterate) -> Vector:
         """The change in each parameter that moves the boundary by one spacing."""
-        wall = Wall.of(at.ops)
+        wall = BoundaryPoints.of(at.ops)
         speeds = np.array([self._speed(wall, at.design, k) for k in range(len(self.lower))])
         overall = np.median(speeds[speeds > 0]) if speeds.any() else 1 / wall.spacing.mean()
 

@@ -119,7 +119,10 @@ def grow_hole(make):
     ("name", "broken"),
     [
         ("carrying.cg", lambda matrix, load, **_: (0 * load, 1)),
-        ("interior.Guard.__call__", lambda *_: np.vstack([NODES[1:], GUESS["center"]])),
+        (
+            "constraints.NodeConstraints.__call__",
+            lambda *_: np.vstack([NODES[1:], GUESS["center"]]),
+        ),
     ],
 )
 def test_nodes_that_cannot_be_carried_are_reported(name, broken, monkeypatch):

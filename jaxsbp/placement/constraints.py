@@ -89,7 +89,7 @@ def neighbours(points: Points, count: int) -> scipy.sparse.csr_array:
     return links.maximum(links.T)
 
 
-class Guard:
+class NodeConstraints:
     """Keeps moving nodes inside and apart. A node that starts closer may stay that close."""
 
     def __init__(self, geometry: HostGeometry, nodes: Points) -> None:

@@ -22,10 +22,10 @@ SURVEY_NODES = 300
 SPOTS = 2000
 
 
-class Piece(NamedTuple):
+class Component(NamedTuple):
     """A basis φ that is about orthonormal on the piece, and the mean of φ over it.
 
-    φ is `mixing` applied to the monomials of (x - centre) @ axes. `spots` cover the piece.
+    φ is `mixing` applied to the monomials of (x - centre) @ axes. `candidates` cover the piece.
     """
 
     order: int
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     mixing: Float[np.ndarray, "basis basis"]
     volume: float
     means: Float[np.ndarray, " basis"]
-    spots: Points
+    candidates: Points
 
     def values(self, points: Points) -> Float[np.ndarray, "points basis"]:
         return monomials((points - self.centre) @ self.axes, self.order) @ self.mixing
@@ -45,7 +45,7 @@ class Piece(NamedTuple):
         return np.tensordot(lower, table @ self.mixing, axes=1)
 
 
-class Survey:
+class Components:
     """The pieces of a domain, for rules of degree 2p-1."""
 
     def __init__(self, domain: Domain, degree: int, rng: np.random.Generator) -> None:
@@ -65,28 +65,30 @@ class Survey:
         x, normals = quadrature.points[panel], quadrature.normals[panel]
         rays, draws = anchors[cell, None] - x, SPOTS // x[..., 0].size + 2
         drawn = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
-        spots = np.concatenate([anchors, np.reshape(drawn, (-1, geometry.dim))])
-        spots = spots[geometry.depth(spots) > 0]
-        owner = self.piece_of(spots)
+        candidates = np.concatenate([anchors, np.reshape(drawn, (-1, geometry.dim))])
+        candidates = candidates[geometry.depth(candidates) > 0]
+        owner = self.piece_of(candidates)
         self.pieces = []
         for number in range(self._piece.max() + 1):
             own = self._piece[cell] == number
             points, outward = (array[own].reshape(-1, geometry.dim) for array in (x, normals))
-            self.pieces.append(_piece(points, outward, spots[owner == number], 2 * degree - 1))
+            self.pieces.append(_piece(points, outward, candidates[owner == number], 2 * degree - 1))
 
     def piece_of(self, points: Points) -> Int[np.ndarray, " points"]:
         return self._piece[self._cells.locate(points)]
 
 
-def _piece(x: Points, normals: Points, spots: Points, order: int) -> Piece:
+def _piece(x: Points, normals: Points, candidates: Points, order: int) -> Component:
     """From the rule on a piece's boundary: ∫ ξᵅ = ∮ ξᵅ (x - centre)·n / (|α| + d)."""
-    dim, centre = x.shape[1], spots.mean(axis=0)
-    turn = np.linalg.svd(spots - centre, full_matrices=False)[2].T
+    dim, centre = x.shape[1], candidates.mean(axis=0)
+    turn = np.linalg.svd(candidates - centre, full_matrices=False)[2].T
     axes = turn / np.abs((x - centre) @ turn).max(axis=0)
     flux = np.vecdot(x - centre, normals) @ monomials((x - centre) @ axes, order)
     moments = flux / (exponents(order, dim).sum(axis=1) + dim)
-    samples = monomials((spots - centre) @ axes, order) / np.sqrt(len(spots))
-    # The faint identity keeps the basis finite on a piece that the spots barely fill.
+    samples = monomials((candidates - centre) @ axes, order) / np.sqrt(len(candidates))
+    # The faint identity keeps the basis finite on a piece that the candidates barely fill.
     ridge = 1e-10 * np.eye(basis_size(order, dim))
     mixing = np.linalg.inv(np.linalg.qr(np.vstack([samples, ridge]), mode="r"))
-    return Piece(order, centre, axes, mixing, moments[0], moments / moments[0] @ mixing, spots)
+    return Component(
+        order, centre, axes, mixing, moments[0], moments / moments[0] @ mixing, candidates
+    )

@@ -13,8 +13,8 @@ from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.interior import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
-from jaxsbp.placement.pieces import Piece
+from jaxsbp.placement.constraints import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
+from jaxsbp.placement.moments import Component
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
 TOLERANCE = 1e-5
@@ -40,11 +40,16 @@ def _fit(values: np.ndarray, wanted: np.ndarray) -> _Fit:
     return _Fit(excess, wanted - excess @ values)
 
 
-class Mender:
+class MomentFitter:
     """A piece's nodes. Each weight is to exceed `least` by `margin` of its share of the rest."""
 
     def __init__(
-        self, geometry: HostGeometry, piece: Piece, points: Points, least: np.ndarray, margin: float
+        self,
+        geometry: HostGeometry,
+        piece: Component,
+        points: Points,
+        least: np.ndarray,
+        margin: float,
     ) -> None:
         self.geometry, self.piece, self.points = geometry, piece, points
         self.spacing = local_spacing(points)
@@ -72,14 +77,14 @@ class Mender:
             else:
                 damping *= 4
 
-    def best_spot(self) -> Points:
+    def best_candidate(self) -> Points:
         """The place, clear of the nodes, at which some weight would lower the misfit fastest."""
-        spots = self.piece.spots
-        gap, nearest = KDTree(self.points).query(spots)
-        values = self.piece.values(spots)
+        candidates = self.piece.candidates
+        gap, nearest = KDTree(self.points).query(candidates)
+        values = self.piece.values(candidates)
         gain = values @ self.fit.residual / np.linalg.norm(values, axis=1)
         clear = gap / self.spacing[nearest]
-        return spots[[np.argmax(np.where(clear >= min(CLOSE, clear.max()), gain, -np.inf))]]
+        return candidates[[np.argmax(np.where(clear >= min(CLOSE, clear.max()), gain, -np.inf))]]
 
     def _fit_at(self, points: Points) -> _Fit:
         values = self.piece.values(points)

@@ -12,7 +12,7 @@ from jaxsbp.cutcells.tree import unit_corners
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.interior import pushed_inside
+from jaxsbp.placement.constraints import pushed_inside
 
 Spacing = Callable[[Points], Float[np.ndarray, " points"]]
 
@@ -38,7 +38,7 @@ class _Leaves(NamedTuple):
         return _Leaves(*(array[rows] for array in self))
 
 
-def draw_sites(
+def stratified_sample(
     geometry: HostGeometry, spacing: Spacing, count: int, rng: np.random.Generator
 ) -> tuple[Points, float]:
     """`count` points of density spacing⁻ᵈ, and the factor that makes their spacing absolute.
