@@ -1,4 +1,24 @@
-"""Where the nodes go, and what shape the domain takes."""
+"""Where the nodes go, and what shape the domain takes.
+
+A domain goes in, and a cloud of nodes in it comes out. Given also an objective, which is a scalar
+function of the operators, the nodes or the domain's parameters that minimise it come out.
+All of it runs on the host. Lengths are in local node spacings, so nothing depends on the units.
+
+In reading order:
+
+- Clouds. `grids` has the paper's perturbed grid. `generation` makes a cloud of any density, by
+  `sampling` and then `relaxation`. `neighbours` measures a cloud, and `constraints` keeps moving
+  nodes inside the domain and apart.
+- Repair. `moments` states the conditions on a positive quadrature rule, `fitting` moves nodes until
+  they meet them, and `repair` repeats that until `plan` succeeds.
+- Optimisation. `objectives` checks the objective, `descent` is the loop, and `adam` is its default
+  step. `nodes` applies it to the nodes, with `grading`, and `shapes` to a domain's parameters,
+  with `carrying`. `estimator` gives an objective, and `response` an objective's derivatives.
+
+The paper (Hicken, Yan and Kaur) takes its nodes as given, and only `jittered_grid` comes from it
+(section 5.1.2). Where the norm inequality (18) has no solution, it advises more nodes (section
+4.2). We first move the nodes instead, since a short move is usually enough and keeps their number.
+"""
 
 from jaxsbp.placement.descent import Optimum
 from jaxsbp.placement.estimator import error_estimator

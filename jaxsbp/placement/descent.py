@@ -1,4 +1,4 @@
-"""The loop that optimises nodes and shapes: plan, differentiate, step, and back off on failure.
+"""The loop that optimises nodes and shapes: plan, differentiate, step, and backtrack on failure.
 
 Every design is planned afresh, so each value is the one that `operators` would give for it, and
 no step can profit from a stale plan.
@@ -24,23 +24,34 @@ from jaxsbp.construction.records import Plan
 from jaxsbp.core.checks import whole_number
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
+from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
 
-# A failed step is tried again at these shares of its length.
-BACKOFF = 1.0, 0.5, 0.25, 0.06
-# The search ends when this many steps in a row fail at every length.
-PATIENCE = 10
-# The default optimiser opens with at most this many leaps, in at most this share of its steps, and
-# gives them up after this many that bring no gain.
-LEAPS, LEAP_SHARE, FRUITLESS = 12, 0.15, 4
+# A step fails if it still gives no valid design after this many halvings.
+MAX_HALVINGS = 4
+# The search ends when this many steps in a row fail.
+MAX_FAILED_STEPS = 10
 
 
 class Optimum(NamedTuple):
-    """The best design that a search met.
+    """The best design that `optimize_nodes` or `optimize_shape` met.
 
-    `history` holds the objective at the start and after each step, and the design is the one at
-    its minimum. It is short if the search was `interrupted`, or found no step that it could take,
-    which a warning reports. `params` is None for `optimize_nodes`.
+    Attributes:
+        nodes: The nodes at the least value of the objective, of shape (N, d).
+        params: The domain's parameters there. It is None for `optimize_nodes`.
+        history: The objective at the start and after each step. It is short if the search was
+            interrupted, or found no step that it could take, which a warning reports.
+        interrupted: Whether Ctrl-C ended the search.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> def objective(ops):
+        ...     return (ops.mass**2).sum()
+        >>> best = sbp.optimize_nodes(objective, nodes, domain, degree=2, steps=2)
+        >>> best.nodes.shape, best.history.shape, best.interrupted
+        ((144, 2), (3,), False)
     """
 
     nodes: Float[np.ndarray, "nodes dim"]
@@ -64,6 +75,8 @@ class Design(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """A design, with the objective and its gradient by the design's variables."""
+
     design: Design
     plan: Plan
     ops: Operators
@@ -74,13 +87,13 @@ class Iterate(NamedTuple):
 class DesignSpace(Protocol):
     """What may change in a design, and how."""
 
-    def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
+    def nodes_and_domain(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         """The nodes and the domain, as differentiable functions of the variables."""
 
-    def leap(self, at: Iterate) -> Design | None:
-        """A distant design that is worth a try, if there is one."""
+    def regraded(self, at: Iterate) -> Design | None:
+        """A design whose cloud is graded anew, or None if the grading is to stay."""
 
-    def propose(self, at: Iterate, remaining: float) -> Any:
+    def default_update(self, at: Iterate, remaining: float) -> Any:
         """The default optimiser's update, when this share of the steps is left."""
 
     def moved(self, at: Iterate, update: Any, share: float) -> Design:
@@ -102,7 +115,7 @@ def descend(
     check_start(best.ops, best.value, best.gradient)
     history = [best.value]
     with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
-        for now in search.path(best, steps):
+        for now in search.iterates(best, steps):
             best = now if now.value < best.value else best
             history.append(now.value)
             bar.set_postfix(best=f"{best.value:.4g}", refresh=False)
@@ -110,7 +123,7 @@ def descend(
             if stop.is_set():
                 break
     # A search that ends against the clouds with no norm has only met its constraint.
-    stuck = search.failures in (PATIENCE, len(history) - 1)
+    stuck = search.failures in (MAX_FAILED_STEPS, len(history) - 1)
     if search.failures and (stuck or not isinstance(search.cause, InfeasibleNormError)):
         warn(
             f"The search could not take its last {search.failures} of {len(history) - 1} steps at "
@@ -132,6 +145,7 @@ class _Search:
         self.cause: Exception | str = ""
 
     def planned(self, design: Design) -> Plan:
+        """A plan with spare padding, so that the next one rarely compiles again."""
         defaults = "wide", "barrier", None, None
         return _planned(design.nodes, design.domain, self.degree, *defaults, spare=True)[0]
 
@@ -142,25 +156,25 @@ class _Search:
         )
         return Iterate(design, fresh, ops, float(value), jax.device_get(gradient))
 
-    def path(self, start: Iterate, steps: int) -> Iterator[Iterate]:
-        """The design after each step: first the leaps, and then descent from the best of them."""
-        now, far, fruitless = start, start, 0
-        for _ in range(min(LEAPS, int(LEAP_SHARE * steps)) if self.optimizer is None else 0):
-            if fruitless == FRUITLESS or (leapt := self._tried(self.space.leap, far)) is None:
+    def iterates(self, start: Iterate, steps: int) -> Iterator[Iterate]:
+        """The iterate after each step: first of regrading, and then of descent from the best."""
+        now = latest = start
+        for _ in range(int(TUNING.regrading_share * steps) if self.optimizer is None else 0):
+            if (trial := self._trial(self.space.regraded, latest)) is None:
                 break
-            far, steps = leapt, steps - 1
-            now, fruitless = (far, 0) if far.value < now.value else (now, fruitless + 1)
-            yield far
+            latest, steps = trial, steps - 1
+            now = latest if latest.value < now.value else now
+            yield latest
         for left in range(steps, 0, -1):
             found = self._step(now, left / steps)
             now, self.failures = (now, self.failures + 1) if found is None else (found, 0)
             yield now
-            if self.failures == PATIENCE:
+            if self.failures == MAX_FAILED_STEPS:
                 return
 
     def _step(self, now: Iterate, remaining: float) -> Iterate | None:
         if self.optimizer is None:
-            update = self.space.propose(now, remaining)
+            update = self.space.default_update(now, remaining)
         else:
             if self.state is None:
                 self.state = self.optimizer.init(jax.tree.map(jnp.asarray, now.design.variables))
@@ -169,12 +183,12 @@ class _Search:
         if not finite(update):
             self.cause = "The optimiser's update is not finite. Check its settings."
             return None
-        for share in BACKOFF:
-            if (trial := self._tried(self.space.moved, now, update, share)) is not None:
+        for share in 0.5 ** np.arange(MAX_HALVINGS + 1):
+            if (trial := self._trial(self.space.moved, now, update, share)) is not None:
                 return trial
         return None
 
-    def _tried(self, make: Callable[..., Design | None], *arguments: Any) -> Iterate | None:
+    def _trial(self, make: Callable[..., Design | None], *arguments: Any) -> Iterate | None:
         """The design that `make` gives, unless it has no operators or no finite objective.
 
         An error in the objective itself is the user's to see, and ends the search.
@@ -196,7 +210,7 @@ class _Search:
         return None
 
     def _value(self, variables: Any, fixed: Plan, design: Design) -> tuple[Array, Operators]:
-        ops = build(fixed, *self.space.realise(variables, design.nodes, design.domain))
+        ops = build(fixed, *self.space.nodes_and_domain(variables, design.nodes, design.domain))
         return self.objective(ops), ops
 
     def _traced_update(

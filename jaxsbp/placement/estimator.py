@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.interpolate import NearestNDInterpolator
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import MAX_DEGREE, operators
@@ -19,8 +20,8 @@ from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import Points
-from jaxsbp.placement.generation import spread
+from jaxsbp.placement._tuning import TUNING
+from jaxsbp.placement.generation import generate_cloud
 from jaxsbp.placement.repair import repair_nodes
 
 
@@ -43,26 +44,44 @@ class _Estimator(eqx.Module):
 def error_estimator(
     solve: Callable[[Operators], Any], nodes: Any, domain: Domain, *, degree: int
 ) -> Callable[[Operators], Float[Array, ""]]:
-    """The objective ops -> ‖solve(ops) - u*‖, which needs no exact solution.
+    """An objective that estimates the L2 error, and needs no exact solution.
 
-    u* is solved for here, once, on a cloud with half the spacing of `nodes` and at degree p + 1,
-    or 4 at the most. The estimate holds on this domain, for errors above that of u*.
+        ops ↦ ‖solve(ops) - u*‖
+
+    The reference u* is solved for here, once, on a cloud with half the spacing of `nodes` and at
+    degree p + 1, or 4 at the most. The estimate holds on this domain, for errors above that of u*.
 
     Args:
-        solve: The field that given operators produce, written with `jax.numpy`.
+        solve: A function from operators to the solution at their nodes, written with `jax.numpy`.
         nodes: The cloud whose error is to be estimated, or one like it.
         domain: Where the operators live.
         degree: The degree p of the operators.
+
+    Returns:
+        A differentiable function of the operators, for `optimize_nodes`.
+
+    Raises:
+        InputError: `solve` gives NaN or infinity on the reference cloud.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> def solve(ops):  # It stands in for a solver.
+        ...     return ops.nodes[:, 0] ** 3
+        >>> estimate = sbp.error_estimator(solve, nodes, domain, degree=2)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> error = ops.l2_error(solve(ops), lambda x: x[0] ** 3)
+        >>> print(f"{estimate(ops) / error:.2f}")
+        1.00
     """
     if not callable(solve):
         raise InputError(f"solve must be a function of the operators, not {solve!r:.60}.")
     geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
     cloud, degree = Cloud(nodes, geometry, degree), min(degree + 1, MAX_DEGREE)
-
-    def spacing(points: Points) -> np.ndarray:
-        return cloud.spacing[cloud.index.query(points, 2)[1]].mean(axis=1)
-
-    finer = spread(geometry, spacing, 2**geometry.dim * len(cloud.points), np.random.default_rng(0))
+    count = TUNING.reference_refinement**geometry.dim * len(cloud.points)
+    spacing = NearestNDInterpolator(cloud.points, cloud.spacing)
+    finer = generate_cloud(geometry, spacing, count, np.random.default_rng(0))
     try:
         fine = operators(finer, domain, degree=degree)
     except (InfeasibleNormError, CloudError):

@@ -1,7 +1,8 @@
-"""Move and add nodes on one piece until they carry a positive rule: Σ mᵢ φ(xᵢ) = mean of φ.
+"""Move the nodes of one component until they carry a positive rule: Σ mᵢ φ(xᵢ) = mean of φ.
 
-The nodes move by Levenberg-Marquardt steps of least norm. The weights are eliminated in each by
-non-negative least squares, which leaves most at their bound, and only the others' nodes move.
+This is moment fitting with free nodes. They move by Levenberg-Marquardt steps, in each of which
+the weights are eliminated by non-negative least squares. That leaves most weights at their bounds,
+and only the nodes of the others move.
 """
 
 from typing import NamedTuple
@@ -12,20 +13,24 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
+from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.constraints import ON_WALL, STANDOFF, inward, local_spacing, moved_inside
+from jaxsbp.placement import constraints
+from jaxsbp.placement._tuning import TUNING
+from jaxsbp.placement.constraints import CLEARANCE, inward, moved_inside
 from jaxsbp.placement.moments import Component
+from jaxsbp.placement.neighbours import directions, local_spacing, nearest
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
 TOLERANCE = 1e-5
-# The most steps, and how many of them must lower the misfit by a tenth for moving to go on.
-STEPS, PATIENCE = 300, 15
-# In spacings: the longest step, and the gap within which a node comes no nearer to another.
-STRIDE, CLOSE = 0.3, 0.25
+# A step that changes the misfit by less than this share of it has met a local minimum.
+MIN_CHANGE = 1e-4
+# The most steps of one fit, and the most steps of one solve for the weights, for each moment.
+MAX_STEPS, MAX_NNLS_STEPS = 300, 100
 
 
 class _Fit(NamedTuple):
-    """The weights above their bounds, as shares of the volume, and the misfit that they leave."""
+    """The weights above their bounds, as shares of the volume, and the moments' residual."""
 
     excess: Float[np.ndarray, " nodes"]
     residual: Float[np.ndarray, " basis"]
@@ -35,86 +40,95 @@ class _Fit(NamedTuple):
         return float(np.linalg.norm(self.residual))
 
 
-def _fit(values: np.ndarray, wanted: np.ndarray) -> _Fit:
-    excess = nnls(values.T, wanted, maxiter=100 * len(wanted) + 3 * len(values))[0]
-    return _Fit(excess, wanted - excess @ values)
-
-
 class MomentFitter:
-    """A piece's nodes. Each weight is to exceed `least` by `margin` of its share of the rest."""
+    """Each weight is to exceed `min_weight` by `margin` times its share of the remaining volume."""
 
     def __init__(
         self,
         geometry: HostGeometry,
-        piece: Component,
+        component: Component,
         points: Points,
-        least: np.ndarray,
+        min_weight: Float[np.ndarray, " points"],
         margin: float,
     ) -> None:
-        self.geometry, self.piece, self.points = geometry, piece, points
+        if min_weight.sum() >= component.volume:
+            raise InfeasibleNormError(
+                f"min_weight sums to {min_weight.sum():.6g} over {len(points)} nodes, and they "
+                f"share a volume of only {component.volume:.6g}. Lower min_weight."
+            )
+        self.geometry, self.component, self.points = geometry, component, points
         self.spacing = local_spacing(points)
-        share = self.spacing**geometry.dim / (self.spacing**geometry.dim).sum()
-        margin *= 1 - least.sum() / piece.volume
-        self.bound, self.tolerance = least / piece.volume + margin * share, TOLERANCE * margin
-        self.fit = self._fit_at(points)
+        volumes, bound = self.spacing**geometry.dim, min_weight / component.volume
+        margin *= 1 - bound.sum()
+        self.bound, self.tolerance = bound + margin * volumes / volumes.sum(), TOLERANCE * margin
+        self.fit = self._fit(component.values(points), component.means)
 
     @property
-    def done(self) -> bool:
+    def converged(self) -> bool:
         return self.fit.misfit <= self.tolerance
 
-    def move(self) -> None:
+    def solve(self) -> None:
         """Move the nodes until they carry a rule, or progress stops."""
         damping = 1.0
-        misfits: list[float] = []
-        while not self.done and len(misfits) < STEPS:
-            misfits.append(self.fit.misfit)
-            if len(misfits) > PATIENCE and misfits[-1] > 0.9 * misfits[-1 - PATIENCE]:
-                break
-            points = self._stepped(damping * self.fit.misfit**2)
-            fit = self._fit_at(points)
-            if fit.misfit < self.fit.misfit:
-                self.points, self.fit, damping = points, fit, damping / 2
-            else:
-                damping *= 4
+        for _ in range(MAX_STEPS):
+            if self.converged:
+                return
+            # Damping in proportion to the squared misfit keeps the convergence quadratic.
+            points = self._step(damping * self.fit.misfit**2)
+            fit = self._fit(self.component.values(points), self.component.means)
+            gain = 1 - fit.misfit / self.fit.misfit
+            if gain > 0:
+                self.points, self.fit = points, fit
+            if abs(gain) < MIN_CHANGE:
+                return
+            damping *= TUNING.repair_damping_factor ** -np.sign(gain)
 
     def best_candidate(self) -> Points:
         """The place, clear of the nodes, at which some weight would lower the misfit fastest."""
-        candidates = self.piece.candidates
-        gap, nearest = KDTree(self.points).query(candidates)
-        values = self.piece.values(candidates)
-        gain = values @ self.fit.residual / np.linalg.norm(values, axis=1)
-        clear = gap / self.spacing[nearest]
-        return candidates[[np.argmax(np.where(clear >= min(CLOSE, clear.max()), gain, -np.inf))]]
+        candidates = self.component.candidates
+        gap, node = KDTree(self.points).query(candidates)
+        gain = directions(self.component.values(candidates)) @ self.fit.residual
+        gap = gap / self.spacing[node]
+        clear = gap >= min(TUNING.min_node_separation, gap.max())
+        return candidates[[np.argmax(np.where(clear, gain, -np.inf))]]
 
-    def _fit_at(self, points: Points) -> _Fit:
-        values = self.piece.values(points)
-        return _fit(values, self.piece.means - self.bound @ values)
+    def _fit(self, values: Float[np.ndarray, "points basis"], means: np.ndarray) -> _Fit:
+        wanted = means - self.bound @ values
+        excess = nnls(values.T, wanted, maxiter=MAX_NNLS_STEPS * len(means) + 3 * len(values))[0]
+        return _Fit(excess, wanted - excess @ values)
 
-    def _stepped(self, damping: float) -> Points:
-        """Minimise |misfit|² + damping |dx / h|² over the weights and the linearised move dx."""
-        movers = np.flatnonzero(self.fit.excess > 0)
-        x, h = self.points[movers], self.spacing[movers]
-        mass = (self.fit.excess + self.bound)[movers]
-        slopes = self._free(x, h, (mass * h)[:, None, None] * self.piece.slopes(x))
+    def _step(self, damping: float) -> Points:
+        """Minimise |r - Jᵀs|² + damping |s|² over the weights and the move s = dx / h.
+
+        For given weights the minimum is |R⁻ᵀr|², where RᵀR = JᵀJ / damping + I. So the weights
+        solve the same problem as before, in the basis φR⁻¹.
+        """
+        moving = np.flatnonzero(self.fit.excess > 0)
+        x, h = self.points[moving], self.spacing[moving]
+        weights = (self.fit.excess + self.bound)[moving]
+        slopes = self._projected(moving, (weights * h)[:, None, None] * self.component.slopes(x))
         jacobian = slopes.reshape(-1, slopes.shape[2]) / np.sqrt(damping)
         root = np.linalg.qr(np.vstack([jacobian, np.eye(jacobian.shape[1])]), mode="r")
-        whiten = solve_triangular(root, np.eye(len(root)))
-        values = self.piece.values(self.points) @ whiten
-        rest = _fit(values, self.piece.means @ whiten - self.bound @ values).residual
-        step = (jacobian @ (whiten @ rest)).reshape(x.shape) / np.sqrt(damping)
-        step *= STRIDE / max(np.linalg.norm(step, axis=1).max(initial=0), STRIDE)
-        margin = np.clip(self.geometry.depth(x), ON_WALL * h, STANDOFF * h)
+        inverse = solve_triangular(root, np.eye(len(root)))
+        values = self.component.values(self.points) @ inverse
+        fit = self._fit(values, self.component.means @ inverse)
+        step = (jacobian @ (inverse @ fit.residual)).reshape(x.shape) / np.sqrt(damping)
+        step /= max(np.linalg.norm(step, axis=1).max(initial=0) / TUNING.max_placement_step, 1)
+        depth = np.clip(self.geometry.depth(x), CLEARANCE * h, TUNING.min_node_depth * h)
         points = self.points.copy()
-        points[movers] = moved_inside(self.geometry, x, x + h[:, None] * step, margin, h)
+        points[moving] = moved_inside(self.geometry, x, x + h[:, None] * step, depth, h)
         return points
 
-    def _free(self, x: Points, h: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def _projected(self, moving: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """`slopes`, less the directions in which descent meets the boundary or another node."""
-        gap, nearest = (found[:, 1] for found in KDTree(self.points).query(x, 2))
-        away = (x - self.points[nearest]) / np.maximum(gap, 1e-150)[:, None]
-        walls = self.geometry.depth(x) < 2 * STANDOFF * h, inward(self.geometry, x, STANDOFF * h)
-        for close, normal in ((gap < CLOSE * h, away), walls):
+        x, h = self.points[moving], self.spacing[moving]
+        gap, other = (column[moving, 0] for column in nearest(self.points, 1))
+        depth = (1 + constraints.TOLERANCE) * TUNING.min_node_depth * h
+        for active, normal in (
+            (gap < TUNING.min_node_separation * h, directions(x - self.points[other])),
+            (self.geometry.depth(x) < depth, inward(self.geometry, x, depth)),
+        ):
             along = np.einsum("nk,nkb->nb", normal, slopes)
-            blocked = close & (along @ self.fit.residual < 0)
+            blocked = active & (along @ self.fit.residual < 0)
             slopes = slopes - (blocked[:, None] * normal)[:, :, None] * along[:, None]
         return slopes

@@ -1,4 +1,4 @@
-"""Well-spread clouds: a stratified draw, evened out by repulsion between neighbours."""
+"""Well-spread clouds: a stratified sample, evened out by relaxation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +14,10 @@ from jaxsbp.core.padding import padded
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.relaxation import STANDOFF, relaxed
-from jaxsbp.placement.sampling import Spacing, stratified_sample
+from jaxsbp.placement.neighbours import Spacing
+from jaxsbp.placement.relaxation import relaxed
+from jaxsbp.placement.sampling import stratified_sample
 
-# Rounds of relaxation. More would only line the nodes up in rows.
-ROUNDS = 6
 # One batch size means one compilation of `spacing`.
 BATCH = 4096
 
@@ -26,28 +25,46 @@ BATCH = 4096
 def generate_nodes(
     domain: Domain, count: int, *, spacing: Callable[[Array], Any] | None = None, seed: int
 ) -> Float[np.ndarray, "count dim"]:
-    """Exactly `count` well-spread nodes inside the domain, the same for the same seed.
+    """Exactly `count` well-spread nodes inside the domain, evenly or with a given grading.
+
+    The nodes are drawn at random, with a density in proportion to 1 / spacing(x)ᵈ, and then repel
+    each other. Tips and channels that are thinner than the spacing get nodes too.
 
     Args:
         domain: Where the nodes go.
         count: How many.
-        spacing: A positive function of one point, to which the distance between neighbours is
-            proportional. It is asked only inside the domain. The default is even.
-        seed: The seed of the random draw.
+        spacing: A positive function of one point, written with `jax.numpy`, to which the distance
+            between neighbours is proportional. It is called only inside the domain. The default
+            is an even cloud.
+        seed: The seed of the random draw. The same seed gives the same nodes.
+
+    Returns:
+        The nodes, of shape (count, d).
+
+    Raises:
+        InputError: The domain is empty, or `spacing` is not positive and finite in it.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.generate_nodes(domain, 144, spacing=lambda x: 0.5 + x[0], seed=0)
+        >>> nodes.shape
+        (144, 2)
+        >>> print((nodes[:, 0] < 0.5).sum() > 90)  # Most lie where the spacing is small.
+        True
     """
     geometry, count = host_geometry(domain), whole_number(count, "count", 1)
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
-    return spread(geometry, _on_host(spacing, geometry), count, rng)
+    return generate_cloud(geometry, _on_host(spacing, geometry), count, rng)
 
 
-def spread(
+def generate_cloud(
     geometry: HostGeometry, spacing: Spacing, count: int, rng: np.random.Generator
 ) -> Points:
     """`generate_nodes`, for a relative spacing that is a host function of many offsets."""
-    points, scale = stratified_sample(geometry, spacing, count, rng)
-    standoff, free = rng.uniform(*STANDOFF, count), np.ones(count, bool)
-    for _ in range(ROUNDS * (count > 1)):
-        points = relaxed(geometry, points, scale * spacing(points), standoff, free)
+    points = stratified_sample(geometry, spacing, count, rng)
+    if count > 1:
+        points = relaxed(geometry, points, spacing, np.ones(count))
     return geometry.origin + points
 
 

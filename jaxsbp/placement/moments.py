@@ -1,4 +1,8 @@
-"""The connected pieces of a domain, each with the conditions that a rule on it must meet."""
+"""The connected components of a domain, each with the moments that a rule on it must match.
+
+A diagonal norm is a quadrature rule of degree 2p-1 on each component. So the norm inequality (18)
+can be met only if the nodes carry such a rule with positive weights, whatever the stencils are.
+"""
 
 from typing import NamedTuple
 
@@ -7,25 +11,25 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsbp.core.indexing import components
-from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.core.polynomials import derivatives, exponents, monomials
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.plan import plan_cut_cells
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
+from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.generation import generate_nodes
 
-# The nodes that size the cells of a survey. Its moments are exact on cells of any size.
-SURVEY_NODES = 300
-# About this many places for new nodes lie in the cells at the boundary, where rules run short.
-SPOTS = 2000
+# This multiple of the identity keeps the basis finite on a component that its samples barely fill.
+RIDGE = 1e-10
 
 
 class Component(NamedTuple):
-    """A basis φ that is about orthonormal on the piece, and the mean of φ over it.
+    """A polynomial basis φ that is about orthonormal on the component, and its `means` over it.
 
-    φ is `mixing` applied to the monomials of (x - centre) @ axes. `candidates` cover the piece.
+    φ is `mixing` applied to the monomials of (x - centre) @ axes, up to the degree `order`.
+    `candidates` are places for new nodes, all over the component.
     """
 
     order: int
@@ -46,49 +50,49 @@ class Component(NamedTuple):
 
 
 class Components:
-    """The pieces of a domain, for rules of degree 2p-1."""
+    """The components of a domain, for rules of degree 2p-1."""
 
     def __init__(self, domain: Domain, degree: int, rng: np.random.Generator) -> None:
-        geometry = host_geometry(domain)
-        cloud = Cloud(generate_nodes(domain, SURVEY_NODES, seed=0), geometry, degree)
+        # The moments are exact on cells of any size, so a coarse cloud serves to cut the domain.
+        geometry, count = host_geometry(domain), TUNING.min_sampling_leaves
+        cloud = Cloud(generate_nodes(domain, count, seed=0), geometry, degree)
         tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
-        shape = plan_cut_cells(
-            geometry, cloud, tree, degree, MinimumSizes.of(SURVEY_NODES, geometry.dim)
-        )
+        shape = plan_cut_cells(geometry, cloud, tree, degree, MinimumSizes.of(count, geometry.dim))
         links, walls, quadrature = jax.device_get(
             (shape.panels.links, shape.panels.walls, shape.quadrature)
         )
         self._cells, anchors = shape.cells, shape.cells.anchors
         joined = links.left[: shape.links], links.right[: shape.links]
-        self._piece = components(*joined, len(anchors))
+        self._labels = components(*joined, len(anchors))
         panel, cell = walls.panel[walls.live], walls.cell[walls.live]
-        x, normals = quadrature.points[panel], quadrature.normals[panel]
-        rays, draws = anchors[cell, None] - x, SPOTS // x[..., 0].size + 2
-        drawn = [x + rng.uniform(0.05, 1, (*x.shape[:2], 1)) ** 2 * rays for _ in range(draws)]
-        candidates = np.concatenate([anchors, np.reshape(drawn, (-1, geometry.dim))])
-        candidates = candidates[geometry.depth(candidates) > 0]
-        owner = self.piece_of(candidates)
-        self.pieces = []
-        for number in range(self._piece.max() + 1):
-            own = self._piece[cell] == number
-            points, outward = (array[own].reshape(-1, geometry.dim) for array in (x, normals))
-            self.pieces.append(_piece(points, outward, candidates[owner == number], 2 * degree - 1))
+        self.all: list[Component] = []
+        for label in range(self._labels.max() + 1):
+            own = self._labels[cell] == label
+            x, normals = quadrature.points[panel[own]], quadrature.normals[panel[own]]
+            rays = anchors[cell[own], None] - x
+            x, normals, rays = (array.reshape(-1, geometry.dim) for array in (x, normals, rays))
+            # The candidates are the cells' anchors, and points between them and the boundary.
+            rows = rng.integers(len(x), size=TUNING.repair_candidates)
+            drawn = x[rows] + rng.random((len(rows), 1)) * rays[rows]
+            candidates = np.concatenate([anchors[self._labels == label], drawn])
+            candidates = candidates[geometry.depth(candidates) > 0]
+            candidates = candidates[self.label_of(candidates) == label]
+            self.all.append(_component(x, normals, candidates, 2 * degree - 1))
 
-    def piece_of(self, points: Points) -> Int[np.ndarray, " points"]:
-        return self._piece[self._cells.locate(points)]
+    def label_of(self, points: Points) -> Int[np.ndarray, " points"]:
+        """The index in `all` of the component that holds each point."""
+        return self._labels[self._cells.locate(points)]
 
 
-def _piece(x: Points, normals: Points, candidates: Points, order: int) -> Component:
-    """From the rule on a piece's boundary: ∫ ξᵅ = ∮ ξᵅ (x - centre)·n / (|α| + d)."""
+def _component(x: Points, normals: Points, candidates: Points, order: int) -> Component:
+    """From the rule on its boundary: ∫ ξᵅ = ∮ ξᵅ (x - centre)·n / (|α| + d)."""
     dim, centre = x.shape[1], candidates.mean(axis=0)
     turn = np.linalg.svd(candidates - centre, full_matrices=False)[2].T
     axes = turn / np.abs((x - centre) @ turn).max(axis=0)
     flux = np.vecdot(x - centre, normals) @ monomials((x - centre) @ axes, order)
     moments = flux / (exponents(order, dim).sum(axis=1) + dim)
     samples = monomials((candidates - centre) @ axes, order) / np.sqrt(len(candidates))
-    # The faint identity keeps the basis finite on a piece that the candidates barely fill.
-    ridge = 1e-10 * np.eye(basis_size(order, dim))
+    ridge = RIDGE * np.eye(len(moments))
     mixing = np.linalg.inv(np.linalg.qr(np.vstack([samples, ridge]), mode="r"))
-    return Component(
-        order, centre, axes, mixing, moments[0], moments / moments[0] @ mixing, candidates
-    )
+    volume = moments[0]
+    return Component(order, centre, axes, mixing, volume, moments / volume @ mixing, candidates)

@@ -10,19 +10,13 @@ from jaxtyping import Bool
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
+from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.adam import Adam
-from jaxsbp.placement.constraints import NodeConstraints, host_nodes, inward, local_spacing
+from jaxsbp.placement.constraints import NodeConstraints, host_nodes, inward
 from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
-from jaxsbp.placement.grading import averaging, regraded
+from jaxsbp.placement.grading import regraded
+from jaxsbp.placement.neighbours import averaging, local_spacing
 from jaxsbp.placement.objectives import Objective
-
-# The default optimiser adds up steps at several scales. Each has its sweeps of averaging over
-# neighbours, and its length in spacings. The smooth ones let the cloud flow to where it is needed.
-SCALES = (0, 0.12), (2, 0.15)
-# A smooth step slides along the boundary within this many spacings of it, and does not leave it.
-LAYER = 1.5
-# No node moves more than this many spacings in a step, whatever the optimiser asks.
-STRIDE = 0.5
 
 
 def optimize_nodes(
@@ -36,71 +30,87 @@ def optimize_nodes(
     pinned: Any = None,
     progress: bool = False,
 ) -> Optimum:
-    """The nodes, inside the domain and apart, with the least objective(ops) that the search meets.
+    """Move the nodes to minimise objective(ops), keeping them inside the domain and apart.
 
-    Ctrl-C ends the search and returns the best nodes so far.
+    Every step is planned afresh, so each value is the one that `operators` would give. The default
+    search first refines the cloud where the objective's gradient is large, and keeps that only if
+    it helps. It then runs Adam, in units of the local spacing. A step that loses the positive norm,
+    or gives NaN, is shortened. Ctrl-C ends the search and returns the best nodes so far.
 
     Args:
         objective: A scalar function of the operators, written with `jax.numpy`.
-        nodes: Where to start.
+        nodes: The cloud to start from, of shape (N, d).
         domain: Where the operators live.
         degree: The degree p of the operators.
-        steps: How many steps to take.
+        steps: How many steps to take. The default search shortens its steps towards the last.
         optimizer: An optax optimiser of the coordinates. The default needs no tuning.
         pinned: The nodes that stay put, as indices or as a mask.
         progress: Whether to show a progress bar.
 
+    Returns:
+        The best nodes that the search met, and the history of the objective.
+
     Raises:
         InputError: The objective is no finite scalar at the start, or a node lies outside.
         InfeasibleNormError: The start has no positive norm.
+
+    Warns:
+        AccuracyWarning: The search ended on steps that failed at every length.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> def objective(ops):  # It is least where all weights are equal.
+        ...     return (ops.mass**2).sum()
+        >>> best = sbp.optimize_nodes(objective, nodes, domain, degree=2, steps=2)
+        >>> print(best.history.min() < best.history[0])
+        True
     """
     nodes = host_nodes(nodes, host_geometry(domain))
-    space = _Nodes(nodes, domain, ~_mask(pinned, len(nodes)))
+    space = _NodeSpace(nodes, domain, ~_mask(pinned, len(nodes)))
     start = Design(nodes, nodes, domain)
     best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
     return Optimum(best.nodes, None, history, stopped)
 
 
-class _Nodes:
+class _NodeSpace:
+    """The `DesignSpace` whose variables are the coordinates of the nodes."""
+
     def __init__(self, nodes: Points, domain: Domain, free: Bool[np.ndarray, " nodes"]) -> None:
         self.geometry, self.free = host_geometry(domain), free
-        self.constraints = NodeConstraints(self.geometry, nodes)
-        self.scales = [(sweeps, length, Adam()) for sweeps, length in SCALES]
+        self.constraints = NodeConstraints(self.geometry, nodes, free)
+        self.adam, self.smooth_adam = Adam(nodes), Adam(nodes)
 
-    def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
+    def nodes_and_domain(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         return jnp.where(self.free[:, None], variables, jax.lax.stop_gradient(nodes)), domain
 
-    def leap(self, at: Iterate) -> Design:
-        nodes, origin = at.design.nodes, self.geometry.origin
-        step = regraded(self.geometry, nodes - origin, at.gradient, self.free) - (nodes - origin)
-        nodes = self.constraints(self.geometry, nodes, step, self.free)
-        return Design(nodes, nodes, at.design.domain)
+    def regraded(self, at: Iterate) -> Design:
+        points = at.design.nodes - self.geometry.origin
+        return self._design(at, regraded(self.geometry, points, at.gradient, self.free) - points)
 
-    def propose(self, at: Iterate, remaining: float) -> Points:
+    def default_update(self, at: Iterate, remaining: float) -> Points:
+        """A step of each node by itself, plus a smooth step that lets the cloud flow."""
         points = at.design.nodes - self.geometry.origin
         h, average = local_spacing(points), averaging(points)
-        normal = inward(self.geometry, points, h / 4)
-        hold = np.exp(-((self.geometry.depth(points) / (LAYER * h)) ** 2))
+        normal = inward(self.geometry, points, h)
+        nearness = np.exp(-((self.geometry.depth(points) / h) ** 2))
 
-        def sliding(field: Points) -> Points:
-            return field - (hold * np.vecdot(field, normal))[:, None] * normal
+        def tangential(field: Points) -> Points:
+            """The flow slides along the boundary, so that the outermost nodes stay near it."""
+            return field - (nearness * np.vecdot(field, normal))[:, None] * normal
 
-        update = np.zeros_like(points)
-        for sweeps, length, adam in self.scales:
-            force = h[:, None] * (sliding(at.gradient) if sweeps else at.gradient)
-            for _ in range(sweeps):
-                force = average.T @ force
-            step = length * adam(force, remaining)
-            for _ in range(sweeps):
-                step = average @ step
-            update += h[:, None] * (sliding(step) if sweeps else step)
-        return update
+        gradient = h[:, None] * at.gradient
+        flow = tangential(average @ self.smooth_adam(average.T @ tangential(gradient), remaining))
+        return TUNING.node_learning_rate * h[:, None] * (self.adam(gradient, remaining) + flow)
 
     def moved(self, at: Iterate, update: Points, share: float) -> Design:
-        nodes = at.design.nodes
-        longest = STRIDE * local_spacing(nodes)
+        longest = TUNING.max_placement_step * local_spacing(at.design.nodes)
         cut = longest / np.maximum(np.linalg.norm(update, axis=1), longest)
-        nodes = self.constraints(self.geometry, nodes, share * cut[:, None] * update, self.free)
+        return self._design(at, share * cut[:, None] * update)
+
+    def _design(self, at: Iterate, step: Points) -> Design:
+        nodes = self.constraints(self.geometry, at.design.nodes, step)
         return Design(nodes, nodes, at.design.domain)
 
 

@@ -1,6 +1,8 @@
 """Nodes on which a positive norm exists, from nodes on which none does."""
 
-from typing import Any, NamedTuple
+from enum import IntEnum
+from itertools import product
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,40 +14,22 @@ from jaxsbp.core.polynomials import basis_size
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.constraints import STANDOFF, host_nodes, local_spacing, moved_inside
+from jaxsbp.geometry.host import Points
+from jaxsbp.placement._tuning import TUNING
+from jaxsbp.placement.constraints import host_nodes, moved_inside
 from jaxsbp.placement.fitting import MomentFitter
 from jaxsbp.placement.generation import generate_nodes
 from jaxsbp.placement.moments import Component, Components
-
-# Nodes on too few lines or curves, as this condition number shows, are shaken off them.
-SINGULAR = 1e7
-# The size of that shake, in spacings.
-SHAKE = 0.1
+from jaxsbp.placement.neighbours import local_spacing
 
 
-class _Effort(NamedTuple):
-    """The room asked for above the bound, in nodal volumes, and the means that may be used.
+class _Remedy(IntEnum):
+    """From the smallest change to the largest. Each includes those before it."""
 
-    More room takes longer moves, and makes the norm easier to solve for.
-    """
-
-    margin: float
-    shake: bool = False
-    grow: bool = False
-    fill: bool = False
-
-
-# From the gentlest repair to the roughest. `grow` adds nodes where the rule lacks them, and `fill`
-# adds them in the widest gaps, for a cloud on which a rule exists that its stencils cannot reach.
-EFFORTS = (
-    _Effort(0.02),
-    _Effort(0.05),
-    _Effort(0.02, shake=True),
-    _Effort(0.05, grow=True),
-    _Effort(0.1, grow=True),
-    *(_Effort(margin, True, True, True) for margin in (0.1, 0.2, 0.2, 0.3)),
-)
+    MOVE = 0  # Move a few nodes.
+    PERTURB = 1  # First move all at random, off any lines or curves on which they lie.
+    INSERT = 2  # Add nodes where the rule lacks them.
+    FILL = 3  # Add nodes in the widest gaps, for a rule that exists but that stencils cannot reach.
 
 
 def repair_nodes(
@@ -53,145 +37,131 @@ def repair_nodes(
 ) -> Float[np.ndarray, "nodes dim"]:
     """Nodes near the given ones, on which `plan` finds a positive norm.
 
-    The given nodes keep their order, and new ones follow them. A good cloud comes back unchanged.
+    A positive norm needs a quadrature rule of degree 2p-1 with positive weights, on the nodes of
+    each connected component of the domain. Coarse or uneven clouds may have none. This moves a few
+    nodes, by short steps, until there is one, and adds nodes only where that fails.
 
     Args:
-        nodes: The cloud, inside the domain.
+        nodes: The cloud, of shape (N, d), inside the domain.
         domain: Where the operators live.
         degree: The degree p of the operators.
         min_weight: A lower bound on the weights, one number or one for each node. New nodes take
             the smallest of these.
         add: Whether nodes may be added where moving is not enough.
 
+    Returns:
+        The given nodes in their order, followed by any new ones. A good cloud comes back unchanged.
+
     Raises:
+        InputError: Nodes coincide, or lie outside the domain.
         InfeasibleNormError: `min_weight` is too large, or `add=False` and moving is not enough.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> nodes = nodes[nodes.sum(axis=1) > 0.7]  # Leave a corner bare.
+        >>> repaired = sbp.repair_nodes(nodes, domain, degree=2)
+        >>> print(sbp.operators(repaired, domain, degree=2).mass.min() > 0)
+        True
     """
     geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
     nodes = host_nodes(nodes, geometry)
-    least = np.zeros(len(nodes))
+    bounds = np.zeros(len(nodes))
     if min_weight is not None:
-        least = least + _positive(min_weight, "min_weight", least.shape)
-    nodes = _enough(nodes, domain, basis_size(2 * degree - 1, geometry.dim), add)
-    Cloud(nodes, geometry, degree)
-    if (fault := _fault(nodes, domain, degree, least)) is None:
+        bounds = bounds + _positive(min_weight, "min_weight", bounds.shape)
+    if (needed := basis_size(2 * degree - 1, geometry.dim)) > len(nodes):
+        _require_add(add, f"There are {len(nodes)} nodes, and this degree needs at least {needed}.")
+        candidates = generate_nodes(domain, TUNING.min_sampling_leaves, seed=0)
+        nodes = _with_farthest(nodes, candidates, needed - len(nodes))
+    Cloud(nodes, geometry, degree)  # It raises for nodes that coincide or lie outside.
+    if (error := _plan_error(nodes, domain, degree, bounds)) is None:
         return nodes
-    rng = np.random.default_rng(0)
-    survey = Components(domain, degree, rng)
-    for effort in EFFORTS:
-        nodes = _round(geometry, survey, nodes, least, effort, add, rng)
-        if (fault := _fault(nodes, domain, degree, least)) is None:
+    repair = _Repair(domain, degree, add)
+    for remedy, margin in product(_Remedy, (TUNING.repair_margin, TUNING.repair_wide_margin)):
+        nodes = repair(nodes, _extended(bounds, len(nodes)), remedy, margin)
+        if (error := _plan_error(nodes, domain, degree, bounds)) is None:
             return nodes
-    remedy = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
+    advice = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
     raise InfeasibleNormError(
-        f"No {'repair' if add else 'move'} of these {len(least)} nodes that was tried gives a "
-        f"positive norm at degree {degree}. {remedy}, or lower the degree"
-        f"{' or min_weight' * bool(least.any())}."
-    ) from fault
+        f"No {'repair' if add else 'move'} of these {len(bounds)} nodes that was tried gives a "
+        f"positive norm at degree {degree}. {advice}, or lower the degree"
+        f"{' or min_weight' * bool(bounds.any())}."
+    ) from error
 
 
-def _bounds(least: np.ndarray, count: int) -> np.ndarray:
-    return np.append(least, np.full(count - len(least), least.min() if len(least) else 0))
+class _Repair:
+    """One attempt at a repair, which treats each component of the domain by itself."""
+
+    def __init__(self, domain: Domain, degree: int, add: bool) -> None:
+        self.geometry, self.add, self.rng = host_geometry(domain), add, np.random.default_rng(0)
+        self.components = Components(domain, degree, self.rng)
+
+    def __call__(self, nodes: Points, bounds: np.ndarray, remedy: _Remedy, margin: float) -> Points:
+        """Nodes that need not move keep every bit of their coordinates."""
+        origin = self.geometry.origin
+        points, nodes, added = nodes - origin, nodes.copy(), []
+        labels, insert = self.components.label_of(points), self.add and remedy >= _Remedy.INSERT
+        for label, component in enumerate(self.components.all):
+            rows = np.flatnonzero(labels == label)
+            new = self._start(component, points[rows], remedy, margin)
+            for _ in component.means:
+                own = np.append(bounds[rows], np.full(len(new) - len(rows), bounds.min()))
+                fitter = MomentFitter(self.geometry, component, new, own, margin)
+                fitter.solve()
+                new = fitter.points
+                if fitter.converged or not insert:
+                    break
+                new = np.vstack([new, fitter.best_candidate()])
+            moved = np.flatnonzero((new[: len(rows)] != points[rows]).any(axis=1))
+            nodes[rows[moved]] = origin + new[moved]
+            added.append(origin + new[len(rows) :])
+        return np.concatenate([nodes, *added])
+
+    def _start(
+        self, component: Component, points: Points, remedy: _Remedy, margin: float
+    ) -> Points:
+        """At least as many points as the component has moments, from which to start the fit."""
+        if (missing := len(component.means) - len(points)) > 0:
+            _require_add(
+                self.add,
+                f"The piece of the domain at {self.geometry.where(component.candidates[0])} has "
+                f"{len(points)} nodes and needs {len(component.means)}.",
+            )
+        if self.add and remedy >= _Remedy.FILL:
+            missing = max(missing, int(np.ceil(margin * len(points))))
+        points = _with_farthest(points, component.candidates, missing)
+        if remedy < _Remedy.PERTURB:
+            return points
+        h = local_spacing(points)
+        step = TUNING.repair_perturbation * h[:, None] * self.rng.uniform(-1, 1, points.shape)
+        return moved_inside(self.geometry, points, points + step, TUNING.min_node_depth * h, h)
 
 
-def _fault(nodes: Points, domain: Domain, degree: int, least: np.ndarray) -> Exception | None:
+def _plan_error(nodes: Points, domain: Domain, degree: int, bounds: np.ndarray) -> Exception | None:
     """What `plan` finds wrong with the nodes. Errors that no repair can cure are raised."""
-    bounds = _bounds(least, len(nodes)) if least.any() else None
+    min_weight = _extended(bounds, len(nodes)) if bounds.any() else None
     try:
-        plan(nodes, domain, degree=degree, min_weight=bounds)
+        plan(nodes, domain, degree=degree, min_weight=min_weight)
     except (InfeasibleNormError, CloudError) as error:
         return error
     return None
 
 
-def _enough(nodes: Points, domain: Domain, needed: int, add: bool) -> Points:
-    """At least as many nodes as a rule has conditions."""
-    if len(nodes) >= needed:
-        return nodes
+def _extended(bounds: np.ndarray, count: int) -> Float[np.ndarray, " count"]:
+    """The bounds on the weights of the given nodes, and the smallest of them for each new one."""
+    return np.append(bounds, np.full(count - len(bounds), bounds.min() if len(bounds) else 0))
+
+
+def _require_add(add: bool, reason: str) -> None:
     if not add:
-        raise InfeasibleNormError(
-            f"There are {len(nodes)} nodes, and this degree needs at least {needed}. Allow new "
-            "nodes with add=True, or lower the degree."
-        )
-    return _filled(nodes, generate_nodes(domain, 8 * needed, seed=0), needed - len(nodes))
+        raise InfeasibleNormError(f"{reason} Allow new nodes with add=True, or lower the degree.")
 
 
-def _filled(points: Points, candidates: Points, count: int) -> Points:
-    """The points, and `count` of the candidates, each as far as can be from all before it."""
+def _with_farthest(points: Points, candidates: Points, count: int) -> Points:
+    """Farthest-point sampling: add `count` candidates, each the farthest from all before it."""
     gap = KDTree(points).query(candidates)[0]
     for _ in range(min(count, len(candidates))):
         points = np.vstack([points, candidates[gap.argmax()]])
         gap = np.minimum(gap, np.linalg.norm(candidates - points[-1], axis=1))
-    return points
-
-
-def _round(
-    geometry: HostGeometry,
-    survey: Components,
-    nodes: Points,
-    least: np.ndarray,
-    effort: _Effort,
-    add: bool,
-    rng: np.random.Generator,
-) -> Points:
-    """Mend every piece. Nodes that need not move keep every bit of their coordinates."""
-    points, nodes, added = nodes - geometry.origin, nodes.copy(), []
-    owner, bounds = survey.piece_of(points), _bounds(least, len(nodes))
-    for number, piece in enumerate(survey.pieces):
-        rows = np.flatnonzero(owner == number)
-        start = _prepared(geometry, piece, points[rows], effort, add, rng)
-        own = np.append(bounds[rows], np.full(len(start) - len(rows), bounds.min()))
-        new = bounds.min() if add and effort.grow else None
-        mended = _mended(geometry, piece, start, own, new, effort.margin)
-        moved = np.flatnonzero((mended[: len(rows)] != points[rows]).any(axis=1))
-        nodes[rows[moved]] = geometry.origin + mended[moved]
-        added.append(geometry.origin + mended[len(rows) :])
-    return np.concatenate([nodes, *added])
-
-
-def _prepared(
-    geometry: HostGeometry,
-    piece: Component,
-    points: Points,
-    effort: _Effort,
-    add: bool,
-    rng: np.random.Generator,
-) -> Points:
-    """Enough nodes for the piece, in general position."""
-    missing = len(piece.means) - len(points)
-    if missing > 0 and not add:
-        raise InfeasibleNormError(
-            f"The piece of the domain at {geometry.where(piece.candidates[0])} has {len(points)} nodes "
-            f"and needs {len(piece.means)}. Allow new nodes with add=True, or lower the degree."
-        )
-    if add:
-        points = _filled(
-            points, piece.candidates, max(missing, effort.fill * (len(points) // 20 + 1))
-        )
-    if effort.shake or np.linalg.cond(piece.values(points)) > SINGULAR:
-        h = local_spacing(points)
-        shaken = points + SHAKE * h[:, None] * rng.uniform(-1, 1, points.shape)
-        points = moved_inside(geometry, points, shaken, STANDOFF * h, h)
-    return points
-
-
-def _mended(
-    geometry: HostGeometry,
-    piece: Component,
-    points: Points,
-    least: np.ndarray,
-    new: float | None,
-    margin: float,
-) -> Points:
-    """Move the nodes. While that is not enough, add one with the bound `new`, unless it is None."""
-    for _ in piece.means:
-        if least.sum() >= piece.volume:
-            raise InfeasibleNormError(
-                f"min_weight sums to {least.sum():.6g} over {len(least)} nodes, and they share a "
-                f"volume of only {piece.volume:.6g}. Lower min_weight."
-            )
-        fitter = MomentFitter(geometry, piece, points, least, margin)
-        fitter.move()
-        if fitter.done or new is None:
-            return fitter.points
-        points, least = np.vstack([fitter.points, fitter.best_candidate()]), np.append(least, new)
     return points

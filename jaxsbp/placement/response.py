@@ -21,20 +21,38 @@ from jaxsbp.cutcells.roots import Projector
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.carrying import BoundaryPoints
-from jaxsbp.placement.constraints import directions, host_nodes
+from jaxsbp.placement.constraints import host_nodes
+from jaxsbp.placement.neighbours import directions
 from jaxsbp.placement.objectives import Objective, check_start, compiled
 
-# The density is averaged over this many spacings, since it jumps where one cell meets the next.
-RADIUS = 2.0
-# A vertex counts by this power of the cosine between the normals, so that sides stay apart.
-ALIGNMENT = 8
+# A floor on the cosine between normals, whose power is round-off, so that no average is 0 / 0.
+MIN_COSINE = 0.01
 
 
 class Sensitivity(NamedTuple):
-    """dJ = Σ gradient·dx + Σ weights density dn, where dn is the boundary's move along `normals`.
+    """The derivatives of an objective J by the nodes and by the boundary, from `sensitivity`.
 
-    `gradient` has a row for each node. The other arrays have one for each of `points`.
+    If the nodes move by dx, and the boundary by dn along its outward normal, then
+
+        dJ = Σ gradient·dx + Σ weights density dn.
+
+    Attributes:
+        value: J.
+        gradient: ∂J/∂x at each node, of shape (N, d).
+        points: The points of a quadrature rule on the boundary, of shape (B, d).
+        normals: The outward unit normal at each point.
+        weights: The rule's weight at each point.
+        density: The shape gradient at each point. It is positive where J rises as the domain grows.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> found = sbp.sensitivity(lambda ops: ops.mass.sum(), nodes, domain, degree=2)
+        >>> print(f"{found.weights @ found.density:.3f}")  # The area grows by the perimeter.
+        4.000
     """
 
     value: float
@@ -52,36 +70,62 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int) -> Sensitivity:
-    """The gradient of J = objective(ops) at each node, and its density along the boundary.
+    """The gradient of J = objective(ops) at each node, and its shape gradient along the boundary.
 
-    The density is positive where J rises as the domain grows. It is for any local move of the
-    boundary, whatever parameters the shape has, so `ops.domain` counts as a constant in J.
+    The shape gradient is for any local move of the boundary, whatever parameters the shape has, so
+    `ops.domain` counts as a constant in J. It is averaged over two node spacings, and so is only of
+    first order at corners. For the exact derivative by a shape's parameters, apply `jax.grad` to
+    `build`.
+
+    Args:
+        objective: A scalar function of the operators, written with `jax.numpy`.
+        nodes: The cloud, of shape (N, d).
+        domain: Where the operators live.
+        degree: The degree p of the operators.
+
+    Returns:
+        J and both of its gradients.
+
+    Raises:
+        InputError: The objective is no finite scalar, or its gradient is not finite.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> found = sbp.sensitivity(lambda ops: ops.mass.sum(), nodes, domain, degree=2)
+        >>> print(abs(found.density - 1).max() < 1e-6)  # The shape gradient of the area is 1.
+        True
     """
     function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
     plan, table, stages = _planned(nodes, domain, degree, "wide", "barrier", None, None)
     vertices = _vertices(plan.mesh, table)
-    quadrature, to_vertices = jax.vjp(partial(_placed, plan, table), vertices)
+    quadrature, to_vertices = jax.vjp(partial(_face_quadrature, plan, table), vertices)
 
-    def value(every: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
-        moved = stages_on(plan, every, domain.lower, quadrature, stages.faults)
+    def value(padded_nodes: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
+        moved = stages_on(plan, padded_nodes, domain.lower, quadrature, stages.faults)
         ops = assemble_operators(plan, domain, table, moved)
         return function(ops), ops
 
-    (found, ops), (gradient, pull) = jax.value_and_grad(value, (0, 1), has_aux=True)(
+    (found, ops), (gradient, cotangent) = jax.value_and_grad(value, (0, 1), has_aux=True)(
         stages.nodes, quadrature
     )
-    gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(pull)[0])
+    gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(cotangent)[0])
     check_start(ops, found, (gradient, forces))
     # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
     outer = np.asarray(quadrature.normals) * ~np.asarray(plan.panels.inner)[:, None, None]
     areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
-    wall, on = BoundaryPoints.of(ops), areas.any(axis=1)
-    density = _density(wall, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on])
-    return Sensitivity(float(found), gradient, wall.points, wall.normals, wall.weights, density)
+    boundary, on = BoundaryPoints.of(ops), areas.any(axis=1)
+    density = _density(
+        boundary, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on]
+    )
+    return Sensitivity(
+        float(found), gradient, boundary.points, boundary.normals, boundary.weights, density
+    )
 
 
-class _Bulges(NamedTuple):
-    """A projector under which a curved face keeps its bulge while its corners move."""
+class _FixedOffsets(NamedTuple):
+    """A projector under which a curved face keeps its offset from the flat one as vertices move."""
 
     project: Projector
 
@@ -100,25 +144,27 @@ def _vertices(mesh: FaceMesh, table: Surfaces) -> Array:
 
 
 @jax.jit
-def _placed(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
-    bulges: Any = _Bulges(_projector(plan.mesh, table))
-    rule, sign = face_rule(plan.mesh, vertices, bulges, plan.degree), plan.panels.sign
+def _face_quadrature(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
+    projector: Any = _FixedOffsets(_projector(plan.mesh, table))
+    rule, sign = face_rule(plan.mesh, vertices, projector, plan.degree), plan.panels.sign
     points, normals = (pad(array, len(sign)) for array in rule)
     return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 
 
-def _density(wall: BoundaryPoints, vertices: Points, areas: Points, forces: Points) -> np.ndarray:
-    """The normal force on the vertices near each point of the wall, over their area."""
+def _density(
+    boundary: BoundaryPoints, vertices: Points, areas: Points, forces: Points
+) -> np.ndarray:
+    """The normal force on the vertices near each point of the boundary, over their area."""
     index, normals = KDTree(vertices), directions(areas)
-    radius = RADIUS * np.maximum(wall.spacing, index.query(wall.points)[0])
-    near = index.query_ball_point(wall.points, radius)
-    point, vertex = (
-        np.repeat(np.arange(len(near)), [len(row) for row in near]),
-        np.concatenate(near),
+    radius = TUNING.sensitivity_radius * np.maximum(
+        boundary.spacing, index.query(boundary.points)[0]
     )
-    gap = np.linalg.norm(wall.points[point] - vertices[vertex], axis=1) / radius[point]
-    cosine = np.vecdot(wall.normals[point], normals[vertex])
-    share = (1 - gap**2) ** 2 * np.maximum(cosine, 0.01) ** ALIGNMENT
+    near = index.query_ball_point(boundary.points, radius)
+    point = np.repeat(np.arange(len(near)), [len(row) for row in near])
+    vertex = np.concatenate(near)
+    gap = np.linalg.norm(boundary.points[point] - vertices[vertex], axis=1) / radius[point]
+    cosine = np.vecdot(boundary.normals[point], normals[vertex])
+    share = (1 - gap**2) ** 2 * np.maximum(cosine, MIN_COSINE) ** TUNING.sensitivity_alignment
     force, area = (
         np.bincount(point, share * np.vecdot(vectors, normals)[vertex])
         for vectors in (forces, areas)

@@ -5,27 +5,26 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxsbp.core.checks import as_floats, listed, located
+from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, host_geometry
+from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.adam import Adam
-from jaxsbp.placement.carrying import BoundaryPoints, carried
+from jaxsbp.placement.carrying import BoundaryPoints, carrying_step
 from jaxsbp.placement.constraints import NodeConstraints, host_nodes
 from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
 from jaxsbp.placement.objectives import Objective
 
-# In spacings: how far the default optimiser lets one parameter move the boundary in a step at
-# first, and how far the boundary may move in a step of any optimiser.
-RATE, STRIDE = 0.4, 0.7
-# A parameter is nudged by these shares of its size to see how fast it moves the boundary, until
-# the move is small enough to be linear. A move below round-off is none. Both are in spacings.
-NUDGES, LINEAR, ROUND_OFF = np.array([1e-4, 1e-7, 1e-10, 1e-13]), 0.1, 1e-11
-# A parameter's step is at most this many times that of the typical one in its array.
-WEAKEST = 3.0
-# Tries at shortening a step to the stride. Each cuts it to a tenth at the most.
-SHORTENINGS = 30
+# The relative step of the difference quotient for the speed of the boundary.
+DIFFERENCE_STEP = 1e-4
+# In spacings: a smaller move of the boundary is round-off.
+ROUND_OFF = 1e-11
+# Enough to shorten a step by a factor of 1e30.
+MAX_HALVINGS = 100
 
 Vector = Float[np.ndarray, " parameters"]
 
@@ -42,34 +41,54 @@ def optimize_shape(
     bounds: tuple[Any, Any] | None = None,
     progress: bool = False,
 ) -> Optimum:
-    """The parameters with the least objective(ops) that the search meets, and nodes for them.
+    """Change the parameters of a domain to minimise objective(ops).
 
-    The nodes follow the boundary. Ctrl-C ends the search and returns the best shape so far.
+    The boundary moves at most half a node spacing in a step. The nodes follow it like an elastic
+    body, and keep their number and their grading, so it can travel far. The default search is Adam,
+    with each parameter scaled by how fast it moves the boundary. Allow it about ten steps for each
+    spacing to be travelled. Ctrl-C ends the search and returns the best shape so far.
 
     Args:
         objective: A scalar function of the operators, which hold the domain as `ops.domain`.
         make_domain: The domain for given parameters, written with `jax.numpy`.
         params: Where to start: an array, or a pytree of arrays. A list of numbers is one array.
-        nodes: A cloud in `make_domain(params)`.
+        nodes: A cloud in `make_domain(params)`, of shape (N, d).
         degree: The degree p of the operators.
-        steps: How many steps to take.
+        steps: How many steps to take. The default search shortens its steps towards the last.
         optimizer: An optax optimiser of the parameters. The default needs no tuning.
         bounds: (lower, upper). Each is None, one number, or shaped like `params`.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The best parameters that the search met, nodes for them, and the history of the objective.
 
     Raises:
         InputError: The objective is no finite scalar at the start, a node lies outside the
             domain, or a parameter lies outside its bounds.
         InfeasibleNormError: The start has no positive norm.
+
+    Warns:
+        AccuracyWarning: The search ended on steps that failed, or that `make_domain` refused.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> def make_domain(width):
+        ...     return sbp.Domain([0, 0], [width, 1])
+        >>> def objective(ops):  # It is least at an area of 1.1.
+        ...     return (ops.mass.sum() - 1.1) ** 2
+        >>> nodes = sbp.jittered_grid(make_domain(1.0), 12, seed=0)
+        >>> best = sbp.optimize_shape(objective, make_domain, 1.0, nodes, degree=2, steps=6)
+        >>> print(best.params.round(1))
+        1.1
     """
     if not callable(make_domain):
         raise InputError(f"make_domain must be a function of params, not {make_domain!r:.60}.")
-    params = _arrays(params, lambda leaf: as_floats(leaf, "params"))
+    params = jax.tree.map(lambda leaf: as_floats(leaf, "params"), params, is_leaf=_is_array)
     if not sum(leaf.size for leaf in jax.tree.leaves(params)):
         raise InputError("params holds no numbers. Give the parameters of make_domain.")
     domain = _made(make_domain, params)
     start = Design(params, host_nodes(nodes, host_geometry(domain)), domain)
-    space = _Shapes(make_domain, start, bounds)
+    space = _ShapeSpace(make_domain, start, bounds)
     best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
     if space.refusal is not None:
         warn(
@@ -80,19 +99,22 @@ def optimize_shape(
     return Optimum(best.nodes, best.variables, history, stopped)
 
 
-class _Shapes:
+class _ShapeSpace:
+    """The `DesignSpace` whose variables are the parameters of the domain."""
+
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
-        self.make_domain, self.like = make_domain, start.variables
-        self.lower, self.upper = _limits(bounds, self.like)
-        self.constraints, self.adam = (
-            NodeConstraints(host_geometry(start.domain), start.nodes),
-            Adam(),
-        )
+        self.make_domain, self._unravel = make_domain, ravel_pytree(start.variables)[1]
+        self.lower, self.upper = _limits(bounds, start.variables)
+        geometry = host_geometry(start.domain)
+        cloud = Cloud(start.nodes, geometry, 1)
+        self.first_spacing = cloud.spacing[np.argsort(cloud.order)]
+        self.constraints = NodeConstraints(geometry, start.nodes, np.ones(len(start.nodes), bool))
+        self.adam = Adam(_flat(start.variables))
         self.units: Vector | None = None
         # Why the latest step met parameters that give no domain, if it did.
         self.refusal: InputError | None = None
 
-    def realise(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
+    def nodes_and_domain(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
         try:
             return nodes, self.make_domain(variables)
         except jax.errors.JAXTypeError as error:
@@ -101,31 +123,25 @@ class _Shapes:
                 "numpy or float."
             ) from error
 
-    def leap(self, at: Iterate) -> None:
+    def regraded(self, at: Iterate) -> None:
         return None
 
-    def propose(self, at: Iterate, remaining: float) -> Any:
+    def default_update(self, at: Iterate, remaining: float) -> Any:
         if self.units is None:
             self.units = self._units(at)
-        x, force = _flat(at.design.variables), _flat(at.gradient) * self.units
-        # A parameter held by its bound would drown the pull on the others.
-        force[((x <= self.lower) & (force > 0)) | ((x >= self.upper) & (force < 0))] = 0
-        return _shaped(RATE * self.units * self.adam(force, remaining), self.like)
+        x, slope = _flat(at.design.variables), _flat(at.gradient) * self.units
+        # A parameter held by its bound would dominate the normalised gradient.
+        slope[((x <= self.lower) & (slope > 0)) | ((x >= self.upper) & (slope < 0))] = 0
+        return self._params(TUNING.max_placement_step * self.units * self.adam(slope, remaining))
 
     def moved(self, at: Iterate, update: Any, share: float) -> Design:
-        wall, x = BoundaryPoints.of(at.ops), _flat(at.design.variables)
-        step, here = np.clip(x + _flat(update), self.lower, self.upper) - x, at.design
-        self.refusal = None
-        for _ in range(SHORTENINGS):
-            if (reach := self._reach(wall, here, x + step)) <= STRIDE:
-                break
-            step *= max(0.9 * STRIDE / reach, 0.1)
-        params = _shaped(np.clip(x + share * step, self.lower, self.upper), self.like)
+        boundary, here, x = BoundaryPoints.of(at.ops), at.design, _flat(at.design.variables)
+        target = np.clip(x + _flat(update), self.lower, self.upper)
+        step, _ = self._shortened(boundary, here, target - x)
+        params = self._params(np.clip(x + share * step, self.lower, self.upper))
         domain = _made(self.make_domain, params)
-        shift = carried(here.nodes, wall, domain, self.constraints.first_spacing)
-        nodes = self.constraints(
-            host_geometry(domain), here.nodes, shift, np.ones(len(shift), bool)
-        )
+        shift = carrying_step(here.nodes, boundary, domain, self.first_spacing)
+        nodes = self.constraints(host_geometry(domain), here.nodes, shift)
         if len(lost := np.flatnonzero(~domain.contains(nodes))):
             raise InputError(
                 f"Nodes {listed(lost)} could not be carried with the boundary, the first at "
@@ -134,36 +150,38 @@ class _Shapes:
             )
         return Design(params, nodes, domain)
 
-    def _reach(self, wall: BoundaryPoints, here: Design, x: Vector) -> float:
-        """The boundary's largest move, in spacings. It is infinite where there is no domain."""
-        try:
-            shifts = wall.shifts(_made(self.make_domain, _shaped(x, self.like)))
-        except InputError as error:
-            self.refusal = error
-            return np.inf
-        return float(np.abs((shifts - wall.shifts(here.domain)) / wall.spacing).max())
+    def _params(self, x: Vector) -> Any:
+        return jax.tree.map(np.array, self._unravel(x))
 
-    def _speed(self, wall: BoundaryPoints, here: Design, k: int) -> float:
-        """How many spacings the boundary moves for a unit change of parameter k."""
-        x = _flat(here.variables)
-        for nudge in NUDGES * max(abs(x[k]), 1):
-            nudged = x.copy()
-            nudged[k] += nudge if x[k] + nudge <= self.upper[k] else -nudge
-            if (reach := self._reach(wall, here, nudged)) <= LINEAR:
-                return reach / nudge * (reach > ROUND_OFF)
-        return 0.0
+    def _shortened(self, boundary: BoundaryPoints, at: Design, step: Vector) -> tuple[Vector, Any]:
+        """The step, halved until it gives a nearby domain, and the boundary's move in spacings."""
+        x, before = _flat(at.variables), boundary.shifts(at.domain)
+        self.refusal = None
+        for _ in range(MAX_HALVINGS):
+            try:
+                after = boundary.shifts(_made(self.make_domain, self._params(x + step)))
+                move = np.abs((after - before) / boundary.spacing).max()
+                if move <= TUNING.max_placement_step:
+                    return step, move
+            except InputError as error:
+                self.refusal = error
+            step = step / 2
+        return step, 0.0
 
     def _units(self, at: Iterate) -> Vector:
         """The change in each parameter that moves the boundary by one spacing."""
-        wall = BoundaryPoints.of(at.ops)
-        speeds = np.array([self._speed(wall, at.design, k) for k in range(len(self.lower))])
-        overall = np.median(speeds[speeds > 0]) if speeds.any() else 1 / wall.spacing.mean()
+        boundary, x = BoundaryPoints.of(at.ops), _flat(at.design.variables)
+        sizes, speeds = DIFFERENCE_STEP * np.maximum(np.abs(x), 1), np.zeros(len(x))
+        for k, size in enumerate(np.where(x + sizes <= self.upper, sizes, -sizes)):
+            step, move = self._shortened(boundary, at.design, size * (np.arange(len(x)) == k))
+            speeds[k] = move / abs(step[k]) * (move > ROUND_OFF)
+        overall = np.median(speeds[speeds > 0]) if speeds.any() else 1 / boundary.spacing.mean()
 
         def floored(own: np.ndarray) -> np.ndarray:
             typical = np.median(own[own > 0]) if own.any() else overall
-            return np.maximum(own, typical / WEAKEST)
+            return np.maximum(own, typical / TUNING.max_parameter_step_ratio)
 
-        return 1 / _flat(jax.tree.map(floored, _shaped(speeds, self.like)))
+        return 1 / _flat(jax.tree.map(floored, self._params(speeds)))
 
 
 def _made(make_domain: Callable[[Any], Domain], params: Any) -> Domain:
@@ -172,38 +190,29 @@ def _made(make_domain: Callable[[Any], Domain], params: Any) -> Domain:
     return domain
 
 
-def _arrays(tree: Any, convert: Callable[[Any], np.ndarray]) -> Any:
-    def numbers(value: Any) -> bool:
-        plain = type(value) in (list, tuple) and len(value) > 0
-        return plain and (
-            all(isinstance(item, int | float | np.number) for item in value)
-            or (all(map(numbers, value)) and len({np.shape(item) for item in value}) == 1)
-        )
-
-    return jax.tree.map(convert, tree, is_leaf=numbers)
+def _is_array(value: Any) -> bool:
+    """Whether a list or tuple is a regular array of numbers, and so one leaf of `params`."""
+    if type(value) not in (list, tuple):
+        return False
+    numbers = all(isinstance(item, int | float | np.number) or _is_array(item) for item in value)
+    return numbers and len({np.shape(item) for item in value}) == 1
 
 
 def _flat(tree: Any) -> Vector:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-def _shaped(vector: Vector, like: Any) -> Any:
-    leaves, structure = jax.tree.flatten(like)
-    parts = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(
-        structure, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)]
-    )
+    return np.asarray(ravel_pytree(tree)[0])
 
 
 def _limits(bounds: Any, params: Any) -> tuple[Vector, Vector]:
+    """The lower and upper bound of each parameter, which must lie between them."""
+
     def filled(bound: Any, default: float) -> Vector:
-        def spread(limit: Any, part: Any) -> Any:
+        def broadcast(limit: Any, part: Any) -> Any:
             limit = as_floats(default if limit is None else limit, "bounds", finite=False)
             return jax.tree.map(lambda leaf: np.broadcast_to(limit, leaf.shape), part)
 
         if bound is None or isinstance(bound, int | float):
-            return _flat(spread(bound, params))
-        return _flat(jax.tree.map(lambda leaf, limit: spread(limit, leaf), params, bound))
+            return _flat(broadcast(bound, params))
+        return _flat(jax.tree.map(lambda leaf, limit: broadcast(limit, leaf), params, bound))
 
     try:
         low, high = (None, None) if bounds is None else bounds
