@@ -44,6 +44,10 @@ class Tuning:
     min_node_separation: float = 0.4
     """The nearest that a moving node comes to another, unless it starts nearer."""
 
+    constraint_tolerance: float = 0.01
+    """A depth or a separation counts as reached within this relative error, since both are only
+    approached step by step."""
+
     max_placement_step: float = 0.5
     """The furthest that a node or the boundary moves in a step of a search, since a gradient on
     fixed cells holds only nearby. It is also Adam's first rate for a shape."""
@@ -61,6 +65,10 @@ class Tuning:
     repair_damping_factor: float = 3.0
     """The Levenberg-Marquardt damping falls by this factor after a good step, and rises by it after
     a bad one."""
+
+    repair_min_change: float = 1e-4
+    """A step that changes the misfit by less than this share of it has met a local minimum, and
+    the next remedy is tried."""
 
     repair_candidates: int = 2000
     """The places for new nodes in the boundary cells of each component, where rules run short."""

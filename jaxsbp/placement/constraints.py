@@ -16,8 +16,6 @@ from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
 from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.neighbours import directions, local_spacing, nearest
 
-# A depth or a separation counts as reached within this relative error.
-TOLERANCE = 1e-2
 # Enough for a corner of three faces, and for halving a step to fit a part 1000 times too thin.
 MAX_ITERATIONS = 16
 # In spacings: a length well above round-off, which keeps a point on its side of a wall or a point.
@@ -48,7 +46,7 @@ def pushed_inside(
     """
     points, depth, target = points.copy(), geometry.depth(points), min_depth.copy()
     for _ in range(MAX_ITERATIONS):
-        if not len(todo := np.flatnonzero(depth < (1 - TOLERANCE) * target)):
+        if not len(todo := np.flatnonzero(depth < (1 - TUNING.constraint_tolerance) * target)):
             break
         length = np.minimum(target[todo] - depth[todo], max_step[todo])
         trial = points[todo] + length[:, None] * inward(geometry, points[todo], length)
@@ -88,7 +86,7 @@ class NodeConstraints:
             points = np.where(free[:, None], inside, start)
             gap, other = (column[:, 0] for column in nearest(points, 1))
             overlap = free * np.maximum(np.minimum(min_gap, min_gap[other]) - gap, 0)
-            if (overlap <= TOLERANCE * min_gap).all():
+            if (overlap <= TUNING.constraint_tolerance * min_gap).all():
                 break
             away = directions(points - points[other] + CLEARANCE * (start - start[other]))
             step = (overlap / (1 + free[other]))[:, None] * away

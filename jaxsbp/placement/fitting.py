@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 
 from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement import constraints
 from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.constraints import CLEARANCE, inward, moved_inside
 from jaxsbp.placement.moments import Component
@@ -23,8 +22,6 @@ from jaxsbp.placement.neighbours import directions, local_spacing, nearest
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
 TOLERANCE = 1e-5
-# A step that changes the misfit by less than this share of it has met a local minimum.
-MIN_CHANGE = 1e-4
 # The most steps of one fit, and the most steps of one solve for the weights, for each moment.
 MAX_STEPS, MAX_NNLS_STEPS = 300, 100
 
@@ -79,7 +76,7 @@ class MomentFitter:
             gain = 1 - fit.misfit / self.fit.misfit
             if gain > 0:
                 self.points, self.fit = points, fit
-            if abs(gain) < MIN_CHANGE:
+            if abs(gain) < TUNING.repair_min_change:
                 return
             damping *= TUNING.repair_damping_factor ** -np.sign(gain)
 
@@ -123,7 +120,7 @@ class MomentFitter:
         """`slopes`, less the directions in which descent meets the boundary or another node."""
         x, h = self.points[moving], self.spacing[moving]
         gap, other = (column[moving, 0] for column in nearest(self.points, 1))
-        depth = (1 + constraints.TOLERANCE) * TUNING.min_node_depth * h
+        depth = (1 + TUNING.constraint_tolerance) * TUNING.min_node_depth * h
         for active, normal in (
             (gap < TUNING.min_node_separation * h, directions(x - self.points[other])),
             (self.geometry.depth(x) < depth, inward(self.geometry, x, depth)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
@@ -79,6 +80,7 @@ class _NodeSpace:
 
     def __init__(self, nodes: Points, domain: Domain, free: Bool[np.ndarray, " nodes"]) -> None:
         self.geometry, self.free = host_geometry(domain), free
+        Cloud(nodes, self.geometry, 1)  # It raises for nodes that have no spacing.
         self.constraints = NodeConstraints(self.geometry, nodes, free)
         self.adam, self.smooth_adam = Adam(nodes), Adam(nodes)
 
