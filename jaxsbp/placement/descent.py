@@ -28,7 +28,7 @@ from jaxsbp.placement._tuning import TUNING
 from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
 
 # A step fails if it still gives no valid design after this many halvings.
-MAX_HALVINGS = 4
+MAX_HALVINGS = 6
 # The search ends when this many steps in a row fail.
 MAX_FAILED_STEPS = 10
 

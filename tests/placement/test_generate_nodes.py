@@ -67,6 +67,7 @@ def test_a_speck_in_a_large_distant_box_is_filled():
     assert gaps(nodes).min() > 0.6 * np.sqrt(np.pi * 0.01**2 / 100)
 
 
+@pytest.mark.slow
 def test_400_nodes_in_the_airfoil_carry_a_norm_of_degree_4():
     assert all(has_norm(airfoil(4).domain, 400, seed) for seed in range(2))
 

@@ -36,6 +36,7 @@ def fresh(objective, nodes, domain=DOMAIN):
     return float(objective(sbp.operators(nodes, domain, degree=2)))
 
 
+@pytest.mark.slow
 def test_a_curved_front_is_resolved_better():
     front = node_accuracy.curved()
     best, gain = node_accuracy.optimised(front, seed=0, steps=14)
@@ -56,12 +57,14 @@ def test_the_estimate_is_close_to_the_error():
     assert fresh(estimate, NODES) == pytest.approx(error, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_time_step_grows():
     step, error = time_step.gains(box_circle(12), degree=2, steps=6)
     assert step > 1.2
     assert error < 2
 
 
+@pytest.mark.slow
 def test_a_wild_optimiser_leaves_nodes_inside_apart_and_with_a_norm():
     pinned, nodes = [0, 7, -1], sbp.generate_nodes(DOMAIN, 24, seed=0)
     best = optimize(nodes=nodes, optimizer=optax.sgd(100.0), pinned=pinned, steps=3)
@@ -81,6 +84,7 @@ def test_the_default_respects_a_mask_and_is_silent_unless_asked(capsys):
     assert "1/1" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_steps_into_nan_are_shortened():
     wall = huddle(sbp.operators(NODES, DOMAIN, degree=2)) - 0.5
     best = optimize(lambda ops: jnp.sqrt(huddle(ops) - wall), optimizer=optax.adam(0.02))
@@ -125,6 +129,7 @@ def grow_hole(make):
         ),
     ],
 )
+@pytest.mark.slow
 def test_nodes_that_cannot_be_carried_are_reported(name, broken, monkeypatch):
     monkeypatch.setattr(f"jaxsbp.placement.{name}", broken)
     with pytest.warns(sbp.AccuracyWarning, match="could not be carried"):
@@ -169,6 +174,8 @@ def test_ctrl_c_returns_the_best_so_far():
         ({"objective": lambda ops: jnp.sqrt(0 * huddle(ops))}, "gradient"),
         ({"objective": 1.0}, "function of the operators"),
         ({"nodes": np.vstack([NODES, GUESS["center"]])}, "outside"),
+        ({"nodes": NODES[:1]}, "nodes"),
+        ({"nodes": np.vstack([NODES, *[NODES[0]] * 5])}, "coincide"),
         ({"pinned": [100]}, "pinned"),
         ({"pinned": [True, False]}, "pinned"),
         ({"optimizer": optax.adam}, "optax"),
@@ -180,6 +187,7 @@ def test_bad_input(arguments, message):
         optimize(**arguments)
 
 
+@pytest.mark.slow
 def test_a_hole_is_found_from_boundary_data():
     best = shape_recovery.recover(100, degree=2, steps=24, seed=0)
     # The spacing is 0.1, and the centre starts 0.26 away.

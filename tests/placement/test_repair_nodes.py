@@ -13,6 +13,7 @@ def mass(nodes, domain=HOLED, degree=2, **options):
     return np.asarray(sbp.operators(nodes, domain, degree=degree, **options).mass)
 
 
+@pytest.mark.slow
 def test_coarse_conics_are_repaired_by_short_moves():
     good, by_moving, repaired, growth, shift = np.transpose(
         [outcome(conic(seed, 37), 4) for seed in range(2)]
