@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
@@ -151,7 +152,7 @@ class _ShapeSpace:
         return Design(params, nodes, domain)
 
     def _params(self, x: Vector) -> Any:
-        return jax.tree.map(np.array, self._unravel(x))
+        return jax.tree.map(np.array, self._unravel(jnp.asarray(x)))
 
     def _shortened(self, boundary: BoundaryPoints, at: Design, step: Vector) -> tuple[Vector, Any]:
         """The step, halved until it gives a nearby domain, and the boundary's move in spacings."""
