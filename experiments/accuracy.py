@@ -1,5 +1,7 @@
 """Steady advection of exp(x + y) with the defaults: error, time step and sparsity."""
 
+import sys
+
 import numpy as np
 
 import jaxsbp as sbp
@@ -23,6 +25,16 @@ def measure(case: Case, degree: int) -> list[float]:
     return [steady_error(problem), radius, problem.matrix.to_scipy().nnz / len(case.nodes)]
 
 
+def refine(degree: int = 3) -> None:
+    """From 1,000 to 100,000 nodes. The error over h^(p + 1) shows any step in the method."""
+    print("| Nodes | Error | Error / h^(p + 1) |", "|---" * 3 + "|", sep="\n")
+    for n in np.geomspace(36, 353, 9).round().astype(int):
+        ops = sbp.operators(*box_circle(n)[:2], degree=degree)
+        error = steady_error(exponential_problem(ops))
+        scaled = error / spacing(ops) ** (degree + 1)
+        print(f"| {len(ops.nodes):,} | {error:.2e} | {scaled:.2f} |", flush=True)
+
+
 def main() -> None:
     print("| Case | p = 1 | 2 | 3 | 4 |", "|---" * 5 + "|", sep="\n")
     for name, (make, n) in CASES.items():
@@ -32,4 +44,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    refine() if "--refine" in sys.argv else main()

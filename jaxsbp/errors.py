@@ -9,19 +9,58 @@ _LIBRARIES = str(Path(__file__).parent), sysconfig.get_path("purelib"), sysconfi
 
 
 class InputError(ValueError):
-    """An argument or a file cannot be used as given."""
+    """An argument or a file cannot be used as given.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> sbp.Domain([1], [0])
+        Traceback (most recent call last):
+        jaxsbp.errors.InputError: ...
+    """
 
 
 class InfeasibleNormError(RuntimeError):
-    """No positive diagonal norm was found on the nodes."""
+    """No positive diagonal norm was found on the nodes. `repair_nodes` mends such a cloud.
+
+    Example:
+        No positive weights on nodes in the left third can give the mean of x as ½.
+
+        >>> import jaxsbp as sbp
+        >>> sbp.operators([0.0, 0.1, 0.2, 0.3], sbp.Domain([0], [1]), degree=1)
+        Traceback (most recent call last):
+        jaxsbp.errors.InfeasibleNormError: No positive norm exists on these 4 nodes ...
+    """
 
 
 class SolverError(RuntimeError):
-    """A solve did not converge, or a run is unstable."""
+    """A solve did not converge, or a run is unstable.
+
+    Example:
+        These steps are far too long.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+        >>> sbp.rk4(sbp.Advection(ops, [1.0, 0.0]), ops.nodes[:, 0], 100.0, steps=100)
+        Traceback (most recent call last):
+        jaxsbp.errors.SolverError: ...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be far off. The message gives the cause, the place and a remedy."""
+    """A result may be far off. The message gives the cause, the place and a remedy.
+
+    Example:
+        To stop at such a result, turn the warning into an error.
+
+        >>> import warnings
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> with warnings.catch_warnings(action="error", category=sbp.AccuracyWarning):
+        ...     sbp.plan(sbp.jittered_grid(domain, (4, 120), seed=0), domain, degree=1)
+        Traceback (most recent call last):
+        jaxsbp.errors.AccuracyWarning: The cloud is too stretched ...
+    """
 
 
 def warn(message: str) -> None:

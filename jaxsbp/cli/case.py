@@ -14,12 +14,12 @@ import numpy as np
 from jaxsbp.cli.expression import parse_level_set
 from jaxsbp.cli.mesh_input import mesh_domain
 from jaxsbp.cli.options import READER_OPTIONS
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.shapes import holds_body
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Outline

@@ -13,10 +13,10 @@ from scipy.spatial import KDTree
 from jaxsbp.cli.case import Case, outline_points, outlines_in
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
 from jaxsbp.files.archive import holds_operators
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.outlines import Spline
 from jaxsbp.placement import generate_nodes, repair_nodes
 

@@ -23,7 +23,13 @@ from jaxsbp.stencils.tiles import on_walls
 
 
 class Boundary(TraceQuadrature):
-    """The boundary rule of the construction: Eₖ = Rᵀ B Nₖ R, with outward unit normals N."""
+    """The quadrature on the boundary, with which Eₖ = RᵀBNₖR.
+
+    Attributes:
+        points: The quadrature points. Padding repeats a real point.
+        weights: The diagonal of B, which is zero on padding.
+        normals: The outward unit normals N.
+    """
 
     normals: Float[Array, "points dim"]
     _labels: Int[Array, " points"]
@@ -35,7 +41,11 @@ class Boundary(TraceQuadrature):
         return tuple(dict.fromkeys(name for names in self._names for name in names))
 
     def interpolate(self, u: Any) -> Float[Array, "points ..."]:
-        """R u."""
+        """Ru, the values of a field at the points.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         return apply_trace(self._trace, self._padded(u))
 
     def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
@@ -43,7 +53,11 @@ class Boundary(TraceQuadrature):
         return _entries(self._trace)
 
     def on(self, name: str) -> Bool[Array, " points"]:
-        """Which points lie on the named shape, or on a side of the box such as "x-"."""
+        """Which points lie on one part of the boundary.
+
+        Args:
+            name: The name of a shape, or a side of the box such as "x-".
+        """
         if name not in self.names:
             raise InputError(
                 f"No boundary is named {name!r:.60}. Use {', '.join(map(repr, self.names))}, "
@@ -52,7 +66,11 @@ class Boundary(TraceQuadrature):
         return jnp.array([name in names for names in self._names] + [False])[self._labels]
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
-        """Rᵀ B diag(g) R."""
+        """RᵀB diag(g) R, which is Eₖ for g = `normals[:, k]`.
+
+        Args:
+            g: One number, or one for each point.
+        """
         blocks = _boundary_blocks(self._layout, self._inverses[-1], self._trace, self._weighted(g))
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 

@@ -23,16 +23,29 @@ from jaxsbp.stencils.tiles import symmetric_half
 
 
 class Faces(TraceQuadrature):
-    """One point between each pair of neighbouring cells. The dissipation is A u = lift(jump(u))."""
+    """One point between each pair of neighbouring cells. The dissipation is Au = lift(jump(u)).
+
+    Attributes:
+        points: The middle of the two cells' common faces. Padding repeats a real point.
+        weights: The area of those faces, which is zero on padding.
+    """
 
     _links: Links
 
     def jump(self, u: Any) -> Float[Array, "points ..."]:
-        """The difference between the two cells' polynomials."""
+        """Ju, the difference between the two cells' fits of a field.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         return apply_trace(self._trace, self._padded(u))
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
-        """The matrix of u -> lift(g * jump(u))."""
+        """JᵀB diag(g) J, which is A for g = 1.
+
+        Args:
+            g: One number, or one for each point.
+        """
         blocks = _face_blocks(self._layout, self._trace, self._weighted(g))
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 

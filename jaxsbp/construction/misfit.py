@@ -44,22 +44,39 @@ class Misfit(eqx.Module):
         self._vandermondes, self._shares = replicate(parts, layout.pattern.devices)
 
     def matrix(self, g: Any) -> SparseMatrix:
-        """K for one weight at each node."""
+        """The matrix K.
+
+        Args:
+            g: One weight for each node.
+        """
         arrays = self._layout, self._trace, self._vandermondes, self._shares, self._padded(g, "g")
         return SparseMatrix(self._layout.pattern, _blocks(*arrays), self._count)
 
     def apply(self, g: Any, u: Any) -> Float[Array, "nodes ..."]:
-        """K u. A weight is one number, or a matrix on the fields of u."""
+        """The product Ku.
+
+        Args:
+            g: For each node, one weight or a matrix on the fields of u.
+            u: A field, of shape (N,) or (N, ...).
+        """
         arrays = self._trace, self._vandermondes, self._shares
         return trim(_apply(*arrays, self._padded(g, "g"), self._padded(u, "u")), self._count)
 
     def distance(self, u: Any) -> Float[Array, "nodes ..."]:
-        """At each node, the root mean square of its distance from the cells' fits of u."""
+        """At each node, the root mean square of its distance from the cells' fits of u.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         arrays = self._trace, self._vandermondes, self._shares, self._padded(u, "u")
         return trim(_distance(*arrays), self._count)
 
     def local_mean(self, u: Any) -> Float[Array, " nodes"]:
-        """A mean of a scalar field over the stencils that hold each node. It keeps u's bounds."""
+        """A mean of a scalar field over the stencils that hold each node. It keeps u's bounds.
+
+        Args:
+            u: One value for each node.
+        """
         return trim(_local_mean(self._trace, self._shares, self._padded(u, "u")), self._count)
 
     def _padded(self, values: Any, name: str) -> Array:

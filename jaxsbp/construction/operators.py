@@ -20,10 +20,11 @@ from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, w
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit
 from jaxsbp.core.shards import replicate
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.membership import OUTSIDE, contained
+from jaxsbp.geometry.membership import contained
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.stencils.layout import Layout
 
@@ -48,9 +49,33 @@ class Matrices(NamedTuple):
 
 
 class Operators(eqx.Module):
-    """Dₖ is exact to degree p, and `mass`, the diagonal of M, integrates degree 2p-1 exactly.
+    """The derivatives Dₖ = M⁻¹(Sₖ + ½Eₖ) of the paper's Definition 2, which `operators` returns.
 
-    Fields have shape (N,) or (N, ...), in the order of `nodes`.
+    Dₖ is exact to degree p, and M integrates degree 2p - 1 exactly. Fields have shape (N,) or
+    (N, ...), in the order of `nodes`.
+
+    Attributes:
+        nodes: The cloud, of shape (N, d).
+        mass: The diagonal of the norm M, which holds the quadrature weights.
+        skew: The skew-symmetric matrix Sₖ for each axis.
+        boundary: The quadrature on the boundary, from which Eₖ is made.
+        faces: The jumps between cells, from which the dissipation A is made.
+        domain: Where the operators live.
+
+    Example:
+        Summation by parts: ∫ u ∂v + ∫ v ∂u is the boundary integral of uv n, for any u and v.
+
+        >>> import numpy as np
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+        >>> u, v = np.random.default_rng(0).normal(size=(2, 144))
+        >>> inside = ops.integrate(u * ops.derivative(v, 0) + v * ops.derivative(u, 0))
+        >>> edge = ops.boundary
+        >>> uv = edge.interpolate(u) * edge.interpolate(v)
+        >>> outside = edge.weights @ (uv * edge.normals[:, 0])
+        >>> bool(abs(inside - outside) < 1e-12)
+        True
     """
 
     nodes: Float[Array, "nodes dim"]
@@ -65,10 +90,12 @@ class Operators(eqx.Module):
 
     @property
     def degree(self) -> int:
+        """The degree p to which derivatives are exact."""
         return self._cells.degree
 
     @property
     def dim(self) -> int:
+        """The number of space dimensions."""
         return self.nodes.shape[-1]
 
     @property
@@ -82,18 +109,31 @@ class Operators(eqx.Module):
         return Misfit(self._cells, self.faces._layout, self.nodes)
 
     def derivative(self, u: Any, axis: int) -> Float[Array, "nodes ..."]:
-        """Dₖ u, for k = axis."""
+        """The derivative Dₖu along one axis.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+            axis: The axis k, counted from 0.
+        """
         axis = whole_number(axis, "axis", -self.dim, self.dim - 1) % self.dim
         rule, skew = self.boundary, self.skew[axis]
         arrays = rule._trace, rule.weights, rule.normals, self._padded(self.mass), self._padded(u)
         return trim(_derivative(skew.pattern, skew.blocks, *arrays, axis), len(self.nodes))
 
     def gradient(self, u: Any) -> Float[Array, "nodes ... dim"]:
-        """Dₖ u for every k, along a new last axis."""
+        """Dₖu for every k, along a new last axis.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         return jnp.stack([self.derivative(u, axis) for axis in range(self.dim)], axis=-1)
 
     def divergence(self, f: Any) -> Float[Array, "nodes ..."]:
-        """Σₖ Dₖ f[..., k]."""
+        """The divergence Σₖ Dₖ f[..., k].
+
+        Args:
+            f: A vector field, of shape (N, ..., d).
+        """
         f = as_field(f, len(self.nodes), "f", "node")
         if f.ndim < 2 or f.shape[-1] != self.dim:
             raise InputError(
@@ -105,11 +145,20 @@ class Operators(eqx.Module):
         )
 
     def integrate(self, u: Any) -> Float[Array, "..."]:
-        """Σᵢ mᵢ uᵢ."""
+        """The integral Σᵢ mᵢuᵢ over the domain.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         return jnp.tensordot(self._padded(self.mass), self._padded(u), axes=1)
 
     def interpolate(self, u: Any, points: Any) -> Float[Array, "..."]:
-        """The degree-p reconstruction of u at points (..., d) of the domain."""
+        """The values of the cells' polynomial fits of u, which have degree p.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+            points: Points of the domain, of shape (..., d).
+        """
         points = as_floats(points, "points")
         if points.shape[-1:] != (self.dim,):
             raise InputError(f"points must have shape (..., {self.dim}), not {points.shape}.")
@@ -121,7 +170,12 @@ class Operators(eqx.Module):
     def l2_error(self, u: Any, exact: Callable[[Array], Any]) -> Float[Array, ""]:
         """The L2 distance from exact(x) to the reconstruction of u, by the cells' quadrature.
 
-        `exact` is called only in the domain. A NaN in u or in `exact` gives NaN.
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+            exact: A function of one point, which is called only in the domain.
+
+        Returns:
+            The distance, or NaN if u or `exact` has a NaN.
         """
         u = self._padded(u)
         if not callable(exact):
@@ -173,7 +227,7 @@ class Operators(eqx.Module):
         if under_jit() or is_traced(self.mass, self.domain) or (points := concrete(points)) is None:
             return
         geometry = host_geometry(self.domain)
-        tolerance = 100 * OUTSIDE * geometry.width + geometry.zero
+        tolerance = 100 * TUNING.outside_tolerance * geometry.width + geometry.zero
         if len(
             outside := np.flatnonzero(~contained(geometry, points - geometry.origin, tolerance))
         ):

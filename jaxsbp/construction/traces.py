@@ -78,12 +78,20 @@ class TraceQuadrature(eqx.Module):
     _count: int = eqx.field(static=True)
 
     def lift(self, g: Any) -> Float[Array, "nodes ..."]:
-        """Rᵀ B g, where R is the trace and B holds the weights."""
+        """RᵀBg, which takes values at the points back to the nodes.
+
+        Args:
+            g: One number, or an array with a row for each point.
+        """
         size = len(self._layout.pattern.order)
         return trim(_lift(self._trace, self.weights, self._at_points(g), size), self._count)
 
     def local_mean(self, u: Any) -> Float[Array, "points ..."]:
-        """A mean of u near each point. It is first-order accurate, but keeps u's bounds."""
+        """A mean of u near each point. It is first-order accurate, but keeps u's bounds.
+
+        Args:
+            u: A field, of shape (N,) or (N, ...).
+        """
         return _local_mean(self._trace, self._padded(u))
 
     def _padded(self, u: Any) -> Array:

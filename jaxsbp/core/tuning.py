@@ -94,5 +94,154 @@ class Tuning:
     multiplier_growth_steps: int = 2
     """They widen once, by this many steps, each of which about halves the multipliers."""
 
+    # Shapes, files and the command line. Counts of airfoils are among the 2,172 of the UIUC
+    # database that read_shape accepts.
+    outside_tolerance: float = 1e-6
+    """How far rounded coordinates may be off, over the box's width: a node may lie this far outside
+    the domain, and the parts of a mesh share nodes that are this close."""
+    interior_search_radius: float = 1e-4
+    """A point where two surfaces coincide is in the domain if the interior is this near, over the
+    box's width. A cusp has opened by then."""
+    max_straight_turn: float = 5.0
+    """A turn of up to this many degrees counts as straight: one chord stands for that much of a
+    spline, and no corner is found there. At zero, 257 airfoils gain corners."""
+    min_corner_turn: float = 60.0
+    """A tabulated outline that turns by this many degrees at one point has a corner there, except
+    at a round nose. At 25, 46 airfoils gain corners."""
+    min_trailing_edge_turn: float = 25.0
+    """The same at the two ends of an airfoil's table. At 60, 43 airfoils lose a corner."""
+    min_kink_ratio: float = 10.0
+    """A smaller turn is a corner if it is this many times those at both neighbours. Without this
+    rule, 15 airfoils lose corners."""
+    min_wedge_exponent: float = 0.8
+    """Thickness grows as √x behind a round nose and as x behind a wedge, and this exponent parts
+    the two. At 0.75, three airfoils gain a corner at the nose."""
+    wedge_station_ratio: float = 3.0
+    """That exponent is measured from the first tabulated x to this multiple of it. At 2, or with
+    the next tabulated x, three airfoils gain a corner at the nose."""
+    airfoil_edge_tolerance: float = 0.02
+    """An airfoil's table starts within this fraction of the chord from one of its edges."""
+    airfoil_edge_region: float = 0.1
+    """The fraction of the chord that belongs to the nose, or to the tail. At 0.02, six airfoils
+    gain corners."""
+    min_airfoil_points: int = 12
+    """An outline of fewer points is read as a polygon."""
+    max_airfoil_height: float = 0.7
+    """An outline that is higher than this for its length, such as a circle, is no airfoil."""
+    max_closing_edge_ratio: float = 3.0
+    """A block of rows is an outline of its own only if the edge that closes it is at most this many
+    times its longest other edge."""
+    max_outline_blocks: int = 200
+    """More blocks of rows than this are the lines of a grid, or a double-spaced table."""
+    separator_sample_lines: int = 200
+    """A table's separator is chosen on this many lines: enough to outvote a title, and few enough
+    to try every separator on."""
+    min_grid_line_fraction: float = 0.9
+    """A table is a Plot3D grid only if this fraction of its edges continue the edge before them to
+    within a right angle."""
+    max_merge_fraction: float = 1e-2
+    """The parts of a mesh share a node only within this fraction of the distance to the next node,
+    which keeps wall layers apart."""
+    stl_tolerance: float = 1e-5
+    """Vertices and planes of an STL surface that are this close, over its width, coincide. Text
+    files often hold only six digits."""
+    max_polyhedron_planes: int = 400
+    """A surface that needs more half-spaces gets a smooth fit, since cutting cells takes a pass for
+    each."""
+    body_box_margin: float = 0.02
+    """A box that encloses a body reaches this fraction of its width beyond it, so as to touch none
+    of its faces."""
+    stl_smoothing_width: float = 1.5
+    """The standard deviation, in grid intervals, of the Gaussian that smooths the facets away."""
+    stl_volume_samples: int = 2_500_000
+    """The volume of a smooth fit is measured on up to this many points, a second's work. On the
+    fit's own grid, a thin plate that loses 64% of its volume seems to lose 38%."""
+    nearest_triangle_candidates: int = 6
+    """The nearest triangle to a point is sought among those of this many nearest samples. With
+    one, the stated error of a fitted ball is 2.6 times too large."""
+    saved_level_set_samples: tuple[int, int, int] = (1025, 257, 49)
+    """In 1D, 2D and 3D, the samples along each axis that stand for a function in a saved file."""
+    grading_grid_points: int = 50_000
+    """The command line grades nodes by the distance from the shapes, tabulated on this many points
+    of a grid."""
+    airfoil_tip_spacing: float = 0.5
+    """The command line's node spacing at an airfoil's nose and corners, over that on the rest.
+    Without it, the gradient of a potential flow has 1.3 times the error."""
+
+    # Placement. Lengths are in local node spacings.
+    grid_jitter: float = 0.25
+    """The largest move of a node of `jittered_grid` along each axis. It is the paper's."""
+    min_sampling_leaves: int = 256
+    """The fewest leaves from which nodes are drawn, so that a few nodes still see the whole domain
+    and its spacing. Repair, too, samples the domain with this many points."""
+    placement_neighbours_per_axis: int = 4
+    """A moving node interacts with this many times d others: in 2D and 3D, about its first shell
+    in a close packing."""
+    repulsion_range: float = 1.2
+    """Nodes repel each other up to this distance, a fifth more than in a close packing."""
+    repulsion_step: float = 0.25
+    """The share of the repulsion that a node follows in a step. Above 0.3 a packing in 3D
+    oscillates."""
+    relaxation_rounds: int = 6
+    """How often a relaxation finds neighbours. More rounds would only line the nodes up in rows."""
+    relaxation_steps: int = 4
+    """The steps of repulsion in a round, which share the cost of its search for neighbours."""
+    min_outer_depth: float = 0.15
+    """The outermost nodes of a relaxed cloud lie at random depths from this to `max_outer_depth`.
+    The spread keeps them off one curve."""
+    max_outer_depth: float = 0.3
+    """See `min_outer_depth`. A positive norm needs nodes near the boundary."""
+    min_node_depth: float = 0.02
+    """The nearest that a moving node comes to the boundary, unless it starts nearer."""
+    min_node_separation: float = 0.4
+    """The nearest that a moving node comes to another, unless it starts nearer."""
+    constraint_tolerance: float = 0.01
+    """A depth or a separation counts as reached within this relative error, since both are only
+    approached step by step."""
+    max_placement_step: float = 0.5
+    """The furthest that a node or the boundary moves in a step of a search, since a gradient on
+    fixed cells holds only nearby. It is also Adam's first rate for a shape."""
+    repair_margin: float = 0.02
+    """The weight above its bound, in nodal volumes, that repair first asks for at each node. More
+    takes longer moves, and makes the norm easier to solve for."""
+    repair_wide_margin: float = 0.1
+    """The margin that repair asks for where `plan` fails with `repair_margin`."""
+    repair_perturbation: float = 0.1
+    """The random move that takes nodes off the few lines or curves on which they lie."""
+    repair_damping_factor: float = 3.0
+    """The Levenberg-Marquardt damping falls by this factor after a good step, and rises by it after
+    a bad one."""
+    repair_min_change: float = 1e-4
+    """A step that changes the misfit by less than this share of it has met a local minimum, and
+    the next remedy is tried."""
+    repair_candidates: int = 2000
+    """The places for new nodes in the boundary cells of each component, where rules run short."""
+    adam_momentum: float = 0.8
+    """Adam's β₁. It is below the usual 0.9, because the gradient changes with every plan."""
+    adam_epsilon: float = 0.5
+    """Adam's ε. Entries of the gradient below this share of its root mean square move in
+    proportion, and not at the full rate."""
+    node_learning_rate: float = 0.135
+    """Adam's first rate for nodes, both on the gradient and on its local mean."""
+    regrading_share: float = 0.15
+    """The share of its steps in which the default search for nodes regrades the cloud."""
+    regrading_power: float = -0.18
+    """Regrading scales the spacing by this power of the indicator, which itself goes as a high
+    power of the spacing."""
+    regrading_floor: float = 0.05
+    """The share of its mean that is added to the indicator, to bound the coarsening in a step."""
+    boundary_stiffness: float = 30.0
+    """The stiffness that ties carried nodes to the boundary, over that of a spring between them."""
+    max_parameter_step_ratio: float = 3.0
+    """A shape parameter's step is at most this many times the median in its array, however little
+    it moves the boundary."""
+    reference_refinement: int = 2
+    """The spacing of the given cloud over that of the reference cloud of `error_estimator`."""
+    sensitivity_radius: float = 2.0
+    """The radius over which a shape gradient is averaged, since it jumps from cell to cell."""
+    sensitivity_alignment: int = 8
+    """In that average a vertex counts by this power of the cosine between the normals, so that the
+    sides of a corner or of a thin plate stay apart."""
+
 
 TUNING = Tuning()

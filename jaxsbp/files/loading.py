@@ -70,57 +70,57 @@ def _operators(saved: Arrays) -> Operators:
     min_sizes, tree = MinimumSizes.of(count, dim), json.loads(str(saved["shape"]))
     domain = Domain(lower, upper, tree and restored_shape(tree, saved["shape_values"]))
     cells, links = len(saved["cell_width"]), len(saved["face_weights"])
-    cell_room, link_room = (
+    cell_rows, link_rows = (
         padded_size(cells, min_sizes.cells),
         padded_size(links + 1, min_sizes.links),
     )
     nodes, anchor, width, radius = (
-        _repeated(saved[f"cell_{name}"], cell_room)
+        _repeated(saved[f"cell_{name}"], cell_rows)
         for name in ("nodes", "anchor", "width", "radius")
     )
-    sides = padded(saved["face_cells"], link_room)
-    jumps = padded(saved["face_basis"][:, :, None], link_room)
-    inverse = padded(saved["cell_fit"].swapaxes(1, 2), cell_room)
+    sides = padded(saved["face_cells"], link_rows)
+    jumps = padded(saved["face_basis"][:, :, None], link_rows)
+    inverse = padded(saved["cell_fit"].swapaxes(1, 2), cell_rows)
     trace = Trace((nodes,), (inverse,), sides, jumps)
     frames = Frames(
-        anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_room) < cells
+        anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_rows) < cells
     )
     panels, quadrature = _panels(saved, frames, Links(*sides.T), min_sizes)
 
     inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
     # A layout reads nothing of a group but its cells and their nodes.
-    group = Stencils(np.arange(cell_room), frames.live, inner, None, None, None, False)
+    group = Stencils(np.arange(cell_rows), frames.live, inner, None, None, None, False)
     left, right = saved["face_cells"].T
     contacts = Contacts.of(inner[:cells], left, right, min_sizes.nodes)
     layout = make_layout(saved["order"], (group,), contacts, panels, min_sizes)
-    room, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
+    rows, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
     wall = Trace(
-        *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], room)[:, None]
+        *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], rows)[:, None]
     )
     blocks = _skew_blocks(saved, layout.pattern)
     # Parts that several others share go to the device once.
     layout, trace, panels = jax.device_put((layout, trace, panels))
     shared = layout, trace.inverses, count
     boundary = Boundary(
-        _repeated(saved["boundary_points"], room).reshape(-1, dim),
-        padded(saved["boundary_weights"], room).ravel(),
+        _repeated(saved["boundary_points"], rows).reshape(-1, dim),
+        padded(saved["boundary_weights"], rows).ravel(),
         wall,
         *shared,
-        _repeated(saved["boundary_normals"], room).reshape(-1, dim),
+        _repeated(saved["boundary_normals"], rows).reshape(-1, dim),
         np.repeat(
-            padded(saved["boundary_label"].astype(int), room, -1), quadrature.points.shape[1]
+            padded(saved["boundary_label"].astype(int), rows, -1), quadrature.points.shape[1]
         ),
         _names(saved),
     )
     points = padded(
-        saved["face_points"], link_room, saved["face_points"][0] if links else lower + anchor[0]
+        saved["face_points"], link_rows, saved["face_points"][0] if links else lower + anchor[0]
     )
     ops = Operators(
         nodes=saved["nodes"],
         mass=saved["mass"],
         skew=tuple(SparseMatrix(layout.pattern, part, count) for part in blocks),
         boundary=boundary,
-        faces=Faces(points, padded(saved["face_weights"], link_room), trace, *shared, panels.links),
+        faces=Faces(points, padded(saved["face_weights"], link_rows), trace, *shared, panels.links),
         domain=domain,
         _cells=Reconstruction(
             lower,
@@ -166,26 +166,26 @@ def _panels(
 ) -> tuple[Panels, FaceQuadrature]:
     """What only a build reads, such as each panel's link, is left at zero."""
     left, right = saved["panel_cells"].T
-    room, walls = padded_size(len(left), min_sizes.faces), len(saved["boundary_cell"])
-    wall_room = padded_size(walls, 2 * min_sizes.boundary)
+    rows, walls = padded_size(len(left), min_sizes.faces), len(saved["boundary_cell"])
+    wall_rows = padded_size(walls, 2 * min_sizes.boundary)
     panels = Panels(
-        sign=padded(np.ones(len(left)), room),
-        left=padded(left, room),
-        right=padded(np.where(right < 0, left, right), room),
-        inner=padded(right >= 0, room),
-        link=np.zeros(room, np.int32),
+        sign=padded(np.ones(len(left)), rows),
+        left=padded(left, rows),
+        right=padded(np.where(right < 0, left, right), rows),
+        inner=padded(right >= 0, rows),
+        link=np.zeros(rows, np.int32),
         frames=frames,
         links=links,
         walls=Walls(
-            panel=_repeated(np.flatnonzero(right < 0), wall_room),
-            cell=_repeated(saved["boundary_cell"].astype(int), wall_room),
-            live=np.arange(wall_room) < walls,
-            label=_repeated(saved["boundary_label"].astype(int), wall_room),
-            normal=_repeated(saved["boundary_normals"][:, 0], wall_room),
-            sides=np.zeros((wall_room, 0), np.int8),
+            panel=_repeated(np.flatnonzero(right < 0), wall_rows),
+            cell=_repeated(saved["boundary_cell"].astype(int), wall_rows),
+            live=np.arange(wall_rows) < walls,
+            label=_repeated(saved["boundary_label"].astype(int), wall_rows),
+            normal=_repeated(saved["boundary_normals"][:, 0], wall_rows),
+            sides=np.zeros((wall_rows, 0), np.int8),
         ),
     )
-    rule = (padded(saved[f"panel_{name}"], room) for name in ("points", "normals"))
+    rule = (padded(saved[f"panel_{name}"], rows) for name in ("points", "normals"))
     return panels, FaceQuadrature(saved["box"][1] - saved["box"][0], *rule)
 
 

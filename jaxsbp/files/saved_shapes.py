@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import scipy.ndimage
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.labelled import LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline

@@ -5,7 +5,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from jaxsbp.geometry._tuning import TUNING
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.outlines import Spline
 from jaxsbp.geometry.polyline import chords_of, fine_points
 

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxsbp.geometry._tuning import TUNING
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.formula import evaluate, polarities
 from jaxsbp.geometry.host import HostGeometry, Points
 
-OUTSIDE = TUNING.outside_tolerance
 # Where two tangent surfaces have parted by δ, their normals are opposite to within about √δ.
 OPPOSITE = np.sqrt(TUNING.outside_tolerance)
 # Steps that bring a point from the search radius onto a curved surface, to round-off.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
-from jaxsbp.geometry._tuning import TUNING
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.primitives import Box, HalfSpace
 from jaxsbp.geometry.shape import SIDE_NAMES, Shape, widened
 from jaxsbp.geometry.triangles import Points, Triangulation, area_normals, clipped, distance

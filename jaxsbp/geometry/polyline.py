@@ -7,8 +7,8 @@ import shapely
 from jaxtyping import Float, Int
 
 from jaxsbp.core.checks import located
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.outlines import along
 
 # Chords of a thin outline may cross where its spans do not, so they are halved this often.

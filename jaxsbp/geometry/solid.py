@@ -7,8 +7,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.spatial
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.polyhedra import polyhedron
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape, Union, checked_name

@@ -6,8 +6,8 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import located
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry._tuning import TUNING
 
 Triangles = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "points 3"]

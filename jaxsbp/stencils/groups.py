@@ -61,9 +61,9 @@ class Contacts(NamedTuple):
         return Contacts(np.where(listed, nodes, nodes[:, :1]), left, right, touches, own, every)
 
 
-def one_group(cells: int, room: int) -> tuple[Int[np.ndarray, " rows"], ...]:
+def one_group(cells: int, rows: int) -> tuple[Int[np.ndarray, " rows"], ...]:
     """All cells in their own order, and then -1."""
-    return (padded(np.arange(cells), room, -1),)
+    return (padded(np.arange(cells), rows, -1),)
 
 
 def two_groups(

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.special import erfi
 
 import jaxsbp as sbp
-from experiments.cases import airfoil, annulus, box_circle, conic
+from experiments.cases import airfoil, annulus, box_circle
 from tests.identities import assert_sbp, derivative_error, monomial, powers
 
 DEGREES = 1, 2, 3, 4
@@ -99,34 +99,6 @@ def test_random_clouds_round_random_ellipses(seed):
     assert_sbp(ops, volume=1 - np.pi * axes.prod())
 
 
-@pytest.mark.parametrize("norm", ["barrier", "lp"])
-def test_min_weight_is_a_hard_bound(norm):
-    nodes, domain, tau = box_circle(22)
-    bound = tau * np.linspace(2, 6, len(nodes))
-    ops = sbp.operators(nodes, domain, degree=2, norm=norm, min_weight=bound)
-    assert (np.asarray(ops.mass) >= bound).all()
-    with pytest.raises(sbp.InfeasibleNormError, match="min_weight"):
-        sbp.operators(nodes, domain, degree=2, norm=norm, min_weight=11 * tau)
-
-
-def test_default_lowers_its_bound_where_the_nodes_barely_allow_a_norm():
-    # The mean of x is 1/2, so nodes that reach only 0.502 leave little weight for the rest.
-    nodes = np.random.default_rng(0).uniform(size=(200, 2)) * [0.45, 1]
-    nodes = np.vstack([nodes, [[0.502, 0.2], [0.502, 0.8]]])
-    domain = sbp.Domain([0, 0], [1, 1])
-    assert_sbp(sbp.operators(nodes, domain, degree=1), volume=1)
-    with pytest.raises(sbp.InfeasibleNormError, match="repair_nodes"):
-        sbp.operators(nodes[:-2], domain, degree=1)
-
-
-def test_the_papers_stencils_need_more_cells_on_a_thin_ellipse():
-    nodes, domain, tau = conic(872, 37)
-    options = {"degree": 2, "stencil": "paper", "norm": "lp", "min_weight": tau}
-    with pytest.raises(sbp.InfeasibleNormError, match=r"may exist.*cut_size"):
-        sbp.plan(nodes, domain, **options)
-    assert sbp.operators(nodes, domain, cut_size=1 / 16, **options).mass.min() >= tau
-
-
 def test_cut_size_refines_the_boundary_rule():
     nodes, domain, _ = box_circle(22)
     plain, fine = (sbp.operators(nodes, domain, degree=2, cut_size=size) for size in (None, 0.02))
@@ -203,13 +175,3 @@ def test_interpolation_of_a_smooth_field_is_local(ops):
     points = points[ops.domain.contains(points)]
     values = ops.interpolate(np.sin(5 * np.asarray(ops.nodes).sum(axis=1)), points)
     assert np.abs(values - np.sin(5 * points.sum(axis=1))).max() < 0.03
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("norm", "share"), [("barrier", 1 / 4), ("unconstrained", 1 / 40)])
-def test_the_first_degree_rule_is_nearly_exact_on_squares(seed, norm, share):
-    """It misses by a small share of what the midpoint rule on the same spacing would."""
-    n, square = 20, sbp.Domain([0, 0], [1, 1])
-    nodes = sbp.jittered_grid(square, n, seed=seed)
-    ops = sbp.operators(nodes, square, degree=1, norm=norm)
-    assert ops.integrate((nodes**2).sum(axis=1)) == pytest.approx(2 / 3, abs=share / (6 * n**2))

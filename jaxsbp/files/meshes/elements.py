@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.limits import MAX_COORDINATE
-from jaxsbp.geometry._tuning import TUNING
 
 
 class Block(NamedTuple):

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files.meshes.elements import Mesh, joined, structured
 from jaxsbp.files.numerals import REPEAT, expanded, parse_row
-from jaxsbp.geometry._tuning import TUNING
 
 # The lines of counts at the top.
 _COUNTS = re.compile(r"(?:[ \t,]*(?:[1-9][0-9]{0,6}\b[ \t,]*)*\n)++")

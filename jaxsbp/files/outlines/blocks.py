@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
@@ -14,7 +15,6 @@ from jaxsbp.files.numerals import is_missing, is_number
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.outlines.rings import ordered, parse_points
 from jaxsbp.files.tables import fields
-from jaxsbp.geometry._tuning import TUNING
 
 # A table that ends within this fraction of the chord from the trailing edge lacks no row.
 TRAILING_EDGE_GAP = 1e-3

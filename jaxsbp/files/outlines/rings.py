@@ -8,13 +8,13 @@ import numpy as np
 import shapely
 
 from jaxsbp.core.checks import located
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.numerals import is_number
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.tables.text import parse_text
-from jaxsbp.geometry._tuning import TUNING
 from jaxsbp.geometry.corners import Ring
 from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.polyline import self_intersection

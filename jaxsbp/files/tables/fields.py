@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.files.numerals import is_number
-from jaxsbp.geometry._tuning import TUNING
 
 # In order of preference. A space stands for any run of spaces and tabs.
 SEPARATORS = (";", "\t", "|", ",", " ")
