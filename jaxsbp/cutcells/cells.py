@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import compact_order, components, group_argmax, matching_pairs
-from jaxsbp.cutcells.cutting import cut
-from jaxsbp.cutcells.facets import Facets, inner_faces, merge_singular
-from jaxsbp.cutcells.simplices import Simplices, finest, resolve
-from jaxsbp.cutcells.simplify import simplify
+from jaxsbp.cutcells.collapse import collapse_slivers
+from jaxsbp.cutcells.cutting import cut_simplices
+from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
+from jaxsbp.cutcells.simplices import Simplices, finest, triangulate
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.cutcells.vertices import project, vertex_constraints
 from jaxsbp.errors import InputError
@@ -81,16 +81,16 @@ class Cells:
 
 
 def make_cells(
-    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
+    geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray], steep: bool
 ) -> Cells:
     if not tree.cut.any():
         raise empty_domain()
-    mesh, singular = resolve(geometry, tree, size_limit)
-    mesh = cut(geometry, mesh)
-    inside = evaluate(geometry.formula, mesh.signs) > 0
-    merged, singular = merge_singular(geometry, mesh.points, singular)
-    faces = inner_faces(geometry, mesh, inside).renamed(merged)
-    parts, leaf, anchors = _number_cells(geometry, tree, mesh, faces, inside)
+    simplices, singular = triangulate(geometry, tree, size_field)
+    simplices = cut_simplices(geometry, simplices)
+    inside = evaluate(geometry.formula, simplices.signs) > 0
+    merged, singular = merge_singular(geometry, simplices.points, singular)
+    faces = domain_faces(geometry, simplices, inside).merged(merged)
+    parts, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
     cell = np.full(len(inside) + 1, -1)
     cell[np.flatnonzero(inside)] = parts.cell
     faces = faces._replace(left=cell[faces.left], right=cell[faces.right])
@@ -100,11 +100,13 @@ def make_cells(
     boundary, widths = faces.take(faces.right < 0), tree.widths.max(axis=1)[leaf]
     if not len(boundary.left):
         raise empty_domain()
-    vertices, surfaces, _ = vertex_constraints(geometry, mesh.points, boundary, singular)
-    points, reach = mesh.points.copy(), np.zeros(len(mesh.points))
+    vertices, surface_ids, _ = vertex_constraints(geometry, simplices.points, boundary, singular)
+    points, reach = simplices.points.copy(), np.zeros(len(simplices.points))
     reach[boundary.corners] = widths[boundary.left, None]
-    points[vertices] = project(geometry, points[vertices], surfaces, reach[vertices])
-    faces = faces.renamed(simplify(geometry, points, boundary, widths, singular, size_limit, steep))
+    points[vertices] = project(geometry, points[vertices], surface_ids, reach[vertices])
+    faces = faces.merged(
+        collapse_slivers(geometry, points, boundary, widths, singular, size_field, steep)
+    )
 
     below, above, corners = tree.faces()
     left, right = (
@@ -119,19 +121,22 @@ def make_cells(
 
 
 def _number_cells(
-    geometry: HostGeometry, tree: Tree, mesh: Simplices, faces: Facets, inside: np.ndarray
+    geometry: HostGeometry, tree: Tree, simplices: Simplices, faces: Facets, inside: np.ndarray
 ) -> tuple[Parts, np.ndarray, np.ndarray]:
     """The parts of the cut leaves, and the leaf and the anchor of every cell."""
     inner = faces.take(faces.right >= 0)
-    local = mesh.leaf[inner.left] == mesh.leaf[inner.right]
+    local = simplices.leaf[inner.left] == simplices.leaf[inner.right]
     part = components(inner.left[local], inner.right[local], len(inside))[inside]
     piece = components(inner.left, inner.right, len(inside))[inside]
-    mesh, part = mesh.take(inside), np.unique(part, return_inverse=True)[1]
-    volume, centres = np.abs(mesh.volumes()) + 1e-300, mesh.points[mesh.corners].mean(axis=1)
+    simplices, part = simplices.take(inside), np.unique(part, return_inverse=True)[1]
+    volume, centres = (
+        np.abs(simplices.volumes()) + 1e-300,
+        simplices.points[simplices.corners].mean(axis=1),
+    )
     total = np.bincount(part, volume)
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
     largest = group_argmax(part, np.round(volume / total[part], 6))
-    depth = Parts(mesh, part).depth(np.arange(len(part)), centroids[part])
+    depth = Parts(simplices, part).depth(np.arange(len(part)), centroids[part])
     convex = np.bincount(part, depth >= -geometry.zero) > 0
     anchors = np.where(convex[:, None], centroids, centres[largest])
     # Specks that merging or round-off leaves behind are no pieces of the domain.
@@ -140,11 +145,11 @@ def _number_cells(
     )
     real = np.bincount(piece, volume)[piece[largest]] > speck
     whole = np.flatnonzero(~tree.cut)
-    leaf = np.concatenate([mesh.leaf[largest][real], whole])
+    leaf = np.concatenate([simplices.leaf[largest][real], whole])
     anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])
     if not len(leaf):
         raise empty_domain()
-    return Parts(mesh, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
+    return Parts(simplices, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
 
 
 def _in_order(cells: Cells) -> Cells:

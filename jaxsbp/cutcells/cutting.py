@@ -17,22 +17,22 @@ SNAP = 2.0**-44
 ROOT_STEPS = 60
 
 
-def cut(geometry: HostGeometry, mesh: Simplices) -> Simplices:
-    """The mesh, with enough signs known to put every simplex inside or outside the domain."""
-    if mesh.active[:, geometry.first_span :].any():
-        mesh = _imprint(geometry, mesh)
-    operands = np.flatnonzero(mesh.active[:, : geometry.first_span].any(axis=0))
+def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
+    """The simplices, with enough signs known to put every simplex inside or outside the domain."""
+    if simplices.active[:, geometry.first_span :].any():
+        simplices = _insert_outlines(geometry, simplices)
+    operands = np.flatnonzero(simplices.active[:, : geometry.first_span].any(axis=0))
     # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
     for operand in operands[np.argsort(~geometry.is_flat(operands), kind="stable")]:
-        if mesh.active[:, operand].any():
-            mesh = _cut_by(geometry, mesh, operand)
-    return mesh
+        if simplices.active[:, operand].any():
+            simplices = _cut_by(geometry, simplices, operand)
+    return simplices
 
 
-def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
-    count = len(mesh.points)
-    used = np.unique(mesh.corners[mesh.active[:, operand]])
-    level, gradient = geometry.level(operand, mesh.points[used])
+def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simplices:
+    count = len(simplices.points)
+    used = np.unique(simplices.corners[simplices.active[:, operand]])
+    level, gradient = geometry.level(operand, simplices.points[used])
     sign = np.zeros(count, np.int8)
     sign[used] = np.sign(level) * (np.abs(level) > geometry.zero * np.linalg.norm(gradient, axis=1))
     a, b = edge_pairs(geometry.dim + 1)
@@ -44,12 +44,12 @@ def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
         )
         return low << 32 | high
 
-    near = mesh.corners[mesh.active[:, operand]]
+    near = simplices.corners[simplices.active[:, operand]]
     edges = np.unique(edge_keys(near)[sign[near[:, a]] * sign[near[:, b]] < 0])
     start, end = edges >> 32, edges & (2**32 - 1)
-    roots = _roots(geometry, operand, mesh.points[start], mesh.points[end], sign[start])
+    roots = _roots(geometry, operand, simplices.points[start], simplices.points[end], sign[start])
     sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
-    corners, parent = mesh.corners.copy(), np.arange(len(mesh.corners))
+    corners, parent = simplices.corners.copy(), np.arange(len(simplices.corners))
     todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
     while len(todo):
         # Every simplex splits its edges in one global order, so that shared faces split alike.
@@ -61,17 +61,19 @@ def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
         twins = len(corners) + np.arange(len(todo))
         corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
         todo = np.concatenate([todo, twins])
-    mesh = replace(mesh.take(parent), points=np.concatenate([mesh.points, roots]), corners=corners)
-    rows = np.flatnonzero(mesh.active[:, operand])
+    simplices = replace(
+        simplices.take(parent), points=np.concatenate([simplices.points, roots]), corners=corners
+    )
+    rows = np.flatnonzero(simplices.active[:, operand])
     side = np.sign(sign[corners[rows]].sum(axis=1))
     if (tied := side == 0).any():
-        centres = mesh.points[corners[rows[tied]]].mean(axis=1)
+        centres = simplices.points[corners[rows[tied]]].mean(axis=1)
         side[tied] = np.where(geometry.level(operand, centres)[0] < 0, -1, 1)
-    mesh.signs[rows, operand] = side
+    simplices.signs[rows, operand] = side
     # A piece that this cut has put inside or outside the domain needs no further cuts.
-    signs = mesh.signs[rows]
-    mesh.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
-    return mesh
+    signs = simplices.signs[rows]
+    simplices.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
+    return simplices
 
 
 def _roots(
@@ -95,16 +97,16 @@ def _roots(
     return start + t[:, None] * edge
 
 
-def _imprint(geometry: HostGeometry, mesh: Simplices) -> Simplices:
+def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     """Retriangulate, so that the chords of every outline are edges."""
-    triangles = shapely.polygons(mesh.points[mesh.corners])
+    triangles = shapely.polygons(simplices.points[simplices.corners])
     chords = np.concatenate([outline.chords for outline in geometry.outlines])
     triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", geometry.zero)
     touched = np.unique(triangle)
     a, b = edge_pairs(3)
-    ends = np.stack([mesh.corners[touched][:, a], mesh.corners[touched][:, b]], axis=2)
+    ends = np.stack([simplices.corners[touched][:, a], simplices.corners[touched][:, b]], axis=2)
     edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
-    lines = np.concatenate([shapely.linestrings(mesh.points[edges]), chords[np.unique(chord)]])
+    lines = np.concatenate([shapely.linestrings(simplices.points[edges]), chords[np.unique(chord)]])
     grid = SNAP * 2.0 ** np.ceil(np.log2(geometry.width))
     noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
     regions = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
@@ -116,12 +118,12 @@ def _imprint(geometry: HostGeometry, mesh: Simplices) -> Simplices:
     )
     coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
     points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
-    distance, old = KDTree(mesh.points).query(points)
-    number = np.where(distance < 0.75 * grid, old, len(mesh.points) + np.arange(len(points)))
+    distance, old = KDTree(simplices.points).query(points)
+    number = np.where(distance < 0.75 * grid, old, len(simplices.points) + np.arange(len(points)))
     corners = vertex.reshape(-1, 3)
-    new = mesh.take(touched[owner[first]][source])
+    new = simplices.take(touched[owner[first]][source])
     new = replace(new, points=points, corners=corners).oriented()
-    kept = mesh.take(np.setdiff1d(np.arange(len(triangles)), touched))
+    kept = simplices.take(np.setdiff1d(np.arange(len(triangles)), touched))
     centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
     signs = np.concatenate([kept.signs, new.signs])
     active = np.concatenate([kept.active, new.active])
@@ -129,7 +131,7 @@ def _imprint(geometry: HostGeometry, mesh: Simplices) -> Simplices:
     sides = geometry.outline_signs(np.concatenate(centres))
     signs[outlines] = np.where(active[outlines], sides, signs[outlines])
     return Simplices(
-        np.concatenate([mesh.points, points]),
+        np.concatenate([simplices.points, points]),
         np.concatenate([kept.corners, number[new.corners]]),
         np.concatenate([kept.leaf, new.leaf]),
         signs,

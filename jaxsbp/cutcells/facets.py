@@ -32,7 +32,7 @@ class Facets(NamedTuple):
     def take(self, rows: np.ndarray) -> "Facets":
         return Facets(*(field[rows] for field in self))
 
-    def renamed(self, vertex: Int[np.ndarray, " vertices"]) -> "Facets":
+    def merged(self, vertex: Int[np.ndarray, " vertices"]) -> "Facets":
         """The faces after vertices merge. Cells stay closed, since faces only vanish in pairs."""
         faces = self._replace(corners=vertex[self.corners])
         a, b = edge_pairs(faces.corners.shape[1])
@@ -43,14 +43,14 @@ class Facets(NamedTuple):
         return faces.take(np.bincount(group, parity)[group] != 0)
 
 
-def inner_faces(geometry: HostGeometry, mesh: Simplices, inside: np.ndarray) -> Facets:
+def domain_faces(geometry: HostGeometry, simplices: Simplices, inside: np.ndarray) -> Facets:
     """Faces between two inside simplices, and faces on the boundary."""
     dim = geometry.dim
     slots = np.array([np.delete(np.arange(dim + 1), k) for k in range(dim + 1)])
     sign = (-1) ** np.arange(dim + 1)
     if dim > 1:
         slots[1::2, :2], sign = slots[1::2, 1::-1].copy(), np.abs(sign)
-    corners = mesh.corners[:, slots].reshape(-1, dim)
+    corners = simplices.corners[:, slots].reshape(-1, dim)
     key = row_hashes(np.sort(corners, axis=1))
     order = np.argsort(key)
     pair = np.flatnonzero(np.diff(key[order]) == 0)
@@ -62,19 +62,19 @@ def inner_faces(geometry: HostGeometry, mesh: Simplices, inside: np.ndarray) -> 
     left, unset = np.arange(len(corners)) // (dim + 1), np.full(len(corners), -1)
     faces = Facets(corners, np.tile(sign, len(inside)), left, right, unset, 0 * unset)
     shared = (right >= 0) & inside[right]
-    boundary = _labelled(geometry, mesh, faces.take(inside[left] & ~shared))
+    boundary = _labelled(geometry, simplices, faces.take(inside[left] & ~shared))
     interior = faces.take(inside[left] & shared & (left < right))
     return Facets(*map(np.concatenate, zip(interior, boundary, strict=True)))
 
 
-def _labelled(geometry: HostGeometry, mesh: Simplices, faces: Facets) -> Facets:
+def _labelled(geometry: HostGeometry, simplices: Simplices, faces: Facets) -> Facets:
     """Give each face the surface across which the domain ends. A shape outranks the box."""
-    signs, vertices = mesh.signs[faces.left], mesh.points[faces.corners]
-    changed = (signs * mesh.signs[faces.right] < 0) & (faces.right >= 0)[:, None]
+    signs, vertices = simplices.signs[faces.left], simplices.points[faces.corners]
+    changed = (signs * simplices.signs[faces.right] < 0) & (faces.right >= 0)[:, None]
     centres = vertices.mean(axis=1)
     changed[:, : 2 * geometry.dim] |= on_box(geometry, vertices)
     flush = changed[:, : 2 * geometry.dim].any(axis=1)
-    flush &= mesh.active[faces.left, 2 * geometry.dim :].any(axis=1)
+    flush &= simplices.active[faces.left, 2 * geometry.dim :].any(axis=1)
     if flush.any():
         touching = np.abs(geometry.distances(centres[flush])) <= geometry.zero
         # A shape that touches the box from within faces the other way, and leaves the side be.
@@ -85,7 +85,7 @@ def _labelled(geometry: HostGeometry, mesh: Simplices, faces: Facets) -> Facets:
         step = 100 * geometry.zero
         alike = signs[flush] * geometry.distances(centres[flush] + step * inward) > 0.9 * step
         changed[flush] |= touching & alike
-    score = changed * (1 + mesh.active[faces.left] * (1 + mesh.active[faces.right]))
+    score = changed * (1 + simplices.active[faces.left] * (1 + simplices.active[faces.right]))
     several = np.flatnonzero(changed.sum(axis=1) > 1)
     row, operand = np.nonzero(changed[several])
     flipped = signs[several[row]]

@@ -15,10 +15,10 @@ from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
 from jaxsbp.cutcells.vertices import (
-    dual,
+    dual_basis,
     edge_keys,
     edge_surfaces,
-    independent,
+    independent_surfaces,
     normals_at,
     project,
     vertex_constraints,
@@ -30,7 +30,7 @@ class Tracks(eqx.Module):
     """Item `index` moves along `directions` until it lies on `surfaces`, where -1 is none."""
 
     index: Int[AnyArray, " items"]
-    surfaces: Int[AnyArray, "items slots"]
+    surface_ids: Int[AnyArray, "items slots"]
     directions: Float[AnyArray, "items slots dim"]
 
 
@@ -41,13 +41,13 @@ class Kinks(eqx.Module):
     branches: Tracks
 
 
-class Curved(eqx.Module):
+class CurvedFaces(eqx.Module):
     """Faces with curved edges. `face_edges` count from 1: negative if reversed, 0 if straight."""
 
     corners: Int[AnyArray, "curved corners"]
     face_edges: Int[AnyArray, "curved edges"]
     edges: Tracks
-    surfaces: Tracks
+    interiors: Tracks
 
 
 class FaceMesh(eqx.Module):
@@ -60,7 +60,7 @@ class FaceMesh(eqx.Module):
     safe: Float[AnyArray, "fields dim"]
     flat: Int[AnyArray, "flat corners"]
     kinks: Kinks | None
-    curved: Curved | None
+    curved: CurvedFaces | None
 
 
 def make_face_mesh(
@@ -74,7 +74,7 @@ def make_face_mesh(
     """The mesh, with its flat and its curved faces. `reach` is by cell."""
     faces, points = cells.faces, cells.points
     boundary = faces.take(faces.right < 0)
-    vertices, surfaces, knot = vertex_constraints(geometry, points, boundary, cells.singular)
+    vertices, surface_ids, knot = vertex_constraints(geometry, points, boundary, cells.singular)
     limit = np.zeros(len(points))
     np.maximum.at(limit, boundary.corners, reach[boundary.left, None])
     used = np.flatnonzero(np.bincount(np.append(faces.corners, cells.squares.corners)))
@@ -90,7 +90,9 @@ def make_face_mesh(
     )
     mesh = FaceMesh(
         points=padded(points[used] / geometry.extent, count),
-        movers=_tracks(geometry, points[vertices], number[vertices], surfaces, size, count - 1),
+        movers=_constraints(
+            geometry, points[vertices], number[vertices], surface_ids, size, count - 1
+        ),
         knot=padded(knot, size, -1),
         reach=padded(limit[vertices] / geometry.width, size, 1),
         safe=safe / geometry.extent,
@@ -106,16 +108,18 @@ def _as_patches(corners: np.ndarray) -> np.ndarray:
     return corners[:, [0, 2, 1, 2]] if corners.shape[1] == 3 else corners
 
 
-def _tracks(
+def _constraints(
     geometry: HostGeometry,
     points: np.ndarray,
     index: np.ndarray,
-    surfaces: np.ndarray,
+    surface_ids: np.ndarray,
     size: int,
     dump: int,
 ) -> Tracks:
-    directions = dual(normals_at(geometry, points, surfaces)[1])
-    return Tracks(padded(index, size, dump), padded(surfaces, size, -1), padded(directions, size))
+    directions = dual_basis(normals_at(geometry, points, surface_ids)[1])
+    return Tracks(
+        padded(index, size, dump), padded(surface_ids, size, -1), padded(directions, size)
+    )
 
 
 def _curved(
@@ -124,46 +128,46 @@ def _curved(
     faces: Facets,
     number: np.ndarray,
     min_sizes: MinimumSizes,
-) -> tuple[np.ndarray, Curved | None]:
+) -> tuple[np.ndarray, CurvedFaces | None]:
     dim, on_curve = geometry.dim, (faces.surface >= 0) & ~geometry.is_flat(faces.surface)
     if dim == 1 or not on_curve.any():
         return np.zeros(len(on_curve), bool), None
     if dim == 2:
         # Two faces may join the same vertices, as round a lens, so each is its own edge.
-        ends, surfaces = faces.corners[on_curve], faces.surface[on_curve, None]
+        ends, surface_ids = faces.corners[on_curve], faces.surface[on_curve, None]
         face_edges = (np.cumsum(on_curve) * on_curve)[:, None]
     else:
-        edges, surfaces = edge_surfaces(faces.take(faces.right < 0))
-        bent = ((surfaces >= 0) & ~geometry.is_flat(surfaces)).any(axis=1)
-        edges, surfaces = edges[bent], surfaces[bent]
+        edges, surface_ids = edge_surfaces(faces.take(faces.right < 0))
+        bent = ((surface_ids >= 0) & ~geometry.is_flat(surface_ids)).any(axis=1)
+        edges, surface_ids = edges[bent], surface_ids[bent]
         ends = np.stack([edges >> 32, edges & (2**32 - 1)], axis=1)
         start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
         face_edges = (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
     bent = face_edges.any(axis=1)
     size = padded_size(bent.sum() + 1, min_sizes.boundary // 2)
 
-    def tracks(
-        corners: np.ndarray, index: np.ndarray, surfaces: np.ndarray, slots: int, dump: int
+    def constraints(
+        corners: np.ndarray, index: np.ndarray, surface_ids: np.ndarray, slots: int, dump: int
     ) -> Tracks:
         middles, reach = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
-        surfaces = independent(geometry, middles, surfaces, slots)
-        middles = project(geometry, middles, surfaces, reach)
-        return _tracks(
+        surface_ids = independent_surfaces(geometry, middles, surface_ids, slots)
+        middles = project(geometry, middles, surface_ids, reach)
+        return _constraints(
             geometry,
             middles,
             index,
-            surfaces,
+            surface_ids,
             padded_size(len(index), min_sizes.boundary // 2),
             dump,
         )
 
     rows = np.flatnonzero(on_curve[bent] & (dim == 3))
     lifted = faces.take(bent).take(rows)
-    return bent, Curved(
+    return bent, CurvedFaces(
         corners=padded(number[_as_patches(faces.corners[bent])], size),
         face_edges=padded(face_edges[bent], size),
-        edges=tracks(ends, number[ends], surfaces, dim - 1, 0),
-        surfaces=tracks(lifted.corners, rows, lifted.surface[:, None], 1, size - 1),
+        edges=constraints(ends, number[ends], surface_ids, dim - 1, 0),
+        interiors=constraints(lifted.corners, rows, lifted.surface[:, None], 1, size - 1),
     )
 
 
@@ -172,5 +176,5 @@ def _kinks(
 ) -> Kinks:
     neighbour, surface = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
     middles = (points[neighbour] + points[branches.vertex.repeat(2)]) / 2
-    tracks = _tracks(geometry, middles, number[neighbour], surface, len(neighbour), 0)
-    return Kinks(number[branches.vertex], tracks)
+    constraints = _constraints(geometry, middles, number[neighbour], surface, len(neighbour), 0)
+    return Kinks(number[branches.vertex], constraints)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.polynomials import gauss, interpolation, lobatto
-from jaxsbp.cutcells.mesh import Curved, FaceMesh
+from jaxsbp.cutcells.mesh import CurvedFaces, FaceMesh
 from jaxsbp.cutcells.panels import NET, curved_points
 from jaxsbp.cutcells.roots import Projector
 
@@ -18,10 +18,10 @@ PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points
 
 def move_vertices(mesh: FaceMesh, project: Projector) -> Float[Array, "vertices dim"]:
     """The vertices, stretched with the box and then moved onto the present boundary."""
-    points, table = mesh.points * project.table.extent, project.table
+    points, surfaces = mesh.points * project.surfaces.extent, project.surfaces
     moved = project.many(points[mesh.movers.index], mesh.movers)
-    if table.span_counts:
-        moved = jnp.where(mesh.knot[:, None] >= 0, table.spans[mesh.knot, 0], moved)
+    if surfaces.span_counts:
+        moved = jnp.where(mesh.knot[:, None] >= 0, surfaces.spans[mesh.knot, 0], moved)
     points = points.at[mesh.movers.index].set(moved)
     if kinks := mesh.kinks:
         tips = project.kinks(points[kinks.vertex], points[kinks.branches.index], kinks.branches)
@@ -35,7 +35,7 @@ def face_rule(mesh: FaceMesh, points: Array, project: Projector, degree: int) ->
     x, normals = _patch_rule(_corners(points, mesh.flat), degree + 1)
     if mesh.curved is None:
         return x, normals
-    more = _patch_rule(_nets(mesh.curved, points, project), curved_points(degree, dim))
+    more = _patch_rule(_patch_nodes(mesh.curved, points, project), curved_points(degree, dim))
     curved_x, curved_normals = (array.reshape(-1, *x.shape[1:]) for array in more)
     return jnp.concatenate([x, curved_x]), jnp.concatenate([normals, curved_normals])
 
@@ -45,33 +45,33 @@ def _corners(points: Array, corners: Array) -> Array:
     return points[corners].reshape(len(corners), *(2,) * (dim - 1), dim)
 
 
-def _tensor(nets: Array, *matrices: np.ndarray) -> Array:
+def _tensor(patches: Array, *matrices: np.ndarray) -> Array:
     """Apply one matrix along each axis of the patches."""
     if not matrices:
-        return nets
+        return patches
     if len(matrices) == 1:
-        return jnp.einsum("ai,nid->nad", *matrices, nets)
-    return jnp.einsum("ai,bj,nijd->nabd", *matrices, nets)
+        return jnp.einsum("ai,nid->nad", *matrices, patches)
+    return jnp.einsum("ai,bj,nijd->nabd", *matrices, patches)
 
 
-def _patch_rule(nets: Array, count: int) -> PanelRule:
-    dim = nets.shape[-1]
+def _patch_rule(patches: Array, count: int) -> PanelRule:
+    dim = patches.shape[-1]
     if dim == 1:
-        return nets[:, None], jnp.ones_like(nets)[:, None]
-    (values, slopes), weights = interpolation(nets.shape[1], count), gauss(count)[1]
+        return patches[:, None], jnp.ones_like(patches)[:, None]
+    (values, slopes), weights = interpolation(patches.shape[1], count), gauss(count)[1]
     # Differences from one corner keep the slopes of a small patch accurate.
-    base = nets[(slice(None), *(slice(1),) * (dim - 1))]
-    nets = nets - base
+    base = patches[(slice(None), *(slice(1),) * (dim - 1))]
+    patches = patches - base
     if dim == 2:
-        normals = _tensor(nets, slopes)[..., ::-1] * np.outer(weights, [1, -1])
+        normals = _tensor(patches, slopes)[..., ::-1] * np.outer(weights, [1, -1])
     else:
-        normals = jnp.cross(_tensor(nets, slopes, values), _tensor(nets, values, slopes))
+        normals = jnp.cross(_tensor(patches, slopes, values), _tensor(patches, values, slopes))
         normals *= np.outer(weights, weights)[..., None]
-    x = base + _tensor(nets, *(values,) * (dim - 1))
-    return x.reshape(len(nets), -1, dim), normals.reshape(len(nets), -1, dim)
+    x = base + _tensor(patches, *(values,) * (dim - 1))
+    return x.reshape(len(patches), -1, dim), normals.reshape(len(patches), -1, dim)
 
 
-def _nets(curved: Curved, points: Array, project: Projector) -> Array:
+def _patch_nodes(curved: CurvedFaces, points: Array, project: Projector) -> Array:
     """Each curved face at Lobatto points: Coons's blend of its edges, lifted onto its surface."""
     dim = points.shape[1]
     t = lobatto(NET[dim])
@@ -79,12 +79,12 @@ def _nets(curved: Curved, points: Array, project: Projector) -> Array:
     chords = _tensor(points[curved.edges.index], linear[1:-1])
     bulges = jnp.pad(project.many(chords, curved.edges) - chords, [(1, 0), (1, 1), (0, 0)])
     bulges = bulges[jnp.abs(curved.face_edges)]
-    nets = _tensor(_corners(points, curved.corners), *(linear,) * (dim - 1))
+    patches = _tensor(_corners(points, curved.corners), *(linear,) * (dim - 1))
     if dim == 2:
-        return nets + bulges[:, 0]
+        return patches + bulges[:, 0]
     bulges = jnp.where(curved.face_edges[..., None, None] < 0, bulges[:, :, ::-1], bulges)
     # The base's bulge shrinks with the square of the width, as that of a shorter chord does.
-    nets += bulges[:, 0, :, None] * (1 - t[:, None]) ** 2
-    nets += jnp.einsum("ia,najd->nijd", linear, bulges[:, 1:])
-    lifted = project.many(nets[curved.surfaces.index, 1:-1, 1:-1], curved.surfaces)
-    return nets.at[curved.surfaces.index, 1:-1, 1:-1].set(lifted)
+    patches += bulges[:, 0, :, None] * (1 - t[:, None]) ** 2
+    patches += jnp.einsum("ia,najd->nijd", linear, bulges[:, 1:])
+    lifted = project.many(patches[curved.interiors.index, 1:-1, 1:-1], curved.interiors)
+    return patches.at[curved.interiors.index, 1:-1, 1:-1].set(lifted)

@@ -16,7 +16,7 @@ from jaxsbp.cutcells.kinks import find_branches, unresolved_tips
 from jaxsbp.cutcells.mesh import FaceMesh, make_face_mesh
 from jaxsbp.cutcells.panels import Panels, curved_points, make_panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
-from jaxsbp.cutcells.sampling import off_slope, simplex_samples, too_steep
+from jaxsbp.cutcells.sampling import leaves_slope_band, simplex_samples, too_steep
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.cutcells.validity import BOUNDARY_TOLERANCE
 from jaxsbp.errors import InputError
@@ -54,7 +54,7 @@ class CutMesh(NamedTuple):
     tips: np.ndarray
 
 
-class _Seeds:
+class SizeField:
     """Places to refine, each with the largest radius that a simplex near it may have."""
 
     def __init__(self) -> None:
@@ -77,14 +77,14 @@ def plan_cut_cells(
     nodes = jax.device_put(padded(cloud.nodes, min_sizes.nodes))
     slack = REACH * cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance
     slack = jax.device_put(padded(slack / geometry.width, min_sizes.nodes, np.inf))
-    safe, seeds, kinks = (
+    safe, size_field, kinks = (
         geometry.regular_points(cloud.points[:: len(cloud.points) // 500 + 1]),
-        _Seeds(),
+        SizeField(),
         True,
     )
     divergence_residual = np.full(1, np.inf)
     for attempt in range(ROUNDS):
-        cells, steep = _cut_cells(geometry, tree, seeds)
+        cells, steep = _cut_cells(geometry, tree, size_field)
         reach = REACH * np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
         branches = find_branches(geometry, cells) if kinks else None
         mesh, flat, curved = make_face_mesh(geometry, cells, safe, reach, min_sizes, branches)
@@ -118,7 +118,7 @@ def plan_cut_cells(
         ):
             kinks = False
         else:
-            seeds.add(points, radius)
+            size_field.add(points, radius)
     raise InputError(
         f"The boundary cannot be resolved near {geometry.where(points[0])} in {ROUNDS} rounds of "
         "refinement. A level set must be continuous there and cross zero with a slope, and shapes "
@@ -126,23 +126,23 @@ def plan_cut_cells(
     )
 
 
-def _cut_cells(geometry: HostGeometry, tree: Tree, seeds: _Seeds) -> tuple[Cells, bool]:
+def _cut_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField) -> tuple[Cells, bool]:
     """Cells whose faces keep to the band where a level set has its slope, and if it is steep.
 
     This is settled on the host, since each round on the device compiles for a new size.
     """
     # Keeping merged faces in the band is costly, so the first round tries without.
     for steep in (False, *(True,) * STEEP_ROUNDS):
-        cells = make_cells(geometry, tree, seeds, steep)
+        cells = make_cells(geometry, tree, size_field, steep)
         x = cells.points[cells.faces.corners]
-        if not len(x := x[off_slope(geometry, x, cells.faces.surface)]):
+        if not len(x := x[leaves_slope_band(geometry, x, cells.faces.surface)]):
             return cells, steep
         if steep and len(x) > STEEP_FACES + tree.cut.sum():
             break
         if steep:
             x = simplex_samples(x)
             radius = np.ptp(x, axis=1).max(axis=1) / 2 / REFINEMENT
-            seeds.add(x.reshape(-1, geometry.dim), radius.repeat(x.shape[1]))
+            size_field.add(x.reshape(-1, geometry.dim), radius.repeat(x.shape[1]))
     raise too_steep(geometry, x[0, 0])
 
 

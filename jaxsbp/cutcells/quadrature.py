@@ -42,16 +42,16 @@ class FaceQuadrature(NamedTuple):
 def face_quadrature(
     mesh: FaceMesh,
     panels: Panels,
-    table: Surfaces,
+    surfaces: Surfaces,
     lower: Array,
     nodes: Array,
     slack: Array,
     degree: int,
 ) -> tuple[FaceQuadrature, Faults]:
     """`nodes` may lie outside the domain by `slack` times the box's width."""
-    extent = table.extent
+    extent = surfaces.extent
     rounding = NUDGE * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
-    project = Projector(table, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
+    project = Projector(surfaces, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
     vertices = move_vertices(mesh, project)
     points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
     quadrature = FaceQuadrature(extent, points, normals * panels.sign[:, None, None])
@@ -68,24 +68,24 @@ def _faults(
     nodes: Array,
     slack: Array,
 ) -> Faults:
-    table, walls, movers = project.table, panels.walls, mesh.movers
-    dim, width = len(table.extent), table.extent.max()
+    surfaces, walls, movers = project.surfaces, panels.walls, mesh.movers
+    dim, width = len(surfaces.extent), surfaces.extent.max()
     tolerance = BOUNDARY_TOLERANCE[dim] * width
     zero = (COINCIDENT * width + project.rounding) * width ** (dim - 2) * (dim > 1)
 
-    def bad_panel(panel: Array, normal: Array, outlines: Array) -> Array:
-        sides = jax.vmap(lambda x: side(table, x, tolerance, outlines))(quadrature.points[panel])
+    def invalid_panel(panel: Array, normal: Array, outlines: Array) -> Array:
+        sides = jax.vmap(lambda x: side(surfaces, x, tolerance, outlines))(quadrature.points[panel])
         return ~((sides == 0) & (quadrature.normals[panel] @ normal >= -1e-3 * zero)).all()
 
-    def bad_vertex(index: Array, held: Array, reach: Array) -> Array:
-        moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * table.extent)
-        off = side(table, vertices[index], tolerance, jnp.zeros(len(table.span_counts))) != 0
+    def invalid_vertex(index: Array, held: Array, reach: Array) -> Array:
+        moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * surfaces.extent)
+        off = side(surfaces, vertices[index], tolerance, jnp.zeros(len(surfaces.span_counts))) != 0
         return ~(moved <= reach * width) | (held & off)
 
-    held = (movers.surfaces[:, 0] >= 0) | (mesh.knot >= 0)
+    held = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
     return Faults(
-        panels=chunked(bad_panel, walls.panel, walls.normal, walls.sides),
-        vertices=chunked(bad_vertex, movers.index, held, mesh.reach),
-        nodes=outside(table, nodes, slack * width) & jnp.isfinite(slack),
-        crossings=crossings(table),
+        panels=chunked(invalid_panel, walls.panel, walls.normal, walls.sides),
+        vertices=chunked(invalid_vertex, movers.index, held, mesh.reach),
+        nodes=outside(surfaces, nodes, slack * width) & jnp.isfinite(slack),
+        crossings=crossings(surfaces),
     )

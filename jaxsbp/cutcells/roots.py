@@ -21,24 +21,24 @@ KINK_HALVINGS = 13
 class Projector(NamedTuple):
     """`safe` are regular points of the fields, and `rounding` is the round-off in a position."""
 
-    table: Surfaces
+    surfaces: Surfaces
     safe: Float[Array, "fields dim"]
     rounding: Float[Array, ""]
 
     def __call__(
         self,
         start: Float[Array, " dim"],
-        surfaces: Int[Array, " slots"],
+        surface_ids: Int[Array, " slots"],
         directions: Float[Array, "slots dim"],
     ) -> Float[Array, " dim"]:
         """start + s @ directions, for the steps s at which the listed levels vanish."""
-        slots = jnp.eye(len(surfaces))
-        probe = DIFFERENCE_STEP * self.table.extent.max()
+        slots = jnp.eye(len(surface_ids))
+        probe = DIFFERENCE_STEP * self.surfaces.extent.max()
 
         def residual(steps: Array) -> Array:
             x = start + steps @ directions
-            levels = jax.vmap(self.table.level, (0, None, None))(surfaces, x, self.safe)
-            return jnp.where(surfaces >= 0, levels, steps)
+            levels = jax.vmap(self.surfaces.level, (0, None, None))(surface_ids, x, self.safe)
+            return jnp.where(surface_ids >= 0, levels, steps)
 
         def solve(f: Callable[[Array], Array], steps: Array) -> Array:
             def newton(_: int, steps: Array) -> Array:
@@ -46,7 +46,7 @@ class Projector(NamedTuple):
                 return steps - _solve((values[1:] - values[0]) / probe, values[0])
 
             steps = jax.lax.fori_loop(0, NEWTON_STEPS, newton, steps)
-            if not self.table.fields:
+            if not self.surfaces.fields:
                 return steps
             # Where the gradient is finite on one side only, the root is put just on that side.
             shifts = self.rounding * jnp.array([[1.0], [-1.0]])
@@ -58,11 +58,11 @@ class Projector(NamedTuple):
 
         return start + jax.lax.custom_root(residual, 0 * slots[0], solve, solve_linear) @ directions
 
-    def many(self, starts: Float[Array, "items ... dim"], tracks: Tracks) -> Array:
+    def many(self, starts: Float[Array, "items ... dim"], constraints: Tracks) -> Array:
         """Project each item's points along that item's track."""
         rows = starts.reshape(len(starts), -1, starts.shape[-1])
         project = jax.vmap(jax.vmap(self.__call__, (0, None, None)))
-        return project(rows, tracks.surfaces, tracks.directions).reshape(starts.shape)
+        return project(rows, constraints.surface_ids, constraints.directions).reshape(starts.shape)
 
     def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:
         """Where two branches cross: the meeting of secants, drawn ever closer to it."""

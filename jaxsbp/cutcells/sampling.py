@@ -59,7 +59,7 @@ def unresolved(
     turn = np.zeros(len(samples))
     for operand in np.flatnonzero(active.any(axis=0) & ~flat).tolist():
         rows = np.flatnonzero(active[:, operand])
-        turn[rows] = np.maximum(turn[rows], _shape(geometry, operand, samples[rows])[2])
+        turn[rows] = np.maximum(turn[rows], _linearized(geometry, operand, samples[rows])[2])
     result = turn > TURN[geometry.dim]
     crowded = np.flatnonzero((active.sum(axis=1) > 1) & ~result)
     present = np.flatnonzero(active[crowded].any(axis=0))
@@ -67,11 +67,11 @@ def unresolved(
     for a, b in present[np.argwhere(np.triu(together.T @ together, 1))]:
         if not (flat[a] and flat[b]):
             rows = crowded[active[crowded, a] & active[crowded, b]]
-            result[rows] |= _grazing(geometry, a, b, samples[rows])
+            result[rows] |= _may_cross_unseen(geometry, a, b, samples[rows])
     return result, np.isinf(turn)
 
 
-def off_slope(
+def leaves_slope_band(
     geometry: HostGeometry, faces: Float[np.ndarray, "faces corners dim"], surface: np.ndarray
 ) -> Bool[np.ndarray, " faces"]:
     """Which flat faces leave the band round their surface in which its level set has its slope."""
@@ -123,7 +123,7 @@ def _implicit_sign(geometry: HostGeometry, operand: int, samples: Samples) -> np
     return sign
 
 
-def _shape(geometry: HostGeometry, operand: int, samples: Samples) -> tuple[np.ndarray, ...]:
+def _linearized(geometry: HostGeometry, operand: int, samples: Samples) -> tuple[np.ndarray, ...]:
     """The distances at the samples, the normal at the centre, and how far the normal turns."""
     level, gradient = _sampled(geometry, operand, samples)
     slope = np.maximum(np.linalg.norm(gradient, axis=2), 1e-150)
@@ -132,9 +132,9 @@ def _shape(geometry: HostGeometry, operand: int, samples: Samples) -> tuple[np.n
     return level / slope, normal[:, 0], turn
 
 
-def _grazing(geometry: HostGeometry, a: int, b: int, samples: Samples) -> np.ndarray:
+def _may_cross_unseen(geometry: HostGeometry, a: int, b: int, samples: Samples) -> np.ndarray:
     (to_a, normal_a, turn_a), (to_b, normal_b, turn_b) = (
-        _shape(geometry, k, samples) for k in (a, b)
+        _linearized(geometry, k, samples) for k in (a, b)
     )
     cosine, turn = np.vecdot(normal_a, normal_b), turn_a + turn_b
     gap, sagitta = to_a - np.sign(cosine)[:, None] * to_b, turn * radius(samples) / 2

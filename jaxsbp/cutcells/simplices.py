@@ -1,4 +1,4 @@
-"""A conforming mesh of simplices in the cut leaves, fine enough to resolve every surface.
+"""A conforming triangulation of the cut leaves, fine enough to resolve every surface.
 
 Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM J. Sci. Comput. 16,
 1995), which keeps their shapes and ends with matching faces.
@@ -74,20 +74,20 @@ def finest(geometry: HostGeometry) -> float:
     return geometry.width / 2**DEPTH + 64 * geometry.zero
 
 
-def resolve(
-    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]
+def triangulate(
+    geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Simplices, Float[np.ndarray, "singular dim"]]:
-    """The mesh, and the points at which no refinement resolves the boundary."""
+    """The simplices, and the points at which no refinement resolves the boundary."""
     todo, done, singular = _kuhn(tree), [], []
     made, budget = [_ancestor_vertices(tree)], BUDGET + GROWTH * len(todo.tag)
     steep_budget = STEEP_BUDGET + len(todo.tag)
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
         todo = todo._replace(signs=settle(geometry, samples, todo.signs))
-        (rough, flat), size = unresolved(geometry, samples, todo.signs), radius(samples)
-        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
-        split = (rough | large) & (size > finest(geometry))
-        singular.append(samples[rough & ~split, 0])
+        (coarse, flat), size = unresolved(geometry, samples, todo.signs), radius(samples)
+        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(samples[:, 0]))
+        split = (coarse | large) & (size > finest(geometry))
+        singular.append(samples[coarse & ~split, 0])
         done.append(todo.take(~split))
         if (steep_budget := steep_budget - (split & flat).sum()) < 0:
             raise too_steep(geometry, samples[split & flat][0, 0])
@@ -100,12 +100,12 @@ def resolve(
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)
-    mesh = _conforming(_joined(done), np.unique(np.concatenate(made)))
-    flat = mesh.vertices.reshape(-1, geometry.dim)
+    simplices = _conforming(_joined(done), np.unique(np.concatenate(made)))
+    flat = simplices.vertices.reshape(-1, geometry.dim)
     _, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
     points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, geometry.dim + 1)
-    active = deciding(geometry.formula, mesh.signs)
-    result = Simplices(points, corners, mesh.leaf, mesh.signs, active)
+    active = deciding(geometry.formula, simplices.signs)
+    result = Simplices(points, corners, simplices.leaf, simplices.signs, active)
     return result.oriented(), np.concatenate([np.zeros((0, geometry.dim)), *singular])
 
 
@@ -140,36 +140,36 @@ def _ancestor_vertices(tree: Tree) -> np.ndarray:
     return np.concatenate(made)
 
 
-def _bisect(mesh: _Tagged) -> tuple[_Tagged, np.ndarray]:
-    count, corners, dim = mesh.vertices.shape
+def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
+    count, corners, dim = simplices.vertices.shape
     each, slot = np.arange(count), np.arange(corners)
-    middle = (mesh.vertices[:, 0] + mesh.vertices[each, mesh.tag]) // 2
-    first = mesh.vertices.copy()
-    second = mesh.vertices[each[:, None], slot + (slot < mesh.tag[:, None])]
-    first[each, mesh.tag] = second[each, mesh.tag] = middle
-    child = mesh._replace(tag=np.where(mesh.tag > 1, mesh.tag - 1, dim))
+    middle = (simplices.vertices[:, 0] + simplices.vertices[each, simplices.tag]) // 2
+    first = simplices.vertices.copy()
+    second = simplices.vertices[each[:, None], slot + (slot < simplices.tag[:, None])]
+    first[each, simplices.tag] = second[each, simplices.tag] = middle
+    child = simplices._replace(tag=np.where(simplices.tag > 1, simplices.tag - 1, dim))
     return _joined([child._replace(vertices=half) for half in (first, second)]), row_hashes(middle)
 
 
-def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
+def _conforming(simplices: _Tagged, made: np.ndarray) -> _Tagged:
     """Bisect until no vertex hangs in the middle of an edge."""
-    a, b = edge_pairs(mesh.vertices.shape[1])
+    a, b = edge_pairs(simplices.vertices.shape[1])
 
     def middles(part: _Tagged) -> np.ndarray:
         return row_hashes((part.vertices[:, a] + part.vertices[:, b]) // 2)
 
-    key = middles(mesh)
+    key = middles(simplices)
     hanging: Any = (lookup(made, key) >= 0).any(axis=1)
     while hanging.any():
-        children, new = _bisect(mesh.take(hanging))
+        children, new = _bisect(simplices.take(hanging))
         new = np.unique(new[lookup(made, new) < 0])
         made = np.insert(made, np.searchsorted(made, new), new)
-        mesh, key, young = (
-            _joined([mesh.take(~hanging), children]),
+        simplices, key, young = (
+            _joined([simplices.take(~hanging), children]),
             key[~hanging],
             middles(children),
         )
         found = lookup(new, key), lookup(made, young)
         hanging = (np.concatenate(found) >= 0).any(axis=1)
         key = np.concatenate([key, young])
-    return mesh
+    return simplices

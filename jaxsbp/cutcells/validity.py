@@ -17,43 +17,45 @@ FEW_SPANS = 500
 
 
 def side(
-    table: Surfaces, x: Float[Array, " dim"], tolerance: Array, outlines: Int[Array, " outlines"]
+    surfaces: Surfaces, x: Float[Array, " dim"], tolerance: Array, outlines: Int[Array, " outlines"]
 ) -> Float[Array, ""]:
     """1 inside the domain, -1 outside, and 0 near its boundary, given the sides of the outlines."""
-    step = DIFFERENCE_STEP * table.extent.max()
-    distances = [table.quadrics.level(jnp.arange(table.first_field), x)]
-    for field in table.fields:
-        inner = jnp.clip(x, 0, table.extent)
-        steps = jnp.where(2 * inner < table.extent, step, -step) * jnp.eye(len(x) + 1, len(x), -1)
+    step = DIFFERENCE_STEP * surfaces.extent.max()
+    distances = [surfaces.quadrics.level(jnp.arange(surfaces.first_field), x)]
+    for field in surfaces.fields:
+        inner = jnp.clip(x, 0, surfaces.extent)
+        steps = jnp.where(2 * inner < surfaces.extent, step, -step) * jnp.eye(
+            len(x) + 1, len(x), -1
+        )
         levels = jax.vmap(field)(inner + steps)
         slope = jnp.linalg.norm(levels[1:] - levels[0]) / step
         distances.append(levels[:1] / jnp.maximum(slope, 1e-150))
     distance = jnp.concatenate(distances)
     signs = jnp.where(jnp.abs(distance) <= tolerance, 0, jnp.sign(distance))
-    return evaluate(table.formula, jnp.concatenate([signs, outlines]), jnp)
+    return evaluate(surfaces.formula, jnp.concatenate([signs, outlines]), jnp)
 
 
 def outside(
-    table: Surfaces, points: Float[Array, "points dim"], tolerance: Array
+    surfaces: Surfaces, points: Float[Array, "points dim"], tolerance: Array
 ) -> Bool[Array, " points"]:
-    unknown = jnp.zeros(len(table.span_counts))
-    return ~(chunked(lambda x, gap: side(table, x, gap, unknown), points, tolerance) >= 0)
+    unknown = jnp.zeros(len(surfaces.span_counts))
+    return ~(chunked(lambda x, gap: side(surfaces, x, gap, unknown), points, tolerance) >= 0)
 
 
-def crossings(table: Surfaces) -> Int[Array, " 2"]:
+def crossings(surfaces: Surfaces) -> Int[Array, " 2"]:
     """How many pairs of the outlines' chords clearly cross, and how many cross or touch.
 
     Neighbours along an outline are left out.
     """
-    if not table.span_counts:
+    if not surfaces.span_counts:
         return jnp.zeros(2, int)
-    each = 4 if len(table.spans) <= FEW_SPANS else 1
-    points = along(table.spans[:, None], jnp.linspace(0, 1, each + 1)[None])[0]
+    each = 4 if len(surfaces.spans) <= FEW_SPANS else 1
+    points = along(surfaces.spans[:, None], jnp.linspace(0, 1, each + 1)[None])[0]
     start, chord = points[:, :-1].reshape(-1, 2), jnp.diff(points, axis=1).reshape(-1, 2)
     normal = chord[:, ::-1] * jnp.array([1, -1]) / jnp.linalg.norm(chord, axis=1, keepdims=True)
-    counts = each * jnp.array(table.span_counts)
+    counts = each * jnp.array(surfaces.span_counts)
     outline = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=len(start))
-    tolerance = BOUNDARY_TOLERANCE[2] * table.extent.max()
+    tolerance = BOUNDARY_TOLERANCE[2] * surfaces.extent.max()
 
     def straddle(gap: Array, chord: Array, normal: Array) -> Array:
         a, b = (gap * normal).sum(axis=-1), ((gap + chord) * normal).sum(axis=-1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsbp.core.indexing import group_argmax, group_min, lookup, matching_pairs, row_hashes
 from jaxsbp.cutcells.facets import Facets
-from jaxsbp.cutcells.sampling import TURN, off_slope
+from jaxsbp.cutcells.sampling import TURN, leaves_slope_band
 from jaxsbp.cutcells.simplices import edge_pairs
 from jaxsbp.cutcells.vertices import (
     edge_keys,
@@ -29,26 +29,29 @@ LONGEST = {2: 1.6, 3: 1.9}
 ROUNDS = 60
 
 
-class _Judge:
+class _FaceQuality:
     """Measures boundary faces, both present and proposed."""
 
     def __init__(
         self, geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
     ) -> None:
         self.geometry, self.points, self.dim = geometry, points, geometry.dim
-        vertices, surfaces = vertex_surfaces(boundary)
+        vertices, surface_ids = vertex_surfaces(boundary)
         self.count = np.zeros(len(points), int)
-        self.count[vertices] = (surfaces >= 0).sum(axis=1)
-        normal = normals_at(geometry, points[vertices], surfaces)[1]
-        row, slot = np.nonzero(surfaces >= 0)
-        self.pairs, self.normal = pair_keys(vertices[row], surfaces[row, slot]), normal[row, slot]
+        self.count[vertices] = (surface_ids >= 0).sum(axis=1)
+        normal = normals_at(geometry, points[vertices], surface_ids)[1]
+        row, slot = np.nonzero(surface_ids >= 0)
+        self.pairs, self.normal = (
+            pair_keys(vertices[row], surface_ids[row, slot]),
+            normal[row, slot],
+        )
         self.singular = np.isin(np.arange(len(points)), singular)
         self.count[singular] = -1
         # Along a crease, an edge leaves its vertex at right angles to both normals.
         self.crease, self.tangent = np.full(len(points), -1), np.zeros(points.shape)
-        if self.dim == 3 and surfaces.shape[1] > 1:
+        if self.dim == 3 and surface_ids.shape[1] > 1:
             two = self.count[vertices] == 2
-            self.crease[vertices[two]] = pair_keys(*surfaces[two, :2].T)
+            self.crease[vertices[two]] = pair_keys(*surface_ids[two, :2].T)
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))
 
     def __call__(self, faces: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,13 +84,13 @@ class _Judge:
         return np.where(along[..., None], projected, chord)
 
 
-def simplify(
+def collapse_slivers(
     geometry: HostGeometry,
     points: np.ndarray,
     boundary: Facets,
     widths: np.ndarray,
     singular: np.ndarray,
-    size_limit: Callable[[np.ndarray], np.ndarray],
+    size_field: Callable[[np.ndarray], np.ndarray],
     steep: bool,
 ) -> np.ndarray:
     """The vertex that each vertex becomes. `widths` is by cell.
@@ -97,26 +100,28 @@ def simplify(
     vertex, dim = np.arange(len(points)), geometry.dim
     if dim == 1:
         return vertex
-    judge, fresh = _Judge(geometry, points, boundary, singular), np.ones(len(points), bool)
-    limit = 2 * size_limit(points)
+    quality, fresh = _FaceQuality(geometry, points, boundary, singular), np.ones(len(points), bool)
+    limit = 2 * size_field(points)
     for _ in range(ROUNDS):
         near = np.zeros(len(points), bool)
         near[boundary.corners[fresh[boundary.corners].any(axis=1)]] = True
         local = boundary.take(near[boundary.corners].any(axis=1))
-        source, target, gain = _merges(judge, local, fresh, widths[local.left], limit, steep)
+        source, target, gain = _best_collapses(
+            quality, local, fresh, widths[local.left], limit, steep
+        )
         if not len(source):
             break
-        chosen = _apart(local, source, gain, len(points))
+        chosen = _independent_set(local, source, gain, len(points))
         step = np.arange(len(points))
         step[source[chosen]] = target[chosen]
         fresh = np.zeros(len(points), bool)
         fresh[boundary.corners[(step[boundary.corners] != boundary.corners).any(axis=1)]] = True
-        vertex, boundary = step[vertex], boundary.renamed(step)
+        vertex, boundary = step[vertex], boundary.merged(step)
     return vertex
 
 
-def _merges(
-    judge: _Judge,
+def _best_collapses(
+    quality: _FaceQuality,
     faces: Facets,
     fresh: np.ndarray,
     width: np.ndarray,
@@ -124,15 +129,15 @@ def _merges(
     steep: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fresh vertex of a thin face, the best merge that thickens the faces round it."""
-    dim, (thickness, _, misfit) = judge.dim, judge(faces)
+    dim, (thickness, _, misfit) = quality.dim, quality(faces)
     thin = faces.corners[thickness < THIN[dim] * width]
     a, b = edge_pairs(dim)
     pairs = np.unique(pair_keys(thin[:, [*a, *b]], thin[:, [*b, *a]]))
     source, target = pairs >> 32, pairs & (2**32 - 1)
-    edges, surfaces = edge_surfaces(faces)
+    edges, surface_ids = edge_surfaces(faces)
     # A vertex may slide only along all of its surfaces.
-    held = (surfaces >= 0).sum(axis=1)[lookup(edges, edge_keys(source, target))]
-    allowed = fresh[source] & (held == judge.count[source])
+    held = (surface_ids >= 0).sum(axis=1)[lookup(edges, edge_keys(source, target))]
+    allowed = fresh[source] & (held == quality.count[source])
     source, target = source[allowed], target[allowed]
     merge, slot = matching_pairs(faces.corners.ravel(), source)
     ring, count = slot // dim, len(source)
@@ -144,13 +149,15 @@ def _merges(
     merge, ring, slot = merge[stays], ring[stays], slot[stays]
     new = faces.take(ring)
     new.corners[np.arange(len(ring)), slot % dim] = target[merge]
-    thickness, longest, new_misfit = judge(new)
+    thickness, longest, new_misfit = quality(new)
     fits = longest <= np.minimum(LONGEST[dim] * width[ring], limit[source[merge]])
     # A sliver's normal means nothing, so slivers may be traded for less thin ones.
     sliver = (dim == 3) & (thickness < 0.1 * longest) & (new_misfit <= misfit[merge])
     fits &= (new_misfit <= TURN[dim]) | sliver
     if steep:
-        fits[fits] = ~off_slope(judge.geometry, judge.points[new.corners[fits]], new.surface[fits])
+        fits[fits] = ~leaves_slope_band(
+            quality.geometry, quality.points[new.corners[fits]], new.surface[fits]
+        )
     after = group_min(merge, np.where(fits, thickness, -np.inf), count)
     # Ratios are rounded, so that round-off decides no choice between mirror images.
     scale = np.maximum(np.maximum(np.abs(before), np.abs(after)), 1e-150)
@@ -162,7 +169,9 @@ def _merges(
     return source[good], target[good], np.round(np.log2(1e-9 + np.abs(before[good]) / width.max()))
 
 
-def _apart(faces: Facets, source: np.ndarray, thickness: np.ndarray, count: int) -> np.ndarray:
+def _independent_set(
+    faces: Facets, source: np.ndarray, thickness: np.ndarray, count: int
+) -> np.ndarray:
     """Merges that share no face, the thinnest first: Luby's algorithm, with a hash for chance."""
     rank = np.full(count, np.inf)
     rank[source[np.lexsort((row_hashes(source[:, None]), thickness))]] = np.arange(len(source))
