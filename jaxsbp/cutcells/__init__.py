@@ -1,1 +1,42 @@
-"""The background mesh and its quadrature."""
+"""The background mesh and its quadrature (the paper, sections 3.2 and 3.2.1).
+
+In go the nodes and the domain. Out come the cells, a quadrature rule on each of their faces, and
+from that rule the integrals of polynomials that the cell operators (4) to (9) need.
+
+`plan.plan_cut_cells` makes the discrete choices on the host, with these modules in turn:
+
+    cloud, metric, stretching   the nodes, their spacing and their anisotropy
+    tree         the Cartesian tree, whose leaves become cells
+    tolerances   the lengths below which a cell resolves nothing
+    sampling     what samples of a level set tell about a leaf or a simplex
+    simplices    a triangulation of the cut leaves in which every surface is nearly flat
+    cutting      the simplices, split along the surfaces
+    facets       the faces of the simplices that lie in the domain
+    vertices     the surfaces on which each boundary vertex lies
+    collapse     edge collapses, which remove slivers from the boundary
+    cells        the connected parts of the leaves
+    kinks        the corners of a single level set
+    mesh         the faces as padded arrays, with the constraints on their vertices
+    panels       the two cells on either side of each quadrature point
+    refinement   where the result is not accurate enough, and is cut again
+    locator      the cell that holds a point
+
+`quadrature.face_quadrature` and `integrals.cell_integrals` compute the floats on the device, in
+every build, and can be differentiated with respect to the domain:
+
+    roots        projection onto the surfaces
+    patches      Gauss rules on polynomial patches through the projected points
+    validity     whether the planned boundary is still that of the domain
+    quadrature   the rule on all faces
+    integrals    the cells' moments, by the divergence theorem
+
+We depart from the paper in three ways:
+
+- It integrates over cut cells by Saye's algorithm, which takes one smooth level set and whose
+  points jump as that moves. We cut simplices by one surface after another, so corners are exact,
+  and let the vertices follow their surfaces, so the rule is a smooth function of the shape.
+- It has a rule in each cell's volume. We take volume integrals from the rule on the faces, so the
+  two are compatible, as (8) requires, whatever the error in the geometry.
+- Its cells are the leaves. We make each connected part of a leaf a cell, so that nothing is
+  coupled through a thin body.
+"""

@@ -11,7 +11,8 @@ from jaxsbp.core.indexing import compact_order, components, group_argmax, matchi
 from jaxsbp.cutcells.collapse import collapse_slivers
 from jaxsbp.cutcells.cutting import cut_simplices
 from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
-from jaxsbp.cutcells.simplices import Simplices, finest, triangulate
+from jaxsbp.cutcells.simplices import Simplices, triangulate
+from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.cutcells.vertices import project, vertex_constraints
 from jaxsbp.errors import InputError
@@ -56,7 +57,15 @@ class Parts:
 
 @dataclass(frozen=True)
 class Cells:
-    """`faces` are simplices, and `squares` are the faces of uncut leaves. Both index `points`."""
+    """The cells of the background mesh, on the host.
+
+    Attributes:
+        leaf: The leaf of the tree that each cell is part of.
+        anchors: The origin of each cell's basis: its centroid, or else a point inside it.
+        faces: The faces of the cut leaves' cells, which are simplices that index `points`.
+        squares: The faces of the uncut leaves, which index `points` too.
+        singular: The vertices at which a level set has no normal.
+    """
 
     tree: Tree
     parts: Parts
@@ -83,12 +92,13 @@ class Cells:
 def make_cells(
     geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray], steep: bool
 ) -> Cells:
+    """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
     if not tree.cut.any():
         raise empty_domain()
-    simplices, singular = triangulate(geometry, tree, size_field)
+    simplices, singular, singular_widths = triangulate(geometry, tree, size_field)
     simplices = cut_simplices(geometry, simplices)
     inside = evaluate(geometry.formula, simplices.signs) > 0
-    merged, singular = merge_singular(geometry, simplices.points, singular)
+    merged, singular = merge_singular(geometry, simplices.points, singular, singular_widths)
     faces = domain_faces(geometry, simplices, inside).merged(merged)
     parts, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
     cell = np.full(len(inside) + 1, -1)
@@ -97,27 +107,32 @@ def make_cells(
     faces = faces.take((faces.left != faces.right) & (faces.left >= 0))
     parts = Parts(parts.simplices.take(parts.cell >= 0), parts.cell[parts.cell >= 0])
 
-    boundary, widths = faces.take(faces.right < 0), tree.widths.max(axis=1)[leaf]
+    boundary, widths = faces.boundary, tree.widths.max(axis=1)[leaf]
     if not len(boundary.left):
         raise empty_domain()
-    vertices, surface_ids, _ = vertex_constraints(geometry, simplices.points, boundary, singular)
-    points, reach = simplices.points.copy(), np.zeros(len(simplices.points))
-    reach[boundary.corners] = widths[boundary.left, None]
-    points[vertices] = project(geometry, points[vertices], surface_ids, reach[vertices])
+    vertices, ids, _ = vertex_constraints(geometry, simplices.points, boundary, singular)
+    points, max_move = simplices.points.copy(), np.zeros(len(simplices.points))
+    max_move[boundary.corners] = widths[boundary.left, None]
+    points[vertices] = project(geometry, points[vertices], ids, max_move[vertices])
     faces = faces.merged(
         collapse_slivers(geometry, points, boundary, widths, singular, size_field, steep)
     )
 
-    below, above, corners = tree.faces()
-    left, right = (
-        _cell_in_leaf(parts, leaf, len(tree.level), end, corners.mean(axis=1))
-        for end in (below, above)
-    )
-    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    squares = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
-    squares = squares.take((squares.left >= 0) & (squares.right >= 0))
-    points = np.concatenate([points, corners.reshape(-1, geometry.dim)])
+    points, squares = _uncut_faces(tree, parts, leaf, points)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
+
+
+def _uncut_faces(
+    tree: Tree, parts: Parts, leaf: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, Facets]:
+    """`points` with the corners of the uncut leaves' faces added, and those faces."""
+    below, above, corners = tree.faces()
+    centres, leaves = corners.mean(axis=1), len(tree.level)
+    left, right = (_cell_in_leaf(parts, leaf, leaves, end, centres) for end in (below, above))
+    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    faces = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
+    points = np.concatenate([points, corners.reshape(-1, points.shape[1])])
+    return points, faces.take((left >= 0) & (right >= 0))
 
 
 def _number_cells(
@@ -135,15 +150,15 @@ def _number_cells(
     )
     total = np.bincount(part, volume)
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
+    # Shares are rounded, so that round-off decides no choice between mirror images.
     largest = group_argmax(part, np.round(volume / total[part], 6))
     depth = Parts(simplices, part).depth(np.arange(len(part)), centroids[part])
-    convex = np.bincount(part, depth >= -geometry.zero) > 0
-    anchors = np.where(convex[:, None], centroids, centres[largest])
-    # Specks that merging or round-off leaves behind are no pieces of the domain.
-    speck = (30 * finest(geometry)) ** min(geometry.dim, 2) * geometry.width ** max(
-        geometry.dim - 2, 0
-    )
-    real = np.bincount(piece, volume)[piece[largest]] > speck
+    holds_centroid = np.bincount(part, depth >= -geometry.zero) > 0
+    anchors = np.where(holds_centroid[:, None], centroids, centres[largest])
+    # What merging or round-off leaves behind within the boundary's tolerance is dropped.
+    widths = tree.widths[simplices.leaf[largest]].max(axis=1)
+    min_volume = boundary_tolerance(widths, geometry.zero, geometry.dim) ** geometry.dim
+    real = np.bincount(piece, volume)[piece[largest]] > min_volume
     whole = np.flatnonzero(~tree.cut)
     leaf = np.concatenate([simplices.leaf[largest][real], whole])
     anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])

@@ -8,13 +8,16 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import lookup
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs
+from jaxsbp.cutcells.vertices import edge_keys, key_pairs
 from jaxsbp.geometry.formula import deciding
 from jaxsbp.geometry.host import HostGeometry
 
 # Crossings of outlines snap to a grid this fine relative to the box, which keeps overlay robust.
 SNAP = 2.0**-44
 # Enough halvings to reach round-off, should Newton's steps all fail.
-ROOT_STEPS = 60
+MAX_ROOT_STEPS = 60
+# A root has converged when its step is this share of `zero`, which is near round-off.
+ROOT_TOLERANCE = 1e-3
 
 
 def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
@@ -30,6 +33,7 @@ def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
 
 
 def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simplices:
+    """Split each edge that the operand crosses at its root, and give the pieces their signs."""
     count = len(simplices.points)
     used = np.unique(simplices.corners[simplices.active[:, operand]])
     level, gradient = geometry.level(operand, simplices.points[used])
@@ -37,23 +41,16 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
     sign[used] = np.sign(level) * (np.abs(level) > geometry.zero * np.linalg.norm(gradient, axis=1))
     a, b = edge_pairs(geometry.dim + 1)
 
-    def edge_keys(corners: np.ndarray) -> np.ndarray:
-        low, high = (
-            np.minimum(corners[:, a], corners[:, b]),
-            np.maximum(corners[:, a], corners[:, b]),
-        )
-        return low << 32 | high
-
     near = simplices.corners[simplices.active[:, operand]]
-    edges = np.unique(edge_keys(near)[sign[near[:, a]] * sign[near[:, b]] < 0])
-    start, end = edges >> 32, edges & (2**32 - 1)
+    edges = np.unique(edge_keys(near[:, a], near[:, b])[sign[near[:, a]] * sign[near[:, b]] < 0])
+    start, end = key_pairs(edges)
     roots = _roots(geometry, operand, simplices.points[start], simplices.points[end], sign[start])
     sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
     corners, parent = simplices.corners.copy(), np.arange(len(simplices.corners))
     todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
     while len(todo):
         # Every simplex splits its edges in one global order, so that shared faces split alike.
-        found = lookup(edges, edge_keys(corners[todo]))
+        found = lookup(edges, edge_keys(corners[todo][:, a], corners[todo][:, b]))
         todo, found = todo[found.max(axis=1) >= 0], found[found.max(axis=1) >= 0]
         slot, vertex = found.argmax(axis=1), count + found.max(axis=1)
         twin = corners[todo]
@@ -82,7 +79,7 @@ def _roots(
     """The zero on each edge, by Newton's method inside a shrinking bracket."""
     low, high, t = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)
     edge, todo = end - start, np.arange(len(start))
-    for _ in range(ROOT_STEPS):
+    for _ in range(MAX_ROOT_STEPS):
         if not len(todo):
             break
         level, gradient = geometry.level(operand, start[todo] + t[todo, None] * edge[todo])
@@ -93,7 +90,9 @@ def _roots(
         bracketed = (newton >= low[todo]) & (newton <= high[todo])
         step = np.where(bracketed, newton, (low + high)[todo] / 2) - t[todo]
         t[todo] += step
-        todo = todo[np.abs(step) * np.linalg.norm(edge[todo], axis=1) > 1e-3 * geometry.zero]
+        todo = todo[
+            np.abs(step) * np.linalg.norm(edge[todo], axis=1) > ROOT_TOLERANCE * geometry.zero
+        ]
     return start + t[:, None] * edge
 
 
@@ -119,6 +118,7 @@ def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
     points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
     distance, old = KDTree(simplices.points).query(points)
+    # Snapping moves an old vertex by at most half of the grid's diagonal.
     number = np.where(distance < 0.75 * grid, old, len(simplices.points) + np.arange(len(points)))
     corners = vertex.reshape(-1, 3)
     new = simplices.take(touched[owner[first]][source])

@@ -7,12 +7,13 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import components, lookup, row_hashes
-from jaxsbp.cutcells.simplices import Simplices, edge_pairs, finest
+from jaxsbp.cutcells.simplices import Simplices, edge_pairs
+from jaxsbp.cutcells.tolerances import merge_radius
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
 
-# Vertices within this many of the finest simplices of a singular point become one vertex.
-MERGE_REACH = 8
+# A shape's side is read this many times `zero` from its surface, which is clear of round-off.
+PROBE_IN_ZEROS = 100
 
 
 class Facets(NamedTuple):
@@ -31,6 +32,10 @@ class Facets(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Facets":
         return Facets(*(field[rows] for field in self))
+
+    @property
+    def boundary(self) -> "Facets":
+        return self.take(self.right < 0)
 
     def merged(self, vertex: Int[np.ndarray, " vertices"]) -> "Facets":
         """The faces after vertices merge. Cells stay closed, since faces only vanish in pairs."""
@@ -55,10 +60,8 @@ def domain_faces(geometry: HostGeometry, simplices: Simplices, inside: np.ndarra
     order = np.argsort(key)
     pair = np.flatnonzero(np.diff(key[order]) == 0)
     right = np.full(len(corners), -1)
-    right[order[pair]], right[order[pair + 1]] = (
-        order[pair + 1] // (dim + 1),
-        order[pair] // (dim + 1),
-    )
+    first, second = order[pair], order[pair + 1]
+    right[first], right[second] = second // (dim + 1), first // (dim + 1)
     left, unset = np.arange(len(corners)) // (dim + 1), np.full(len(corners), -1)
     faces = Facets(corners, np.tile(sign, len(inside)), left, right, unset, 0 * unset)
     shared = (right >= 0) & inside[right]
@@ -71,20 +74,17 @@ def _labelled(geometry: HostGeometry, simplices: Simplices, faces: Facets) -> Fa
     """Give each face the surface across which the domain ends. A shape outranks the box."""
     signs, vertices = simplices.signs[faces.left], simplices.points[faces.corners]
     changed = (signs * simplices.signs[faces.right] < 0) & (faces.right >= 0)[:, None]
-    centres = vertices.mean(axis=1)
-    changed[:, : 2 * geometry.dim] |= on_box(geometry, vertices)
-    flush = changed[:, : 2 * geometry.dim].any(axis=1)
-    flush &= simplices.active[faces.left, 2 * geometry.dim :].any(axis=1)
+    centres, box = vertices.mean(axis=1), 2 * geometry.dim
+    changed[:, :box] |= on_box(geometry, vertices)
+    flush = changed[:, :box].any(axis=1) & simplices.active[faces.left, box:].any(axis=1)
     if flush.any():
         touching = np.abs(geometry.distances(centres[flush])) <= geometry.zero
         # A shape that touches the box from within faces the other way, and leaves the side be.
-        inward = (
-            changed[flush, : 2 * geometry.dim]
-            @ -geometry.surfaces.quadrics.normal[: 2 * geometry.dim]
-        )
-        step = 100 * geometry.zero
-        alike = signs[flush] * geometry.distances(centres[flush] + step * inward) > 0.9 * step
+        inward = changed[flush, :box] @ -geometry.surfaces.quadrics.normal[:box]
+        step = PROBE_IN_ZEROS * geometry.zero
+        alike = signs[flush] * geometry.distances(centres[flush] + step * inward) > step / 2
         changed[flush] |= touching & alike
+    # An operand that ends the domain by itself ranks first, then those that cut the simplices.
     score = changed * (1 + simplices.active[faces.left] * (1 + simplices.active[faces.right]))
     several = np.flatnonzero(changed.sum(axis=1) > 1)
     row, operand = np.nonzero(changed[several])
@@ -110,17 +110,21 @@ def on_box(geometry: HostGeometry, vertices: Float[np.ndarray, "faces corners di
 
 
 def merge_singular(
-    geometry: HostGeometry, points: np.ndarray, singular: np.ndarray
+    geometry: HostGeometry, points: np.ndarray, singular: np.ndarray, widths: np.ndarray
 ) -> tuple[Int[np.ndarray, " vertices"], Int[np.ndarray, " merged"]]:
-    """Merge the vertices round each singular point: their new names, and the merged vertices."""
+    """What each vertex becomes when those round each singular point merge, and the merged ones.
+
+    `widths` are those of the singular points' leaves.
+    """
     vertex = np.arange(len(points))
     if not len(singular):
         return vertex, vertex[:0]
-    index, reach = KDTree(singular), MERGE_REACH * finest(geometry)
-    pairs = index.query_pairs(2 * reach, output_type="ndarray")
-    cluster = components(pairs[:, 0], pairs[:, 1], len(singular))
-    distance, nearest = index.query(points, distance_upper_bound=reach)
-    close = np.flatnonzero(np.isfinite(distance))
+    index, radius = KDTree(singular), merge_radius(widths, geometry.zero)
+    a, b = index.query_pairs(2 * radius.max(), output_type="ndarray").T
+    overlap = np.linalg.norm(singular[a] - singular[b], axis=1) <= radius[a] + radius[b]
+    cluster = components(a[overlap], b[overlap], len(singular))
+    distance, nearest = index.query(points)
+    close = np.flatnonzero(distance <= radius[nearest])
     owner = cluster[nearest[close]]
     centres = np.stack([np.bincount(cluster, x) / np.bincount(cluster) for x in singular.T], axis=1)
     order = np.argsort(np.linalg.norm(points[close] - centres[owner], axis=1), kind="stable")

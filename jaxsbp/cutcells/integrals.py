@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature
 
@@ -31,17 +32,20 @@ class Bases(NamedTuple):
     def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
         return (x - self.anchor[..., None, :]) / self.width[..., None, None]
 
-    def at(
-        self, x: Float[Array, "... points dim"], degree: int
-    ) -> Float[Array, "... points basis"]:
+    def at(self, x: Float[Array, "... dim"], degree: int) -> Float[Array, "... basis"]:
         return monomials(self.local(x), degree)
 
 
 class Integrals(NamedTuple):
-    """`moments` is ∫φ to degree max(2p-1, 2), and `coupling` is ∫ φ_left φ_rightᵀ n to degree p.
+    """The integrals of each cell's monomials φ that its operators need.
 
-    `divergence_residual` is a cell's error in the divergence theorem as D feels it,
-    over the area of a side.
+    Attributes:
+        moments: ∫φ over the cell, to degree max(2p - 1, 2): the right side of the paper's (4).
+        coupling: ∫ φ_left φ_rightᵀ n over each link, to degree p, for (7) and (12).
+        link_points: The centroid of each link, where the dissipation (15) takes its jump.
+        link_weights: The area of each link.
+        divergence_residual: The cell's error in the divergence theorem, as it reaches Du, over the
+            area of a side.
     """
 
     bases: Bases
@@ -65,10 +69,8 @@ def cell_integrals(
     """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
     frames, dim = panels.frames, len(quadrature.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
-    bases = Bases(
-        frames.anchor * quadrature.extent,
-        frames.width * jax.lax.stop_gradient(quadrature.extent.max()),
-    )
+    box_width = jax.lax.stop_gradient(quadrature.extent.max())
+    bases = Bases(frames.anchor * quadrature.extent, frames.width * box_width)
     size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
     top = max(2 * degree, 3)
 
@@ -76,10 +78,8 @@ def cell_integrals(
         x: Array, normals: Array, both: Bases, sides: Array, inner: Array, link: Array
     ) -> tuple:
         values = both.at(x, top)
-        flux = (
-            jnp.einsum("sqi,qk->sik", values, normals)
-            * jnp.stack([1.0, -1.0 * inner])[:, None, None]
-        )
+        outward = jnp.stack([1.0, -1.0 * inner])[:, None, None]
+        flux = jnp.einsum("sqi,qk->sik", values, normals) * outward
         left, right = values[:, :, :size]
         coupling = jnp.einsum("qjk,qi->jki", right[:, :, None] * normals[:, None], left)
         area = length(normals) * inner
@@ -88,29 +88,23 @@ def cell_integrals(
 
     shapes = (cells, basis_size(top, dim), dim), (links, size, dim, size), (links, dim + 1)
     sides = jnp.stack([panels.left, panels.right], axis=1)
-    arrays = (
-        quadrature.points,
-        quadrature.normals,
-        bases.of(sides),
-        sides,
-        panels.inner,
-        panels.link,
-    )
+    rule = quadrature.points, quadrature.normals
+    arrays = *rule, bases.of(sides), sides, panels.inner, panels.link
     flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], devices=devices)
     slopes = derivatives(top, dim)
     radial = (slopes > 0) / (exponents(top - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)
     missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
-    # In Du, a term of degree p + k meets a Taylor coefficient of u that shrinks as the width^k.
+    # In Du, a term of degree p + k meets a Taylor coefficient of u that is smaller by a power k.
     beyond = np.maximum(exponents(2 * degree, dim).sum(axis=1) - degree, 0)
-    divergence_residual = (missed[:, : len(beyond)] * frames.width[:, None] ** beyond).max(axis=1)
+    residual = (missed[:, : len(beyond)] / TUNING.cells_per_length_scale**beyond).max(axis=1)
     area = centre[:, dim]
+    centroid = centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None]
     return Integrals(
         bases=bases,
         moments=moments * bases.width[:, None],
         coupling=coupling,
-        link_points=bases.anchor[panels.links.left]
-        + centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None],
+        link_points=bases.anchor[panels.links.left] + centroid,
         link_weights=area,
-        divergence_residual=jax.lax.stop_gradient(divergence_residual / bases.width ** (dim - 1)),
+        divergence_residual=jax.lax.stop_gradient(residual / bases.width ** (dim - 1)),
     )

@@ -1,23 +1,16 @@
-"""The singular points of level sets on the boundary, and the branches that fix where they lie."""
+"""The kinks of a level set in 2D: singular points where two smooth branches of its zeros meet."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import group_argmax, matching_pairs
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
-from jaxsbp.cutcells.simplices import finest
+from jaxsbp.cutcells.tolerances import merge_radius
 from jaxsbp.cutcells.vertices import project
 from jaxsbp.geometry.host import HostGeometry, Points
-
-# Branches that meet at less than this angle do not fix the point where they cross.
-CUSP = 0.05
-# The angle is measured after this many halvings of the way to the tip, and again after as many
-# more. That of a cusp falls by over half between the two.
-HALVINGS = 4
-# The halving stops this many of the finest simplices from the tip, whose own place is uncertain.
-CLEARANCE = 300
 
 
 class Branches(NamedTuple):
@@ -29,29 +22,34 @@ class Branches(NamedTuple):
     vertex: Int[np.ndarray, " kinks"]
     neighbour: Int[np.ndarray, "kinks 2"]
     surface: Int[np.ndarray, "kinks 2"]
-    cusps: np.ndarray
+    cusps: Bool[np.ndarray, " kinks"]
 
 
 def find_branches(geometry: HostGeometry, cells: Cells) -> Branches | None:
     """At each singular vertex in 2D, the two boundary edges that cross most squarely."""
-    boundary = cells.faces.take(cells.faces.right < 0)
+    boundary = cells.faces.boundary
     kink, slot = matching_pairs(boundary.corners.ravel(), cells.singular)
     if geometry.dim != 2 or not len(kink):
         return None
     vertex, surface = cells.singular[kink], boundary.surface[slot // 2]
     neighbour, (a, b) = boundary.corners.ravel()[slot ^ 1], matching_pairs(kink, kink)
+    tips, ends = cells.points[vertex], cells.points[neighbour]
 
-    def sines(points: Points) -> Float[np.ndarray, " pairs"]:
-        x, y = geometry.distance(surface, points)[1].T
-        return np.round(np.abs(x[a] * y[b] - y[a] * x[b]), 3)
+    def sines(distance: np.ndarray) -> Float[np.ndarray, " pairs"]:
+        x, y = geometry.distance(surface, _towards(geometry, tips, ends, surface, distance))[1].T
+        return np.round(np.abs(x[a] * y[b] - y[a] * x[b]), 6)
 
-    near = _towards(geometry, cells.points[vertex], cells.points[neighbour], surface)
-    wide, sine = sines(near), sines(_towards(geometry, cells.points[vertex], near, surface))
-    chosen = group_argmax(kink[a], wide)
-    if not len(chosen := chosen[wide[chosen] > CUSP]):
+    # The angle is measured where the sharpest kink has opened beyond the uncertainty of its tip,
+    # and at the geometric mean of that distance and the edge. A cusp's falls by over half between.
+    near = (
+        merge_radius(cells.widths[boundary.left[slot // 2]], geometry.zero) / TUNING.min_kink_angle
+    )
+    inner, outer = sines(near), sines(np.sqrt(near * np.linalg.norm(ends - tips, axis=1)))
+    chosen = group_argmax(kink[a], outer)
+    if not len(chosen := chosen[outer[chosen] > TUNING.min_kink_angle]):
         return None
     both = np.stack([a[chosen], b[chosen]], axis=1)
-    return Branches(vertex[a[chosen]], neighbour[both], surface[both], (2 * sine < wide)[chosen])
+    return Branches(vertex[a[chosen]], neighbour[both], surface[both], (2 * inner < outer)[chosen])
 
 
 def unresolved_tips(geometry: HostGeometry, cells: Cells, branches: Branches | None) -> Points:
@@ -63,12 +61,14 @@ def unresolved_tips(geometry: HostGeometry, cells: Cells, branches: Branches | N
     return cells.points[tips]
 
 
-def _towards(geometry: HostGeometry, tips: Points, points: Points, surface: np.ndarray) -> Points:
-    """Points further along their branches."""
-    for halving in range(HALVINGS):
+def _towards(
+    geometry: HostGeometry, tips: Points, points: Points, surface: np.ndarray, distance: np.ndarray
+) -> Points:
+    """The points, moved by halves along their branches to within `distance` of the tips."""
+    # The far end of an edge may be a kink itself, so there is always one step.
+    steps = np.log2(np.maximum(np.linalg.norm(points - tips, axis=1) / distance, 2))
+    for step in range(int(np.ceil(steps.max()))):
         gap = np.linalg.norm(points - tips, axis=1)
         closer = project(geometry, (points + tips) / 2, surface[:, None], gap)
-        # The far end of an edge may be a kink itself, so the first step is always taken.
-        moves = (gap > CLEARANCE * finest(geometry)) | (halving == 0)
-        points = np.where(moves[:, None], closer, points)
+        points = np.where(step < steps[:, None], closer, points)
     return points

@@ -26,9 +26,8 @@ class Locator(eqx.Module):
 
     def __call__(self, x: Float[Array, " dim"]) -> Int[Array, ""]:
         dim = len(x)
-        t = jax.vmap(jnp.interp, (0, 0, None))(
-            x, self.planes, jnp.arange(self.planes.shape[1]) * 1.0
-        )
+        numbers = jnp.arange(self.planes.shape[1], dtype=float)
+        t = jax.vmap(jnp.interp, (0, 0, None))(x, self.planes, numbers)
         root = jnp.minimum(t.astype(int), self.roots - 1)
         strides = jnp.cumprod(self.roots[::-1])[::-1] // self.roots
 

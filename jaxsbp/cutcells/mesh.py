@@ -1,4 +1,4 @@
-"""The faces of the cells as padded arrays, from which `build` places every quadrature point.
+"""The faces of the cells as padded arrays, from which `build` computes every quadrature point.
 
 The boundary is Lagrangian. Its vertices keep their cells and follow their surfaces along planned
 directions, so no derivative depends on the angle at which the boundary meets a cell's face.
@@ -12,6 +12,7 @@ from jaxsbp.core.indexing import lookup
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
 from jaxsbp.cutcells.vertices import (
@@ -19,19 +20,27 @@ from jaxsbp.cutcells.vertices import (
     edge_keys,
     edge_surfaces,
     independent_surfaces,
+    key_pairs,
     normals_at,
     project,
     vertex_constraints,
 )
 from jaxsbp.geometry.host import HostGeometry
 
+# A regular point of each level set is sought among about this many nodes.
+REGULAR_CANDIDATES = 500
+
 
 class Tracks(eqx.Module):
-    """Item `index` moves along `directions` until it lies on `surfaces`, where -1 is none."""
+    """Item `index` moves along `directions` until it lies on its surfaces, of which -1 is none.
+
+    `size` is the local length, over the box's width. A vertex may move that far on one plan.
+    """
 
     index: Int[AnyArray, " items"]
     surface_ids: Int[AnyArray, "items slots"]
     directions: Float[AnyArray, "items slots dim"]
+    size: Float[AnyArray, " items"]
 
 
 class Kinks(eqx.Module):
@@ -42,7 +51,10 @@ class Kinks(eqx.Module):
 
 
 class CurvedFaces(eqx.Module):
-    """Faces with curved edges. `face_edges` count from 1: negative if reversed, 0 if straight."""
+    """Faces with curved edges. `face_edges` count from 1: negative if reversed, 0 if straight.
+
+    `edges` are projected onto their surfaces, and in 3D the `interiors` of the patches are too.
+    """
 
     corners: Int[AnyArray, "curved corners"]
     face_edges: Int[AnyArray, "curved edges"]
@@ -51,12 +63,18 @@ class CurvedFaces(eqx.Module):
 
 
 class FaceMesh(eqx.Module):
-    """`points` are fractions of the box. A vertex with a `knot` is the start of that span."""
+    """The vertices and faces of all cells. Positions are fractions of the box.
+
+    Attributes:
+        movers: The boundary's vertices, with the surfaces on which they stay.
+        knot: For each of those, the span of an outline that it starts, or -1.
+        safe: For each level set, a point at which its gradient is finite.
+        flat: The corners of the faces whose edges are straight.
+    """
 
     points: Float[AnyArray, "vertices dim"]
     movers: Tracks
     knot: Int[AnyArray, " movers"]
-    reach: Float[AnyArray, " movers"]
     safe: Float[AnyArray, "fields dim"]
     flat: Int[AnyArray, "flat corners"]
     kinks: Kinks | None
@@ -65,37 +83,33 @@ class FaceMesh(eqx.Module):
 
 def make_face_mesh(
     geometry: HostGeometry,
+    cloud: Cloud,
     cells: Cells,
-    safe: np.ndarray,
-    reach: np.ndarray,
-    min_sizes: MinimumSizes,
     branches: Branches | None,
+    min_sizes: MinimumSizes,
 ) -> tuple[FaceMesh, Facets, Facets]:
-    """The mesh, with its flat and its curved faces. `reach` is by cell."""
-    faces, points = cells.faces, cells.points
-    boundary = faces.take(faces.right < 0)
-    vertices, surface_ids, knot = vertex_constraints(geometry, points, boundary, cells.singular)
-    limit = np.zeros(len(points))
-    np.maximum.at(limit, boundary.corners, reach[boundary.left, None])
+    """The mesh, with its flat and its curved faces."""
+    faces, points, boundary = cells.faces, cells.points, cells.faces.boundary
+    vertices, ids, knot = vertex_constraints(geometry, points, boundary, cells.singular)
+    spacing = np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
+    local = np.zeros(len(points))
+    np.maximum.at(local, boundary.corners, spacing[boundary.left, None])
     used = np.flatnonzero(np.bincount(np.append(faces.corners, cells.squares.corners)))
     number = np.zeros(len(points), np.int32)
     number[used] = np.arange(len(used))
 
-    bent, curved = _curved(geometry, points, faces, number, min_sizes)
+    bent, curved = _curved(geometry, points, faces, number, min_sizes.boundary // 2)
     flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
     flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
-    size, count = (
-        padded_size(len(vertices), min_sizes.boundary),
-        padded_size(len(used) + 1, min_sizes.vertices),
-    )
+    count = padded_size(len(used) + 1, min_sizes.vertices)
+    movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
+    movers = _padded(movers, min_sizes.boundary, count - 1)
+    candidates = cloud.points[:: len(cloud.points) // REGULAR_CANDIDATES + 1]
     mesh = FaceMesh(
         points=padded(points[used] / geometry.extent, count),
-        movers=_constraints(
-            geometry, points[vertices], number[vertices], surface_ids, size, count - 1
-        ),
-        knot=padded(knot, size, -1),
-        reach=padded(limit[vertices] / geometry.width, size, 1),
-        safe=safe / geometry.extent,
+        movers=movers,
+        knot=padded(knot, len(movers.index), -1),
+        safe=geometry.regular_points(candidates) / geometry.extent,
         flat=padded(number[flat.corners], padded_size(len(flat.left), min_sizes.faces // 2)),
         kinks=None if branches is None else _kinks(geometry, points, branches, number),
         curved=curved,
@@ -109,26 +123,27 @@ def _as_patches(corners: np.ndarray) -> np.ndarray:
 
 
 def _constraints(
-    geometry: HostGeometry,
-    points: np.ndarray,
-    index: np.ndarray,
-    surface_ids: np.ndarray,
-    size: int,
-    dump: int,
+    geometry: HostGeometry, index: np.ndarray, points: np.ndarray, ids: np.ndarray, size: np.ndarray
 ) -> Tracks:
-    directions = dual_basis(normals_at(geometry, points, surface_ids)[1])
-    return Tracks(
-        padded(index, size, dump), padded(surface_ids, size, -1), padded(directions, size)
+    directions = dual_basis(normals_at(geometry, points, ids)[1])
+    return Tracks(index, ids, directions, size / geometry.width)
+
+
+def _padded(items: Tracks, min_size: int, unused_index: int) -> Tracks:
+    count = padded_size(len(items.index), min_size)
+    fields = (
+        (items.index, unused_index),
+        (items.surface_ids, -1),
+        (items.directions, 0),
+        (items.size, 1),
     )
+    return Tracks(*(padded(field, count, fill) for field, fill in fields))
 
 
 def _curved(
-    geometry: HostGeometry,
-    points: np.ndarray,
-    faces: Facets,
-    number: np.ndarray,
-    min_sizes: MinimumSizes,
+    geometry: HostGeometry, points: np.ndarray, faces: Facets, number: np.ndarray, min_size: int
 ) -> tuple[np.ndarray, CurvedFaces | None]:
+    """Which faces have a curved edge, and their record."""
     dim, on_curve = geometry.dim, (faces.surface >= 0) & ~geometry.is_flat(faces.surface)
     if dim == 1 or not on_curve.any():
         return np.zeros(len(on_curve), bool), None
@@ -137,44 +152,36 @@ def _curved(
         ends, surface_ids = faces.corners[on_curve], faces.surface[on_curve, None]
         face_edges = (np.cumsum(on_curve) * on_curve)[:, None]
     else:
-        edges, surface_ids = edge_surfaces(faces.take(faces.right < 0))
+        edges, surface_ids = edge_surfaces(faces.boundary)
         bent = ((surface_ids >= 0) & ~geometry.is_flat(surface_ids)).any(axis=1)
         edges, surface_ids = edges[bent], surface_ids[bent]
-        ends = np.stack([edges >> 32, edges & (2**32 - 1)], axis=1)
+        ends = np.stack(key_pairs(edges), axis=1)
         start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
         face_edges = (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
     bent = face_edges.any(axis=1)
-    size = padded_size(bent.sum() + 1, min_sizes.boundary // 2)
+    count = padded_size(bent.sum() + 1, min_size)
 
-    def constraints(
-        corners: np.ndarray, index: np.ndarray, surface_ids: np.ndarray, slots: int, dump: int
-    ) -> Tracks:
-        middles, reach = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
-        surface_ids = independent_surfaces(geometry, middles, surface_ids, slots)
-        middles = project(geometry, middles, surface_ids, reach)
-        return _constraints(
-            geometry,
-            middles,
-            index,
-            surface_ids,
-            padded_size(len(index), min_sizes.boundary // 2),
-            dump,
-        )
+    def at_middles(index: np.ndarray, corners: np.ndarray, ids: np.ndarray, slots: int) -> Tracks:
+        middles, size = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
+        ids = independent_surfaces(geometry, middles, ids, slots)
+        return _constraints(geometry, index, project(geometry, middles, ids, size), ids, size)
 
     rows = np.flatnonzero(on_curve[bent] & (dim == 3))
     lifted = faces.take(bent).take(rows)
+    interiors = at_middles(rows, lifted.corners, lifted.surface[:, None], 1)
     return bent, CurvedFaces(
-        corners=padded(number[_as_patches(faces.corners[bent])], size),
-        face_edges=padded(face_edges[bent], size),
-        edges=constraints(ends, number[ends], surface_ids, dim - 1, 0),
-        interiors=constraints(lifted.corners, rows, lifted.surface[:, None], 1, size - 1),
+        corners=padded(number[_as_patches(faces.corners[bent])], count),
+        face_edges=padded(face_edges[bent], count),
+        edges=_padded(at_middles(number[ends], ends, surface_ids, dim - 1), min_size, 0),
+        interiors=_padded(interiors, min_size, count - 1),
     )
 
 
 def _kinks(
     geometry: HostGeometry, points: np.ndarray, branches: Branches, number: np.ndarray
 ) -> Kinks:
-    neighbour, surface = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
-    middles = (points[neighbour] + points[branches.vertex.repeat(2)]) / 2
-    constraints = _constraints(geometry, middles, number[neighbour], surface, len(neighbour), 0)
+    neighbour, ids = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
+    tips, ends = points[branches.vertex.repeat(2)], points[neighbour]
+    size = np.linalg.norm(ends - tips, axis=1)
+    constraints = _constraints(geometry, number[neighbour], (tips + ends) / 2, ids, size)
     return Kinks(number[branches.vertex], constraints)

@@ -10,19 +10,21 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.mesh import FaceMesh
-from jaxsbp.cutcells.vertices import pair_keys, unit
+from jaxsbp.cutcells.vertices import key_pairs, pair_keys, unit
 from jaxsbp.geometry.host import HostGeometry
-
-# By dimension, the points along each edge of the polynomial patch that stands for a curved face.
-NET = {2: 10, 3: 7}
 
 
 def curved_points(degree: int, dim: int) -> int:
     """Gauss points per axis of a curved face: whole panels, exact to first order in its bulge."""
-    return -(-(degree + NET[dim] // 2 + 1) // (degree + 1)) * (degree + 1)
+    return -(-(degree + TUNING.patch_nodes[dim - 1] // 2 + 1) // (degree + 1)) * (degree + 1)
+
+
+def panels_per_face(degree: int, dim: int) -> int:
+    return int((curved_points(degree, dim) // (degree + 1)) ** (dim - 1))
 
 
 class Frames(eqx.Module):
@@ -78,15 +80,14 @@ def make_panels(
     slot, face = np.arange(len(flat.left)), np.arange(len(flat.left))
     total = len(mesh.flat)
     if mesh.curved is not None:
-        each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1)
+        each = panels_per_face(degree, dim)
         parts = np.arange(len(curved.left) * each)
         slot = np.concatenate([slot, total + parts])
         face = np.concatenate([face, len(flat.left) + parts // each])
         total += len(mesh.curved.corners) * each
     total = padded_size(total, min_sizes.faces)
-    sign, left, right = (
-        np.concatenate([a, b])[face] for a, b in zip(flat[1:4], curved[1:4], strict=True)
-    )
+    sign, left, right = np.concatenate([flat[1:4], curved[1:4]], axis=1)[:, face]
+    # The smaller of two cells goes on the left.
     inner, level = right >= 0, cells.tree.level[cells.leaf]
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
@@ -101,11 +102,8 @@ def make_panels(
         return result
 
     count = padded_size(len(widths), min_sizes.cells)
-    anchors = cells.anchors / geometry.extent
-    live = np.arange(count) < len(widths)
-    described = [
-        _describe(geometry, cells, faces.take(faces.right < 0)) for faces in (flat, curved)
-    ]
+    scaled = cells.anchors / geometry.extent, widths / geometry.width
+    described = [_describe(geometry, cells, faces.boundary) for faces in (flat, curved)]
     rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
@@ -116,14 +114,8 @@ def make_panels(
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(
-            padded(anchors, count, anchors[0]),
-            padded(widths / geometry.width, count, widths[0] / geometry.width),
-            live,
-        ),
-        links=Links(
-            *(padded(end.astype(np.int32), links) for end in (pairs >> 32, pairs & (2**32 - 1)))
-        ),
+        frames=Frames(*(padded(a, count, a[0]) for a in scaled), np.arange(count) < len(widths)),
+        links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     ), len(pairs)
 
@@ -134,7 +126,7 @@ def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.n
     centres = x.mean(axis=1)
     normal = -unit(geometry.level(faces.surface, centres)[1]) * faces.side[:, None]
     if geometry.dim == 2:
-        # Near a singular point the gradient may belong to another branch, and the chord is safe.
+        # Near a singular point the gradient may belong to another branch, and the chord does not.
         singular = np.isin(faces.corners, cells.singular).any(axis=1)
         normal[singular] = unit((x[singular, 1] - x[singular, 0])[:, ::-1] * [1, -1])
     sides = np.zeros((len(label), len(geometry.outlines)), np.int8)

@@ -1,4 +1,4 @@
-"""Quadrature on the faces.
+"""Gauss rules on the faces, exact to degree 2p on flat ones (the paper, section 3.2.1).
 
 Each face is a polynomial patch, and neighbouring patches share their edges exactly. So every cell
 is watertight whatever the geometric error, and its rules obey the divergence theorem.
@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.polynomials import gauss, interpolation, lobatto
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.mesh import CurvedFaces, FaceMesh
-from jaxsbp.cutcells.panels import NET, curved_points
+from jaxsbp.cutcells.panels import curved_points
 from jaxsbp.cutcells.roots import Projector
 
 PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points dim"]]
@@ -74,7 +75,7 @@ def _patch_rule(patches: Array, count: int) -> PanelRule:
 def _patch_nodes(curved: CurvedFaces, points: Array, project: Projector) -> Array:
     """Each curved face at Lobatto points: Coons's blend of its edges, lifted onto its surface."""
     dim = points.shape[1]
-    t = lobatto(NET[dim])
+    t = lobatto(TUNING.patch_nodes[dim - 1])
     linear = np.stack([1 - t, t], axis=1)
     chords = _tensor(points[curved.edges.index], linear[1:-1])
     bulges = jnp.pad(project.many(chords, curved.edges) - chords, [(1, 0), (1, 1), (0, 0)])

@@ -13,16 +13,26 @@ from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.patches import face_rule, move_vertices
 from jaxsbp.cutcells.roots import Projector
-from jaxsbp.cutcells.validity import BOUNDARY_TOLERANCE, crossings, outside, side
+from jaxsbp.cutcells.tolerances import boundary_tolerance
+from jaxsbp.cutcells.validity import crossings, side
 from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.surfaces import Surfaces
 
 # Units in the last place by which a root steps to the side where its gradient is finite.
-NUDGE = 16
+ROUNDING_ULPS = 16
+# A face counts as folded if its area is negative by this share of `zero`, which is round-off.
+FOLD_TOLERANCE = 1e-3
 
 
 class Faults(NamedTuple):
-    """Boundary panels that fold or stray, vertices that go too far, and nodes left outside."""
+    """Where the plan does not hold.
+
+    Attributes:
+        panels: The boundary's panels that are folded or off the boundary.
+        vertices: Its vertices that are off it, or have moved too far.
+        nodes: The nodes that lie outside the domain.
+        crossings: How often outlines cross, and how often they cross or touch.
+    """
 
     panels: Bool[Array, " walls"]
     vertices: Bool[Array, " movers"]
@@ -48,9 +58,12 @@ def face_quadrature(
     slack: Array,
     degree: int,
 ) -> tuple[FaceQuadrature, Faults]:
-    """`nodes` may lie outside the domain by `slack` times the box's width."""
+    """The rule on the faces, moved onto `surfaces`.
+
+    `nodes` may lie outside the domain by `slack` times the box's width.
+    """
     extent = surfaces.extent
-    rounding = NUDGE * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
+    rounding = ROUNDING_ULPS * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
     project = Projector(surfaces, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
     vertices = move_vertices(mesh, project)
     points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
@@ -70,22 +83,27 @@ def _faults(
 ) -> Faults:
     surfaces, walls, movers = project.surfaces, panels.walls, mesh.movers
     dim, width = len(surfaces.extent), surfaces.extent.max()
-    tolerance = BOUNDARY_TOLERANCE[dim] * width
-    zero = (COINCIDENT * width + project.rounding) * width ** (dim - 2) * (dim > 1)
+    zero = COINCIDENT * width + project.rounding
 
-    def invalid_panel(panel: Array, normal: Array, outlines: Array) -> Array:
+    def invalid_panel(panel: Array, normal: Array, outlines: Array, size: Array) -> Array:
+        tolerance = boundary_tolerance(size, zero, dim)
         sides = jax.vmap(lambda x: side(surfaces, x, tolerance, outlines))(quadrature.points[panel])
-        return ~((sides == 0) & (quadrature.normals[panel] @ normal >= -1e-3 * zero)).all()
+        min_area = -FOLD_TOLERANCE * zero * size ** (dim - 2) * (dim > 1)
+        return ~((sides == 0) & (quadrature.normals[panel] @ normal >= min_area)).all()
 
-    def invalid_vertex(index: Array, held: Array, reach: Array) -> Array:
+    def invalid_vertex(index: Array, constrained: Array, size: Array) -> Array:
         moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * surfaces.extent)
-        off = side(surfaces, vertices[index], tolerance, jnp.zeros(len(surfaces.span_counts))) != 0
-        return ~(moved <= reach * width) | (held & off)
+        off = side(surfaces, vertices[index], boundary_tolerance(size, zero, dim)) != 0
+        return ~(moved <= size) | (constrained & off)
 
-    held = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
+    def outside(node: Array, tolerance: Array) -> Array:
+        return ~(side(surfaces, node, tolerance) >= 0) & jnp.isfinite(tolerance)
+
+    constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
+    widths = panels.frames.width[walls.cell] * width
     return Faults(
-        panels=chunked(invalid_panel, walls.panel, walls.normal, walls.sides),
-        vertices=chunked(invalid_vertex, movers.index, held, mesh.reach),
-        nodes=outside(surfaces, nodes, slack * width) & jnp.isfinite(slack),
+        panels=chunked(invalid_panel, walls.panel, walls.normal, walls.sides, widths),
+        vertices=chunked(invalid_vertex, movers.index, constrained, movers.size * width),
+        nodes=chunked(outside, nodes, slack * width),
         crossings=crossings(surfaces),
     )

@@ -1,5 +1,6 @@
-"""Points that follow surfaces, differentiated implicitly."""
+"""The projection of points onto surfaces, differentiated implicitly."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.mesh import Tracks
 from jaxsbp.geometry.surfaces import Surfaces
 
 # A point starts within a node spacing of its surface, where Newton's method converges at once.
 NEWTON_STEPS = 8
-# Newton's slopes are differences over this fraction of the box, since a gradient may be NaN.
-DIFFERENCE_STEP = 1e-8
-# Halvings of the probes that find a kink. The last are 1e-4 of an edge from it.
-KINK_HALVINGS = 13
+# Halvings of an edge towards a kink. A secant's error, its length squared, is then accurate enough.
+KINK_HALVINGS = int(-math.log2(TUNING.boundary_accuracy[1]) / 2)
 
 
 class Projector(NamedTuple):
@@ -30,10 +30,14 @@ class Projector(NamedTuple):
         start: Float[Array, " dim"],
         surface_ids: Int[Array, " slots"],
         directions: Float[Array, "slots dim"],
+        size: Float[Array, ""],
     ) -> Float[Array, " dim"]:
         """start + s @ directions, for the steps s at which the listed levels vanish."""
         slots = jnp.eye(len(surface_ids))
-        probe = DIFFERENCE_STEP * self.surfaces.extent.max()
+        # Newton's slopes are differences, since a gradient may be NaN. Their step is the geometric
+        # mean of the local length and the round-off in an offset.
+        width = jax.lax.stop_gradient(self.surfaces.extent.max())
+        probe = jnp.sqrt(jnp.finfo(float).eps * size) * width + self.rounding
 
         def residual(steps: Array) -> Array:
             x = start + steps @ directions
@@ -59,10 +63,11 @@ class Projector(NamedTuple):
         return start + jax.lax.custom_root(residual, 0 * slots[0], solve, solve_linear) @ directions
 
     def many(self, starts: Float[Array, "items ... dim"], constraints: Tracks) -> Array:
-        """Project each item's points along that item's track."""
+        """Project each item's points as that item's constraints say."""
         rows = starts.reshape(len(starts), -1, starts.shape[-1])
-        project = jax.vmap(jax.vmap(self.__call__, (0, None, None)))
-        return project(rows, constraints.surface_ids, constraints.directions).reshape(starts.shape)
+        project = jax.vmap(jax.vmap(self.__call__, (0, None, None, None)))
+        moved = project(rows, constraints.surface_ids, constraints.directions, constraints.size)
+        return moved.reshape(starts.shape)
 
     def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:
         """Where two branches cross: the meeting of secants, drawn ever closer to it."""
@@ -75,12 +80,10 @@ class Projector(NamedTuple):
             gaps = (normal * (inner - tips[:, None])).sum(axis=2)
             return tips + jax.vmap(_solve)(normal.swapaxes(1, 2), gaps), points[:, 1]
 
-        close = jax.lax.fori_loop(
-            0,
-            KINK_HALVINGS,
-            lambda _, x: jax.lax.stop_gradient(secants(*x)),
-            jax.lax.stop_gradient((tips, neighbours)),
-        )
+        # Only the last step is differentiated, since its result does not depend on the others.
+        fixed = jax.lax.stop_gradient
+        start = fixed((tips, neighbours))
+        close = jax.lax.fori_loop(0, KINK_HALVINGS, lambda _, x: fixed(secants(*x)), start)
         return secants(*close)[0]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding
 from jaxsbp.geometry.host import HostGeometry
@@ -17,19 +18,12 @@ from jaxsbp.geometry.host import HostGeometry
 Samples = Float[np.ndarray, "regions samples dim"]
 Signs = Int[np.ndarray, "regions operands"]
 
-# By dimension, the angle in radians by which a normal may differ from that at a region's centre.
-TURN = {1: 0.2, 2: 0.2, 3: 0.3}
-# By dimension, the depth of an overlap of two surfaces that may be missed, over the box's width.
-OVERLAP = {1: 1e-10, 2: 1e-10, 3: 1e-5}
-# Newton's method finds the boundary from where a level set keeps this share of its slope there.
-SLOPE_SHARE = 0.5
-# A level that varies by less than this share of itself over a region is saturated, as tanh(k d) is.
-SATURATED = 1e-3
-# It gives no hint of a zero nearby, so each line between two samples is tried at these places.
-BETWEEN = np.arange(1, 8)[:, None] / 8
+# Within this many times `zero` of a surface, its sign counts as unknown.
+MARGIN_IN_ZEROS = 8
 
 
 def radius(samples: Samples) -> Float[np.ndarray, " regions"]:
+    """The greatest distance of a sample from the first."""
     return np.linalg.norm(samples - samples[:, :1], axis=2).max(axis=1)
 
 
@@ -45,14 +39,18 @@ def settle(geometry: HostGeometry, samples: Samples, signs: Signs) -> Signs:
             boxes = shapely.box(*samples[rows].min(axis=1).T, *samples[rows].max(axis=1).T)
             inside = shapely.contains_xy(outline.polygon, *samples[rows, 0].T)
             signs[rows, operand] = np.where(inside, 1, -1)
-            signs[rows[outline.index.query(boxes, "dwithin", 8 * geometry.zero)[0]], operand] = 0
+            met = outline.index.query(boxes, "dwithin", MARGIN_IN_ZEROS * geometry.zero)[0]
+            signs[rows[met], operand] = 0
     return signs
 
 
 def unresolved(
-    geometry: HostGeometry, samples: Samples, signs: Signs
+    geometry: HostGeometry, samples: Samples, signs: Signs, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where a surface is far from a plane or two may cross unseen, and where one has no slope."""
+    """Where a surface is far from a plane or two may cross unseen, and where one has no slope.
+
+    `widths` are those of the regions' leaves.
+    """
     active = deciding(geometry.formula, signs)[:, : geometry.first_span]
     flat = geometry.is_flat(np.arange(geometry.first_span))
     active &= (active & ~flat).any(axis=1, keepdims=True)
@@ -60,14 +58,14 @@ def unresolved(
     for operand in np.flatnonzero(active.any(axis=0) & ~flat).tolist():
         rows = np.flatnonzero(active[:, operand])
         turn[rows] = np.maximum(turn[rows], _linearized(geometry, operand, samples[rows])[2])
-    result = turn > TURN[geometry.dim]
+    result = turn > TUNING.max_normal_turn[geometry.dim - 1]
     crowded = np.flatnonzero((active.sum(axis=1) > 1) & ~result)
     present = np.flatnonzero(active[crowded].any(axis=0))
     together = active[np.ix_(crowded, present)].astype(float)
     for a, b in present[np.argwhere(np.triu(together.T @ together, 1))]:
         if not (flat[a] and flat[b]):
             rows = crowded[active[crowded, a] & active[crowded, b]]
-            result[rows] |= _may_cross_unseen(geometry, a, b, samples[rows])
+            result[rows] |= _may_cross_unseen(geometry, a, b, samples[rows], widths[rows])
     return result, np.isinf(turn)
 
 
@@ -83,7 +81,7 @@ def leaves_slope_band(
         level, gradient = _sampled(geometry, surface[rows].repeat(x.shape[1]), x)
         slope = np.linalg.norm(gradient, axis=2)
         at_corners = slope[:, 1 : geometry.dim + 1].min(axis=1, keepdims=True)
-        result[rows] = ((slope <= SLOPE_SHARE * at_corners) & (level != 0)).any(axis=1)
+        result[rows] = ((slope <= TUNING.min_slope_share * at_corners) & (level != 0)).any(axis=1)
     return result
 
 
@@ -96,7 +94,8 @@ def too_steep(geometry: HostGeometry, point: np.ndarray) -> InputError:
 
 
 def simplex_samples(vertices: Float[np.ndarray, "simplices corners dim"]) -> Samples:
-    a, b = np.array(list(itertools.combinations(range(vertices.shape[1]), 2))).T
+    """The centroid, the vertices and the midpoints of the edges."""
+    a, b = np.triu_indices(vertices.shape[1], 1)
     middles = (vertices[:, a] + vertices[:, b]) / 2
     return np.concatenate([vertices.mean(axis=1, keepdims=True), vertices, middles], axis=1)
 
@@ -112,14 +111,14 @@ def _implicit_sign(geometry: HostGeometry, operand: int, samples: Samples) -> np
     level, gradient = _sampled(geometry, operand, samples)
     # Between samples the level dips by at most the change of its slope times the distance.
     slope = np.linalg.norm(gradient[:, 0], axis=1)
-    margin = radius(gradient) * radius(samples) + 8 * geometry.zero * slope
+    margin = radius(gradient) * radius(samples) + MARGIN_IN_ZEROS * geometry.zero * slope
     sign = (level.min(axis=1) > margin).astype(int) - (level.max(axis=1) < -margin)
-    if len(rows := np.flatnonzero(np.ptp(level, axis=1) < SATURATED * sign * level[:, 0])):
-        for a, b in itertools.combinations(range(1, samples.shape[1]), 2):
-            between = (1 - BETWEEN) * samples[rows, a, None] + BETWEEN * samples[rows, b, None]
-            sign[rows] *= (_sampled(geometry, operand, between)[0] * level[rows, :1] > 0).all(
-                axis=1
-            )
+    saturated = np.ptp(level, axis=1) < TUNING.saturation_threshold * sign * level[:, 0]
+    if len(rows := np.flatnonzero(saturated)):
+        t = np.linspace(0, 1, TUNING.saturated_subdivisions + 1)[1:-1, None]
+        for a, b in itertools.combinations(samples[rows].swapaxes(0, 1)[1:, :, None], 2):
+            between = _sampled(geometry, operand, (1 - t) * a + t * b)[0]
+            sign[rows] *= (between * level[rows, :1] > 0).all(axis=1)
     return sign
 
 
@@ -132,13 +131,16 @@ def _linearized(geometry: HostGeometry, operand: int, samples: Samples) -> tuple
     return level / slope, normal[:, 0], turn
 
 
-def _may_cross_unseen(geometry: HostGeometry, a: int, b: int, samples: Samples) -> np.ndarray:
-    (to_a, normal_a, turn_a), (to_b, normal_b, turn_b) = (
-        _linearized(geometry, k, samples) for k in (a, b)
-    )
+def _may_cross_unseen(
+    geometry: HostGeometry, a: int, b: int, samples: Samples, widths: np.ndarray
+) -> np.ndarray:
+    """Where two surfaces may be tangent, and the gap between them is within their sagitta."""
+    to_a, normal_a, turn_a = _linearized(geometry, a, samples)
+    to_b, normal_b, turn_b = _linearized(geometry, b, samples)
     cosine, turn = np.vecdot(normal_a, normal_b), turn_a + turn_b
     gap, sagitta = to_a - np.sign(cosine)[:, None] * to_b, turn * radius(samples) / 2
-    crossing = 1 - cosine**2 > (2 * turn) ** 2
+    transversal = 1 - cosine**2 > turn**2
     apart = (gap.min(axis=1) > sagitta) | (gap.max(axis=1) < -sagitta)
     same = np.abs(gap).max(axis=1) < geometry.zero
-    return ~(crossing | apart | same) & (sagitta > OVERLAP[geometry.dim] * geometry.width)
+    negligible = sagitta <= TUNING.boundary_accuracy[geometry.dim - 1] * widths + geometry.zero
+    return ~(transversal | apart | same | negligible)

@@ -14,18 +14,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
 from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
+from jaxsbp.cutcells.tolerances import min_radius
 from jaxsbp.cutcells.tree import BITS, Tree
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding, evaluate
 from jaxsbp.geometry.host import HostGeometry
 
-# Bisection stops at 2^-DEPTH of the box's width, and what is left unresolved is a singular point.
-DEPTH = 24
-# The simplices that refinement may add, beyond this many for each one that it starts from.
-BUDGET = 300_000
-GROWTH = 8
+# A boundary is refused if it needs more bisections than this, and so many for each first simplex.
+MAX_BISECTIONS = 300_000
+MAX_BISECTIONS_EACH = 8
 # How many of them may go to finding the slope of a steep level set. More take many seconds to cut.
-STEEP_BUDGET = 20_000
+MAX_STEEP_BISECTIONS = 20_000
 
 
 @dataclass(frozen=True)
@@ -69,34 +68,30 @@ def edge_pairs(corners: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(corners, 1)
 
 
-def finest(geometry: HostGeometry) -> float:
-    """The radius below which no simplex is bisected."""
-    return geometry.width / 2**DEPTH + 64 * geometry.zero
-
-
 def triangulate(
     geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Simplices, Float[np.ndarray, "singular dim"]]:
-    """The simplices, and the points at which no refinement resolves the boundary."""
+) -> tuple[Simplices, Float[np.ndarray, "singular dim"], Float[np.ndarray, " singular"]]:
+    """The simplices; the singular points, which no bisection resolves; and their leaves' widths."""
     todo, done, singular = _kuhn(tree), [], []
-    made, budget = [_ancestor_vertices(tree)], BUDGET + GROWTH * len(todo.tag)
-    steep_budget = STEEP_BUDGET + len(todo.tag)
+    made, budget = [_ancestor_vertices(tree)], MAX_BISECTIONS + MAX_BISECTIONS_EACH * len(todo.tag)
+    steep_budget = MAX_STEEP_BISECTIONS + len(todo.tag)
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
+        size, widths = radius(samples), tree.widths[todo.leaf].max(axis=1)
         todo = todo._replace(signs=settle(geometry, samples, todo.signs))
-        (coarse, flat), size = unresolved(geometry, samples, todo.signs), radius(samples)
+        coarse, flat = unresolved(geometry, samples, todo.signs, widths)
         large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(samples[:, 0]))
-        split = (coarse | large) & (size > finest(geometry))
-        singular.append(samples[coarse & ~split, 0])
+        split = (coarse | large) & (size > min_radius(widths, geometry.zero))
+        singular.append((samples[coarse & ~split, 0], widths[coarse & ~split]))
         done.append(todo.take(~split))
         if (steep_budget := steep_budget - (split & flat).sum()) < 0:
             raise too_steep(geometry, samples[split & flat][0, 0])
         if (budget := budget - split.sum()) < split.sum():
             raise InputError(
                 f"The boundary cannot be resolved near {geometry.where(samples[split][0, 0])}: "
-                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
-                f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
-                "there and cross zero with a slope. Write sharp edges with &, | and -."
+                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}. "
+                "A level set must be smooth there and cross zero with a slope. Write sharp edges "
+                "with &, | and -."
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)
@@ -106,7 +101,8 @@ def triangulate(
     points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, geometry.dim + 1)
     active = deciding(geometry.formula, simplices.signs)
     result = Simplices(points, corners, simplices.leaf, simplices.signs, active)
-    return result.oriented(), np.concatenate([np.zeros((0, geometry.dim)), *singular])
+    places, widths = map(np.concatenate, zip(*singular, strict=True))
+    return result.oriented(), places, widths
 
 
 def _joined(parts: list[_Tagged]) -> _Tagged:
@@ -141,6 +137,7 @@ def _ancestor_vertices(tree: Tree) -> np.ndarray:
 
 
 def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
+    """The halves of each simplex, and the keys of the new vertices."""
     count, corners, dim = simplices.vertices.shape
     each, slot = np.arange(count), np.arange(corners)
     middle = (simplices.vertices[:, 0] + simplices.vertices[each, simplices.tag]) // 2
@@ -164,12 +161,9 @@ def _conforming(simplices: _Tagged, made: np.ndarray) -> _Tagged:
         children, new = _bisect(simplices.take(hanging))
         new = np.unique(new[lookup(made, new) < 0])
         made = np.insert(made, np.searchsorted(made, new), new)
-        simplices, key, young = (
-            _joined([simplices.take(~hanging), children]),
-            key[~hanging],
-            middles(children),
-        )
-        found = lookup(new, key), lookup(made, young)
+        simplices = _joined([simplices.take(~hanging), children])
+        key, new_key = key[~hanging], middles(children)
+        found = lookup(new, key), lookup(made, new_key)
         hanging = (np.concatenate(found) >= 0).any(axis=1)
-        key = np.concatenate([key, young])
+        key = np.concatenate([key, new_key])
     return simplices

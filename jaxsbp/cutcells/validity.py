@@ -2,44 +2,40 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxsbp.core.chunks import chunked
-from jaxsbp.cutcells.roots import DIFFERENCE_STEP
+from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.outlines import along
 from jaxsbp.geometry.surfaces import Surfaces
 
-# By dimension, how far a boundary point may lie from the true boundary, over the box's width.
-BOUNDARY_TOLERANCE = {1: 4e-6, 2: 4e-6, 3: 1e-4}
-# Up to this many spans, crossings are sought on several chords of each.
-FEW_SPANS = 500
+# The step, over the box's width, of the differences that scale a level to a distance.
+DIFFERENCE_STEP = 1e-8
+# Crossings of outlines are sought among this many chords of each span.
+CHORDS_PER_SPAN = 4
+# Chords are compared in runs of this length, and only if the runs' bounding boxes meet.
+RUN = 128
 
 
 def side(
-    surfaces: Surfaces, x: Float[Array, " dim"], tolerance: Array, outlines: Int[Array, " outlines"]
+    surfaces: Surfaces, x: Float[Array, " dim"], tolerance: Array, outlines: Array | None = None
 ) -> Float[Array, ""]:
-    """1 inside the domain, -1 outside, and 0 near its boundary, given the sides of the outlines."""
-    step = DIFFERENCE_STEP * surfaces.extent.max()
+    """1 inside the domain, -1 outside, and 0 near its boundary or where an outline would decide.
+
+    `outlines` has the side of each outline on which x lies, or 0 if that is not known.
+    """
+    extent, step = surfaces.extent, DIFFERENCE_STEP * surfaces.extent.max()
     distances = [surfaces.quadrics.level(jnp.arange(surfaces.first_field), x)]
     for field in surfaces.fields:
-        inner = jnp.clip(x, 0, surfaces.extent)
-        steps = jnp.where(2 * inner < surfaces.extent, step, -step) * jnp.eye(
-            len(x) + 1, len(x), -1
-        )
+        inner = jnp.clip(x, 0, extent)
+        steps = jnp.where(2 * inner < extent, step, -step) * jnp.eye(len(x) + 1, len(x), -1)
         levels = jax.vmap(field)(inner + steps)
         slope = jnp.linalg.norm(levels[1:] - levels[0]) / step
         distances.append(levels[:1] / jnp.maximum(slope, 1e-150))
     distance = jnp.concatenate(distances)
     signs = jnp.where(jnp.abs(distance) <= tolerance, 0, jnp.sign(distance))
+    outlines = jnp.zeros(len(surfaces.span_counts)) if outlines is None else outlines
     return evaluate(surfaces.formula, jnp.concatenate([signs, outlines]), jnp)
-
-
-def outside(
-    surfaces: Surfaces, points: Float[Array, "points dim"], tolerance: Array
-) -> Bool[Array, " points"]:
-    unknown = jnp.zeros(len(surfaces.span_counts))
-    return ~(chunked(lambda x, gap: side(surfaces, x, gap, unknown), points, tolerance) >= 0)
 
 
 def crossings(surfaces: Surfaces) -> Int[Array, " 2"]:
@@ -47,29 +43,35 @@ def crossings(surfaces: Surfaces) -> Int[Array, " 2"]:
 
     Neighbours along an outline are left out.
     """
+    none = jnp.zeros(2, int)
     if not surfaces.span_counts:
-        return jnp.zeros(2, int)
-    each = 4 if len(surfaces.spans) <= FEW_SPANS else 1
-    points = along(surfaces.spans[:, None], jnp.linspace(0, 1, each + 1)[None])[0]
-    start, chord = points[:, :-1].reshape(-1, 2), jnp.diff(points, axis=1).reshape(-1, 2)
-    normal = chord[:, ::-1] * jnp.array([1, -1]) / jnp.linalg.norm(chord, axis=1, keepdims=True)
-    counts = each * jnp.array(surfaces.span_counts)
-    outline = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=len(start))
-    tolerance = BOUNDARY_TOLERANCE[2] * surfaces.extent.max()
+        return none
+    points = along(surfaces.spans[:, None], jnp.linspace(0, 1, CHORDS_PER_SPAN + 1)[None])[0]
+    ends = jnp.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
+    last = CHORDS_PER_SPAN * jnp.cumsum(jnp.array(surfaces.span_counts)) - 1
+    following = (jnp.arange(len(ends)) + 1).at[last].set(jnp.append(0, last[:-1] + 1))
+    ends = jnp.pad(ends, [(0, -len(ends) % RUN), (0, 0), (0, 0)], constant_values=jnp.nan)
+    runs = jnp.arange(len(ends)).reshape(-1, RUN)
+    length = jnp.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    margin = TUNING.boundary_tolerance[1] * length
+    low, high = ends.min(axis=1) - margin[:, None], ends.max(axis=1) + margin[:, None]
 
-    def straddle(gap: Array, chord: Array, normal: Array) -> Array:
-        a, b = (gap * normal).sum(axis=-1), ((gap + chord) * normal).sum(axis=-1)
-        return jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b))
+    def straddle(i: Array, j: Array) -> Array:
+        """How far chord i reaches to both sides of the line through chord j."""
+        normal = (ends[j, 1] - ends[j, 0])[::-1] * jnp.array([1, -1]) / length[j]
+        heights = (ends[i] - ends[j, 0]) @ normal
+        return jnp.minimum(heights.max(), -heights.min())
 
-    def count(k: Array) -> Array:
-        gap = start - start[k]
-        depth = jnp.minimum(straddle(gap, chord, normal[k]), straddle(-gap, chord[k], normal))
-        apart = (jnp.arange(len(start)) - k + 1) % counts[outline[k]] > 2
-        other = (outline != outline[k]) | apart
-        reach = (jnp.linalg.norm(chord, axis=1) + jnp.linalg.norm(chord[k])) / 2
-        other &= jnp.linalg.norm(gap + (chord - chord[k]) / 2, axis=1) <= reach + tolerance
-        return jnp.stack(
-            [(other & (depth > tolerance)).sum(), (other & (depth > -tolerance / 2)).sum()]
-        )
+    def compare(i: Array, j: Array) -> Array:
+        depth = jnp.minimum(straddle(i, j), straddle(j, i)) / jnp.minimum(margin[i], margin[j])
+        near = ((low[i] <= high[j]) & (low[j] <= high[i])).all()
+        other = (i < j) & (following[i] != j) & (following[j] != i)
+        return near & other & (depth > jnp.array([1, -0.5]))
 
-    return jax.lax.map(count, jnp.arange(len(start))).sum(axis=0)
+    def count(a: Array, b: Array) -> Array:
+        pairs = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))
+        meet = (jnp.nanmin(low[a], 0) <= jnp.nanmax(high[b], 0)).all()
+        meet &= (jnp.nanmin(low[b], 0) <= jnp.nanmax(high[a], 0)).all()
+        return jax.lax.cond(meet, lambda: pairs(a, b).sum(axis=(0, 1)), lambda: none)
+
+    return jax.lax.map(lambda a: jax.lax.map(lambda b: count(a, b), runs), runs).sum(axis=(0, 1))

@@ -66,7 +66,7 @@ def test_samples_may_be_zero_along_the_box():
 
 
 def test_a_steep_level_set_is_placed_in_one_round(monkeypatch):
-    monkeypatch.setattr("jaxsbp.cutcells.plan.ROUNDS", 1)
+    monkeypatch.setattr("jaxsbp.cutcells.plan.MAX_ROUNDS", 1)
     shape = sbp.LevelSet(lambda x: jnp.tanh(1e4 * distance(x)))
     ops = sbp.build(*planned(shape), square(shape))
     assert ops.mass.sum() == pytest.approx(1 - np.pi / 16, abs=1e-12)

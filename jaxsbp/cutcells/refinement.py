@@ -1,0 +1,95 @@
+"""Where the faces are not accurate enough, and how small the simplices there must become."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from jaxsbp.cutcells._tuning import TUNING
+from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
+from jaxsbp.cutcells.mesh import FaceMesh
+from jaxsbp.cutcells.panels import Walls, panels_per_face
+from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
+from jaxsbp.cutcells.tolerances import boundary_tolerance
+from jaxsbp.geometry.host import HostGeometry, Points
+
+# The round-off in a quadrature point, relative to the largest coordinate in the box.
+ROUND_OFF = 100 * np.finfo(float).eps
+
+
+class SizeField:
+    """The largest radius that a simplex may have at each place. At first there is no limit."""
+
+    def __init__(self) -> None:
+        self.sources: list[tuple[KDTree, np.ndarray]] = []
+
+    def __call__(self, points: Points) -> Float[np.ndarray, " points"]:
+        """A simplex is too large if it reaches a source, and exceeds the radius asked for there."""
+        limit = np.full(len(points), np.inf)
+        for index, radius in self.sources:
+            distance, nearest = index.query(points)
+            limit = np.minimum(limit, np.maximum(radius[nearest], distance))
+        return limit
+
+    def refine(self, points: Points, widths: Float[np.ndarray, " points"]) -> None:
+        """Ask for simplices smaller than the faces of these widths, and than any asked for yet."""
+        radius = np.minimum(widths, self(points)) / TUNING.face_refinement_ratio
+        self.sources.append((KDTree(points), radius))
+
+
+def refinement_targets(
+    geometry: HostGeometry,
+    cells: Cells,
+    built: tuple[FaceMesh, Walls, FaceQuadrature, Faults],
+    divergence_residual: Float[np.ndarray, " cells"],
+    degree: int,
+    accurate: bool,
+) -> tuple[Points, Float[np.ndarray, " points"]]:
+    """The places and widths of the faces, cells and vertices that are invalid or inaccurate."""
+    mesh, walls, quadrature, faults = jax.device_get(built)
+    dim, widths, vertices = geometry.dim, cells.widths, mesh.points * geometry.extent
+    panel, cell = walls.panel[walls.live], walls.cell[walls.live]
+    x, curved, parts = (
+        quadrature.points[panel],
+        panel >= len(mesh.flat),
+        panels_per_face(degree, dim),
+    )
+    # A face whose projection has failed is refined where it was planned.
+    if (failed := ~np.isfinite(x).all(axis=(1, 2))).any():
+        bent = [] if mesh.curved is None else [mesh.curved.corners.repeat(parts, axis=0)]
+        corners = np.concatenate([mesh.flat, *bent])[panel[failed]]
+        x[failed] = vertices[corners[:, np.arange(x.shape[1]) % corners.shape[1]]]
+
+    max_distance, max_residual = _allowed_errors(geometry, cells, accurate)
+    distance = np.abs(geometry.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
+    unclosed = ~(divergence_residual <= max_residual)
+    marked = faults.panels[walls.live] | failed | (distance > max_distance[cell])
+    marked |= unclosed[cell] & curved
+    unclosed[cell[marked]] = False
+
+    area = np.linalg.norm(quadrature.normals[panel], axis=2).sum(axis=1) * np.where(
+        curved, parts, 1
+    )
+    size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x, axis=1).max(axis=1))
+    invalid = vertices[mesh.movers.index[faults.vertices]]
+    points = x[marked].mean(axis=1), cells.anchors[unclosed], invalid
+    sizes = np.fmin(size, widths[cell])[marked], widths[unclosed], widths[cells.locate(invalid)]
+    return np.concatenate(points), np.concatenate(sizes)
+
+
+def _allowed_errors(geometry: HostGeometry, cells: Cells, accurate: bool) -> tuple[np.ndarray, ...]:
+    """For each cell, its faces' distance from the boundary and its divergence residual."""
+    dim, widths, faces = geometry.dim, cells.widths, cells.faces
+    distance = TUNING.refinement_margin * boundary_tolerance(widths, geometry.zero, dim)
+    residual = np.full(len(widths), TUNING.refinement_margin * MAX_DIVERGENCE_RESIDUAL)
+    if not accurate:
+        return distance, residual
+    # No refinement brings a face closer to the boundary than its singular vertex is.
+    regular = np.ones(len(widths), bool)
+    regular[faces.left[np.isin(faces.corners, cells.singular).any(axis=1)]] = False
+    noise = ROUND_OFF * (np.abs(geometry.origin) + geometry.extent).max()
+    return (
+        np.where(regular, TUNING.boundary_accuracy[dim - 1] * widths + noise, distance),
+        np.minimum(TUNING.divergence_accuracy + ROUND_OFF * geometry.width / widths, residual),
+    )
