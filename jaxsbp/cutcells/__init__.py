@@ -7,11 +7,12 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
 
     cloud, metric, stretching   the nodes, their spacing and their anisotropy
     tree         the Cartesian tree, whose leaves become cells
-    tolerances   the lengths below which a cell resolves nothing
+    tolerances   the lengths to which the cells resolve the boundary
     sampling     what samples of a level set tell about a leaf or a simplex
     simplices    a triangulation of the cut leaves in which every surface is nearly flat
     cutting      the simplices, split along the surfaces
     facets       the faces of the simplices that lie in the domain
+    projection   normals of the surfaces, and the projection of points onto them
     vertices     the surfaces on which each boundary vertex lies
     collapse     edge collapses, which remove slivers from the boundary
     cells        the connected parts of the leaves

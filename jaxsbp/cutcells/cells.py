@@ -1,6 +1,5 @@
 """Cells and their faces. Each connected part of a leaf is a cell of its own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +7,14 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import compact_order, components, group_argmax, matching_pairs
-from jaxsbp.cutcells.collapse import collapse_slivers
+from jaxsbp.cutcells.collapse import EdgeCollapses
 from jaxsbp.cutcells.cutting import cut_simplices
 from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
+from jaxsbp.cutcells.projection import project
 from jaxsbp.cutcells.simplices import Simplices, triangulate
-from jaxsbp.cutcells.tolerances import boundary_tolerance
+from jaxsbp.cutcells.tolerances import SizeField, boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
-from jaxsbp.cutcells.vertices import project, vertex_constraints
+from jaxsbp.cutcells.vertices import vertex_constraints
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
@@ -37,22 +37,10 @@ class Parts:
     simplices: Simplices
     cell: Int[np.ndarray, " simplices"]
 
-    def planes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inward unit normals of simplices' faces, and offsets: depth = n . x - offset."""
-        x = self.simplices.points[self.simplices.corners[rows]]
-        if x.shape[2] == 1:
-            normal = np.broadcast_to([[-1.0], [1.0]], x.shape)
-        elif x.shape[2] == 2:
-            normal = (x[:, [2, 0, 1]] - x[:, [1, 2, 0]])[..., ::-1] * [-1, 1]
-        else:
-            base = x[:, [1, 2, 3, 0]]
-            normal = np.cross(x[:, [3, 3, 1, 1]] - base, x[:, [2, 0, 0, 2]] - base)
-        normal = normal / np.maximum(np.linalg.norm(normal, axis=2, keepdims=True), 1e-150)
-        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
-
-    def depth(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        normal, offset = self.planes(rows)
-        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
+    def renumbered(self, cell: np.ndarray) -> "Parts":
+        """The parts with new numbers for their cells, less those whose number is -1."""
+        kept = cell[self.cell] >= 0
+        return Parts(self.simplices.take(kept), cell[self.cell[kept]])
 
 
 @dataclass(frozen=True)
@@ -89,9 +77,7 @@ class Cells:
         return cell
 
 
-def make_cells(
-    geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray], steep: bool
-) -> Cells:
+def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool) -> Cells:
     """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
     if not tree.cut.any():
         raise empty_domain()
@@ -100,12 +86,10 @@ def make_cells(
     inside = evaluate(geometry.formula, simplices.signs) > 0
     merged, singular = merge_singular(geometry, simplices.points, singular, singular_widths)
     faces = domain_faces(geometry, simplices, inside).merged(merged)
-    parts, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
-    cell = np.full(len(inside) + 1, -1)
-    cell[np.flatnonzero(inside)] = parts.cell
-    faces = faces._replace(left=cell[faces.left], right=cell[faces.right])
+    cell, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
+    parts = Parts(simplices, np.arange(len(inside))).renumbered(cell)
+    faces = faces.renumbered(cell)
     faces = faces.take((faces.left != faces.right) & (faces.left >= 0))
-    parts = Parts(parts.simplices.take(parts.cell >= 0), parts.cell[parts.cell >= 0])
 
     boundary, widths = faces.boundary, tree.widths.max(axis=1)[leaf]
     if not len(boundary.left):
@@ -114,9 +98,9 @@ def make_cells(
     points, max_move = simplices.points.copy(), np.zeros(len(simplices.points))
     max_move[boundary.corners] = widths[boundary.left, None]
     points[vertices] = project(geometry, points[vertices], ids, max_move[vertices])
-    faces = faces.merged(
-        collapse_slivers(geometry, points, boundary, widths, singular, size_field, steep)
-    )
+    if geometry.dim > 1:
+        collapses = EdgeCollapses(geometry, points, boundary, singular, steep)
+        faces = faces.merged(collapses.remove_slivers(widths, size_field))
 
     points, squares = _uncut_faces(tree, parts, leaf, points)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
@@ -137,23 +121,20 @@ def _uncut_faces(
 
 def _number_cells(
     geometry: HostGeometry, tree: Tree, simplices: Simplices, faces: Facets, inside: np.ndarray
-) -> tuple[Parts, np.ndarray, np.ndarray]:
-    """The parts of the cut leaves, and the leaf and the anchor of every cell."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cell of each simplex or -1, then a last -1; and the leaf and the anchor of each cell."""
     inner = faces.take(faces.right >= 0)
     local = simplices.leaf[inner.left] == simplices.leaf[inner.right]
     part = components(inner.left[local], inner.right[local], len(inside))[inside]
     piece = components(inner.left, inner.right, len(inside))[inside]
     simplices, part = simplices.take(inside), np.unique(part, return_inverse=True)[1]
-    volume, centres = (
-        np.abs(simplices.volumes()) + 1e-300,
-        simplices.points[simplices.corners].mean(axis=1),
-    )
+    volume = np.abs(simplices.volumes()) + 1e-300
+    centres = simplices.points[simplices.corners].mean(axis=1)
     total = np.bincount(part, volume)
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
     # Shares are rounded, so that round-off decides no choice between mirror images.
     largest = group_argmax(part, np.round(volume / total[part], 6))
-    depth = Parts(simplices, part).depth(np.arange(len(part)), centroids[part])
-    holds_centroid = np.bincount(part, depth >= -geometry.zero) > 0
+    holds_centroid = np.bincount(part, simplices.depth(centroids[part]) >= -geometry.zero) > 0
     anchors = np.where(holds_centroid[:, None], centroids, centres[largest])
     # What merging or round-off leaves behind within the boundary's tolerance is dropped.
     widths = tree.widths[simplices.leaf[largest]].max(axis=1)
@@ -162,9 +143,9 @@ def _number_cells(
     whole = np.flatnonzero(~tree.cut)
     leaf = np.concatenate([simplices.leaf[largest][real], whole])
     anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])
-    if not len(leaf):
-        raise empty_domain()
-    return Parts(simplices, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
+    cell = np.full(len(inside) + 1, -1)
+    cell[np.flatnonzero(inside)] = np.where(real, np.cumsum(real) - 1, -1)[part]
+    return cell, leaf, anchors
 
 
 def _in_order(cells: Cells) -> Cells:
@@ -175,10 +156,8 @@ def _in_order(cells: Cells) -> Cells:
     order = kept[compact_order(cells.anchors[kept], TILE)]
     number = np.full(len(cells.leaf) + 1, -1)
     number[order] = np.arange(len(order))
-    faces, squares = (f._replace(left=number[f.left], right=number[f.right]) for f in both)
-    cell = number[cells.parts.cell]
-    parts = Parts(cells.parts.simplices.take(cell >= 0), cell[cell >= 0])
-    leaf, anchors = cells.leaf[order], cells.anchors[order]
+    faces, squares = (faces.renumbered(number) for faces in both)
+    parts, leaf, anchors = cells.parts.renumbered(number), cells.leaf[order], cells.anchors[order]
     return replace(cells, parts=parts, leaf=leaf, anchors=anchors, faces=faces, squares=squares)
 
 
@@ -191,5 +170,6 @@ def _cell_in_leaf(
     cell = only[leaf]
     split = np.flatnonzero(np.bincount(cell_leaf, minlength=leaves + 1)[leaf] > 1)
     query, rows = matching_pairs(parts.simplices.leaf, leaf[split])
-    cell[split] = parts.cell[rows[group_argmax(query, parts.depth(rows, points[split[query]]))]]
+    depth = parts.simplices.take(rows).depth(points[split[query]])
+    cell[split] = parts.cell[rows[group_argmax(query, depth)]]
     return cell

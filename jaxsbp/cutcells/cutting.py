@@ -1,7 +1,5 @@
 """Split simplices until each lies on one side of every operand."""
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
@@ -34,14 +32,13 @@ def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
 
 def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simplices:
     """Split each edge that the operand crosses at its root, and give the pieces their signs."""
-    count = len(simplices.points)
-    used = np.unique(simplices.corners[simplices.active[:, operand]])
+    count, near = len(simplices.points), simplices.corners[simplices.active[:, operand]]
+    used = np.unique(near)
     level, gradient = geometry.level(operand, simplices.points[used])
     sign = np.zeros(count, np.int8)
     sign[used] = np.sign(level) * (np.abs(level) > geometry.zero * np.linalg.norm(gradient, axis=1))
     a, b = edge_pairs(geometry.dim + 1)
 
-    near = simplices.corners[simplices.active[:, operand]]
     edges = np.unique(edge_keys(near[:, a], near[:, b])[sign[near[:, a]] * sign[near[:, b]] < 0])
     start, end = key_pairs(edges)
     roots = _roots(geometry, operand, simplices.points[start], simplices.points[end], sign[start])
@@ -58,13 +55,12 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
         twins = len(corners) + np.arange(len(todo))
         corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
         todo = np.concatenate([todo, twins])
-    simplices = replace(
-        simplices.take(parent), points=np.concatenate([simplices.points, roots]), corners=corners
-    )
+    points = np.concatenate([simplices.points, roots])
+    simplices = simplices.take(parent)._replace(points=points, corners=corners)
     rows = np.flatnonzero(simplices.active[:, operand])
     side = np.sign(sign[corners[rows]].sum(axis=1))
     if (tied := side == 0).any():
-        centres = simplices.points[corners[rows[tied]]].mean(axis=1)
+        centres = points[corners[rows[tied]]].mean(axis=1)
         side[tied] = np.where(geometry.level(operand, centres)[0] < 0, -1, 1)
     simplices.signs[rows, operand] = side
     # A piece that this cut has put inside or outside the domain needs no further cuts.
@@ -90,9 +86,8 @@ def _roots(
         bracketed = (newton >= low[todo]) & (newton <= high[todo])
         step = np.where(bracketed, newton, (low + high)[todo] / 2) - t[todo]
         t[todo] += step
-        todo = todo[
-            np.abs(step) * np.linalg.norm(edge[todo], axis=1) > ROOT_TOLERANCE * geometry.zero
-        ]
+        moved = np.abs(step) * np.linalg.norm(edge[todo], axis=1)
+        todo = todo[moved > ROOT_TOLERANCE * geometry.zero]
     return start + t[:, None] * edge
 
 
@@ -102,9 +97,8 @@ def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     chords = np.concatenate([outline.chords for outline in geometry.outlines])
     triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", geometry.zero)
     touched = np.unique(triangle)
-    a, b = edge_pairs(3)
-    ends = np.stack([simplices.corners[touched][:, a], simplices.corners[touched][:, b]], axis=2)
-    edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
+    ends = simplices.corners[touched][:, np.transpose(edge_pairs(3))].reshape(-1, 2)
+    edges = np.unique(np.sort(ends, axis=1), axis=0)
     lines = np.concatenate([shapely.linestrings(simplices.points[edges]), chords[np.unique(chord)]])
     grid = SNAP * 2.0 ** np.ceil(np.log2(geometry.width))
     noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
@@ -112,28 +106,20 @@ def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     inner = shapely.point_on_surface(regions)
     region, owner = shapely.STRtree(triangles[touched]).query(inner, "intersects")
     region, first = np.unique(region, return_index=True)
-    pieces, source = shapely.get_parts(
-        shapely.constrained_delaunay_triangles(regions[region]), return_index=True
-    )
+    triangulations = shapely.constrained_delaunay_triangles(regions[region])
+    pieces, source = shapely.get_parts(triangulations, return_index=True)
     coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
     points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
     distance, old = KDTree(simplices.points).query(points)
     # Snapping moves an old vertex by at most half of the grid's diagonal.
     number = np.where(distance < 0.75 * grid, old, len(simplices.points) + np.arange(len(points)))
-    corners = vertex.reshape(-1, 3)
     new = simplices.take(touched[owner[first]][source])
-    new = replace(new, points=points, corners=corners).oriented()
+    new = new._replace(points=points, corners=vertex.reshape(-1, 3)).oriented()
     kept = simplices.take(np.setdiff1d(np.arange(len(triangles)), touched))
     centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
-    signs = np.concatenate([kept.signs, new.signs])
-    active = np.concatenate([kept.active, new.active])
+    new = new._replace(corners=number[new.corners])
+    joined = Simplices(*map(np.concatenate, zip(kept, new, strict=True)))
     outlines = np.s_[:, geometry.first_span :]
     sides = geometry.outline_signs(np.concatenate(centres))
-    signs[outlines] = np.where(active[outlines], sides, signs[outlines])
-    return Simplices(
-        np.concatenate([simplices.points, points]),
-        np.concatenate([kept.corners, number[new.corners]]),
-        np.concatenate([kept.leaf, new.leaf]),
-        signs,
-        active,
-    )
+    joined.signs[outlines] = np.where(joined.active[outlines], sides, joined.signs[outlines])
+    return joined

@@ -37,6 +37,10 @@ class Facets(NamedTuple):
     def boundary(self) -> "Facets":
         return self.take(self.right < 0)
 
+    def renumbered(self, cell: np.ndarray) -> "Facets":
+        """The faces between the cells `cell[left]` and `cell[right]`. `cell` ends with -1."""
+        return self._replace(left=cell[self.left], right=cell[self.right])
+
     def merged(self, vertex: Int[np.ndarray, " vertices"]) -> "Facets":
         """The faces after vertices merge. Cells stay closed, since faces only vanish in pairs."""
         faces = self._replace(corners=vertex[self.corners])

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from jaxsbp.core.indexing import group_argmax, matching_pairs
 from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.projection import project
 from jaxsbp.cutcells.tolerances import merge_radius
-from jaxsbp.cutcells.vertices import project
 from jaxsbp.geometry.host import HostGeometry, Points
 
 
@@ -41,9 +41,8 @@ def find_branches(geometry: HostGeometry, cells: Cells) -> Branches | None:
 
     # The angle is measured where the sharpest kink has opened beyond the uncertainty of its tip,
     # and at the geometric mean of that distance and the edge. A cusp's falls by over half between.
-    near = (
-        merge_radius(cells.widths[boundary.left[slot // 2]], geometry.zero) / TUNING.min_kink_angle
-    )
+    widths = cells.widths[boundary.left[slot // 2]]
+    near = merge_radius(widths, geometry.zero) / TUNING.min_kink_angle
     inner, outer = sines(near), sines(np.sqrt(near * np.linalg.norm(ends - tips, axis=1)))
     chosen = group_argmax(kink[a], outer)
     if not len(chosen := chosen[outer[chosen] > TUNING.min_kink_angle]):

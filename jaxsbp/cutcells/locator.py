@@ -45,7 +45,7 @@ class Locator(eqx.Module):
         return jnp.where(self.row[box] < 0, self.cell[box], self.simplex_cell[deepest])
 
 
-def make_locator(cells: Cells, extent: np.ndarray, floor: int) -> Locator:
+def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
     tree, parts, leaves = cells.tree, cells.parts, len(cells.tree.level)
     only = np.full(leaves + 1, -1)
     only[cells.leaf] = np.arange(len(cells.leaf))
@@ -58,10 +58,11 @@ def make_locator(cells: Cells, extent: np.ndarray, floor: int) -> Locator:
     rows = np.flatnonzero(split[parts.simplices.leaf])
     rows = rows[np.argsort(parts.simplices.leaf[rows], kind="stable")]
     groups = row[parts.simplices.leaf[rows]]
-    normal, offset = parts.planes(rows)
+    normal, offset = parts.simplices.take(rows).planes()
     walls = np.concatenate([normal * extent, -offset[..., None]], axis=2)
     shape = padded_size(split.sum()), padded_size(np.bincount(groups).max(initial=1))
-    boxes, planes = padded_size(len(cell), 4 * floor), padded_size(tree.grid.roots.max() + 1, 32)
+    boxes = padded_size(len(cell), 4 * min_cells)
+    planes = padded_size(tree.grid.roots.max() + 1, 32)
     return Locator(
         planes=np.stack([padded(axis / axis[-1], planes, 2.0) for axis in tree.grid.planes]),
         roots=tree.grid.roots,

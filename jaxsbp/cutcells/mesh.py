@@ -15,17 +15,9 @@ from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
-from jaxsbp.cutcells.vertices import (
-    dual_basis,
-    edge_keys,
-    edge_surfaces,
-    independent_surfaces,
-    key_pairs,
-    normals_at,
-    project,
-    vertex_constraints,
-)
-from jaxsbp.geometry.host import HostGeometry
+from jaxsbp.cutcells.projection import dual_basis, independent_surfaces, normals_at, project
+from jaxsbp.cutcells.vertices import edge_keys, edge_surfaces, key_pairs, vertex_constraints
+from jaxsbp.geometry.host import HostGeometry, Points
 
 # A regular point of each level set is sought among about this many nodes.
 REGULAR_CANDIDATES = 500
@@ -82,13 +74,9 @@ class FaceMesh(eqx.Module):
 
 
 def make_face_mesh(
-    geometry: HostGeometry,
-    cloud: Cloud,
-    cells: Cells,
-    branches: Branches | None,
-    min_sizes: MinimumSizes,
+    geometry: HostGeometry, cloud: Cloud, cells: Cells, kinks: Branches | None, sizes: MinimumSizes
 ) -> tuple[FaceMesh, Facets, Facets]:
-    """The mesh, with its flat and its curved faces."""
+    """The mesh, padded to at least `sizes`, with its flat and its curved faces."""
     faces, points, boundary = cells.faces, cells.points, cells.faces.boundary
     vertices, ids, knot = vertex_constraints(geometry, points, boundary, cells.singular)
     spacing = np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
@@ -98,20 +86,20 @@ def make_face_mesh(
     number = np.zeros(len(points), np.int32)
     number[used] = np.arange(len(used))
 
-    bent, curved = _curved(geometry, points, faces, number, min_sizes.boundary // 2)
+    bent, curved = _curved(geometry, points, faces, number, sizes.boundary // 2)
     flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
     flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
-    count = padded_size(len(used) + 1, min_sizes.vertices)
+    count = padded_size(len(used) + 1, sizes.vertices)
     movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
-    movers = _padded(movers, min_sizes.boundary, count - 1)
+    movers = _padded(movers, sizes.boundary, count - 1)
     candidates = cloud.points[:: len(cloud.points) // REGULAR_CANDIDATES + 1]
     mesh = FaceMesh(
         points=padded(points[used] / geometry.extent, count),
         movers=movers,
         knot=padded(knot, len(movers.index), -1),
         safe=geometry.regular_points(candidates) / geometry.extent,
-        flat=padded(number[flat.corners], padded_size(len(flat.left), min_sizes.faces // 2)),
-        kinks=None if branches is None else _kinks(geometry, points, branches, number),
+        flat=padded(number[flat.corners], padded_size(len(flat.left), sizes.faces // 2)),
+        kinks=None if kinks is None else _kinks(geometry, points, kinks, number),
         curved=curved,
     )
     return mesh, flat, faces.take(bent)
@@ -131,13 +119,8 @@ def _constraints(
 
 def _padded(items: Tracks, min_size: int, unused_index: int) -> Tracks:
     count = padded_size(len(items.index), min_size)
-    fields = (
-        (items.index, unused_index),
-        (items.surface_ids, -1),
-        (items.directions, 0),
-        (items.size, 1),
-    )
-    return Tracks(*(padded(field, count, fill) for field, fill in fields))
+    index, ids = padded(items.index, count, unused_index), padded(items.surface_ids, count, -1)
+    return Tracks(index, ids, padded(items.directions, count), padded(items.size, count, 1))
 
 
 def _curved(
@@ -177,9 +160,7 @@ def _curved(
     )
 
 
-def _kinks(
-    geometry: HostGeometry, points: np.ndarray, branches: Branches, number: np.ndarray
-) -> Kinks:
+def _kinks(geometry: HostGeometry, points: Points, branches: Branches, number: np.ndarray) -> Kinks:
     neighbour, ids = branches.neighbour.ravel(), branches.surface.reshape(-1, 1)
     tips, ends = points[branches.vertex.repeat(2)], points[neighbour]
     size = np.linalg.norm(ends - tips, axis=1)

@@ -14,7 +14,9 @@ from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.mesh import FaceMesh
-from jaxsbp.cutcells.vertices import key_pairs, pair_keys, unit
+from jaxsbp.cutcells.projection import unit
+from jaxsbp.cutcells.simplices import face_normals
+from jaxsbp.cutcells.vertices import key_pairs, pair_keys
 from jaxsbp.geometry.host import HostGeometry
 
 
@@ -77,14 +79,12 @@ def make_panels(
 ) -> tuple[Panels, int]:
     """The panels, and the number of links."""
     dim, widths = geometry.dim, cells.widths
-    slot, face = np.arange(len(flat.left)), np.arange(len(flat.left))
-    total = len(mesh.flat)
-    if mesh.curved is not None:
-        each = panels_per_face(degree, dim)
-        parts = np.arange(len(curved.left) * each)
-        slot = np.concatenate([slot, total + parts])
-        face = np.concatenate([face, len(flat.left) + parts // each])
-        total += len(mesh.curved.corners) * each
+    # The flat faces come first, with their padding, and then each curved face's panels.
+    each = panels_per_face(degree, dim)
+    whole, parts = np.arange(len(flat.left)), np.arange(len(curved.left) * each)
+    slot = np.concatenate([whole, len(mesh.flat) + parts])
+    face = np.concatenate([whole, len(whole) + parts // each])
+    total = len(mesh.flat) + (0 if mesh.curved is None else len(mesh.curved.corners) * each)
     total = padded_size(total, min_sizes.faces)
     sign, left, right = np.concatenate([flat[1:4], curved[1:4]], axis=1)[:, face]
     # The smaller of two cells goes on the left.
@@ -103,18 +103,19 @@ def make_panels(
 
     count = padded_size(len(widths), min_sizes.cells)
     scaled = cells.anchors / geometry.extent, widths / geometry.width
+    anchor, width = (padded(values, count, values[0]) for values in scaled)
     described = [_describe(geometry, cells, faces.boundary) for faces in (flat, curved)]
     rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
     panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
     return Panels(
-        sign=spread(np.where(swap, -sign, sign), float),
+        sign=spread(sign * (-1) ** swap, float),
         left=spread(left, np.int32),
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(*(padded(a, count, a[0]) for a in scaled), np.arange(count) < len(widths)),
+        frames=Frames(anchor, width, np.arange(count) < len(widths)),
         links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     ), len(pairs)
@@ -122,16 +123,16 @@ def make_panels(
 
 def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.ndarray, ...]:
     """The label, the outward normal and the sides of the outlines, for boundary faces."""
-    x, label = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
+    x, operand = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
     centres = x.mean(axis=1)
     normal = -unit(geometry.level(faces.surface, centres)[1]) * faces.side[:, None]
     if geometry.dim == 2:
         # Near a singular point the gradient may belong to another branch, and the chord does not.
         singular = np.isin(faces.corners, cells.singular).any(axis=1)
-        normal[singular] = unit((x[singular, 1] - x[singular, 0])[:, ::-1] * [1, -1])
-    sides = np.zeros((len(label), len(geometry.outlines)), np.int8)
+        normal[singular] = unit(face_normals(x[singular]))
+    sides = np.zeros((len(x), len(geometry.outlines)), np.int8)
     for k, outline in enumerate(geometry.outlines):
-        if len(rows := np.flatnonzero(label != geometry.first_span + k)):
+        if len(rows := np.flatnonzero(operand != geometry.first_span + k)):
             distance = outline.distance(centres[rows])[0]
             clear = np.abs(distance) > np.linalg.norm(x[rows, 1] - x[rows, 0], axis=1)
             sides[rows, k] = np.sign(distance) * clear

@@ -48,11 +48,9 @@ def _corners(points: Array, corners: Array) -> Array:
 
 def _tensor(patches: Array, *matrices: np.ndarray) -> Array:
     """Apply one matrix along each axis of the patches."""
-    if not matrices:
-        return patches
-    if len(matrices) == 1:
-        return jnp.einsum("ai,nid->nad", *matrices, patches)
-    return jnp.einsum("ai,bj,nijd->nabd", *matrices, patches)
+    for axis, matrix in enumerate(matrices, 1):
+        patches = jnp.moveaxis(jnp.tensordot(matrix, patches, (1, axis)), 0, axis)
+    return patches
 
 
 def _patch_rule(patches: Array, count: int) -> PanelRule:

@@ -16,8 +16,9 @@ from jaxsbp.cutcells.kinks import find_branches, unresolved_tips
 from jaxsbp.cutcells.mesh import FaceMesh, make_face_mesh
 from jaxsbp.cutcells.panels import Panels, make_panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
-from jaxsbp.cutcells.refinement import SizeField, refinement_targets
+from jaxsbp.cutcells.refinement import refinement_targets
 from jaxsbp.cutcells.sampling import leaves_slope_band, simplex_samples, too_steep
+from jaxsbp.cutcells.tolerances import SizeField
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
@@ -56,21 +57,36 @@ def plan_cut_cells(
     geometry: HostGeometry, cloud: Cloud, tree: Tree, degree: int, min_sizes: MinimumSizes
 ) -> CutMesh:
     """Cut the tree's leaves, again and again with smaller simplices, until the rule is accurate."""
+    slack = (cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
+    nodes = jax.device_put(padded(cloud.nodes, min_sizes.nodes))
+    slack = jax.device_put(padded(slack, min_sizes.nodes, np.inf))
+    surfaces, lower = geometry.device, geometry.origin
     size_field, follow_kinks, last_residual = SizeField(), True, np.inf
     for attempt in range(MAX_ROUNDS):
         cells, steep = _cut_cells(geometry, tree, size_field)
-        cut = _integrate(geometry, cloud, cells, follow_kinks, degree, min_sizes)
-        built = cut.mesh, cut.panels.walls, cut.quadrature, cut.faults
-        residual = np.asarray(cut.integrals.divergence_residual)[: len(cells.anchors)]
+        branches = find_branches(geometry, cells) if follow_kinks else None
+        mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
+        panels, links = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
+        mesh, panels = jax.device_put((mesh, panels))
+        rule, faults = face_quadrature(mesh, panels, surfaces, lower, nodes, slack, degree)
+        if is_traced(rule):
+            raise InputError(TRACED_ADVICE)
+        integrals = cell_integrals(panels, rule, degree)
+
+        residual = np.asarray(integrals.divergence_residual)[: len(cells.anchors)]
+        built = jax.device_get((mesh, panels.walls, rule, faults))
         accurate = attempt < TUNING.accurate_refinement_rounds
         points, widths = refinement_targets(geometry, cells, built, residual, degree, accurate)
         if not len(points):
-            return cut
+            tips = unresolved_tips(geometry, cells, branches)
+            return CutMesh(cells, mesh, panels, links, nodes, slack, rule, faults, integrals, tips)
         # A cell stays open where the tree's samples have missed a piece of a steep boundary.
         if steep and residual.max() >= max(last_residual / 2, MAX_DIVERGENCE_RESIDUAL):
             raise too_steep(geometry, cells.anchors[residual.argmax()])
         last_residual = residual.max()
-        if _kink_is_invalid(cut):
+        # A kink whose branches meet far from where it was planned stays where it is.
+        invalid = np.asarray(mesh.movers.index)[np.asarray(faults.vertices)]
+        if mesh.kinks is not None and np.isin(mesh.kinks.vertex, invalid).any():
             follow_kinks = False
         else:
             size_field.refine(points, widths)
@@ -100,33 +116,3 @@ def _cut_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField) -> tup
             spacing = np.ptp(x, axis=1).max(axis=1) / 2
             size_field.refine(x.reshape(-1, geometry.dim), spacing.repeat(x.shape[1]))
     raise too_steep(geometry, x[0, 0])
-
-
-def _integrate(
-    geometry: HostGeometry,
-    cloud: Cloud,
-    cells: Cells,
-    follow_kinks: bool,
-    degree: int,
-    min_sizes: MinimumSizes,
-) -> CutMesh:
-    """Put the cells' faces on the device, and integrate over them as every build will."""
-    branches = find_branches(geometry, cells) if follow_kinks else None
-    mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
-    panels, links = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
-    slack = (cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
-    nodes, slack = padded(cloud.nodes, min_sizes.nodes), padded(slack, min_sizes.nodes, np.inf)
-    mesh, panels, nodes, slack = jax.device_put((mesh, panels, nodes, slack))
-    surfaces, lower = geometry.device, geometry.origin
-    quadrature, faults = face_quadrature(mesh, panels, surfaces, lower, nodes, slack, degree)
-    if is_traced(quadrature):
-        raise InputError(TRACED_ADVICE)
-    integrals = cell_integrals(panels, quadrature, degree)
-    tips = unresolved_tips(geometry, cells, branches)
-    return CutMesh(cells, mesh, panels, links, nodes, slack, quadrature, faults, integrals, tips)
-
-
-def _kink_is_invalid(cut: CutMesh) -> bool:
-    """Whether the branches of a kink meet far from where it was planned."""
-    invalid = np.asarray(cut.mesh.movers.index)[np.asarray(cut.faults.vertices)]
-    return cut.mesh.kinks is not None and bool(np.isin(cut.mesh.kinks.vertex, invalid).any())

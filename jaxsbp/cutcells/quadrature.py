@@ -68,19 +68,17 @@ def face_quadrature(
     vertices = move_vertices(mesh, project)
     points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
     quadrature = FaceQuadrature(extent, points, normals * panels.sign[:, None, None])
-    fixed = jax.lax.stop_gradient((project, quadrature, vertices, nodes - lower))
-    return quadrature, _faults(mesh, panels, *fixed, slack)
+
+    moved = jax.lax.stop_gradient((project, quadrature, vertices))
+    invalid = _invalid_boundary(mesh, panels, *moved)
+    fixed, offsets, gaps = jax.lax.stop_gradient((surfaces, nodes - lower, slack * extent.max()))
+    inside = chunked(lambda x, gap: side(fixed, x, gap), offsets, gaps) >= 0
+    return quadrature, Faults(*invalid, ~inside & jnp.isfinite(slack), crossings(fixed))
 
 
-def _faults(
-    mesh: FaceMesh,
-    panels: Panels,
-    project: Projector,
-    quadrature: FaceQuadrature,
-    vertices: Array,
-    nodes: Array,
-    slack: Array,
-) -> Faults:
+def _invalid_boundary(
+    mesh: FaceMesh, panels: Panels, project: Projector, quadrature: FaceQuadrature, vertices: Array
+) -> tuple[Bool[Array, " walls"], Bool[Array, " movers"]]:
     surfaces, walls, movers = project.surfaces, panels.walls, mesh.movers
     dim, width = len(surfaces.extent), surfaces.extent.max()
     zero = COINCIDENT * width + project.rounding
@@ -96,14 +94,7 @@ def _faults(
         off = side(surfaces, vertices[index], boundary_tolerance(size, zero, dim)) != 0
         return ~(moved <= size) | (constrained & off)
 
-    def outside(node: Array, tolerance: Array) -> Array:
-        return ~(side(surfaces, node, tolerance) >= 0) & jnp.isfinite(tolerance)
-
     constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
     widths = panels.frames.width[walls.cell] * width
-    return Faults(
-        panels=chunked(invalid_panel, walls.panel, walls.normal, walls.sides, widths),
-        vertices=chunked(invalid_vertex, movers.index, constrained, movers.size * width),
-        nodes=chunked(outside, nodes, slack * width),
-        crossings=crossings(surfaces),
-    )
+    bad_panels = chunked(invalid_panel, walls.panel, walls.normal, walls.sides, widths)
+    return bad_panels, chunked(invalid_vertex, movers.index, constrained, movers.size * width)

@@ -1,9 +1,7 @@
 """Where the faces are not accurate enough, and how small the simplices there must become."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from jaxsbp.cutcells._tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
@@ -18,26 +16,6 @@ from jaxsbp.geometry.host import HostGeometry, Points
 ROUND_OFF = 100 * np.finfo(float).eps
 
 
-class SizeField:
-    """The largest radius that a simplex may have at each place. At first there is no limit."""
-
-    def __init__(self) -> None:
-        self.sources: list[tuple[KDTree, np.ndarray]] = []
-
-    def __call__(self, points: Points) -> Float[np.ndarray, " points"]:
-        """A simplex is too large if it reaches a source, and exceeds the radius asked for there."""
-        limit = np.full(len(points), np.inf)
-        for index, radius in self.sources:
-            distance, nearest = index.query(points)
-            limit = np.minimum(limit, np.maximum(radius[nearest], distance))
-        return limit
-
-    def refine(self, points: Points, widths: Float[np.ndarray, " points"]) -> None:
-        """Ask for simplices smaller than the faces of these widths, and than any asked for yet."""
-        radius = np.minimum(widths, self(points)) / TUNING.face_refinement_ratio
-        self.sources.append((KDTree(points), radius))
-
-
 def refinement_targets(
     geometry: HostGeometry,
     cells: Cells,
@@ -47,14 +25,11 @@ def refinement_targets(
     accurate: bool,
 ) -> tuple[Points, Float[np.ndarray, " points"]]:
     """The places and widths of the faces, cells and vertices that are invalid or inaccurate."""
-    mesh, walls, quadrature, faults = jax.device_get(built)
+    mesh, walls, quadrature, faults = built
     dim, widths, vertices = geometry.dim, cells.widths, mesh.points * geometry.extent
     panel, cell = walls.panel[walls.live], walls.cell[walls.live]
-    x, curved, parts = (
-        quadrature.points[panel],
-        panel >= len(mesh.flat),
-        panels_per_face(degree, dim),
-    )
+    x, curved = np.array(quadrature.points[panel]), panel >= len(mesh.flat)
+    parts = panels_per_face(degree, dim)
     # A face whose projection has failed is refined where it was planned.
     if (failed := ~np.isfinite(x).all(axis=(1, 2))).any():
         bent = [] if mesh.curved is None else [mesh.curved.corners.repeat(parts, axis=0)]
@@ -68,9 +43,7 @@ def refinement_targets(
     marked |= unclosed[cell] & curved
     unclosed[cell[marked]] = False
 
-    area = np.linalg.norm(quadrature.normals[panel], axis=2).sum(axis=1) * np.where(
-        curved, parts, 1
-    )
+    area = np.linalg.norm(quadrature.normals[panel], axis=2).sum(axis=1) * parts**curved
     size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x, axis=1).max(axis=1))
     invalid = vertices[mesh.movers.index[faults.vertices]]
     points = x[marked].mean(axis=1), cells.anchors[unclosed], invalid

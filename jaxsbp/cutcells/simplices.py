@@ -5,16 +5,16 @@ Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM 
 """
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
+from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
-from jaxsbp.cutcells.tolerances import min_radius
+from jaxsbp.cutcells.tolerances import SizeField, min_radius
 from jaxsbp.cutcells.tree import BITS, Tree
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding, evaluate
@@ -27,8 +27,7 @@ MAX_BISECTIONS_EACH = 8
 MAX_STEEP_BISECTIONS = 20_000
 
 
-@dataclass(frozen=True)
-class Simplices:
+class Simplices(NamedTuple):
     """Positively oriented simplices. `active` marks the operands that may cut each one."""
 
     points: Float[np.ndarray, "vertices dim"]
@@ -38,18 +37,28 @@ class Simplices:
     active: Bool[np.ndarray, "simplices operands"]
 
     def take(self, rows: np.ndarray) -> "Simplices":
-        fields = self.corners, self.leaf, self.signs, self.active
-        return Simplices(self.points, *(field[rows] for field in fields))
+        return Simplices(self.points, *(field[rows] for field in self[1:]))
 
     def volumes(self) -> Float[np.ndarray, " simplices"]:
-        vertices = self.points[self.corners]
-        dim = vertices.shape[2]
-        return np.linalg.det(vertices[:, 1:] - vertices[:, :1]) / np.prod(np.arange(1, dim + 1))
+        x = self.points[self.corners]
+        return np.linalg.det(x[:, 1:] - x[:, :1]) / math.factorial(x.shape[2])
 
     def oriented(self) -> "Simplices":
         corners, flipped = self.corners.copy(), self.volumes() < 0
         corners[flipped, :2] = corners[flipped, 1::-1]
-        return replace(self, corners=corners)
+        return self._replace(corners=corners)
+
+    def planes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inward unit normals of their faces, and offsets such that depth = n · x - offset."""
+        x = self.points[self.corners]
+        inward = [-((-1) ** k) * face_normals(np.delete(x, k, axis=1)) for k in range(x.shape[1])]
+        normal = unit(np.stack(inward, axis=1))
+        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
+
+    def depth(self, points: Float[np.ndarray, "simplices dim"]) -> Float[np.ndarray, " simplices"]:
+        """How far each point lies inside its simplex, and negative outside."""
+        normal, offset = self.planes()
+        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
 
 
 class _Tagged(NamedTuple):
@@ -68,8 +77,14 @@ def edge_pairs(corners: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(corners, 1)
 
 
+def face_normals(x: Float[np.ndarray, "faces corners dim"]) -> Float[np.ndarray, "faces dim"]:
+    """The cross product of each face's edges, in any dimension. In 2D it points to the right."""
+    minors = (np.delete(x[:, 1:] - x[:, :1], k, axis=2) for k in range(x.shape[2]))
+    return np.stack([(-1) ** k * np.linalg.det(minor) for k, minor in enumerate(minors)], axis=1)
+
+
 def triangulate(
-    geometry: HostGeometry, tree: Tree, size_field: Callable[[np.ndarray], np.ndarray]
+    geometry: HostGeometry, tree: Tree, size_field: SizeField
 ) -> tuple[Simplices, Float[np.ndarray, "singular dim"], Float[np.ndarray, " singular"]]:
     """The simplices; the singular points, which no bisection resolves; and their leaves' widths."""
     todo, done, singular = _kuhn(tree), [], []
@@ -118,10 +133,8 @@ def _kuhn(tree: Tree) -> _Tagged:
     paths = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0), (0, 0)])
     start, step = tree.corner[leaf] + odd * side, (1 - 2 * odd) * side
     vertices = start[:, None, None] + step[:, None, None] * paths
-    leaf = np.repeat(leaf, len(paths))
-    return _Tagged(
-        vertices.reshape(-1, dim + 1, dim), np.full(len(leaf), dim), leaf, tree.signs[leaf]
-    )
+    vertices, leaf = vertices.reshape(-1, dim + 1, dim), np.repeat(leaf, len(paths))
+    return _Tagged(vertices, np.full(len(leaf), dim), leaf, tree.signs[leaf])
 
 
 def _ancestor_vertices(tree: Tree) -> np.ndarray:

@@ -1,11 +1,16 @@
-"""The lengths below which a cell resolves nothing.
+"""The lengths to which the cells resolve the boundary.
 
-Each is a share of the cell's width, so a small body in a large box is cut as well as in a tight
-one. Each also stays well above `zero`, the distance within which two surfaces coincide.
+Each tolerance is a share of the cell's width, so a small body in a large box is cut as well as in a
+tight one. Each also stays well above `zero`, the distance within which two surfaces coincide.
 """
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
 
 from jaxsbp.core.padding import AnyArray
 from jaxsbp.cutcells._tuning import TUNING
+from jaxsbp.geometry.host import Points
 
 # Signs are unknown within several times `zero` of a surface, and a simplex must be wider than that.
 MIN_RADIUS_IN_ZEROS = 64
@@ -24,3 +29,23 @@ def merge_radius(width: AnyArray, zero: AnyArray) -> AnyArray:
 def boundary_tolerance(width: AnyArray, zero: AnyArray, dim: int) -> AnyArray:
     """How far a face may lie from the true boundary. It allows for a merged vertex."""
     return TUNING.boundary_tolerance[dim - 1] * width + 2 * merge_radius(0, zero)
+
+
+class SizeField:
+    """The largest radius that a simplex may have at each place. At first there is no limit."""
+
+    def __init__(self) -> None:
+        self.sources: list[tuple[KDTree, np.ndarray]] = []
+
+    def __call__(self, points: Points) -> Float[np.ndarray, " points"]:
+        """A simplex is too large if it reaches a source, and exceeds the radius asked for there."""
+        limit = np.full(len(points), np.inf)
+        for index, radius in self.sources:
+            distance, nearest = index.query(points)
+            limit = np.minimum(limit, np.maximum(radius[nearest], distance))
+        return limit
+
+    def refine(self, points: Points, widths: Float[np.ndarray, " points"]) -> None:
+        """Ask for simplices smaller than the faces of these widths, and than any asked for yet."""
+        radius = np.minimum(widths, self(points)) / TUNING.face_refinement_ratio
+        self.sources.append((KDTree(points), radius))
