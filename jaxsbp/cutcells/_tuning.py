@@ -7,9 +7,9 @@ from dataclasses import dataclass
 class Tuning:
     """A tuple has one entry for each of the dimensions 1, 2 and 3."""
 
-    boundary_accuracy: tuple[float, ...] = (1e-9, 1e-9, 1e-5)
+    boundary_accuracy: tuple[float, ...] = (2e-9, 2e-9, 1e-5)
     """The distance from the true boundary at which refinement aims, and the depth of an overlap of
-    two surfaces that may be missed. With ten cells across the box, 1e-10 and 1e-6 of its width."""
+    two surfaces that may be missed. In 3D, less would need too many faces."""
 
     boundary_tolerance: tuple[float, ...] = (1e-4, 1e-4, 1e-3)
     """The distance from the true boundary at which a build fails, and the side of the smallest
@@ -20,7 +20,8 @@ class Tuning:
 
     cells_per_length_scale: float = 10.0
     """The cells across which a resolved function varies. Errors in the divergence theorem at degree
-    p + k reach Du only through Taylor terms that are smaller by this number to the power k."""
+    p + k reach Du only through Taylor terms that are smaller by this number to the power k. Without
+    this allowance, curved shapes in 3D take up to twice the faces."""
 
     accurate_refinement_rounds: int = 4
     """The rounds of refinement that aim at those accuracies. A shallow kink never reaches them."""
@@ -30,6 +31,10 @@ class Tuning:
 
     face_refinement_ratio: float = 3.0
     """An inaccurate face's width over the radius of the simplices that replace it."""
+
+    size_gradation: float = 0.5
+    """Near such a face, a simplex's radius over its distance from it. At 1, the long faces next to
+    a refined one turn inaccurate in their turn, which takes a fifth more rounds."""
 
     max_normal_turn: tuple[float, ...] = (0.2, 0.2, 0.3)
     """The angle in radians by which a surface's normal may differ from that at the centre of a

@@ -38,11 +38,11 @@ class SizeField:
         self.sources: list[tuple[KDTree, np.ndarray]] = []
 
     def __call__(self, points: Points) -> Float[np.ndarray, " points"]:
-        """A simplex is too large if it reaches a source, and exceeds the radius asked for there."""
+        """The radius asked for at the nearest source of each round, and more away from it."""
         limit = np.full(len(points), np.inf)
         for index, radius in self.sources:
             distance, nearest = index.query(points)
-            limit = np.minimum(limit, np.maximum(radius[nearest], distance))
+            limit = np.minimum(limit, np.maximum(radius[nearest], TUNING.size_gradation * distance))
         return limit
 
     def refine(self, points: Points, widths: Float[np.ndarray, " points"]) -> None:

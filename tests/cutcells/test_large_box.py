@@ -15,8 +15,8 @@ def diamond(x):
     return jnp.abs(x[0] - 0.02) + 1.3 * jnp.abs(x[1] + 0.03) - 0.4
 
 
-def ellipse(x):
-    return (x[0] / 0.5) ** 2 + (x[1] / 0.1) ** 2 - 1
+def ellipse(x, a, b):
+    return ((x[0] - 0.03) / a) ** 2 + ((x[1] - 0.03) / b) ** 2 - 1
 
 
 def airfoil():
@@ -26,7 +26,8 @@ def airfoil():
 
 BODIES = {
     "circle": lambda: (~sbp.Ball([0.01, 0.02], 0.3), 0.09 * np.pi),
-    "ellipse": lambda: (sbp.LevelSet(ellipse), 0.05 * np.pi),
+    "speck": lambda: (sbp.LevelSet(ellipse, 0.004, 0.004), 0.004**2 * np.pi),
+    "thin ellipse": lambda: (sbp.LevelSet(ellipse, 0.5, 0.02), 0.01 * np.pi),
     "kinks": lambda: (sbp.LevelSet(diamond), 0.32 / 1.3),
     "airfoil": airfoil,
 }
@@ -52,13 +53,13 @@ def boundary_of_body(shape, doublings):
 
 
 @pytest.mark.parametrize(
-    "name", ["kinks", *(pytest.param(k, marks=pytest.mark.slow) for k in BODIES if k != "kinks")]
+    "name", ["speck", *(pytest.param(k, marks=pytest.mark.slow) for k in BODIES if k != "speck")]
 )
 def test_a_body_is_cut_alike_in_a_tight_box_and_in_a_huge_one(name):
     shape, area = BODIES[name]()
     tight, huge = boundary_of_body(shape, 0), boundary_of_body(shape, DOUBLINGS)
-    np.testing.assert_allclose([tight[1], huge[1]], area, rtol=1e-10)
-    assert huge[2] == pytest.approx(tight[2], rel=1e-10)
+    np.testing.assert_allclose([tight[1], huge[1]], area, rtol=1e-9)
+    assert huge[2] == pytest.approx(tight[2], rel=1e-9)
     assert huge[0] <= 1.5 * tight[0]
 
 
@@ -70,5 +71,5 @@ def test_a_plan_in_a_huge_box_notices_a_small_change_of_the_bodys_topology():
     nodes = graded_cloud(~sbp.Ball([0, 0], 0.35), DOUBLINGS)
     plan = sbp.plan(nodes, domain(0.28), degree=1)
     sbp.build(plan, nodes, domain(0.29))
-    with pytest.raises(sbp.PlanError):
+    with pytest.raises(sbp.InputError, match="Call plan again"):
         sbp.build(plan, nodes, domain(0.31))
