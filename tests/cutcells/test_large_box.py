@@ -60,9 +60,11 @@ def test_a_body_is_cut_alike_in_a_tight_box_and_in_a_huge_one(name):
     tight, huge = boundary_of_body(shape, 0), boundary_of_body(shape, DOUBLINGS)
     np.testing.assert_allclose([tight[1], huge[1]], area, rtol=1e-9)
     assert huge[2] == pytest.approx(tight[2], rel=1e-9)
-    assert huge[0] <= 1.5 * tight[0]
+    # The two trees have different roots, so their leaves may differ in width by a factor of 2.
+    assert huge[0] <= 2 * tight[0]
 
 
+@pytest.mark.slow
 def test_a_plan_in_a_huge_box_notices_a_small_change_of_the_bodys_topology():
     def domain(reach):
         body = sbp.Ball([0, 0], 0.3) | sbp.Ball([reach - 0.2, 0], 0.2)

@@ -83,6 +83,7 @@ def wedge(x, shift, slope):
     return jnp.maximum(jnp.abs(y[1]) - slope * y[0], y[0] - 0.45)
 
 
+@pytest.mark.slow
 def test_kinks_at_both_ends_of_an_edge_follow_the_shape():
     _, slopes = measures_and_slopes(lambda shift: sbp.LevelSet(wedge, shift, 0.1), 0.0)
     np.testing.assert_allclose(slopes, 0, atol=1e-6)
@@ -94,7 +95,11 @@ def cusp(x):
 
 
 @pytest.mark.parametrize(
-    ("shape", "place"), [(sbp.LevelSet(wedge, 0.0, 0.02), "0.300"), (sbp.LevelSet(cusp), "0.200")]
+    ("shape", "place"),
+    [
+        (sbp.LevelSet(wedge, 0.0, 0.02), "0.300"),
+        pytest.param(sbp.LevelSet(cusp), "0.200", marks=pytest.mark.slow),
+    ],
 )
 def test_a_tip_that_cannot_follow_the_shape_is_reported(shape, place):
     with pytest.warns(sbp.AccuracyWarning, match=rf"kink or cusp at \({place}.*\(1 in all\)"):

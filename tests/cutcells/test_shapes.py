@@ -17,7 +17,7 @@ def built(shape, degree=2, n=20):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("degree", [2, 1])
+@pytest.mark.parametrize("degree", [2, pytest.param(1, marks=pytest.mark.slow)])
 def test_area_perimeter_and_identities(name, degree):
     shape, area, perimeter = CASES[name]()
     assert_sbp(built(shape, degree), volume=area, surface=perimeter)
@@ -48,7 +48,9 @@ def random_set(seed):
     return ~hole[0], shapely.box(0, 0, 1, 1) - hole[1]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+)
 def test_random_set_operations(seed):
     shape, reference = random_set(seed)
     try:
@@ -113,6 +115,7 @@ def test_a_spline_is_the_periodic_cubic_through_its_points():
     assert domain.contains(curve(t) - 0.99e-6 * left).all()
 
 
+@pytest.mark.slow
 def test_a_sampled_level_set_converges_at_fourth_order():
     def error(count):
         x, y = np.meshgrid(*[np.linspace(0, 1, count)] * 2, indexing="ij")
@@ -122,6 +125,7 @@ def test_a_sampled_level_set_converges_at_fourth_order():
     assert error(17) < error(9) / 10 < 1e-7
 
 
+@pytest.mark.slow
 def test_a_level_set_far_from_the_origin_keeps_its_digits():
     origin = np.array([6.6e5, 5.6e6])
     shape = sbp.LevelSet(lambda x, c: jnp.sum((x - c) ** 2) - 1 / 16, origin + 0.5)
