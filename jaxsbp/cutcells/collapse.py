@@ -26,22 +26,17 @@ class EdgeCollapses:
     """The collapses on a boundary. With `steep`, faces keep to a level set's band of slope."""
 
     def __init__(
-        self,
-        geometry: HostGeometry,
-        points: Points,
-        faces: Facets,
-        singular: np.ndarray,
-        steep: bool,
+        self, geometry: HostGeometry, x: Points, faces: Facets, singular: np.ndarray, steep: bool
     ) -> None:
-        self.geometry, self.points, self.boundary, self.steep = geometry, points, faces, steep
+        self.geometry, self.points, self.boundary, self.steep = geometry, x, faces, steep
         vertices, ids = vertex_surfaces(faces)
-        normal, (row, slot) = normals_at(geometry, points[vertices], ids)[1], np.nonzero(ids >= 0)
+        normal, (row, slot) = normals_at(geometry, x[vertices], ids)[1], np.nonzero(ids >= 0)
         self.pairs, self.normal = pair_keys(vertices[row], ids[row, slot]), normal[row, slot]
         # The number of surfaces on which each vertex lies, or -1 if it is singular.
-        self.count = np.bincount(vertices[row], minlength=len(points))
+        self.count = np.bincount(vertices[row], minlength=len(x))
         self.count[singular] = -1
         # Along a crease, an edge leaves its vertex at right angles to both normals.
-        self.crease, self.tangent = np.full(len(points), -1), np.zeros(points.shape)
+        self.crease, self.tangent = np.full(len(x), -1), np.zeros(x.shape)
         if geometry.dim == 3 and (two := self.count[vertices] == 2).any():
             self.crease[vertices[two]] = pair_keys(*ids[two, :2].T)
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))

@@ -86,7 +86,8 @@ def make_panels(
     face = np.concatenate([whole, len(whole) + parts // each])
     total = len(mesh.flat) + (0 if mesh.curved is None else len(mesh.curved.corners) * each)
     total = padded_size(total, min_sizes.faces)
-    sign, left, right = np.concatenate([flat[1:4], curved[1:4]], axis=1)[:, face]
+    signs, lefts, rights = map(np.concatenate, zip(flat[1:4], curved[1:4], strict=True))
+    sign, left, right = signs[face], lefts[face], rights[face]
     # The smaller of two cells goes on the left.
     inner, level = right >= 0, cells.tree.level[cells.leaf]
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
@@ -104,13 +105,13 @@ def make_panels(
     count = padded_size(len(widths), min_sizes.cells)
     scaled = cells.anchors / geometry.extent, widths / geometry.width
     anchor, width = (padded(values, count, values[0]) for values in scaled)
-    described = [_describe(geometry, cells, faces.boundary) for faces in (flat, curved)]
-    rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
+    described = [_describe(geometry, cells, part.boundary) for part in (flat, curved)]
+    rank = np.cumsum(rights < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
     panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
     return Panels(
-        sign=spread(sign * (-1) ** swap, float),
+        sign=spread(np.where(swap, -sign, sign), float),
         left=spread(left, np.int32),
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),

@@ -62,7 +62,6 @@ def _allowed_errors(geometry: HostGeometry, cells: Cells, accurate: bool) -> tup
     regular = np.ones(len(widths), bool)
     regular[faces.left[np.isin(faces.corners, cells.singular).any(axis=1)]] = False
     noise = ROUND_OFF * (np.abs(geometry.origin) + geometry.extent).max()
-    return (
-        np.where(regular, TUNING.boundary_accuracy[dim - 1] * widths + noise, distance),
-        np.minimum(TUNING.divergence_accuracy + ROUND_OFF * geometry.width / widths, residual),
-    )
+    aim = TUNING.boundary_accuracy[dim - 1] * widths + noise
+    closure = TUNING.divergence_accuracy + ROUND_OFF * geometry.width / widths
+    return np.where(regular, aim, distance), np.minimum(closure, residual)
