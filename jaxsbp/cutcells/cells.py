@@ -1,6 +1,5 @@
 """Cells and their faces. Each connected part of a leaf is a cell of its own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +7,14 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import compact_order, components, group_argmax, matching_pairs
-from jaxsbp.cutcells.cutting import cut
-from jaxsbp.cutcells.facets import Facets, inner_faces, merge_singular
-from jaxsbp.cutcells.simplices import Simplices, finest, resolve
-from jaxsbp.cutcells.simplify import simplify
+from jaxsbp.cutcells.collapse import EdgeCollapses
+from jaxsbp.cutcells.cutting import cut_simplices
+from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
+from jaxsbp.cutcells.projection import project
+from jaxsbp.cutcells.simplices import Simplices, triangulate
+from jaxsbp.cutcells.tolerances import SizeField, boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
-from jaxsbp.cutcells.vertices import project, vertex_constraints
+from jaxsbp.cutcells.vertices import vertex_constraints
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
@@ -36,27 +37,23 @@ class Parts:
     simplices: Simplices
     cell: Int[np.ndarray, " simplices"]
 
-    def planes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inward unit normals of simplices' faces, and offsets: depth = n . x - offset."""
-        x = self.simplices.points[self.simplices.corners[rows]]
-        if x.shape[2] == 1:
-            normal = np.broadcast_to([[-1.0], [1.0]], x.shape)
-        elif x.shape[2] == 2:
-            normal = (x[:, [2, 0, 1]] - x[:, [1, 2, 0]])[..., ::-1] * [-1, 1]
-        else:
-            base = x[:, [1, 2, 3, 0]]
-            normal = np.cross(x[:, [3, 3, 1, 1]] - base, x[:, [2, 0, 0, 2]] - base)
-        normal = normal / np.maximum(np.linalg.norm(normal, axis=2, keepdims=True), 1e-150)
-        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
-
-    def depth(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        normal, offset = self.planes(rows)
-        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
+    def renumbered(self, cell: np.ndarray) -> "Parts":
+        """The parts with new numbers for their cells, less those whose number is -1."""
+        kept = cell[self.cell] >= 0
+        return Parts(self.simplices.take(kept), cell[self.cell[kept]])
 
 
 @dataclass(frozen=True)
 class Cells:
-    """`faces` are simplices, and `squares` are the faces of uncut leaves. Both index `points`."""
+    """The cells of the background mesh, on the host.
+
+    Attributes:
+        leaf: The leaf of the tree that each cell is part of.
+        anchors: The origin of each cell's basis: its centroid, or else a point inside it.
+        faces: The faces of the cut leaves' cells, which are simplices that index `points`.
+        squares: The faces of the uncut leaves, which index `points` too.
+        singular: The vertices at which a level set has no normal.
+    """
 
     tree: Tree
     parts: Parts
@@ -80,71 +77,75 @@ class Cells:
         return cell
 
 
-def make_cells(
-    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray], steep: bool
-) -> Cells:
+def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool) -> Cells:
+    """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
     if not tree.cut.any():
         raise empty_domain()
-    mesh, singular = resolve(geometry, tree, size_limit)
-    mesh = cut(geometry, mesh)
-    inside = evaluate(geometry.formula, mesh.signs) > 0
-    merged, singular = merge_singular(geometry, mesh.points, singular)
-    faces = inner_faces(geometry, mesh, inside).renamed(merged)
-    parts, leaf, anchors = _number_cells(geometry, tree, mesh, faces, inside)
-    cell = np.full(len(inside) + 1, -1)
-    cell[np.flatnonzero(inside)] = parts.cell
-    faces = faces._replace(left=cell[faces.left], right=cell[faces.right])
+    simplices, singular, singular_widths = triangulate(geometry, tree, size_field)
+    simplices = cut_simplices(geometry, simplices)
+    inside = evaluate(geometry.formula, simplices.signs) > 0
+    merged, singular = merge_singular(geometry, simplices.points, singular, singular_widths)
+    faces = domain_faces(geometry, simplices, inside).merged(merged)
+    cell, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
+    parts = Parts(simplices, np.arange(len(inside))).renumbered(cell)
+    faces = faces.renumbered(cell)
     faces = faces.take((faces.left != faces.right) & (faces.left >= 0))
-    parts = Parts(parts.simplices.take(parts.cell >= 0), parts.cell[parts.cell >= 0])
 
-    boundary, widths = faces.take(faces.right < 0), tree.widths.max(axis=1)[leaf]
+    boundary, widths = faces.boundary, tree.widths.max(axis=1)[leaf]
     if not len(boundary.left):
         raise empty_domain()
-    vertices, surfaces, _ = vertex_constraints(geometry, mesh.points, boundary, singular)
-    points, reach = mesh.points.copy(), np.zeros(len(mesh.points))
-    reach[boundary.corners] = widths[boundary.left, None]
-    points[vertices] = project(geometry, points[vertices], surfaces, reach[vertices])
-    faces = faces.renamed(simplify(geometry, points, boundary, widths, singular, size_limit, steep))
+    vertices, ids, _ = vertex_constraints(geometry, simplices.points, boundary, singular)
+    points, max_move = simplices.points.copy(), np.zeros(len(simplices.points))
+    max_move[boundary.corners] = widths[boundary.left, None]
+    points[vertices] = project(geometry, points[vertices], ids, max_move[vertices])
+    if geometry.dim > 1:
+        collapses = EdgeCollapses(geometry, points, boundary, singular, steep)
+        faces = faces.merged(collapses.remove_slivers(widths, size_field))
 
-    below, above, corners = tree.faces()
-    left, right = (
-        _cell_in_leaf(parts, leaf, len(tree.level), end, corners.mean(axis=1))
-        for end in (below, above)
-    )
-    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    squares = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
-    squares = squares.take((squares.left >= 0) & (squares.right >= 0))
-    points = np.concatenate([points, corners.reshape(-1, geometry.dim)])
+    points, squares = _uncut_faces(tree, parts, leaf, points)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
 
 
+def _uncut_faces(
+    tree: Tree, parts: Parts, leaf: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, Facets]:
+    """`points` with the corners of the uncut leaves' faces added, and those faces."""
+    below, above, corners = tree.faces()
+    centres, leaves = corners.mean(axis=1), len(tree.level)
+    left, right = (_cell_in_leaf(parts, leaf, leaves, end, centres) for end in (below, above))
+    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    faces = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
+    points = np.concatenate([points, corners.reshape(-1, points.shape[1])])
+    return points, faces.take((left >= 0) & (right >= 0))
+
+
 def _number_cells(
-    geometry: HostGeometry, tree: Tree, mesh: Simplices, faces: Facets, inside: np.ndarray
-) -> tuple[Parts, np.ndarray, np.ndarray]:
-    """The parts of the cut leaves, and the leaf and the anchor of every cell."""
+    geometry: HostGeometry, tree: Tree, simplices: Simplices, faces: Facets, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cell of each simplex or -1, then a last -1; and the leaf and the anchor of each cell."""
     inner = faces.take(faces.right >= 0)
-    local = mesh.leaf[inner.left] == mesh.leaf[inner.right]
+    local = simplices.leaf[inner.left] == simplices.leaf[inner.right]
     part = components(inner.left[local], inner.right[local], len(inside))[inside]
     piece = components(inner.left, inner.right, len(inside))[inside]
-    mesh, part = mesh.take(inside), np.unique(part, return_inverse=True)[1]
-    volume, centres = np.abs(mesh.volumes()) + 1e-300, mesh.points[mesh.corners].mean(axis=1)
+    simplices, part = simplices.take(inside), np.unique(part, return_inverse=True)[1]
+    volume = np.abs(simplices.volumes()) + 1e-300
+    centres = simplices.points[simplices.corners].mean(axis=1)
     total = np.bincount(part, volume)
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
+    # Shares are rounded, so that round-off decides no choice between mirror images.
     largest = group_argmax(part, np.round(volume / total[part], 6))
-    depth = Parts(mesh, part).depth(np.arange(len(part)), centroids[part])
-    convex = np.bincount(part, depth >= -geometry.zero) > 0
-    anchors = np.where(convex[:, None], centroids, centres[largest])
-    # Specks that merging or round-off leaves behind are no pieces of the domain.
-    speck = (30 * finest(geometry)) ** min(geometry.dim, 2) * geometry.width ** max(
-        geometry.dim - 2, 0
-    )
-    real = np.bincount(piece, volume)[piece[largest]] > speck
+    holds_centroid = np.bincount(part, simplices.depth(centroids[part]) >= -geometry.zero) > 0
+    anchors = np.where(holds_centroid[:, None], centroids, centres[largest])
+    # What merging or round-off leaves behind within the boundary's tolerance is dropped.
+    widths = tree.widths[simplices.leaf[largest]].max(axis=1)
+    min_volume = boundary_tolerance(widths, geometry.zero, geometry.dim) ** geometry.dim
+    real = np.bincount(piece, volume)[piece[largest]] > min_volume
     whole = np.flatnonzero(~tree.cut)
-    leaf = np.concatenate([mesh.leaf[largest][real], whole])
+    leaf = np.concatenate([simplices.leaf[largest][real], whole])
     anchors = np.concatenate([anchors[real], tree.centres[tree.leaf >= 0][whole]])
-    if not len(leaf):
-        raise empty_domain()
-    return Parts(mesh, np.where(real, np.cumsum(real) - 1, -1)[part]), leaf, anchors
+    cell = np.full(len(inside) + 1, -1)
+    cell[np.flatnonzero(inside)] = np.where(real, np.cumsum(real) - 1, -1)[part]
+    return cell, leaf, anchors
 
 
 def _in_order(cells: Cells) -> Cells:
@@ -155,10 +156,8 @@ def _in_order(cells: Cells) -> Cells:
     order = kept[compact_order(cells.anchors[kept], TILE)]
     number = np.full(len(cells.leaf) + 1, -1)
     number[order] = np.arange(len(order))
-    faces, squares = (f._replace(left=number[f.left], right=number[f.right]) for f in both)
-    cell = number[cells.parts.cell]
-    parts = Parts(cells.parts.simplices.take(cell >= 0), cell[cell >= 0])
-    leaf, anchors = cells.leaf[order], cells.anchors[order]
+    faces, squares = (faces.renumbered(number) for faces in both)
+    parts, leaf, anchors = cells.parts.renumbered(number), cells.leaf[order], cells.anchors[order]
     return replace(cells, parts=parts, leaf=leaf, anchors=anchors, faces=faces, squares=squares)
 
 
@@ -171,5 +170,6 @@ def _cell_in_leaf(
     cell = only[leaf]
     split = np.flatnonzero(np.bincount(cell_leaf, minlength=leaves + 1)[leaf] > 1)
     query, rows = matching_pairs(parts.simplices.leaf, leaf[split])
-    cell[split] = parts.cell[rows[group_argmax(query, parts.depth(rows, points[split[query]]))]]
+    depth = parts.simplices.take(rows).depth(points[split[query]])
+    cell[split] = parts.cell[rows[group_argmax(query, depth)]]
     return cell

@@ -1,59 +1,53 @@
 """Split simplices until each lies on one side of every operand."""
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import lookup
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs
+from jaxsbp.cutcells.vertices import edge_keys, key_pairs
 from jaxsbp.geometry.formula import deciding
 from jaxsbp.geometry.host import HostGeometry
 
 # Crossings of outlines snap to a grid this fine relative to the box, which keeps overlay robust.
 SNAP = 2.0**-44
 # Enough halvings to reach round-off, should Newton's steps all fail.
-ROOT_STEPS = 60
+MAX_ROOT_STEPS = 60
+# A root has converged when its step is this share of `zero`, which is near round-off.
+ROOT_TOLERANCE = 1e-3
 
 
-def cut(geometry: HostGeometry, mesh: Simplices) -> Simplices:
-    """The mesh, with enough signs known to put every simplex inside or outside the domain."""
-    if mesh.active[:, geometry.first_span :].any():
-        mesh = _imprint(geometry, mesh)
-    operands = np.flatnonzero(mesh.active[:, : geometry.first_span].any(axis=0))
+def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
+    """The simplices, with enough signs known to put every simplex inside or outside the domain."""
+    if simplices.active[:, geometry.first_span :].any():
+        simplices = _insert_outlines(geometry, simplices)
+    operands = np.flatnonzero(simplices.active[:, : geometry.first_span].any(axis=0))
     # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
     for operand in operands[np.argsort(~geometry.is_flat(operands), kind="stable")]:
-        if mesh.active[:, operand].any():
-            mesh = _cut_by(geometry, mesh, operand)
-    return mesh
+        if simplices.active[:, operand].any():
+            simplices = _cut_by(geometry, simplices, operand)
+    return simplices
 
 
-def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
-    count = len(mesh.points)
-    used = np.unique(mesh.corners[mesh.active[:, operand]])
-    level, gradient = geometry.level(operand, mesh.points[used])
+def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simplices:
+    """Split each edge that the operand crosses at its root, and give the pieces their signs."""
+    count, near = len(simplices.points), simplices.corners[simplices.active[:, operand]]
+    used = np.unique(near)
+    level, gradient = geometry.level(operand, simplices.points[used])
     sign = np.zeros(count, np.int8)
     sign[used] = np.sign(level) * (np.abs(level) > geometry.zero * np.linalg.norm(gradient, axis=1))
     a, b = edge_pairs(geometry.dim + 1)
 
-    def edge_keys(corners: np.ndarray) -> np.ndarray:
-        low, high = (
-            np.minimum(corners[:, a], corners[:, b]),
-            np.maximum(corners[:, a], corners[:, b]),
-        )
-        return low << 32 | high
-
-    near = mesh.corners[mesh.active[:, operand]]
-    edges = np.unique(edge_keys(near)[sign[near[:, a]] * sign[near[:, b]] < 0])
-    start, end = edges >> 32, edges & (2**32 - 1)
-    roots = _roots(geometry, operand, mesh.points[start], mesh.points[end], sign[start])
+    edges = np.unique(edge_keys(near[:, a], near[:, b])[sign[near[:, a]] * sign[near[:, b]] < 0])
+    start, end = key_pairs(edges)
+    roots = _roots(geometry, operand, simplices.points[start], simplices.points[end], sign[start])
     sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
-    corners, parent = mesh.corners.copy(), np.arange(len(mesh.corners))
+    corners, parent = simplices.corners.copy(), np.arange(len(simplices.corners))
     todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
     while len(todo):
         # Every simplex splits its edges in one global order, so that shared faces split alike.
-        found = lookup(edges, edge_keys(corners[todo]))
+        found = lookup(edges, edge_keys(corners[todo][:, a], corners[todo][:, b]))
         todo, found = todo[found.max(axis=1) >= 0], found[found.max(axis=1) >= 0]
         slot, vertex = found.argmax(axis=1), count + found.max(axis=1)
         twin = corners[todo]
@@ -61,17 +55,18 @@ def _cut_by(geometry: HostGeometry, mesh: Simplices, operand: int) -> Simplices:
         twins = len(corners) + np.arange(len(todo))
         corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
         todo = np.concatenate([todo, twins])
-    mesh = replace(mesh.take(parent), points=np.concatenate([mesh.points, roots]), corners=corners)
-    rows = np.flatnonzero(mesh.active[:, operand])
+    points = np.concatenate([simplices.points, roots])
+    simplices = simplices.take(parent)._replace(points=points, corners=corners)
+    rows = np.flatnonzero(simplices.active[:, operand])
     side = np.sign(sign[corners[rows]].sum(axis=1))
     if (tied := side == 0).any():
-        centres = mesh.points[corners[rows[tied]]].mean(axis=1)
+        centres = points[corners[rows[tied]]].mean(axis=1)
         side[tied] = np.where(geometry.level(operand, centres)[0] < 0, -1, 1)
-    mesh.signs[rows, operand] = side
+    simplices.signs[rows, operand] = side
     # A piece that this cut has put inside or outside the domain needs no further cuts.
-    signs = mesh.signs[rows]
-    mesh.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
-    return mesh
+    signs = simplices.signs[rows]
+    simplices.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
+    return simplices
 
 
 def _roots(
@@ -80,7 +75,7 @@ def _roots(
     """The zero on each edge, by Newton's method inside a shrinking bracket."""
     low, high, t = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)
     edge, todo = end - start, np.arange(len(start))
-    for _ in range(ROOT_STEPS):
+    for _ in range(MAX_ROOT_STEPS):
         if not len(todo):
             break
         level, gradient = geometry.level(operand, start[todo] + t[todo, None] * edge[todo])
@@ -91,47 +86,40 @@ def _roots(
         bracketed = (newton >= low[todo]) & (newton <= high[todo])
         step = np.where(bracketed, newton, (low + high)[todo] / 2) - t[todo]
         t[todo] += step
-        todo = todo[np.abs(step) * np.linalg.norm(edge[todo], axis=1) > 1e-3 * geometry.zero]
+        moved = np.abs(step) * np.linalg.norm(edge[todo], axis=1)
+        todo = todo[moved > ROOT_TOLERANCE * geometry.zero]
     return start + t[:, None] * edge
 
 
-def _imprint(geometry: HostGeometry, mesh: Simplices) -> Simplices:
+def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     """Retriangulate, so that the chords of every outline are edges."""
-    triangles = shapely.polygons(mesh.points[mesh.corners])
+    triangles = shapely.polygons(simplices.points[simplices.corners])
     chords = np.concatenate([outline.chords for outline in geometry.outlines])
     triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", geometry.zero)
     touched = np.unique(triangle)
-    a, b = edge_pairs(3)
-    ends = np.stack([mesh.corners[touched][:, a], mesh.corners[touched][:, b]], axis=2)
-    edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
-    lines = np.concatenate([shapely.linestrings(mesh.points[edges]), chords[np.unique(chord)]])
+    ends = simplices.corners[touched][:, np.transpose(edge_pairs(3))].reshape(-1, 2)
+    edges = np.unique(np.sort(ends, axis=1), axis=0)
+    lines = np.concatenate([shapely.linestrings(simplices.points[edges]), chords[np.unique(chord)]])
     grid = SNAP * 2.0 ** np.ceil(np.log2(geometry.width))
     noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
     regions = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
     inner = shapely.point_on_surface(regions)
     region, owner = shapely.STRtree(triangles[touched]).query(inner, "intersects")
     region, first = np.unique(region, return_index=True)
-    pieces, source = shapely.get_parts(
-        shapely.constrained_delaunay_triangles(regions[region]), return_index=True
-    )
+    triangulations = shapely.constrained_delaunay_triangles(regions[region])
+    pieces, source = shapely.get_parts(triangulations, return_index=True)
     coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
     points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
-    distance, old = KDTree(mesh.points).query(points)
-    number = np.where(distance < 0.75 * grid, old, len(mesh.points) + np.arange(len(points)))
-    corners = vertex.reshape(-1, 3)
-    new = mesh.take(touched[owner[first]][source])
-    new = replace(new, points=points, corners=corners).oriented()
-    kept = mesh.take(np.setdiff1d(np.arange(len(triangles)), touched))
+    distance, old = KDTree(simplices.points).query(points)
+    # Snapping moves an old vertex by at most half of the grid's diagonal.
+    number = np.where(distance < 0.75 * grid, old, len(simplices.points) + np.arange(len(points)))
+    new = simplices.take(touched[owner[first]][source])
+    new = new._replace(points=points, corners=vertex.reshape(-1, 3)).oriented()
+    kept = simplices.take(np.setdiff1d(np.arange(len(triangles)), touched))
     centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
-    signs = np.concatenate([kept.signs, new.signs])
-    active = np.concatenate([kept.active, new.active])
+    new = new._replace(corners=number[new.corners])
+    joined = Simplices(*map(np.concatenate, zip(kept, new, strict=True)))
     outlines = np.s_[:, geometry.first_span :]
     sides = geometry.outline_signs(np.concatenate(centres))
-    signs[outlines] = np.where(active[outlines], sides, signs[outlines])
-    return Simplices(
-        np.concatenate([mesh.points, points]),
-        np.concatenate([kept.corners, number[new.corners]]),
-        np.concatenate([kept.leaf, new.leaf]),
-        signs,
-        active,
-    )
+    joined.signs[outlines] = np.where(joined.active[outlines], sides, joined.signs[outlines])
+    return joined

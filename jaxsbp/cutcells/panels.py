@@ -10,19 +10,23 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.mesh import FaceMesh
-from jaxsbp.cutcells.vertices import pair_keys, unit
+from jaxsbp.cutcells.projection import unit
+from jaxsbp.cutcells.simplices import face_normals
+from jaxsbp.cutcells.vertices import key_pairs, pair_keys
 from jaxsbp.geometry.host import HostGeometry
-
-# By dimension, the points along each edge of the polynomial patch that stands for a curved face.
-NET = {2: 10, 3: 7}
 
 
 def curved_points(degree: int, dim: int) -> int:
     """Gauss points per axis of a curved face: whole panels, exact to first order in its bulge."""
-    return -(-(degree + NET[dim] // 2 + 1) // (degree + 1)) * (degree + 1)
+    return -(-(degree + TUNING.patch_nodes[dim - 1] // 2 + 1) // (degree + 1)) * (degree + 1)
+
+
+def panels_per_face(degree: int, dim: int) -> int:
+    return int((curved_points(degree, dim) // (degree + 1)) ** (dim - 1))
 
 
 class Frames(eqx.Module):
@@ -75,18 +79,16 @@ def make_panels(
 ) -> tuple[Panels, int]:
     """The panels, and the number of links."""
     dim, widths = geometry.dim, cells.widths
-    slot, face = np.arange(len(flat.left)), np.arange(len(flat.left))
-    total = len(mesh.flat)
-    if mesh.curved is not None:
-        each = (curved_points(degree, dim) // (degree + 1)) ** (dim - 1)
-        parts = np.arange(len(curved.left) * each)
-        slot = np.concatenate([slot, total + parts])
-        face = np.concatenate([face, len(flat.left) + parts // each])
-        total += len(mesh.curved.corners) * each
+    # The flat faces come first, with their padding, and then each curved face's panels.
+    each = panels_per_face(degree, dim)
+    whole, parts = np.arange(len(flat.left)), np.arange(len(curved.left) * each)
+    slot = np.concatenate([whole, len(mesh.flat) + parts])
+    face = np.concatenate([whole, len(whole) + parts // each])
+    total = len(mesh.flat) + (0 if mesh.curved is None else len(mesh.curved.corners) * each)
     total = padded_size(total, min_sizes.faces)
-    sign, left, right = (
-        np.concatenate([a, b])[face] for a, b in zip(flat[1:4], curved[1:4], strict=True)
-    )
+    signs, lefts, rights = map(np.concatenate, zip(flat[1:4], curved[1:4], strict=True))
+    sign, left, right = signs[face], lefts[face], rights[face]
+    # The smaller of two cells goes on the left.
     inner, level = right >= 0, cells.tree.level[cells.leaf]
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
@@ -101,12 +103,10 @@ def make_panels(
         return result
 
     count = padded_size(len(widths), min_sizes.cells)
-    anchors = cells.anchors / geometry.extent
-    live = np.arange(count) < len(widths)
-    described = [
-        _describe(geometry, cells, faces.take(faces.right < 0)) for faces in (flat, curved)
-    ]
-    rank = np.cumsum(np.concatenate([flat.right, curved.right]) < 0)[face[~inner]] - 1
+    scaled = cells.anchors / geometry.extent, widths / geometry.width
+    anchor, width = (padded(values, count, values[0]) for values in scaled)
+    described = [_describe(geometry, cells, part.boundary) for part in (flat, curved)]
+    rank = np.cumsum(rights < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
     panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
@@ -116,30 +116,24 @@ def make_panels(
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(
-            padded(anchors, count, anchors[0]),
-            padded(widths / geometry.width, count, widths[0] / geometry.width),
-            live,
-        ),
-        links=Links(
-            *(padded(end.astype(np.int32), links) for end in (pairs >> 32, pairs & (2**32 - 1)))
-        ),
+        frames=Frames(anchor, width, np.arange(count) < len(widths)),
+        links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     ), len(pairs)
 
 
 def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.ndarray, ...]:
     """The label, the outward normal and the sides of the outlines, for boundary faces."""
-    x, label = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
+    x, operand = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
     centres = x.mean(axis=1)
     normal = -unit(geometry.level(faces.surface, centres)[1]) * faces.side[:, None]
     if geometry.dim == 2:
-        # Near a singular point the gradient may belong to another branch, and the chord is safe.
+        # Near a singular point the gradient may belong to another branch, and the chord does not.
         singular = np.isin(faces.corners, cells.singular).any(axis=1)
-        normal[singular] = unit((x[singular, 1] - x[singular, 0])[:, ::-1] * [1, -1])
-    sides = np.zeros((len(label), len(geometry.outlines)), np.int8)
+        normal[singular] = unit(face_normals(x[singular]))
+    sides = np.zeros((len(x), len(geometry.outlines)), np.int8)
     for k, outline in enumerate(geometry.outlines):
-        if len(rows := np.flatnonzero(label != geometry.first_span + k)):
+        if len(rows := np.flatnonzero(operand != geometry.first_span + k)):
             distance = outline.distance(centres[rows])[0]
             clear = np.abs(distance) > np.linalg.norm(x[rows, 1] - x[rows, 0], axis=1)
             sides[rows, k] = np.sign(distance) * clear

@@ -1,5 +1,6 @@
-"""Points that follow surfaces, differentiated implicitly."""
+"""The projection of points onto surfaces, differentiated implicitly."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,38 +8,41 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import Tracks
 from jaxsbp.geometry.surfaces import Surfaces
 
 # A point starts within a node spacing of its surface, where Newton's method converges at once.
 NEWTON_STEPS = 8
-# Newton's slopes are differences over this fraction of the box, since a gradient may be NaN.
-DIFFERENCE_STEP = 1e-8
-# Halvings of the probes that find a kink. The last are 1e-4 of an edge from it.
-KINK_HALVINGS = 13
+# Halvings of an edge towards a kink. A secant's error, its length squared, is then accurate enough.
+KINK_HALVINGS = int(-math.log2(TUNING.boundary_accuracy[1]) / 2)
 
 
 class Projector(NamedTuple):
     """`safe` are regular points of the fields, and `rounding` is the round-off in a position."""
 
-    table: Surfaces
+    surfaces: Surfaces
     safe: Float[Array, "fields dim"]
     rounding: Float[Array, ""]
 
     def __call__(
         self,
         start: Float[Array, " dim"],
-        surfaces: Int[Array, " slots"],
+        surface_ids: Int[Array, " slots"],
         directions: Float[Array, "slots dim"],
+        size: Float[Array, ""],
     ) -> Float[Array, " dim"]:
         """start + s @ directions, for the steps s at which the listed levels vanish."""
-        slots = jnp.eye(len(surfaces))
-        probe = DIFFERENCE_STEP * self.table.extent.max()
+        slots = jnp.eye(len(surface_ids))
+        # Newton's slopes are differences, since a gradient may be NaN. Their step is the geometric
+        # mean of the local length and the round-off in an offset.
+        width = jax.lax.stop_gradient(self.surfaces.extent.max())
+        probe = jnp.sqrt(jnp.finfo(float).eps * size) * width + self.rounding
 
         def residual(steps: Array) -> Array:
             x = start + steps @ directions
-            levels = jax.vmap(self.table.level, (0, None, None))(surfaces, x, self.safe)
-            return jnp.where(surfaces >= 0, levels, steps)
+            levels = jax.vmap(self.surfaces.level, (0, None, None))(surface_ids, x, self.safe)
+            return jnp.where(surface_ids >= 0, levels, steps)
 
         def solve(f: Callable[[Array], Array], steps: Array) -> Array:
             def newton(_: int, steps: Array) -> Array:
@@ -46,7 +50,7 @@ class Projector(NamedTuple):
                 return steps - _solve((values[1:] - values[0]) / probe, values[0])
 
             steps = jax.lax.fori_loop(0, NEWTON_STEPS, newton, steps)
-            if not self.table.fields:
+            if not self.surfaces.fields:
                 return steps
             # Where the gradient is finite on one side only, the root is put just on that side.
             shifts = self.rounding * jnp.array([[1.0], [-1.0]])
@@ -58,11 +62,12 @@ class Projector(NamedTuple):
 
         return start + jax.lax.custom_root(residual, 0 * slots[0], solve, solve_linear) @ directions
 
-    def many(self, starts: Float[Array, "items ... dim"], tracks: Tracks) -> Array:
-        """Project each item's points along that item's track."""
+    def many(self, starts: Float[Array, "items ... dim"], constraints: Tracks) -> Array:
+        """Project each item's points as that item's constraints say."""
         rows = starts.reshape(len(starts), -1, starts.shape[-1])
-        project = jax.vmap(jax.vmap(self.__call__, (0, None, None)))
-        return project(rows, tracks.surfaces, tracks.directions).reshape(starts.shape)
+        project = jax.vmap(jax.vmap(self.__call__, (0, None, None, None)))
+        moved = project(rows, constraints.surface_ids, constraints.directions, constraints.size)
+        return moved.reshape(starts.shape)
 
     def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:
         """Where two branches cross: the meeting of secants, drawn ever closer to it."""
@@ -75,12 +80,10 @@ class Projector(NamedTuple):
             gaps = (normal * (inner - tips[:, None])).sum(axis=2)
             return tips + jax.vmap(_solve)(normal.swapaxes(1, 2), gaps), points[:, 1]
 
-        close = jax.lax.fori_loop(
-            0,
-            KINK_HALVINGS,
-            lambda _, x: jax.lax.stop_gradient(secants(*x)),
-            jax.lax.stop_gradient((tips, neighbours)),
-        )
+        # Only the last step is differentiated, since its result does not depend on the others.
+        fixed = jax.lax.stop_gradient
+        start = fixed((tips, neighbours))
+        close = jax.lax.fori_loop(0, KINK_HALVINGS, lambda _, x: fixed(secants(*x)), start)
         return secants(*close)[0]
 
 

@@ -1,35 +1,33 @@
-"""A conforming mesh of simplices in the cut leaves, fine enough to resolve every surface.
+"""A conforming triangulation of the cut leaves, fine enough to resolve every surface.
 
 Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM J. Sci. Comput. 16,
 1995), which keeps their shapes and ends with matching faces.
 """
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
+from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
+from jaxsbp.cutcells.tolerances import SizeField, min_radius
 from jaxsbp.cutcells.tree import BITS, Tree
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import deciding, evaluate
 from jaxsbp.geometry.host import HostGeometry
 
-# Bisection stops at 2^-DEPTH of the box's width, and what is left unresolved is a singular point.
-DEPTH = 24
-# The simplices that refinement may add, beyond this many for each one that it starts from.
-BUDGET = 300_000
-GROWTH = 8
+# A boundary is refused if it needs more bisections than this, and so many for each first simplex.
+MAX_BISECTIONS = 300_000
+MAX_BISECTIONS_EACH = 8
 # How many of them may go to finding the slope of a steep level set. More take many seconds to cut.
-STEEP_BUDGET = 20_000
+MAX_STEEP_BISECTIONS = 20_000
 
 
-@dataclass(frozen=True)
-class Simplices:
+class Simplices(NamedTuple):
     """Positively oriented simplices. `active` marks the operands that may cut each one."""
 
     points: Float[np.ndarray, "vertices dim"]
@@ -39,18 +37,28 @@ class Simplices:
     active: Bool[np.ndarray, "simplices operands"]
 
     def take(self, rows: np.ndarray) -> "Simplices":
-        fields = self.corners, self.leaf, self.signs, self.active
-        return Simplices(self.points, *(field[rows] for field in fields))
+        return Simplices(self.points, *(field[rows] for field in self[1:]))
 
     def volumes(self) -> Float[np.ndarray, " simplices"]:
-        vertices = self.points[self.corners]
-        dim = vertices.shape[2]
-        return np.linalg.det(vertices[:, 1:] - vertices[:, :1]) / np.prod(np.arange(1, dim + 1))
+        x = self.points[self.corners]
+        return np.linalg.det(x[:, 1:] - x[:, :1]) / math.factorial(x.shape[2])
 
     def oriented(self) -> "Simplices":
         corners, flipped = self.corners.copy(), self.volumes() < 0
         corners[flipped, :2] = corners[flipped, 1::-1]
-        return replace(self, corners=corners)
+        return self._replace(corners=corners)
+
+    def planes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inward unit normals of their faces, and offsets such that depth = n · x - offset."""
+        x = self.points[self.corners]
+        inward = [-((-1) ** k) * face_normals(np.delete(x, k, axis=1)) for k in range(x.shape[1])]
+        normal = unit(np.stack(inward, axis=1))
+        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
+
+    def depth(self, points: Float[np.ndarray, "simplices dim"]) -> Float[np.ndarray, " simplices"]:
+        """How far each point lies inside its simplex, and negative outside."""
+        normal, offset = self.planes()
+        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
 
 
 class _Tagged(NamedTuple):
@@ -69,44 +77,47 @@ def edge_pairs(corners: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(corners, 1)
 
 
-def finest(geometry: HostGeometry) -> float:
-    """The radius below which no simplex is bisected."""
-    return geometry.width / 2**DEPTH + 64 * geometry.zero
+def face_normals(x: Float[np.ndarray, "faces corners dim"]) -> Float[np.ndarray, "faces dim"]:
+    """The cross product of each face's edges, in any dimension. In 2D it points to the right."""
+    minors = (np.delete(x[:, 1:] - x[:, :1], k, axis=2) for k in range(x.shape[2]))
+    return np.stack([(-1) ** k * np.linalg.det(minor) for k, minor in enumerate(minors)], axis=1)
 
 
-def resolve(
-    geometry: HostGeometry, tree: Tree, size_limit: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Simplices, Float[np.ndarray, "singular dim"]]:
-    """The mesh, and the points at which no refinement resolves the boundary."""
+def triangulate(
+    geometry: HostGeometry, tree: Tree, size_field: SizeField
+) -> tuple[Simplices, Float[np.ndarray, "singular dim"], Float[np.ndarray, " singular"]]:
+    """The simplices; the singular points, which no bisection resolves; and their leaves' widths."""
     todo, done, singular = _kuhn(tree), [], []
-    made, budget = [_ancestor_vertices(tree)], BUDGET + GROWTH * len(todo.tag)
-    steep_budget = STEEP_BUDGET + len(todo.tag)
+    made, budget = [_ancestor_vertices(tree)], MAX_BISECTIONS + MAX_BISECTIONS_EACH * len(todo.tag)
+    steep_budget = MAX_STEEP_BISECTIONS + len(todo.tag)
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
+        size, widths = radius(samples), tree.widths[todo.leaf].max(axis=1)
         todo = todo._replace(signs=settle(geometry, samples, todo.signs))
-        (rough, flat), size = unresolved(geometry, samples, todo.signs), radius(samples)
-        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_limit(samples[:, 0]))
-        split = (rough | large) & (size > finest(geometry))
-        singular.append(samples[rough & ~split, 0])
+        coarse, flat = unresolved(geometry, samples, todo.signs, widths)
+        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(samples[:, 0]))
+        split = (coarse | large) & (size > min_radius(widths, geometry.zero))
+        singular.append((samples[coarse & ~split, 0], widths[coarse & ~split]))
         done.append(todo.take(~split))
         if (steep_budget := steep_budget - (split & flat).sum()) < 0:
             raise too_steep(geometry, samples[split & flat][0, 0])
         if (budget := budget - split.sum()) < split.sum():
             raise InputError(
                 f"The boundary cannot be resolved near {geometry.where(samples[split][0, 0])}: "
-                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}, "
-                f"and the depth is limited to 2^-{DEPTH} of the box. A level set must be smooth "
-                "there and cross zero with a slope. Write sharp edges with &, | and -."
+                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}. "
+                "A level set must be smooth there and cross zero with a slope. Write sharp edges "
+                "with &, | and -."
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)
-    mesh = _conforming(_joined(done), np.unique(np.concatenate(made)))
-    flat = mesh.vertices.reshape(-1, geometry.dim)
+    simplices = _conforming(_joined(done), np.unique(np.concatenate(made)))
+    flat = simplices.vertices.reshape(-1, geometry.dim)
     _, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
     points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, geometry.dim + 1)
-    active = deciding(geometry.formula, mesh.signs)
-    result = Simplices(points, corners, mesh.leaf, mesh.signs, active)
-    return result.oriented(), np.concatenate([np.zeros((0, geometry.dim)), *singular])
+    active = deciding(geometry.formula, simplices.signs)
+    result = Simplices(points, corners, simplices.leaf, simplices.signs, active)
+    places, widths = map(np.concatenate, zip(*singular, strict=True))
+    return result.oriented(), places, widths
 
 
 def _joined(parts: list[_Tagged]) -> _Tagged:
@@ -122,10 +133,8 @@ def _kuhn(tree: Tree) -> _Tagged:
     paths = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0), (0, 0)])
     start, step = tree.corner[leaf] + odd * side, (1 - 2 * odd) * side
     vertices = start[:, None, None] + step[:, None, None] * paths
-    leaf = np.repeat(leaf, len(paths))
-    return _Tagged(
-        vertices.reshape(-1, dim + 1, dim), np.full(len(leaf), dim), leaf, tree.signs[leaf]
-    )
+    vertices, leaf = vertices.reshape(-1, dim + 1, dim), np.repeat(leaf, len(paths))
+    return _Tagged(vertices, np.full(len(leaf), dim), leaf, tree.signs[leaf])
 
 
 def _ancestor_vertices(tree: Tree) -> np.ndarray:
@@ -140,36 +149,34 @@ def _ancestor_vertices(tree: Tree) -> np.ndarray:
     return np.concatenate(made)
 
 
-def _bisect(mesh: _Tagged) -> tuple[_Tagged, np.ndarray]:
-    count, corners, dim = mesh.vertices.shape
+def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
+    """The halves of each simplex, and the keys of the new vertices."""
+    count, corners, dim = simplices.vertices.shape
     each, slot = np.arange(count), np.arange(corners)
-    middle = (mesh.vertices[:, 0] + mesh.vertices[each, mesh.tag]) // 2
-    first = mesh.vertices.copy()
-    second = mesh.vertices[each[:, None], slot + (slot < mesh.tag[:, None])]
-    first[each, mesh.tag] = second[each, mesh.tag] = middle
-    child = mesh._replace(tag=np.where(mesh.tag > 1, mesh.tag - 1, dim))
+    middle = (simplices.vertices[:, 0] + simplices.vertices[each, simplices.tag]) // 2
+    first = simplices.vertices.copy()
+    second = simplices.vertices[each[:, None], slot + (slot < simplices.tag[:, None])]
+    first[each, simplices.tag] = second[each, simplices.tag] = middle
+    child = simplices._replace(tag=np.where(simplices.tag > 1, simplices.tag - 1, dim))
     return _joined([child._replace(vertices=half) for half in (first, second)]), row_hashes(middle)
 
 
-def _conforming(mesh: _Tagged, made: np.ndarray) -> _Tagged:
+def _conforming(simplices: _Tagged, made: np.ndarray) -> _Tagged:
     """Bisect until no vertex hangs in the middle of an edge."""
-    a, b = edge_pairs(mesh.vertices.shape[1])
+    a, b = edge_pairs(simplices.vertices.shape[1])
 
     def middles(part: _Tagged) -> np.ndarray:
         return row_hashes((part.vertices[:, a] + part.vertices[:, b]) // 2)
 
-    key = middles(mesh)
+    key = middles(simplices)
     hanging: Any = (lookup(made, key) >= 0).any(axis=1)
     while hanging.any():
-        children, new = _bisect(mesh.take(hanging))
+        children, new = _bisect(simplices.take(hanging))
         new = np.unique(new[lookup(made, new) < 0])
         made = np.insert(made, np.searchsorted(made, new), new)
-        mesh, key, young = (
-            _joined([mesh.take(~hanging), children]),
-            key[~hanging],
-            middles(children),
-        )
-        found = lookup(new, key), lookup(made, young)
+        simplices = _joined([simplices.take(~hanging), children])
+        key, new_key = key[~hanging], middles(children)
+        found = lookup(new, key), lookup(made, new_key)
         hanging = (np.concatenate(found) >= 0).any(axis=1)
-        key = np.concatenate([key, young])
-    return mesh
+        key = np.concatenate([key, new_key])
+    return simplices

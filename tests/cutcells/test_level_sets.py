@@ -67,7 +67,7 @@ def test_samples_may_be_zero_along_the_box():
 
 @pytest.mark.slow
 def test_a_steep_level_set_is_placed_in_one_round(monkeypatch):
-    monkeypatch.setattr("jaxsbp.cutcells.plan.ROUNDS", 1)
+    monkeypatch.setattr("jaxsbp.cutcells.plan.MAX_ROUNDS", 1)
     shape = sbp.LevelSet(lambda x: jnp.tanh(1e4 * distance(x)))
     ops = sbp.build(*planned(shape), square(shape))
     assert ops.mass.sum() == pytest.approx(1 - np.pi / 16, abs=1e-12)
@@ -96,7 +96,11 @@ def cusp(x):
 
 
 @pytest.mark.parametrize(
-    ("shape", "place"), [(sbp.LevelSet(wedge, 0.0, 0.02), "0.300"), (sbp.LevelSet(cusp), "0.200")]
+    ("shape", "place"),
+    [
+        (sbp.LevelSet(wedge, 0.0, 0.02), "0.300"),
+        pytest.param(sbp.LevelSet(cusp), "0.200", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.slow
 def test_a_tip_that_cannot_follow_the_shape_is_reported(shape, place):

@@ -48,8 +48,9 @@ def random_set(seed):
     return ~hole[0], shapely.box(0, 0, 1, 1) - hole[1]
 
 
-@pytest.mark.parametrize("seed", range(24))
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+)
 def test_random_set_operations(seed):
     shape, reference = random_set(seed)
     try:
@@ -124,6 +125,7 @@ def test_a_sampled_level_set_converges_at_fourth_order():
     assert error(17) < error(9) / 10 < 1e-7
 
 
+@pytest.mark.slow
 def test_a_level_set_far_from_the_origin_keeps_its_digits():
     origin = np.array([6.6e5, 5.6e6])
     shape = sbp.LevelSet(lambda x, c: jnp.sum((x - c) ** 2) - 1 / 16, origin + 0.5)
