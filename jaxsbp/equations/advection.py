@@ -1,4 +1,4 @@
-"""Linear advection in the energy-stable, skew-symmetric form."""
+"""Linear advection in the energy-stable, skew-symmetric form of the paper's section 5.1.4."""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +9,10 @@ from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, checked_operators, columns, non_negative
+from jaxsbp.equations.data import Datum, broadcast_fields, checked_operators, non_negative
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.storage import stored
-from jaxsbp.equations.transport import Flow, Terms
+from jaxsbp.equations.transport import Flow, TransportTerms
 from jaxsbp.linalg.sparse import SparseMatrix
 
 
@@ -31,21 +31,39 @@ class Scheme(NamedTuple):
 
 
 class Advection(LinearEquation):
-    """du/dt + a·∇u = s, with u = g where the flow enters. With Qₖ = Sₖ + ½Eₖ,
+    """du/dt + a·∇u = s, with u = g where the flow enters.
+
+    These are the paper's equations (21) to (23), with a source. The scheme is its (24):
 
         M du/dt = -½ Σₖ (aₖQₖ - Qₖᵀaₖ) u + ½ M (∇·a) u - RᵀB (½|aₙ| Ru + min(aₙ, 0) g)
-                  - ε (A + K) u + Ms,
+                  - ε (A + K) u + Ms.
 
-    where the jumps A have the weight |a| and the misfit K has |a| h^(d-1).
+    Here Qₖ = Sₖ + ½Eₖ, R interpolates to the boundary, B holds its quadrature weights, and aₙ is
+    the outward velocity. The first term is skew-symmetric, so without data or divergence the energy
+    uᵀMu cannot grow. A is the dissipation (15), which penalises jumps between cells.
+
+    Unlike in the paper, a may have a divergence, the inflow penalty has the full upwind value, A is
+    weighted by |a|, and `Operators.misfit` adds K, weighted by |a| h^(d-1) for the local spacing h.
 
     Args:
         ops: The operators.
         velocity: a, as a constant vector, nodal values, or a function f(x) or f(x, t).
         inflow: g, as a constant, nodal values or a function f(x, t).
         source: s, likewise.
-        dissipation: ε.
+        dissipation: ε. The default is the paper's.
         speed: What stands for |a| in the dissipation: a constant, nodal values or f(x). On the
-            paper's stencils it also leaves K out, so that `speed=1` gives the paper's scheme.
+            paper's stencils it also leaves K out, so that `speed=1` gives the paper's dissipation.
+
+    Example:
+        The steady state is constant along the flow, and a quadratic one is exact at degree 2.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> problem = sbp.Advection(ops, [1.0, 0.0], inflow=lambda x, t: x[1] ** 2)
+        >>> bool(abs(sbp.solve_steady(problem) - nodes[:, 1] ** 2).max() < 1e-10)
+        True
     """
 
     inflow: Any
@@ -81,8 +99,7 @@ class Advection(LinearEquation):
         """`load`, unless the data are functions or the velocity depends on time."""
         return self._derived().load
 
-    def load(self, t: Any) -> Float[Array, "nodes ..."]:
-        """rhs(t, 0): what the inflow and the source add to du/dt."""
+    def _data_at(self, t: Any) -> Float[Array, "nodes ..."]:
         scheme = self._derived(assemble=False)
         return self._load(self._flow(scheme, t), t) if scheme.load is None else scheme.load
 
@@ -91,31 +108,28 @@ class Advection(LinearEquation):
         if self.speed is not None:
             speed = Datum(self.speed, "speed", ops.dim, timed=False).at_nodes(ops)
             speed = non_negative(speed, "speed", 1)
-        flow = None if self._unsteady else Flow.of(self._velocity(), ops, None)
+        flow = self._steady_flow()
         scheme = Scheme(non_negative(self.dissipation, "dissipation", 0), speed, flow, ops.misfit)
         if flow is None or not assemble:
             return scheme
         load = None if any(map(callable, self._forcing())) else self._load(flow, None)
         return scheme._replace(misfit=None, load=load, matrix=self._assemble(scheme, None))
 
-    def _assemble(self, derived: Any, t: Any) -> SparseMatrix:
-        return self._terms(derived, t).matrix(self.ops, derived.misfit)
+    def _assemble(self, scheme: Any, t: Any) -> SparseMatrix:
+        return self._terms(scheme, t).matrix(self.ops, scheme.misfit)
 
-    def _apply(self, derived: Any, t: Any, u: Array) -> Array:
-        return self._terms(derived, t).apply(self.ops, derived.misfit, u)
+    def _apply(self, scheme: Any, t: Any, u: Array) -> Array:
+        return self._terms(scheme, t).apply(self.ops, scheme.misfit, u)
 
     def _forcing(self) -> tuple[Any, ...]:
         return self.inflow, self.source
 
-    def _flow(self, scheme: Scheme, t: Any) -> Flow:
-        return Flow.of(self._velocity(), self.ops, t) if scheme.flow is None else scheme.flow
-
-    def _terms(self, scheme: Scheme, t: Any) -> Terms:
+    def _terms(self, scheme: Scheme, t: Any) -> TransportTerms:
         flow = self._flow(scheme, t)
         speed = flow.speed if scheme.speed is None else scheme.speed
-        terms = Terms.upwind(self.ops, flow, scheme.dissipation * speed, flow.entering)
-        papers = scheme.speed is not None and not self.ops._cells.tapered
-        return terms._replace(nodes=None) if papers else terms
+        terms = TransportTerms.upwind(self.ops, flow, scheme.dissipation * speed, flow.entering)
+        as_in_paper = scheme.speed is not None and not self.ops._cells.tapered
+        return terms._replace(nodes=None) if as_in_paper else terms
 
     def _load(self, flow: Flow, t: Any) -> Float[Array, "nodes ..."]:
         ops, entering = self.ops, flow.entering
@@ -126,4 +140,4 @@ class Advection(LinearEquation):
         xp = namespace(lifted, s, ops.mass)
         lifted = (xp.asarray(lifted).T / xp.asarray(ops.mass)).T
         widest = max(lifted, s, key=np.ndim)
-        return columns(lifted, widest, "inflow") + columns(s, widest, "source")
+        return broadcast_fields(lifted, widest, "inflow") + broadcast_fields(s, widest, "source")

@@ -1,57 +1,51 @@
 """Burgers' equation, by entropy-stable flux differencing."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
-from jaxsbp.equations.data import (
-    Datum,
-    checked_operators,
-    checked_state,
-    nodal_areas,
-    non_negative,
-    root,
-)
-from jaxsbp.equations.differencing import FluxDifferencing
+from jaxsbp.equations.conservation import ConservationLaw, Scheme
+from jaxsbp.equations.data import Datum, checked_operators, checked_state, safe_sqrt
 from jaxsbp.equations.linearization import Linearization
-from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
 
 
-class Scheme(NamedTuple):
-    """The checked coefficients, and the operators' parts. `areas` are h^(d-1) at the nodes."""
-
-    direction: Float[Array, " dim"]
-    dissipation: Float[Array, ""]
-    differencing: FluxDifferencing
-    misfit: Misfit
-    areas: Float[Array, " nodes"]
-
-
-class Burgers(Equation):
+class Burgers(ConservationLaw):
     """du/dt + d·∇(u²/2) = s, with u = g where the characteristics enter.
 
-    The flux F(a, b, n) = d·n (a² + ab + b²) / 6 conserves the entropy ½uᵀMu. The boundary has
-    Godunov's flux, and the dissipation is that of `Advection`, with the wave speed |d||u|.
+    The scheme is `FluxDifferencing` with F(a, b, n) = d·n (a² + ab + b²) / 6, which conserves the
+    entropy ½uᵀMu. The boundary has Godunov's flux. The dissipation is that of `Advection`, the
+    paper's (15) and the misfit, with the wave speed |d||u|. Nothing limits oscillations at a shock.
 
     Args:
         ops: The operators.
         direction: d, a constant vector.
         inflow: g, as a constant, nodal values or a function f(x, t).
         source: s, likewise.
-        dissipation: ε.
+        dissipation: ε, the factor on the dissipation.
+
+    Example:
+        For u = 1 + x, du/dt is -u ∂u/∂x = -(1 + x).
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> u = 1 + nodes[:, 0]
+        >>> rate = sbp.Burgers(ops, [1.0, 0.0], inflow=1.0).rhs(0.0, u)
+        >>> bool(abs(rate + u).max() < 1e-8)
+        True
     """
 
     direction: Float[Array, " dim"]
     inflow: Any
     source: Any
-    dissipation: Float[Array, ""]
 
     def __init__(
         self,
@@ -68,78 +62,81 @@ class Burgers(Equation):
         self.dissipation = as_floats(dissipation, "dissipation")
         self._keep(self._derive(assemble=True))
 
-    @property
-    def differencing(self) -> FluxDifferencing:
-        return self._derived().differencing
-
     def rhs(self, t: Any, u: Any) -> Float[Array, " nodes"]:
-        """du/dt."""
+        """du/dt.
+
+        Args:
+            t: The time.
+            u: The state, of shape (N,).
+        """
         ops, u = self.ops, checked_state(u, self.ops.mass.shape)
-        data = self._inflow(t), self._source(t)
-        return _rate(ops.boundary, ops.faces, ops.mass, self._derived(), u, *data)
+        return _rhs(ops.boundary, ops.faces, ops.mass, self._derived(), u, *self._data_at(t))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
-        """Nearly d rhs / du, which speeds up Newton's method."""
-        wall, scheme = self.ops.boundary, self._derived()
-        entering = jnp.maximum(-wall.interpolate(u) * (wall.normals @ scheme.direction), 0)
+        """An approximation of ∂rhs/∂u, which speeds up Newton's method.
+
+        Args:
+            t: The time.
+            u: The state, of shape (N,).
+        """
+        boundary, scheme = self.ops.boundary, self._derived()
+        entering = jnp.maximum(-boundary.interpolate(u) * (boundary.normals @ scheme.constants), 0)
         on_faces, on_nodes = _damping(self.ops.faces, scheme, u)
-        flux, same, wall_part, face_part = (
-            part[..., None, None]
-            for part in (jnp.outer(u, scheme.direction), jnp.ones_like(u), entering, on_faces)
-        )
-        misfit = scheme.misfit.matrix(on_nodes)
-        return Linearization(self.ops, flux, same, wall_part, face_part, misfit=misfit)
+        parts = jnp.outer(u, scheme.constants), jnp.ones_like(u), entering, on_faces
+        squares: Any = (part[..., None, None] for part in parts)
+        return replace(Linearization(self.ops, *squares), misfit=scheme.misfit.matrix(on_nodes))
 
     def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
-        """The greatest speed of a wave that enters at time t, and its state."""
-        g, direction = self._inflow(t), self._derived().direction
+        """The greatest speed of a wave that enters, and its state.
+
+        Args:
+            t: The time.
+        """
+        g, direction = self._inflow(t), self._derived().constants
         g = jnp.where(g * (self.ops.boundary.normals @ direction) >= 0, 0.0, g)
         return abs(g).max() * jnp.linalg.norm(direction), g[abs(g).argmax()]
 
-    def check(self) -> None:
-        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
-        self._derive(assemble=False), self._inflow(0.0), self._source(0.0)
-
-    def _derive(self, assemble: bool) -> Scheme:
-        ops, direction = checked_operators(self.ops), as_floats(self.direction, "direction")
+    def _constants(self) -> Float[Array, " dim"]:
+        ops, direction = self.ops, as_floats(self.direction, "direction")
         if direction.size != ops.dim or direction.ndim > 1:
             raise InputError(
                 f"direction must have {ops.dim} components, but has shape {direction.shape}."
             )
-        constants = direction.reshape(ops.dim), non_negative(self.dissipation, "dissipation", 0)
-        return Scheme(*constants, FluxDifferencing(ops), ops.misfit, nodal_areas(ops))
+        return direction.reshape(ops.dim)
 
     def _inflow(self, t: Any) -> Float[Array, " points"]:
         datum = Datum(self.inflow, "inflow", self.ops.dim)
-        return datum.shaped(datum.at_boundary(self.ops, t), ())
+        return datum.with_shape(datum.at_boundary(self.ops, t), ())
 
-    def _source(self, t: Any) -> Float[Array, " nodes"]:
-        datum = Datum(self.source, "source", self.ops.dim)
-        return datum.shaped(datum.at_nodes(self.ops, t), ())
+    def _data_at(self, t: Any) -> tuple[Float[Array, " points"], Float[Array, " nodes"]]:
+        source = Datum(self.source, "source", self.ops.dim)
+        return self._inflow(t), source.with_shape(source.at_nodes(self.ops, t), ())
 
 
 def _damping(faces: Any, scheme: Scheme, u: Array) -> tuple[Array, Array]:
     """The weights of A and of K. A mean of u² keeps them smooth where u changes its sign."""
-    square = scheme.direction @ scheme.direction
-    speeds = root(square * faces.local_mean(u**2)), root(square * scheme.misfit.local_mean(u**2))
-    return scheme.dissipation * speeds[0], scheme.dissipation * speeds[1] * scheme.areas
+    square = scheme.constants @ scheme.constants
+    on_faces, on_nodes = (
+        safe_sqrt(square * part.local_mean(u**2)) for part in (faces, scheme.misfit)
+    )
+    return scheme.dissipation * on_faces, scheme.dissipation * on_nodes * scheme.areas
 
 
 @jax.jit
-def _rate(
-    wall: Any, faces: Any, mass: Array, scheme: Scheme, u: Array, g: Array, s: Array
+def _rhs(
+    boundary: Any, faces: Any, mass: Array, scheme: Scheme, u: Array, g: Array, s: Array
 ) -> Array:
-    direction, differencing = scheme.direction, scheme.differencing
+    direction, differencing = scheme.constants, scheme.differencing
 
     def flux(a: Array, b: Array, normal: Array) -> Array:
         return (direction * normal).sum() * (a * a + a * b + b * b) / 6
 
-    trace, slope = wall.interpolate(u), wall.normals @ direction
+    trace, slope = boundary.interpolate(u), boundary.normals @ direction
     # A wave that runs along the boundary counts as leaving, so the flux is linear in the slope.
     leaving, entering = jnp.where(slope * trace < 0, 0, trace), jnp.where(slope * g >= 0, 0, g)
     # The derivative of `maximum` tests its result for equality, which a fused kernel may round off.
     godunov = slope * jnp.where(leaving**2 >= entering**2, leaving, entering) ** 2 / 2
     on_faces, on_nodes = _damping(faces, scheme, u)
-    total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, wall.normals)
-    total += wall.lift(godunov) + faces.lift(on_faces * faces.jump(u))
+    total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, boundary.normals)
+    total += boundary.lift(godunov) + faces.lift(on_faces * faces.jump(u))
     return s - (total + scheme.misfit.apply(on_nodes, u)) / mass

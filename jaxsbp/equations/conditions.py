@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import concrete, located
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, columns
+from jaxsbp.equations.data import Datum, broadcast_fields
 from jaxsbp.errors import InputError
 
 
@@ -30,7 +30,9 @@ class Condition(eqx.Module):
         parts: list[Any] = [np.zeros(len(ops.boundary.points))]
         parts += [d.on_part(ops, t, mask) for mask, d in zip(self.masks, self.data, strict=True)]
         widest = max(parts, key=np.ndim)
-        return sum((columns(part, widest, "A boundary datum") for part in parts), 0 * widest)
+        return sum(
+            (broadcast_fields(part, widest, "A boundary datum") for part in parts), 0 * widest
+        )
 
 
 def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition, Condition, Any]:
@@ -39,14 +41,14 @@ def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition,
         raise InputError(
             f"neumann must map boundary names to fluxes, as {{'x-': 0}} does, not {neumann!r:.60}."
         )
-    flux, live = _by_name(ops, neumann or {}, "neumann"), ops.boundary.weights != 0
+    flux, real = _by_name(ops, neumann or {}, "neumann"), ops.boundary.weights != 0
     if isinstance(dirichlet, Mapping):
         value = _by_name(ops, dirichlet, "dirichlet")
     else:
-        rest = (flux.count(ops) == 0) & live
+        rest = (flux.count(ops) == 0) & real
         value = Condition((rest,), (Datum(dirichlet, "dirichlet", ops.dim),))
     count = value.count(ops) + flux.count(ops)
-    wrong = live & (count != 1)
+    wrong = real & (count != 1)
     if (known := concrete((wrong, count, ops.boundary.points))) is not None and known[0].any():
         point = known[0].argmax()
         names = [n for n in ops.boundary.names if np.asarray(ops.boundary.on(n))[point]]

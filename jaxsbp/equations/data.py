@@ -51,10 +51,10 @@ class Datum(eqx.Module):
 
     def at_boundary(self, ops: Operators, t: Any, mask: Any = None) -> Float[Array, "points ..."]:
         """The same on the boundary. With a mask, the other points repeat one that it marks."""
-        points = ops.boundary.points if mask is None else confined(ops.boundary.points, mask)
+        points = ops.boundary.points if mask is None else restricted(ops.boundary.points, mask)
         if self.nodal(ops):
             values = ops.boundary.interpolate(self.value)
-            return values if mask is None else confined(values, mask)
+            return values if mask is None else restricted(values, mask)
         values = self._at(points, t)
         if mask is None or is_traced(mask) or np.asarray(mask).any():
             check_finite(values, points, self.name)
@@ -65,7 +65,7 @@ class Datum(eqx.Module):
         values = self.at_boundary(ops, t, mask)
         return namespace(values, mask).where(mask, values.T, 0.0).T
 
-    def shaped(self, values: Array, shape: tuple[int, ...]) -> Array:
+    def with_shape(self, values: Array, shape: tuple[int, ...]) -> Array:
         """Values at points, which must have this shape at each."""
         if values.shape[1:] != shape:
             raise InputError(
@@ -105,14 +105,14 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
     return u
 
 
-def confined(rows: Float[Array, "points ..."], mask: Any) -> Float[Array, "points ..."]:
+def restricted(rows: Float[Array, "points ..."], mask: Any) -> Float[Array, "points ..."]:
     """Rows off the mask repeat one on it. Data need no value or derivative off their own part."""
     xp = namespace(rows, mask)
     mask = xp.asarray(mask)
     return xp.asarray(rows)[xp.where(mask, xp.arange(len(mask)), mask.argmax())]
 
 
-def root(square: Any) -> Any:
+def safe_sqrt(square: Any) -> Any:
     """The square root, with a derivative of zero at zero."""
     xp = namespace(square)
     return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))
@@ -159,7 +159,7 @@ def check_finite(values: Array, points: Array, name: str) -> None:
         )
 
 
-def columns(values: Array, like: Array, name: str) -> Array:
+def broadcast_fields(values: Array, like: Array, name: str) -> Array:
     """Values at points, shaped to broadcast against the fields of `like`."""
     if values.ndim > 1 and values.shape[1:] != like.shape[1:]:
         raise InputError(

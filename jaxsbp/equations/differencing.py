@@ -16,13 +16,36 @@ Flux = Callable[[Any, Any, Float[Array, " dim"]], Array]
 
 
 class FluxDifferencing(eqx.Module):
-    """M ∇·f for a two-point flux F(a, b, n), which is symmetric in a and b and linear in n:
+    """The divergence of a nonlinear flux f, in a form that conserves an entropy.
 
-        interior(F, u) + boundary(F, u, ũ, n) + RᵀB f*,
+    It needs a two-point flux F(a, b, n), which is symmetric in the states a and b, is linear in the
+    vector n, and has F(u, u, n) = f(u)·n. Then
 
-    where ũ is the state on the boundary and f* the flux through it. The sum is conservative. If F
-    conserves an entropy with variables w, and w(ũ) = Rw, then only f* changes that entropy.
-    A state is any pytree whose leaves have a row for each node, or for each boundary point.
+        M ∇·f ≈ interior(F, u) + boundary(F, u, ũ, n) + RᵀB f*,
+
+    where ũ is the state on the boundary and f* the numerical flux through it. The sum is
+    conservative. If F conserves an entropy with variables w, and w(ũ) = Rw, then only f* changes
+    that entropy. A state is any pytree whose leaves have a row for each node, or for each boundary
+    point.
+
+    Args:
+        ops: The operators.
+
+    Example:
+        For f = (u, 0) and the mean of two states as F, this is the derivative along x.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> def flux(a, b, n):
+        ...     return n[0] * (a + b) / 2
+        >>> sums, u, n = sbp.FluxDifferencing(ops), nodes[:, 0] ** 2, ops.boundary.normals
+        >>> trace = ops.boundary.interpolate(u)
+        >>> total = sums.interior(flux, u) + sums.boundary(flux, u, trace, n)
+        >>> total += ops.boundary.lift(n[:, 0] * trace)
+        >>> bool(abs(total / ops.mass - 2 * nodes[:, 0]).max() < 1e-9)
+        True
     """
 
     pairs: tuple[Int[Array, " pairs"], Int[Array, " pairs"], Float[Array, "pairs dim"]]
@@ -35,7 +58,12 @@ class FluxDifferencing(eqx.Module):
         self.trace = _without_zeros(point, node, value * (self.weights != 0)[point])
 
     def interior(self, flux: Flux, state: Any) -> Float[Array, "nodes ..."]:
-        """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), from one flux for each pair."""
+        """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), from one flux for each pair.
+
+        Args:
+            flux: F, for one pair of states and one vector.
+            state: u, at the nodes.
+        """
         i, j, skew = self.pairs
         f = jax.vmap(flux)(_rows(state, i), _rows(state, j), skew)
         return 2 * _zeros(state, f).at[i].add(f).at[j].add(-f)
@@ -45,7 +73,14 @@ class FluxDifferencing(eqx.Module):
     ) -> Float[Array, "nodes ..."]:
         """Σ_q B_q R_qi (F_qi - Σⱼ R_qj F_qj), with F_qi = F(uᵢ, ũ_q, n_q).
 
-        This stands for E ∘ F, since E is not diagonal. Unless `centred`, the inner sum is left out.
+        This stands for E ∘ F, since E is not diagonal.
+
+        Args:
+            flux: F, for one pair of states and one vector.
+            state: u, at the nodes.
+            outer: ũ, at the boundary's points.
+            normals: n, at the boundary's points.
+            centred: Whether to subtract the inner sum.
         """
         point, node, value = self.trace
         f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), normals[point])

@@ -13,12 +13,12 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations.conditions import Condition, conditions
-from jaxsbp.equations.data import Datum, checked_operators, columns, spacing
+from jaxsbp.equations.data import Datum, broadcast_fields, checked_operators, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
-from jaxsbp.equations.floating import steady_state
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.pure_neumann import steady_state
 from jaxsbp.equations.storage import stored, stored_by_name
-from jaxsbp.equations.transport import Flow, Terms
+from jaxsbp.equations.transport import Flow, TransportTerms
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
 
@@ -35,7 +35,7 @@ class Scheme(NamedTuple):
     """k, χ, χσ and the weights of K. The `flow` and the `matrix` are there if they are constant."""
 
     k: Float[Array, "nodes dim dim"]
-    fixed: Float[Array, " points"]
+    chi: Float[Array, " points"]
     sigma: Float[Array, " points"]
     weights: Float[Array, " nodes"]
     dirichlet: Condition
@@ -48,12 +48,15 @@ class Scheme(NamedTuple):
 class Diffusion(LinearEquation):
     """du/dt + a·∇u = ∇·(k∇u) + s, with u = g or n·k∇u = f on each part of the boundary.
 
-    With χ marking the Dirichlet points, G = D - M⁻¹RᵀBχNR and q = k (Gu + M⁻¹RᵀBχNg),
+    The paper has no diffusion. This scheme applies its first derivative D twice. R interpolates to
+    the boundary, B and N hold the weights and normals there, and χ marks the Dirichlet points:
 
+        G = D - M⁻¹RᵀBχNR,    q = k (Gu + M⁻¹RᵀBχNg),
         M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - Ku + RᵀBf + Ms + the terms of `Advection`.
 
-    This is Nitsche's method, with the penalty that completes its square and σ = 4k / h on top.
-    The misfit K damps the modes that D does not see. So the matrix is symmetric and definite.
+    This is Nitsche's method, with the penalty that completes its square and σ ∝ k / h on top, for
+    the local spacing h. K, from `Operators.misfit`, damps the modes that D does not see. So without
+    a velocity the scheme is symmetric and definite on every cloud. Step it in time with `sdirk`.
 
     Args:
         ops: The operators.
@@ -62,7 +65,19 @@ class Diffusion(LinearEquation):
         velocity: a, as a constant vector, nodal values, or a function f(x) or f(x, t).
         source: s, as a constant, nodal values or a function f(x, t).
         dirichlet: g, likewise, on all that `neumann` leaves; or a map from boundary names to g.
-        neumann: A map from boundary names to f.
+        neumann: A map from boundary names to f, for the outward normal n.
+
+    Example:
+        A heated slab with insulated sides loses half of its heat through each end.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> slab = sbp.Diffusion(ops, 1.0, source=2.0, neumann={"y-": 0.0, "y+": 0.0})
+        >>> u = sbp.solve_steady(slab)
+        >>> round(float(slab.flux(u, "x+")), 8)
+        -1.0
     """
 
     diffusivity: Any
@@ -102,91 +117,99 @@ class Diffusion(LinearEquation):
         """What multiplies g - Ru at the boundary's points, at t = 0."""
         return self._penalty(self._derived(assemble=False), 0.0)
 
-    def load(self, t: Any) -> Float[Array, "nodes ..."]:
-        """rhs(t, 0): what the source and the boundary data add to du/dt."""
-        ops, scheme = self.ops, self._derived(assemble=False)
-        source = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
-        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), source
-        widest = max(data, key=np.ndim)
-        g, f, s = (columns(datum, widest, "The source or a boundary datum") for datum in data)
-        parts = ops.skew, ops.boundary, ops.mass, scheme.k, scheme.fixed, self._penalty(scheme, t)
-        return _added(*parts, g, f) + s
-
     def flux(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, "..."]:
         """∮ n·k∇u over the named boundary, as the scheme passes it, for each field of u.
 
         It is f on a Neumann boundary and n·Rq + σ(g - Ru) on a Dirichlet one, where an outflow
         adds aₙ to σ. So the fluxes balance the source exactly, and are dual consistent.
+
+        Args:
+            u: The state.
+            name: The name of a boundary.
+            t: The time of the boundary data.
         """
-        ops, wall, scheme = self.ops, self.ops.boundary, self._derived(assemble=False)
-        u, on = as_field(u, len(ops.mass), "u", "node"), wall.on(name)
+        ops, boundary, scheme = self.ops, self.ops.boundary, self._derived(assemble=False)
+        u, on = as_field(u, len(ops.mass), "u", "node"), boundary.on(name)
         data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t)
-        g, f = (columns(datum, u, "A boundary datum") for datum in data)
+        g, f = (broadcast_fields(datum, u, "A boundary datum") for datum in data)
         sigma = scheme.sigma
         if (flow := self._flow(scheme, t)) is not None:
             sigma = sigma + flow.normal + flow.entering
-        gap = ((g - wall.interpolate(u)).T * scheme.fixed).T
-        q = _flux_density(wall, ops.mass, scheme.k, gap, ops.gradient(u))
-        density = (_normal_part(wall, q).T * scheme.fixed + gap.T * sigma).T + f
-        return jnp.tensordot(wall.weights * on, density, axes=1)
+        mismatch = ((g - boundary.interpolate(u)).T * scheme.chi).T
+        q = _flux_density(boundary, ops.mass, scheme.k, mismatch, ops.gradient(u))
+        density = (_normal_part(boundary, q).T * scheme.chi + mismatch.T * sigma).T + f
+        return jnp.tensordot(boundary.weights * on, density, axes=1)
 
     def steady_state(self, solve: Callable[[Any], Array]) -> Float[Array, "nodes ..."]:
-        """What `solve_steady` returns. With no Dirichlet boundary, it is the one of zero mean."""
+        """What `solve_steady` returns. With no Dirichlet boundary, it is the one of zero mean.
+
+        Args:
+            solve: The steady solver for a regular problem, which `solve_steady` passes in.
+        """
         if not self.neumann:
             return solve(self)
         scheme = self._derived(assemble=False)
-        return steady_state(self, ~(scheme.fixed > 0).any(), scheme.neumann, solve)
+        return steady_state(self, ~(scheme.chi > 0).any(), scheme.neumann, solve)
+
+    def _data_at(self, t: Any) -> Float[Array, "nodes ..."]:
+        ops, scheme = self.ops, self._derived(assemble=False)
+        source = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
+        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), source
+        widest = max(data, key=np.ndim)
+        g, f, s = (
+            broadcast_fields(datum, widest, "The source or a boundary datum") for datum in data
+        )
+        parts = ops.skew, ops.boundary, ops.mass, scheme.k, scheme.chi
+        return _boundary_load(parts, self._penalty(scheme, t), g, f) + s
 
     def _derive(self, assemble: bool) -> Scheme:
         ops = checked_operators(self.ops)
         dirichlet, neumann, covered = conditions(ops, self.dirichlet, self.neumann)
         k, h = nan_unless(covered, tensors(self.diffusivity, ops)), spacing(ops)
-        xp, fixed, misfit = namespace(k, h), dirichlet.count(ops), ops.misfit
+        xp, chi, misfit = namespace(k, h), dirichlet.count(ops), ops.misfit
         size = xp.trace(k, axis1=1, axis2=2) / ops.dim
         means = ops.boundary.local_mean(xp.stack([size, h**ops.dim], axis=1))
         near, volume = namespace(means).asarray(means).T
-        sigma = fixed * PENALTY * near / volume ** (1 / ops.dim)
-        steady = self.moving and not self._unsteady
-        flow = Flow.of(self._velocity(), ops, None) if steady else None
+        sigma = chi * PENALTY * near / volume ** (1 / ops.dim)
+        flow = self._steady_flow()
         warn_if_unresolved(k, 0.0 if flow is None else flow.speed * h, ops, misfit)
         weights = MISFIT * size * h ** (ops.dim - 2)
-        scheme = Scheme(k, fixed, sigma, weights, dirichlet, neumann, flow, misfit)
+        scheme = Scheme(k, chi, sigma, weights, dirichlet, neumann, flow, misfit)
         if self._unsteady or not assemble:
             return scheme
         return scheme._replace(misfit=None, matrix=self._assemble(scheme, None))
 
-    def _assemble(self, derived: Any, t: Any) -> MatrixProducts:
-        ops, wall, k, xp = self.ops, self.ops.boundary, derived.k, namespace(self.ops)
-        mass, normals = xp.asarray(ops.mass), xp.asarray(wall.normals).T * (0.5 - derived.fixed)
-        weak = [skew + wall.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
+    def _assemble(self, scheme: Any, t: Any) -> MatrixProducts:
+        ops, boundary, k, xp = self.ops, self.ops.boundary, scheme.k, namespace(self.ops)
+        mass, normals = xp.asarray(ops.mass), xp.asarray(boundary.normals).T * (0.5 - scheme.chi)
+        weak = [skew + boundary.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
         factors = []
         for axis, mg in enumerate(weak):
             flux = [other.scale(rows=k[:, axis, to] / mass) for to, other in enumerate(weak)]
             factors.append((mg.T.scale(rows=-1 / mass), sum(flux[1:], flux[0])))
-        return MatrixProducts(self._terms(derived, t).matrix(ops, derived.misfit), tuple(factors))
+        return MatrixProducts(self._terms(scheme, t).matrix(ops, scheme.misfit), tuple(factors))
 
-    def _apply(self, derived: Any, t: Any, u: Array) -> Array:
-        ops, wall = self.ops, self.ops.boundary
-        gap = -(wall.interpolate(u).T * derived.fixed).T
-        q = _flux_density(wall, ops.mass, derived.k, gap, ops.gradient(u))
-        rest = self._terms(derived, t).apply(ops, derived.misfit, u)
-        return _divergence(ops.skew, wall, ops.mass, derived.fixed, q) + rest
+    def _apply(self, scheme: Any, t: Any, u: Array) -> Array:
+        ops, boundary = self.ops, self.ops.boundary
+        mismatch = -(boundary.interpolate(u).T * scheme.chi).T
+        q = _flux_density(boundary, ops.mass, scheme.k, mismatch, ops.gradient(u))
+        rest = self._terms(scheme, t).apply(ops, scheme.misfit, u)
+        return _divergence(ops.skew, boundary, ops.mass, scheme.chi, q) + rest
 
     def _forcing(self) -> tuple[Any, ...]:
         return self.source, self.dirichlet, self.neumann
 
-    def _flow(self, scheme: Scheme, t: Any) -> Flow | None:
-        return Flow.of(self._velocity(), self.ops, t) if self._unsteady else scheme.flow
-
     def _penalty(self, scheme: Scheme, t: Any) -> Float[Array, " points"]:
         """Where the flow enters through a Neumann boundary, it brings the value that is there."""
         flow = self._flow(scheme, t)
-        return scheme.sigma if flow is None else scheme.sigma + scheme.fixed * flow.entering
+        return scheme.sigma if flow is None else scheme.sigma + scheme.chi * flow.entering
 
-    def _terms(self, scheme: Scheme, t: Any) -> Terms:
+    def _terms(self, scheme: Scheme, t: Any) -> TransportTerms:
         if (flow := self._flow(scheme, t)) is None:
-            return Terms(scheme.sigma, scheme.weights)
-        terms = Terms.upwind(self.ops, flow, DISSIPATION * flow.speed, self._penalty(scheme, t))
+            return TransportTerms(scheme.sigma, scheme.weights)
+        terms = TransportTerms.upwind(
+            self.ops, flow, DISSIPATION * flow.speed, self._penalty(scheme, t)
+        )
         return terms._replace(nodes=scheme.weights + terms.nodes)  # type: ignore[operator]
 
 
@@ -195,37 +218,29 @@ class Diffusion(LinearEquation):
 
 @jax.jit
 def _flux_density(
-    wall: Any, mass: Array, k: Array, gap: Array, slopes: Any
+    boundary: Any, mass: Array, k: Array, mismatch: Array, gradient: Any
 ) -> Float[Array, "nodes ... dim"]:
-    """q = k (Du + M⁻¹RᵀBN gap), with gap = χ(g - Ru) and `slopes` for Du."""
-    lifted = wall.lift(jnp.einsum("p...,pa->p...a", gap, wall.normals))
-    return jnp.einsum("nab,n...b->n...a", k, slopes + (lifted.T / mass).T)
+    """q = k (Du + M⁻¹RᵀBN mismatch), with mismatch = χ(g - Ru) and `gradient` for Du."""
+    lifted = boundary.lift(jnp.einsum("p...,pa->p...a", mismatch, boundary.normals))
+    return jnp.einsum("nab,n...b->n...a", k, gradient + (lifted.T / mass).T)
 
 
-def _normal_part(wall: Any, q: Array) -> Float[Array, "points ..."]:
-    return jnp.einsum("p...a,pa->p...", wall.interpolate(q), wall.normals)
+def _normal_part(boundary: Any, q: Array) -> Float[Array, "points ..."]:
+    return jnp.einsum("p...a,pa->p...", boundary.interpolate(q), boundary.normals)
 
 
 @jax.jit
 def _divergence(
-    skew: tuple[SparseMatrix, ...], wall: Any, mass: Array, fixed: Array, q: Array
+    skew: tuple[SparseMatrix, ...], boundary: Any, mass: Array, chi: Array, q: Array
 ) -> Array:
     """-M⁻¹GᵀMq."""
-    edge = wall.lift((_normal_part(wall, q).T * (fixed - 0.5)).T)
-    return (sum((s @ q[..., axis] for axis, s in enumerate(skew)), edge).T / mass).T
+    on_boundary = boundary.lift((_normal_part(boundary, q).T * (chi - 0.5)).T)
+    return (sum((s @ q[..., axis] for axis, s in enumerate(skew)), on_boundary).T / mass).T
 
 
 @jax.jit
-def _added(
-    skew: tuple[SparseMatrix, ...],
-    wall: Any,
-    mass: Array,
-    k: Array,
-    fixed: Array,
-    penalty: Array,
-    g: Array,
-    f: Array,
-) -> Array:
+def _boundary_load(parts: tuple, penalty: Array, g: Array, f: Array) -> Array:
     """What the boundary data add to du/dt."""
-    direct = (wall.lift((g.T * penalty).T + f).T / mass).T
-    return direct + _divergence(skew, wall, mass, fixed, _flux_density(wall, mass, k, g, 0.0))
+    skew, boundary, mass, k, chi = parts
+    direct = (boundary.lift((g.T * penalty).T + f).T / mass).T
+    return direct + _divergence(skew, boundary, mass, chi, _flux_density(boundary, mass, k, g, 0.0))

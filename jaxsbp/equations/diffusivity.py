@@ -14,9 +14,11 @@ from jaxsbp.equations.data import Datum
 from jaxsbp.errors import InputError, warn
 
 # Beside a tenfold jump, k misses its fits by about four times its own value.
-MOST_MISFIT = 3.0
+MAX_MISFIT = 3.0
 # It then also misses them by over half its local mean, which a smooth k near a zero need not.
-ROUGH = 0.1
+MAX_MISFIT_OVER_MEAN = 0.1
+# The relative round-off in a tensor that is meant to be symmetric and semidefinite.
+ROUND_OFF = 1e-12
 
 
 def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
@@ -30,7 +32,7 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
         )
     k = k[:, None, None] * np.eye(ops.dim) if k.ndim == 1 else k
     xp, values = namespace(k), jax.lax.stop_gradient(k) if is_traced(k) else k
-    noise = 1e-12 * abs(values).max(axis=(1, 2))
+    noise = ROUND_OFF * abs(values).max(axis=(1, 2))
     skewed = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > noise
     wrong = skewed | (xp.linalg.eigvalsh(values)[:, 0] < -noise)
     if (known := concrete((wrong, skewed, ops.nodes))) is not None and known[0].any():
@@ -46,21 +48,25 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
 def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) -> None:
     """Warn where k is rough, and misses its fits by far more than itself and the `mixing` |a|h.
 
-    The scheme then lends that node its neighbours' diffusivity, and heat leaks past it.
+    The scheme then gives that node the diffusivity of its neighbours, and overstates the flux.
     """
     if (known := concrete((k, mixing, ops.nodes))) is None or (known[0] == known[0][0]).all():
         return
     k, mixing, nodes = known
     if not np.isfinite(k).all():
         return
-    misfit, noise = jax.lax.stop_gradient(misfit), 1e-12 * abs(k).max(axis=(1, 2))
-    # The least eigenvalue shows a jump that is oblique to the axes.
-    least = np.linalg.eigvalsh(k)[:, 0]
-    for along in (least, *(entry for entry in np.einsum("naa->an", k) if (entry != least).any())):
+    misfit, noise = jax.lax.stop_gradient(misfit), ROUND_OFF * abs(k).max(axis=(1, 2))
+    # The smallest eigenvalue shows a jump that is oblique to the axes.
+    smallest = np.linalg.eigvalsh(k)[:, 0]
+    for along in (
+        smallest,
+        *(entry for entry in np.einsum("naa->an", k) if (entry != smallest).any()),
+    ):
         if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
             return
         distance, mean = measures
-        unresolved = (distance > MOST_MISFIT * (along + mixing + noise)) & (distance > ROUGH * mean)
+        limit = np.maximum(MAX_MISFIT * (along + mixing + noise), MAX_MISFIT_OVER_MEAN * mean)
+        unresolved = distance > limit
         if unresolved.any():
             node = np.where(unresolved, distance, 0).argmax()
             warn(

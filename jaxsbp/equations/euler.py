@@ -1,7 +1,8 @@
 """The Euler equations of an ideal gas, by entropy-stable flux differencing."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,69 +10,60 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats, concrete, located, nan_unless
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations import gas
-from jaxsbp.equations.data import (
-    Datum,
-    checked_operators,
-    checked_state,
-    confined,
-    nodal_areas,
-    non_negative,
-)
-from jaxsbp.equations.differencing import FluxDifferencing
+from jaxsbp.equations.conservation import ConservationLaw, Scheme
+from jaxsbp.equations.data import Datum, checked_operators, checked_state, restricted
 from jaxsbp.equations.gas_boundary import (
-    Edge,
+    GasBoundary,
     States,
-    boundary_slopes,
+    boundary_jacobians,
     boundary_terms,
     local_mean,
     variables,
     wall_momentum,
 )
 from jaxsbp.equations.linearization import Linearization
-from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
 
 
-class Scheme(NamedTuple):
-    """The checked constants, the far field's points, and the operators' parts.
-
-    `areas` are h^(d-1) at the nodes.
-    """
-
-    gamma: Float[Array, ""]
-    dissipation: Float[Array, ""]
-    open: Bool[Array, " points"]
-    differencing: FluxDifferencing
-    misfit: Misfit
-    areas: Float[Array, " nodes"]
-
-
-class Euler(Equation):
+class Euler(ConservationLaw):
     """du/dt + ∇·f(u) = 0 for u = (ρ, ρv, E), with p = (γ - 1)(E - ½ρ|v|²).
 
-    The interior and slip walls conserve mass, energy and entropy. The dissipation of `Advection`
-    acts on the entropy variables w, with the weight λH, where H = ∂u/∂w and λ is a wave speed.
-    So it can only lower the entropy. The far field is imposed on the waves that enter.
+    The scheme is `FluxDifferencing` with Ranocha's flux. Its interior and its slip walls conserve
+    mass, energy and entropy. The far field is imposed on the waves that enter.
+
+    The dissipation of `Advection`, the paper's (15) and the misfit, acts on the entropy variables
+    w. Its weight is λH, where H = ∂u/∂w and λ is a wave speed, so it can only lower the entropy.
+    Nothing limits oscillations at a shock.
 
     Args:
         ops: The operators.
         farfield: The conservative state outside, as a constant or a function f(x, t).
             Without it every boundary is a slip wall.
         walls: The names of the slip walls.
-        gamma: The ratio of specific heats.
-        dissipation: ε.
+        gamma: γ, the ratio of specific heats.
+        dissipation: ε, the factor on the dissipation.
+
+    Example:
+        A uniform stream along a channel is steady.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> problem = sbp.Euler(ops, farfield=sbp.Euler.state(1, [0.3, 0], 1), walls=["y-", "y+"])
+        >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.3, 0], 1)
+        >>> u.shape, bool(abs(problem.rhs(0.0, u)).max() < 1e-9)
+        ((144, 4), True)
     """
 
     farfield: Any
     walls: tuple[str, ...] = eqx.field(static=True)
     gamma: Float[Array, ""]
-    dissipation: Float[Array, ""]
 
     def __init__(
         self,
@@ -88,100 +80,125 @@ class Euler(Equation):
         self.gamma = as_floats(gamma, "gamma")
         self.dissipation = as_floats(dissipation, "dissipation")
         self._keep(self._derive(assemble=True))
-        self._outside(0.0)
-
-    @property
-    def differencing(self) -> FluxDifferencing:
-        return self._derived().differencing
+        self._data_at(0.0)
 
     @property
     def open(self) -> Bool[Array, " points"]:
         """Which boundary points meet the far field."""
-        return self._derived().open
+        return self._derived().constants[1]
 
     def rhs(self, t: Any, u: Any) -> States:
-        """du/dt."""
+        """du/dt.
+
+        Args:
+            t: The time.
+            u: The state, of shape (N, d + 2).
+        """
         ops = self.ops
-        return _rate(ops.faces, ops.mass, self._derived(), self._edge(t), self._checked(u))
+        return _rhs(ops.faces, ops.mass, self._derived(), self._boundary(t), self._checked(u))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
-        """Nearly d rhs / du, which speeds up Newton's method."""
+        """An approximation of ∂rhs/∂u, which speeds up Newton's method.
+
+        Args:
+            t: The time.
+            u: The state, of shape (N, d + 2).
+        """
         scheme = self._derived()
-        flux, to_w, wall, faces, nodes = _coefficients(self.ops.faces, scheme, self._edge(t), u)
-        return Linearization(self.ops, flux, to_w, wall, faces, misfit=scheme.misfit.matrix(nodes))
+        *squares, on_nodes = _coefficients(self.ops.faces, scheme, self._boundary(t), u)
+        return replace(Linearization(self.ops, *squares), misfit=scheme.misfit.matrix(on_nodes))
 
     def force(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, " dim"]:
-        """∮ p n on the named boundary: the momentum that the scheme passes through it."""
-        wall = self.ops.boundary
-        return wall.weights * wall.on(name) @ wall_momentum(self._edge(t), self._checked(u))
+        """∮ p n on the named boundary: the momentum that the scheme passes through it.
+
+        Args:
+            u: The state, of shape (N, d + 2).
+            name: The name of a wall.
+            t: The time of the far field.
+        """
+        rule = self.ops.boundary
+        return rule.weights * rule.on(name) @ wall_momentum(self._boundary(t), self._checked(u))
 
     @staticmethod
     def state(density: Any, velocity: Any, pressure: Any, gamma: Any = 1.4) -> Array:
-        """(ρ, ρv, E), at one point or at many. The velocity's last axis has its components."""
+        """(ρ, ρv, E), at one point or at many.
+
+        Args:
+            density: ρ.
+            velocity: v, with its components along the last axis.
+            pressure: p.
+            gamma: γ, the ratio of specific heats.
+        """
         rho, v, p = (jnp.asarray(a, float) for a in (density, velocity, pressure))
         energy = p / (gamma - 1) + rho * (v * v).sum(axis=-1) / 2
         rho = jnp.broadcast_to(rho, energy.shape)[..., None]
         return jnp.concatenate([rho, rho * v, energy[..., None]], axis=-1)
 
     def pressure(self, u: Any) -> Float[Array, "..."]:
-        """p, for states along the last axis."""
+        """p = (γ - 1)(E - ½ρ|v|²).
+
+        Args:
+            u: One state or many, with (ρ, ρv, E) along the last axis.
+        """
         u = namespace(u).asarray(u)
         return (self.gamma - 1) * (u[..., -1] - (u[..., 1:-1] ** 2).sum(axis=-1) / (2 * u[..., 0]))
 
     def entropy(self, u: Any) -> Float[Array, " nodes"]:
-        """-ρ log(p / ρ^γ) / (γ - 1), whose integral cannot grow inside walls."""
+        """-ρ log(p / ρ^γ) / (γ - 1), whose integral cannot grow inside walls.
+
+        Args:
+            u: The state, of shape (N, d + 2).
+        """
         rho = self._checked(u)[:, 0]
         return rho * (self.gamma * jnp.log(rho) - jnp.log(self.pressure(u))) / (self.gamma - 1)
 
     def positive(self, u: Any) -> dict[str, Array]:
-        """What must stay positive, by name. The solvers watch it."""
+        """What must stay positive, by name. The solvers watch it.
+
+        Args:
+            u: The state, of shape (N, d + 2).
+        """
         return {"density": u[:, 0], "pressure": self.pressure(u)}
 
     def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
-        """The greatest wave speed of the far field at time t, and its state."""
-        if (u := self._outside(t)) is None:
+        """The greatest wave speed of the far field, and its state.
+
+        Args:
+            t: The time.
+        """
+        if (u := self._data_at(t)) is None:
             return 0.0, None
         sound = (self.gamma * self.pressure(u) / u[:, 0]) ** 0.5
         speed = (u[:, 1:-1] ** 2).sum(axis=1) ** 0.5 / u[:, 0] + sound
         return speed.max() * self.open.any(), namespace(speed).asarray(u)[speed.argmax()]
 
-    def check(self) -> None:
-        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
-        self._derive(assemble=False), self._outside(0.0)
-
-    def _derive(self, assemble: bool) -> Scheme:
-        ops, gamma = checked_operators(self.ops), as_floats(self.gamma, "gamma")
+    def _constants(self) -> tuple[Float[Array, ""], Bool[Array, " points"]]:
+        """γ, and which boundary points are open."""
+        ops, gamma = self.ops, as_floats(self.gamma, "gamma")
         if gamma.ndim or ((known := concrete(gamma)) is not None and not known > 1):
             raise InputError(f"gamma must be one number above 1, not {gamma!s:.60}.")
         is_open = (ops.boundary.weights != 0) & (self.farfield is not None)
         for name in self.walls:
             is_open &= ~ops.boundary.on(name)
-        return Scheme(
-            gamma=nan_unless(gamma > 1, gamma),
-            dissipation=non_negative(self.dissipation, "dissipation", 0),
-            open=is_open,
-            differencing=FluxDifferencing(ops),
-            misfit=ops.misfit,
-            areas=nodal_areas(ops),
-        )
+        return nan_unless(gamma > 1, gamma), is_open
 
     def _checked(self, u: Any) -> States:
         u = checked_state(u, (len(self.ops.mass), self.ops.dim + 2))
         self._check_positive(u, self.ops.nodes, "The state")
         return u
 
-    def _edge(self, t: Any) -> Edge:
-        gamma, dissipation, is_open, *_ = self._derived()
-        return Edge(self.ops.boundary, is_open, self._outside(t), gamma, dissipation)
+    def _boundary(self, t: Any) -> GasBoundary:
+        (gamma, is_open), dissipation, *_ = self._derived()
+        return GasBoundary(self.ops.boundary, is_open, self._data_at(t), gamma, dissipation)
 
-    def _outside(self, t: Any) -> Any:
-        """The far field at every boundary point. Those on walls borrow an open one's."""
+    def _data_at(self, t: Any) -> Any:
+        """The far field at every boundary point. Those on walls repeat an open one's."""
         if self.farfield is None:
             return None
         ops, is_open = self.ops, self.open
         datum = Datum(self.farfield, "farfield", ops.dim)
-        u = datum.shaped(datum.at_boundary(ops, t, is_open), (ops.dim + 2,))
-        self._check_positive(u, confined(ops.boundary.points, is_open), "farfield")
+        u = datum.with_shape(datum.at_boundary(ops, t, is_open), (ops.dim + 2,))
+        self._check_positive(u, restricted(ops.boundary.points, is_open), "farfield")
         return u
 
     def _check_positive(self, u: Any, points: Array, name: str) -> None:
@@ -210,22 +227,21 @@ _dissipation_matrices = jax.vmap(jax.jacfwd(_dissipation, 1), (0, None, None))
 
 
 @jax.jit
-def _rate(faces: Any, mass: Array, scheme: Scheme, edge: Edge, u: States) -> States:
-    gamma, differencing = edge.gamma, scheme.differencing
+def _rhs(faces: Any, mass: Array, scheme: Scheme, boundary: GasBoundary, u: States) -> States:
+    gamma, differencing = boundary.gamma, scheme.differencing
     state, w = variables(u, gamma)
     total = differencing.interior(partial(gas.conservative_flux, gamma=gamma), state)
-    total += boundary_terms(edge, differencing, state, w)
+    total += boundary_terms(boundary, differencing, state, w)
     damping = jax.vmap(_dissipation, (0, 0, None))(local_mean(faces, state), faces.jump(w), gamma)
     weights = scheme.areas[:, None, None] * _dissipation_matrices(state, w[0], gamma)
-    total += edge.dissipation * (faces.lift(damping) + scheme.misfit.apply(weights, w))
+    total += boundary.dissipation * (faces.lift(damping) + scheme.misfit.apply(weights, w))
     return -total / mass[:, None]
 
 
 @jax.jit
-def _coefficients(
-    faces: Any, scheme: Scheme, edge: Edge, u: States
-) -> tuple[Array, Array, Array, Array, Array]:
-    gamma, axes = edge.gamma, jnp.eye(u.shape[1] - 2)
+def _coefficients(faces: Any, scheme: Scheme, boundary: GasBoundary, u: States) -> tuple:
+    """The four coefficients of a `Linearization`, and the weights of its misfit."""
+    gamma, axes = boundary.gamma, jnp.eye(u.shape[1] - 2)
     state, w = variables(u, gamma)
 
     def at_node(u: Array) -> tuple[Array, Array]:
@@ -233,7 +249,7 @@ def _coefficients(
         fluxes = jax.vmap(gas.conservative_flux, (None, None, 0, None))(g, g, axes, gamma)
         return fluxes, gas.entropy_variables(g, gamma)
 
-    on_faces = edge.dissipation * _dissipation_matrices(local_mean(faces, state), w[0], gamma)
-    on_nodes = edge.dissipation * _wave_speed(state, gamma) * scheme.areas
+    on_faces = boundary.dissipation * _dissipation_matrices(local_mean(faces, state), w[0], gamma)
+    on_nodes = boundary.dissipation * _wave_speed(state, gamma) * scheme.areas
     fluxes, to_variables = jax.vmap(jax.jacfwd(at_node))(u)
-    return fluxes, to_variables, boundary_slopes(edge, state), on_faces, on_nodes
+    return fluxes, to_variables, boundary_jacobians(boundary, state), on_faces, on_nodes

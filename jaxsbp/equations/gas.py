@@ -14,7 +14,7 @@ State = Float[Array, " dim+2"]
 
 # Below this ((a - b) / (a + b))², eight terms give the logarithmic mean to round-off.
 SERIES_BELOW = 1e-2
-TERMS = 8
+SERIES_TERMS = 8
 
 
 class Gas(NamedTuple):
@@ -58,7 +58,7 @@ def log_mean(a: Scalar, b: Scalar, log_a: Scalar, log_b: Scalar) -> Scalar:
     """(a - b) / (log a - log b), by a series near a = b (Ismail and Roe 2009)."""
     z = ((a - b) / (a + b)) ** 2
     near, series = z < SERIES_BELOW, 0 * z
-    for k in reversed(range(TERMS)):
+    for k in reversed(range(SERIES_TERMS)):
         series = series * z + 2 / (2 * k + 1)
     return jnp.where(near, a + b, a - b) / jnp.where(near, series, log_a - log_b)
 
@@ -89,7 +89,7 @@ def state_change(g: Gas, dw: State, gamma: Scalar) -> State:
 
 
 def upwinding(g: Gas, dw: State, normal: Vector, gamma: Scalar) -> State:
-    """|∂f/∂u| H dw along a unit normal: H dw at the flow's speed, and the rest for two sounds."""
+    """|∂f/∂u| H dw along a unit normal: H dw at the flow's speed, corrected for the sound waves."""
     speed, sound = _dot(g.velocity, normal), jnp.sqrt(gamma / g.beta)
     enthalpy = sound**2 / (gamma - 1) + _dot(g.velocity, g.velocity) / 2
     result = _magnitude(speed) * state_change(g, dw, gamma)

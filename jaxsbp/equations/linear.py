@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, columns, per_field
+from jaxsbp.equations.data import Datum, broadcast_fields, per_field
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored, takes_time
-from jaxsbp.equations.transport import check_components
+from jaxsbp.equations.transport import Flow, check_components
 from jaxsbp.errors import InputError
 
 
 class LinearEquation(Equation):
-    """`_derive` gives a record with the `matrix`, if it is constant and was to be assembled."""
+    """Its scheme has a `matrix`, if that is constant and was to be assembled."""
 
     velocity: Any
 
@@ -26,7 +26,7 @@ class LinearEquation(Equation):
 
     @property
     def matrix(self) -> Any:
-        """d rhs / du."""
+        """The Jacobian J = ∂rhs/∂u, unless the velocity depends on time."""
         if self._unsteady:
             raise InputError(
                 "The velocity depends on time, so the matrix does. Call jacobian(t, u)."
@@ -34,36 +34,46 @@ class LinearEquation(Equation):
         return self._derived().matrix
 
     def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
-        """du/dt."""
-        u, derived = as_field(u, len(self.ops.mass), "u", "node"), self._derived(assemble=False)
-        product = self._apply(derived, t, u) if derived.matrix is None else derived.matrix @ u
+        """du/dt = J(t) u + load(t).
+
+        Args:
+            t: The time.
+            u: The state, of shape (N,), or (N, ...) for several fields that evolve alike.
+        """
+        u, scheme = as_field(u, len(self.ops.mass), "u", "node"), self._derived(assemble=False)
+        product = self._apply(scheme, t, u) if scheme.matrix is None else scheme.matrix @ u
         problem = self
         if u.shape[1:2] == u.shape[:1]:
             data = per_field(self._forcing(), u)
             problem = eqx.tree_at(type(self)._forcing, self, data, is_leaf=lambda a: a is None)
         load = problem.load(t)
         xp = namespace(product, load)
-        load = columns(xp.asarray(load), u, "The source or a boundary datum")
+        load = broadcast_fields(xp.asarray(load), u, "The source or a boundary datum")
         return jax.device_put(xp.asarray(product) + load)
 
     def jacobian(self, t: Any, u: Any) -> Any:
-        """d rhs / du, which does not depend on u."""
+        """J = ∂rhs/∂u.
+
+        Args:
+            t: The time.
+            u: The state, on which J does not depend. It may be None.
+        """
         return self._assemble(self._derived(), t) if self._unsteady else self.matrix
 
-    @abc.abstractmethod
     def load(self, t: Any) -> Float[Array, "nodes ..."]:
-        """rhs(t, 0): what the source and the boundary data add to du/dt."""
+        """rhs(t, 0): what the source and the boundary data add to du/dt.
 
-    def check(self) -> None:
-        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
-        self._derive(assemble=False), self.load(0.0)
+        Args:
+            t: The time.
+        """
+        return self._data_at(t)
 
     @abc.abstractmethod
-    def _assemble(self, derived: Any, t: Any) -> Any:
+    def _assemble(self, scheme: Any, t: Any) -> Any:
         """J(t)."""
 
     @abc.abstractmethod
-    def _apply(self, derived: Any, t: Any, u: Array) -> Array:
+    def _apply(self, scheme: Any, t: Any, u: Array) -> Array:
         """J(t) u, with no matrix."""
 
     @abc.abstractmethod
@@ -80,5 +90,14 @@ class LinearEquation(Equation):
             at_point = jax.eval_shape(lambda x: self.velocity(x, 0.0), np.zeros(self.ops.dim))
             check_components(at_point.shape, self.ops)
 
-    def _velocity(self) -> Datum:
-        return Datum(self.velocity, "velocity", self.ops.dim, timed=self._unsteady)
+    def _steady_flow(self) -> Flow | None:
+        """The scheme's `flow`, which it has only for a velocity that does not depend on time."""
+        return None if self._unsteady or self.velocity is None else self._sample_flow(None)
+
+    def _flow(self, scheme: Any, t: Any) -> Any:
+        """The flow at time t, or None without a velocity."""
+        return self._sample_flow(t) if self._unsteady else scheme.flow
+
+    def _sample_flow(self, t: Any) -> Flow:
+        datum = Datum(self.velocity, "velocity", self.ops.dim, timed=self._unsteady)
+        return Flow.of(datum, self.ops, t)

@@ -12,17 +12,32 @@ from jaxsbp.linalg.sparse import SparseMatrix
 
 
 class Linearization(eqx.Module):
-    """d rhs / du ≈ -M⁻¹(Σₖ QₖAₖ + (RᵀBCR + JᵀBGJ) W + K) + diagonal, where J gives the jumps.
+    """An approximate Jacobian of a conservation law, with its coefficients frozen:
 
-    Each coefficient is a square matrix on the fields.
+        ∂rhs/∂u ≈ -M⁻¹(Σₖ QₖAₖ + (RᵀBCR + JᵀBGJ) W + K) + diagonal.
 
-    Attributes:
-        flux: Aₖ = ∂fₖ/∂u at the nodes.
-        variables: W = ∂w/∂u at the nodes, for the w on which the other two terms act.
-        boundary: C = ∂(f* - f·n)/∂w at the boundary's points.
+    R interpolates to the boundary, J gives the jumps between cells, and B holds the quadrature
+    weights of each. A problem's `linearized(t, u)` returns one, and its LU factors precondition the
+    true Jacobian. So it sets the speed of a solve, and not the result. Each coefficient is a square
+    matrix on the fields.
+
+    Args:
+        ops: The operators.
+        flux: Aₖ = ∂fₖ/∂u at the nodes, of shape (N, d, fields, fields).
+        variables: W = ∂w/∂u at the nodes, for the w on which the next two terms act.
+        boundary: C = ∂(f* - f·n)/∂w at the boundary's points, for the numerical flux f*.
         faces: G, the dissipation at the faces.
         diagonal: One number, or one for each node.
         misfit: K, which acts alike on every field, if there is one.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> near = sbp.Burgers(ops, [1.0, 0.0], inflow=1.0).linearized(0.0, 1 + nodes[:, 0])
+        >>> near.flux.shape, near.to_scipy().shape
+        ((144, 2, 1, 1), (144, 144))
     """
 
     ops: Operators
@@ -34,6 +49,11 @@ class Linearization(eqx.Module):
     misfit: SparseMatrix | None = None
 
     def add_diagonal(self, diagonal: Float[Array, " nodes"]) -> "Linearization":
+        """The same, plus diag(diagonal) on every field.
+
+        Args:
+            diagonal: One number for each node.
+        """
         return eqx.tree_at(lambda a: a.diagonal, self, self.diagonal + diagonal)
 
     def to_scipy(self) -> scipy.sparse.csr_array:

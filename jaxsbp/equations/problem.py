@@ -1,4 +1,4 @@
-"""What the solvers ask of a problem, and how the library's equations keep what they derive."""
+"""What the solvers ask of a problem, and how the library's equations cache what they derive."""
 
 import abc
 from collections.abc import Iterator
@@ -13,9 +13,10 @@ from jaxsbp.core.padding import is_traced, under_jit
 
 
 class Problem(eqx.Module):
-    """du/dt = rhs(t, u) on the nodes of `ops`. A subclass adds its data and defines `rhs`.
+    """du/dt = rhs(t, u) on the nodes of `ops`: the base class of all equations.
 
-    Any other pytree with `.ops` and `.rhs` serves too. These members are optional:
+    A subclass declares its data as fields, as in a dataclass, and defines `rhs`. The solvers also
+    take any other pytree with `.ops` and `.rhs`. These members are optional:
 
     - `linear = True` says that `rhs` is affine in u.
     - `jacobian(t, u)` is ∂rhs/∂u, as a `SparseMatrix` or `MatrixProducts`.
@@ -26,13 +27,37 @@ class Problem(eqx.Module):
 
     `rhs` alone defines the problem. The solvers check `linear`, `jacobian` and `steady_state`
     against it, and drop those that do not match or that were inherited with another `rhs`.
+
+    Args:
+        ops: The operators.
+
+    Example:
+        Advection with a reaction, du/dt + a·∇u = 8 - u³, has the steady state u = 2.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> class Reacting(sbp.Problem):
+        ...     transport: sbp.Advection
+        ...
+        ...     def rhs(self, t, u):
+        ...         return self.transport.rhs(t, u) + 8 - u**3
+        >>> problem = Reacting(ops, sbp.Advection(ops, [1.0, 0.0], inflow=2.0))
+        >>> round(float(sbp.solve_steady(problem).mean()), 8)
+        2.0
     """
 
     ops: Operators
 
     @abc.abstractmethod
     def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
-        """du/dt, in the shape of u."""
+        """du/dt, in the shape of u.
+
+        Args:
+            t: The time.
+            u: The state, of shape (N,) or (N, ...).
+        """
 
     def check(self) -> None:
         """Raise the error that a transformation turned into NaN."""
@@ -42,27 +67,36 @@ class Problem(eqx.Module):
 class Equation(Problem):
     """A problem whose fields are its arguments, and nothing else.
 
-    What follows from them, such as a matrix, is kept beside the pytree and not in it. So a copy
-    from `eqx.tree_at` or a transformation derives it anew, and derivatives reach the data.
+    What follows from them, such as a matrix, is its *scheme*. That is cached beside the pytree and
+    not in it. So a copy from `eqx.tree_at` or a transformation derives it anew, and derivatives
+    reach the data.
     """
+
+    def check(self) -> None:
+        """Raise the error that a transformation turned into NaN. The data are taken at t = 0."""
+        self._derive(assemble=False), self._data_at(0.0)
+
+    @abc.abstractmethod
+    def _data_at(self, t: Any) -> Any:
+        """The source and the boundary data at time t, checked and in the form that `rhs` needs."""
 
     @abc.abstractmethod
     def _derive(self, assemble: bool) -> Any:
-        """A pytree of all that follows from the fields, with matrices if it is to `assemble`."""
+        """The scheme, with its matrices if it is to `assemble` them."""
 
     def _derived(self, *, assemble: bool = True) -> Any:
-        """Without `assemble`, a traced call does without matrices that would serve only once."""
-        sources, derived = vars(self).get("_kept", ([], None))
+        """The cached scheme. Without `assemble`, a traced call makes no matrix to use only once."""
+        sources, scheme = vars(self).get("_kept", ([], None))
         if list(map(id, sources)) == list(map(id, self._sources())):
-            return derived
+            return scheme
         traced = under_jit() or is_traced(self)
-        derived = self._derive(assemble or not traced)
-        if not (traced or is_traced(derived)):
-            self._keep(derived)
-        return derived
+        scheme = self._derive(assemble or not traced)
+        if not (traced or is_traced(scheme)):
+            self._keep(scheme)
+        return scheme
 
-    def _keep(self, derived: Any) -> None:
-        vars(self)["_kept"] = self._sources(), derived
+    def _keep(self, scheme: Any) -> None:
+        vars(self)["_kept"] = self._sources(), scheme
 
     def _sources(self) -> list[Any]:
         data = [value for name, value in vars(self).items() if name not in ("ops", "_kept")]
@@ -72,20 +106,20 @@ class Equation(Problem):
         return f"{type(self).__name__}({self.ops!r})"
 
 
-class Prepared(eqx.Module):
-    """A problem with what its equations derive, so that a kernel receives that as arguments."""
+class PreparedProblem(eqx.Module):
+    """A problem with the schemes of its equations, so that a kernel receives them as arguments."""
 
     problem: Any
-    derived: list[Any]
+    schemes: list[Any]
 
     def __init__(self, problem: Any) -> None:
-        self.problem, self.derived = problem, [part._derived() for part in _equations(problem)]
+        self.problem, self.schemes = problem, [part._derived() for part in _equations(problem)]
 
     def __call__(self) -> Any:
-        """A copy of the problem whose equations have it."""
+        """A copy of the problem whose equations have them in their caches."""
         problem = jax.tree.map(lambda leaf: leaf, self.problem)
-        for part, derived in zip(_equations(problem), self.derived, strict=True):
-            part._keep(derived)
+        for part, scheme in zip(_equations(problem), self.schemes, strict=True):
+            part._keep(scheme)
         return problem
 
 

@@ -20,8 +20,8 @@ from jaxsbp.core.functions import check_point_function
 
 
 @dataclass(frozen=True)
-class Code:
-    """A function without its arrays. `program` is the trace of one that does not depend on time."""
+class FunctionCode:
+    """A function without its arrays. `program` is the jaxpr of one that does not depend on time."""
 
     version: Hashable
     dim: int
@@ -38,7 +38,7 @@ class Function(eqx.Module):
 
     _arrays: Any
     _constants: list[Any]
-    _code: Code = eqx.field(static=True)
+    _code: FunctionCode = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], dim: int, timed: bool) -> None:
         arrays, rest = eqx.partition(function, eqx.is_array)
@@ -49,11 +49,11 @@ class Function(eqx.Module):
 
         if timed:
             version = fingerprint(call, arrays, np.zeros(dim), 0.0)
-            self._code = Code((version, rest), dim, rest, None)
+            self._code = FunctionCode((version, rest), dim, rest, None)
         else:
             program = jax.make_jaxpr(call)(arrays, np.zeros(dim))
             self._constants = _copied(list(program.consts))
-            self._code = Code(digest(program.jaxpr), dim, rest, program.jaxpr)
+            self._code = FunctionCode(digest(program.jaxpr), dim, rest, program.jaxpr)
 
     def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
         program, inputs = self._code.program, jax.tree.leaves((self._arrays, jnp.asarray(x, float)))
@@ -61,21 +61,21 @@ class Function(eqx.Module):
         traced: list[Any] = [] if program is None else [v.aval for v in program.invars]
         if program is not None and types == [(a.shape, a.dtype) for a in traced]:
             return jaxpr_as_fun(ClosedJaxpr(program, self._constants))(*inputs)[0]
-        return jnp.asarray(self._given()(x, *time), float)
+        return jnp.asarray(self._original()(x, *time), float)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(self._given(), name)
+        return getattr(self._original(), name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled, and is taken again."""
-        return Function, (self._given(), self._code.dim, takes_time(self))
+        """A jaxpr cannot be pickled, so the function is traced again."""
+        return Function, (self._original(), self._code.dim, takes_time(self))
 
     def __deepcopy__(self, memo: Any) -> "Function":
         return self
 
-    def _given(self) -> Any:
+    def _original(self) -> Any:
         return eqx.combine(self._arrays, self._code.function)
 
 

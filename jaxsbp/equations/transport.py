@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, check_finite, nodal_areas, root, sampled
+from jaxsbp.equations.data import Datum, check_finite, nodal_areas, safe_sqrt, sampled
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.sparse import SparseMatrix
 
@@ -28,21 +28,21 @@ class Flow(NamedTuple):
             check_components(values.shape[1:], ops)
             return values.reshape(-1, ops.dim)
 
-        def spreading(x: Array) -> Array:
+        def divergence_at(x: Array) -> Array:
             return jnp.trace(jax.jacfwd(lambda x: datum(x, t).reshape(ops.dim))(x))
 
-        velocity, at_wall = vectors(datum.at_nodes(ops, t)), vectors(datum.at_boundary(ops, t))
+        velocity, at_boundary = vectors(datum.at_nodes(ops, t)), vectors(datum.at_boundary(ops, t))
         divergence = ops.divergence(velocity) if datum.nodal(ops) else None
         if callable(datum.value):
-            divergence = sampled(spreading, ops.nodes)
+            divergence = sampled(divergence_at, ops.nodes)
             check_finite(divergence, ops.nodes, "The divergence of velocity")
-        xp = namespace(at_wall, ops.boundary.normals)
-        normal = (xp.asarray(at_wall) * xp.asarray(ops.boundary.normals)).sum(axis=1)
+        xp = namespace(at_boundary, ops.boundary.normals)
+        normal = (xp.asarray(at_boundary) * xp.asarray(ops.boundary.normals)).sum(axis=1)
         return Flow(velocity, normal, divergence)
 
     @property
     def speed(self) -> Float[Array, " nodes"]:
-        return root((self.velocity**2).sum(axis=1))
+        return safe_sqrt((self.velocity**2).sum(axis=1))
 
     @property
     def entering(self) -> Float[Array, " points"]:
@@ -59,44 +59,47 @@ def check_components(shape: tuple[int, ...], ops: Operators) -> None:
         )
 
 
-class Terms(NamedTuple):
+class TransportTerms(NamedTuple):
     """L = ½ (∇·a) - M⁻¹ (½ Σₖ (aₖQₖ - Qₖᵀaₖ) + RᵀBR + A + K), with Qₖ = Sₖ + ½Eₖ.
 
-    `wall`, `faces` and `nodes` weigh RᵀBR, A and K. A term that is None is left out.
+    The sum is the skew-symmetric form of the paper's (24), and A is its dissipation (15).
+    `boundary`, `faces` and `nodes` weigh RᵀBR, A and the misfit K. A term that is None is left out.
     """
 
-    wall: Float[Array, " points"]
+    boundary: Float[Array, " points"]
     nodes: Float[Array, " nodes"] | None
     faces: Float[Array, " faces"] | None = None
     flow: Flow | None = None
 
     @staticmethod
-    def upwind(ops: Operators, flow: Flow, damping: Array, entering: Array) -> "Terms":
+    def upwind(ops: Operators, flow: Flow, damping: Array, entering: Array) -> "TransportTerms":
         """Advection, with ε|a| as `damping` at the nodes, and the penalty `entering` on inflow."""
         on_nodes = damping * nodal_areas(ops)
-        return Terms(flow.normal / 2 + entering, on_nodes, ops.faces.local_mean(damping), flow)
+        return TransportTerms(
+            flow.normal / 2 + entering, on_nodes, ops.faces.local_mean(damping), flow
+        )
 
     def matrix(self, ops: Operators, misfit: Misfit) -> SparseMatrix:
         """L."""
-        wall, flow, xp = ops.boundary, self.flow, namespace(ops.mass, ops.boundary.normals)
-        total = wall.matrix(self.wall)
+        boundary, flow, xp = ops.boundary, self.flow, namespace(ops.mass, ops.boundary.normals)
+        total = boundary.matrix(self.boundary)
         if self.nodes is not None:
             total += misfit.matrix(self.nodes)
         if self.faces is not None:
             total += ops.faces.matrix(self.faces)
-        for axis, skew in enumerate(ops.skew if flow is not None else ()):
-            assert flow is not None
-            a = flow.velocity[:, axis]
+        if flow is None:
+            return total.scale(rows=-1 / xp.asarray(ops.mass))
+        for skew, n, a in zip(
+            ops.skew, xp.asarray(boundary.normals).T, flow.velocity.T, strict=True
+        ):
             if flow.divergence is None:
                 # The velocity then commutes with E, which drops out.
                 total += skew.scale(rows=a)
             else:
-                half = (skew + wall.matrix(xp.asarray(wall.normals)[:, axis] / 2)).scale(rows=a / 2)
+                half = (skew + boundary.matrix(n / 2)).scale(rows=a / 2)
                 total += half - half.T
         total = total.scale(rows=-1 / xp.asarray(ops.mass))
-        if flow is None or flow.divergence is None:
-            return total
-        return total.add_diagonal(flow.divergence / 2)
+        return total if flow.divergence is None else total.add_diagonal(flow.divergence / 2)
 
     def apply(self, ops: Operators, misfit: Misfit, u: Array) -> Float[Array, "nodes ..."]:
         """L u, with no matrix."""
@@ -106,28 +109,28 @@ class Terms(NamedTuple):
 
 @jax.jit
 def _apply(
-    terms: Terms,
+    terms: TransportTerms,
     skew: tuple[SparseMatrix, ...],
-    wall: Any,
+    boundary: Any,
     faces: Any,
     mass: Array,
     misfit: Misfit,
     u: Float[Array, "nodes fields"],
 ) -> Array:
-    trace, flow, rate = wall.interpolate(u), terms.flow, jnp.zeros(())
-    total = wall.lift(terms.wall[:, None] * trace)
+    trace, flow, rate = boundary.interpolate(u), terms.flow, jnp.zeros(())
+    total = boundary.lift(terms.boundary[:, None] * trace)
     if terms.nodes is not None:
         total += misfit.apply(terms.nodes, u)
     if terms.faces is not None:
         total += faces.lift(terms.faces[:, None] * faces.jump(u))
     if flow is not None:
-        for matrix, n, a in zip(skew, wall.normals.T, flow.velocity.T, strict=True):
+        for matrix, n, a in zip(skew, boundary.normals.T, flow.velocity.T, strict=True):
             n, a = n[:, None], a[:, None]
             if flow.divergence is None:
                 total += a * (matrix @ u)
             else:
-                total += a * (matrix @ u + wall.lift(n * trace) / 2) / 2
-                total += (matrix @ (a * u) - wall.lift(n * wall.interpolate(a * u)) / 2) / 2
+                total += a * (matrix @ u + boundary.lift(n * trace) / 2) / 2
+                total += (matrix @ (a * u) - boundary.lift(n * boundary.interpolate(a * u)) / 2) / 2
         if flow.divergence is not None:
             rate = flow.divergence[:, None] * u / 2
     return rate - total / mass[:, None]

@@ -1,1 +1,31 @@
-"""Sparse matrices, their products and their solvers, with no notion of a problem."""
+"""Sparse matrices, their products and their solvers, with no notion of a problem.
+
+In go a matrix, or only its products, and a right-hand side. Out come solutions and eigenpairs,
+which are NaN where a method fails, so that every function also runs under `jit`.
+
+Matrices:
+
+- `sparse`: `SparseMatrix`, and the block `Pattern` that all matrices of one plan share.
+- `products`: `MatrixProducts`, sums of products that are never multiplied out.
+- `packing`: a second storage format, for the many products of an explicit run.
+- `fields`: weights and norms for arrays with a row for each node.
+- `maps`: a matrix or a Jacobian, as a linear map that is known by its products.
+
+Direct methods, on the host:
+
+- `frontal`: multifrontal LU with nested dissection.
+- `direct`: solves by those factors, which are checked, refined and cached.
+- `probing`: the sparse matrix of a linear map, recovered by graph colouring.
+
+Krylov methods, on the device:
+
+- `jacobi`: the block-Jacobi preconditioner.
+- `cg`: conjugate gradients.
+- `arnoldi`: the Arnoldi process, on which the next two rest.
+- `gmres`: restarted GMRES.
+- `krylov_schur`: the eigenvalue of largest modulus.
+- `preconditioned`: GMRES with block Jacobi, or with the LU factors of a nearby matrix.
+
+The paper solves its steady problems with SuiteSparse (section 5.1.4). JAX has no sparse LU, so ours
+runs on the host, through a callback. The Krylov methods serve where its factors do not fit.
+"""

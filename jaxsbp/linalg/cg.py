@@ -11,29 +11,32 @@ from jaxsbp.linalg.jacobi import Patches, applied
 Vector = Float[Array, " nodes"]
 Operator = Callable[[Vector], Vector]
 
-CG_STEPS = 6000
+# A cap for systems that are singular or nearly so. The caller sees the residual that is left.
+MAX_STEPS = 6000
 
 
 def conjugate_gradients(
     matrix: Operator, inverses: Patches, b: Vector, tolerance: Array | float
 ) -> tuple[Vector, Array]:
-    """x with matrix(x) = b by preconditioned CG, and the relative residual that is left."""
+    """x with matrix(x) = b, and the relative residual that is left, in the preconditioner's norm.
+
+    `inverses` are the inverted patches of the block-Jacobi preconditioner.
+    """
 
     def step(state: tuple) -> tuple:
-        x, r, direction, size, count = state
+        x, r, direction, rz, count = state
         image = matrix(direction)
-        length = size / (direction @ image)
-        r = r - length * image
+        alpha = rz / (direction @ image)
+        r = r - alpha * image
         z = applied(inverses, r)
-        new_size = r @ z
-        turned = z + new_size / size * direction
-        return x + length * direction, r, turned, new_size, count + 1
+        next_rz = r @ z
+        return x + alpha * direction, r, z + next_rz / rz * direction, next_rz, count + 1
 
     z = applied(inverses, b)
     first = b @ z
-    x, _, _, size, _ = jax.lax.while_loop(
-        lambda state: (state[3] > tolerance**2 * first) & (state[4] < CG_STEPS),
+    x, _, _, rz, _ = jax.lax.while_loop(
+        lambda state: (state[3] > tolerance**2 * first) & (state[4] < MAX_STEPS),
         step,
         (0 * b, b, z, first, jnp.array(0)),
     )
-    return x, jnp.sqrt(size / jnp.where(first > 0, first, 1))
+    return x, jnp.sqrt(rz / jnp.where(first > 0, first, 1))

@@ -1,4 +1,4 @@
-"""Sparse LU on the host: by fronts, or by SuperLU where those need more pivoting."""
+"""Sparse LU on the host: multifrontal, or by SuperLU where a matrix needs more pivoting."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,16 +10,18 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxsbp.core.control import on_host, shaped
+from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.frontal import Factors
 from jaxsbp.linalg.products import Matrix
 from jaxsbp.linalg.sparse import BLOCK
 
-# Residuals for a random right-hand side. Fronts, which pivot little, must earn their place, while
-# SuperLU's factors are refused only if the matrix is singular, which leaves 1 / sqrt(N) or more.
-FRONTAL_RESIDUAL = 1e-8
-PIVOTED_RESIDUAL = 1e-5
-# Time steps that are meant to be equal differ by less than this.
-SAME = 1e-13
+# Factors are accepted by their residual for a random right-hand side. The multifrontal ones pivot
+# little, so their test is strict. SuperLU's fail only if the matrix is singular, which leaves a
+# residual of 1 / sqrt(N) or more.
+MAX_FRONTAL_RESIDUAL = 1e-8
+MAX_PIVOTED_RESIDUAL = 1e-5
+# Matrices from time steps that are meant to be equal differ by less than this.
+ROUND_OFF = 1e-13
 
 
 class Assembled(NamedTuple):
@@ -33,13 +35,13 @@ class Assembled(NamedTuple):
 Assembler = Callable[[Any], Assembled | None]
 
 
-class Memo:
+class FactorCache:
     """The last factors, which serve again while the matrix is the same to round-off."""
 
     def __init__(self) -> None:
         self.last: tuple[list[np.ndarray], bool, Callable | None] | None = None
 
-    def forward(self) -> Callable | None:
+    def last_solver(self) -> Callable | None:
         """b ↦ A⁻¹b for the last matrix, if there is one."""
         return None if self.last is None or self.last[1] else self.last[2]
 
@@ -48,7 +50,7 @@ class Memo:
     ) -> tuple[Callable | None, bool]:
         """b ↦ x, if the matrix is regular, and whether there is a matrix."""
         leaves, last = jax.tree.leaves(data), self.last
-        if last and last[1] == transpose and all(map(_same, leaves, last[0])):
+        if last and last[1] == transpose and all(map(_nearly_equal, leaves, last[0])):
             return last[2], True
         if (matrix := assemble(data)) is None:
             return None, False
@@ -56,16 +58,19 @@ class Memo:
         return last[2], True
 
 
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.shape == b.shape and (np.array_equal(a, b) or np.allclose(a, b, rtol=SAME, atol=0))
+def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and (
+        np.array_equal(a, b) or np.allclose(a, b, rtol=ROUND_OFF, atol=0)
+    )
 
 
-def on_one_field(matrix: Matrix) -> Assembled:
+def assemble_scalar(matrix: Matrix) -> Assembled:
+    """The `Assembler` for a matrix with one unknown at each node."""
     return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size], 1)
 
 
 def direct_solve(
-    assemble: Assembler, data: Any, b: Any, transpose: bool, memo: Memo | None = None
+    assemble: Assembler, data: Any, b: Any, transpose: bool, cache: FactorCache | None = None
 ) -> tuple[Any, Any]:
     """x with Ax = b or Aᵀx = b for A = assemble(data), and whether `assemble` gave a matrix.
 
@@ -73,13 +78,14 @@ def direct_solve(
     share their matrix share its factors.
     """
     results = shaped(*b.shape), shaped(dtype=bool)
-    solve = partial(_solve_batch, assemble, transpose, memo)
+    solve = partial(_solve_batch, assemble, transpose, cache)
     return on_host(solve, results, data, b, vmap_method="expand_dims")
 
 
 def _solve_batch(
-    assemble: Assembler, transpose: bool, memo: Memo | None, data: Any, b: np.ndarray
+    assemble: Assembler, transpose: bool, cache: FactorCache | None, data: Any, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The callback. Each `vmap` adds a leading axis, of length 1 where an argument has no batch."""
     depth = b.ndim - 2
     matrices = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(data)))
     batch = np.broadcast_shapes(matrices, b.shape[:depth])
@@ -87,16 +93,12 @@ def _solve_batch(
     x, assembled = np.full(b.shape, np.nan), np.zeros(batch, bool)
     for index in np.ndindex(matrices):
         member = jax.tree.map(partial(_member, matrices, index), data)
-        users = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
-        if memo is None:
-            matrix = assemble(member)
-            solve, assembled[users] = matrix and factorise(matrix, transpose), matrix is not None
-        else:
-            solve, assembled[users] = memo.solver(assemble, member, transpose)
+        sharing = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
+        solve, assembled[sharing] = (cache or FactorCache()).solver(assemble, member, transpose)
         if solve is not None:
-            columns = np.moveaxis(b[users], -2, 0)
+            columns = np.moveaxis(b[sharing], -2, 0)
             solved = solve(columns.reshape(len(columns), -1))
-            x[users] = np.moveaxis(solved.reshape(columns.shape), 0, -2)
+            x[sharing] = np.moveaxis(solved.reshape(columns.shape), 0, -2)
     return x, assembled
 
 
@@ -111,20 +113,20 @@ def factorise(assembled: Assembled, transpose: bool) -> Callable | None:
     if not (np.isfinite(largest).all() and largest.all()):
         return None
     scaled = scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix
-    probe = np.random.default_rng(0).standard_normal(largest.shape)
+    probe = random_field(largest.shape)
     unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
     with np.errstate(all="ignore"):
-        for factors, tolerance in _attempts(scaled, unknowns, fields * BLOCK):
+        for factors, tolerance in _factorisations(scaled, unknowns, fields * BLOCK):
             error = np.linalg.norm(scaled @ factors.solve(probe) - probe)
             if error <= tolerance * np.linalg.norm(probe):
                 return partial(_refined_solve, scaled, largest, factors, transpose)
     return None
 
 
-def _attempts(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, float]]:
-    yield Factors(matrix, order, unit), FRONTAL_RESIDUAL
+def _factorisations(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, float]]:
+    yield Factors(matrix, order, unit), MAX_FRONTAL_RESIDUAL
     try:
-        yield scipy.sparse.linalg.splu(matrix.tocsc()), PIVOTED_RESIDUAL
+        yield scipy.sparse.linalg.splu(matrix.tocsc()), MAX_PIVOTED_RESIDUAL
     except RuntimeError as error:
         if "singular" not in str(error):
             raise

@@ -1,4 +1,4 @@
-"""Sparse LU by nested dissection, with dense fronts (George 1973; Duff and Reid 1983).
+"""Multifrontal sparse LU with nested dissection (George 1973; Duff and Reid 1983).
 
 Separators are a whole stencil thick, so the fronts are large and LAPACK runs near its peak. That is
 several times faster than SuperLU here. Pivots are sought within a front only.
@@ -14,17 +14,17 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 # A smaller range of unknowns costs more in Python than its dissection saves.
-LEAF = 200
+MAX_LEAF_SIZE = 200
 
 
 class _Front(NamedTuple):
-    """A₁₁ = `lu`, A₂₁ = `below` and A₁₁⁻¹A₁₂ = `beside`, for the unknowns `own` and the `rest`."""
+    """A₁₁ = `lu`, A₂₁ = `lower` and A₁₁⁻¹A₁₂ = `upper`, for the unknowns `own` and the `rest`."""
 
     own: slice
     rest: Int[np.ndarray, " rest"]
     lu: tuple[np.ndarray, np.ndarray]
-    below: Float[np.ndarray, "rest own"]
-    beside: Float[np.ndarray, "own rest"]
+    lower: Float[np.ndarray, "rest own"]
+    upper: Float[np.ndarray, "own rest"]
 
 
 class Factors:
@@ -48,17 +48,17 @@ class Factors:
     def solve(self, b: Float[np.ndarray, "rows columns"], trans: str = "N") -> np.ndarray:
         """A⁻¹b, or A⁻ᵀb if `trans` is "T"."""
         x = b[self.order]
-        for own, rest, lu, below, beside in self.fronts:
+        for own, rest, lu, lower, upper in self.fronts:
             if trans == "T":
-                x[rest] -= beside.T @ x[own]
+                x[rest] -= upper.T @ x[own]
             else:
                 x[own] = dgetrs(*lu, x[own])[0]
-                x[rest] -= below @ x[own]
-        for own, rest, lu, below, beside in reversed(self.fronts):
+                x[rest] -= lower @ x[own]
+        for own, rest, lu, lower, upper in reversed(self.fronts):
             if trans == "T":
-                x[own] = dgetrs(*lu, x[own] - below.T @ x[rest], trans=1)[0]
+                x[own] = dgetrs(*lu, x[own] - lower.T @ x[rest], trans=1)[0]
             else:
-                x[own] -= beside @ x[rest]
+                x[own] -= upper @ x[rest]
         result = np.empty_like(x)
         result[self.order] = x
         return result
@@ -74,7 +74,7 @@ def _dissection(
     np.maximum.at(farthest, np.minimum(row, column), np.maximum(row, column))
 
     def visit(low: int, high: int) -> None:
-        own, split = low + np.flatnonzero(free[low:high]), high - low > max(LEAF, unit)
+        own, split = low + np.flatnonzero(free[low:high]), high - low > max(MAX_LEAF_SIZE, unit)
         if split:
             middle = low + -(-(high - low) // (2 * unit)) * unit
             own = own[(own < middle) & (farthest[own] >= middle)]
@@ -100,7 +100,7 @@ def _eliminate(
         marked[indices] = True
     rest = own.stop + np.flatnonzero(marked[own.stop :])
     pieces = across[:, own].toarray("F"), across[:, rest].toarray("F"), down[:, rest].toarray().T
-    pivots, beside, below = pieces
+    pivots, upper, lower = pieces
     update = np.zeros((len(rest), len(rest)), order="F")
     for indices, block in children:
         cut = np.searchsorted(indices, own.stop)
@@ -108,15 +108,15 @@ def _eliminate(
             _runs(indices[:cut] - own.start, 0),
             _runs(rest.searchsorted(indices[cut:]), cut),
         )
-        quarters = (pivots, near, near), (beside, near, far), (below, far, near), (update, far, far)
+        quarters = (pivots, near, near), (upper, near, far), (lower, far, near), (update, far, far)
         for target, first, second in quarters:
             for (j, n), (i, m) in itertools.product(second, first):
                 target[i, j] += block[m, n]
     lu = dgetrf(pivots, overwrite_a=True)[:2] if size else (pivots, pivots)
     if size and len(rest):
-        beside = dgetrs(*lu, beside, overwrite_b=True)[0]
-        update = dgemm(-1.0, below, beside, 1.0, update, overwrite_c=True)
-    return _Front(own, rest, lu, below, beside), update
+        upper = dgetrs(*lu, upper, overwrite_b=True)[0]
+        update = dgemm(-1.0, lower, upper, 1.0, update, overwrite_c=True)
+    return _Front(own, rest, lu, lower, upper), update
 
 
 def _runs(places: np.ndarray, offset: int) -> list[tuple[slice, slice]]:

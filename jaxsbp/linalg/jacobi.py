@@ -1,4 +1,8 @@
-"""The block-Jacobi preconditioner, on patches of nodes that are consecutive in the inner order."""
+"""The block-Jacobi preconditioner.
+
+Its diagonal blocks are called patches, to tell them from the 4 x 4 blocks in which a matrix is
+stored. The nodes of a patch are consecutive in the inner order, and so lie close together.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -32,10 +36,6 @@ def inverted(patches: Patches, shift: Float[Array, " nodes"]) -> Patches:
 
 
 def applied(patches: Patches, u: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..."]:
-    fields = u.reshape(*patches.shape[:2], -1)
-    return (
-        (patches[:, None] * fields.swapaxes(1, 2)[:, :, None])
-        .sum(axis=3)
-        .swapaxes(1, 2)
-        .reshape(u.shape)
-    )
+    """The block-diagonal matrix of the patches, times u."""
+    fields = u.reshape(*patches.shape[:2], -1).swapaxes(1, 2)
+    return (patches[:, None] * fields[:, :, None]).sum(axis=3).swapaxes(1, 2).reshape(u.shape)

@@ -43,7 +43,7 @@ class Packed(eqx.Module):
 
 
 def pack(matrix: SparseMatrix, fields: int) -> Packed:
-    """A concrete matrix also sheds its columns of zeros, which are about a quarter of it."""
+    """The matrix, for states with so many `fields`. If concrete, it drops its columns of zeros."""
     if is_traced(matrix):
         pattern = matrix.pattern
         columns: Any = BLOCK * pattern.columns[..., None] + jnp.arange(BLOCK, dtype=np.int32)

@@ -1,8 +1,10 @@
 """Sums of products of sparse matrices, which second derivatives need."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import scipy.sparse
 from jaxtyping import Array, Float
 
@@ -10,9 +12,25 @@ from jaxsbp.linalg.sparse import Pattern, SparseMatrix
 
 
 class MatrixProducts(eqx.Module):
-    """plain + Σ left right, for the pairs (left, right) in `factors`.
+    """A = P + Σ LR, a sum of products of sparse matrices, such as the matrix of `Diffusion`.
 
     A product has 2ᵈ times the entries of its factors, so it is formed only by `to_scipy`.
+    `A @ u` applies the factors in turn, to a field of shape (N,) or (N, ...).
+
+    Args:
+        plain: P.
+        factors: The pairs (L, R). All matrices must come from the same operators.
+
+    Example:
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> stiffness = sbp.Diffusion(ops, 1.0).matrix.scale(rows=-ops.mass)
+        >>> stiffness
+        MatrixProducts(144 x 144)
+        >>> bool(abs(stiffness.to_scipy() - stiffness.T.to_scipy()).max() < 1e-10)
+        True
     """
 
     plain: SparseMatrix
@@ -20,11 +38,12 @@ class MatrixProducts(eqx.Module):
 
     @property
     def size(self) -> int:
+        """N."""
         return self.plain.size
 
     @property
     def pattern(self) -> Pattern:
-        """That of each factor."""
+        """The sparsity pattern of each factor."""
         return self.plain.pattern
 
     def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
@@ -32,24 +51,35 @@ class MatrixProducts(eqx.Module):
 
     @property
     def T(self) -> "MatrixProducts":
+        """Aᵀ."""
         return MatrixProducts(self.plain.T, tuple((b.T, a.T) for a, b in self.factors))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "MatrixProducts":
-        """diag(rows) A diag(columns)."""
+        """diag(rows) A diag(columns).
+
+        Args:
+            rows: A factor for each row, or one for all.
+            columns: A factor for each column, or one for all.
+        """
         factors = tuple((a.scale(rows=rows), b.scale(columns=columns)) for a, b in self.factors)
         return MatrixProducts(self.plain.scale(rows, columns), factors)
 
     def add_diagonal(self, diagonal: Any) -> "MatrixProducts":
-        """A + diag(diagonal)."""
+        """A + diag(diagonal).
+
+        Args:
+            diagonal: A number for each node, or one for all.
+        """
         return MatrixProducts(self.plain.add_diagonal(diagonal), self.factors)
 
     def diagonal(self) -> Float[Array, " nodes"]:
+        """The diagonal of A."""
         terms = (SparseMatrix(a.pattern, a.blocks * b.T.blocks, a.size) for a, b in self.factors)
         ones = 1 + 0 * self.plain.diagonal()
         return sum((term @ ones for term in terms), self.plain.diagonal())
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix on the host."""
+        """A on the host, with its products multiplied out."""
         return sum((a.to_scipy() @ b.to_scipy() for a, b in self.factors), self.plain.to_scipy())
 
     def __repr__(self) -> str:
@@ -57,3 +87,8 @@ class MatrixProducts(eqx.Module):
 
 
 Matrix = SparseMatrix | MatrixProducts
+
+
+def map_factors(function: Callable[[SparseMatrix], SparseMatrix], matrix: Matrix) -> Matrix:
+    """The matrix with `function` applied to each `SparseMatrix` in it."""
+    return jax.tree.map(function, matrix, is_leaf=lambda a: isinstance(a, SparseMatrix))

@@ -1,4 +1,9 @@
-"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern."""
+"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern.
+
+The nodes are renumbered so that neighbours in space are neighbours in memory. That *inner order*
+is hidden from the user. In it a matrix is stored as dense 4 x 4 *blocks*. Each row of blocks is cut
+into *strips* of equal length, as in the sliced ELLPACK format, so that every array is rectangular.
+"""
 
 from typing import Any
 
@@ -24,10 +29,16 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 class Pattern(eqx.Module):
-    """Where the blocks lie, in an inner node order that keeps neighbours together.
+    """Where the blocks of a matrix lie. The last strip is always empty.
 
-    `order[inner] = user` and `rank[user] = inner`, with padding nodes last in both. The last strip
-    is always empty, and `mirror` sends a block to its transpose and an empty block to itself.
+    Attributes:
+        order: The user's index of each node of the inner order. Padding nodes come last.
+        rank: The inverse of `order`.
+        rows: The block row of each strip.
+        columns: The block column of each block.
+        mirror: The block that holds each block's transpose. An empty block is its own.
+        diagonal: The diagonal block of each block row.
+        halo: What the devices exchange, if the matrix is sharded.
     """
 
     order: Int[AnyArray, " nodes"]
@@ -62,13 +73,13 @@ class Pattern(eqx.Module):
         if (halo := self.halo) is None:
             return _product(blocks, self.rows, self.columns, fields, len(fields)).reshape(u.shape)
 
-        def share(
+        def local_product(
             _: None, blocks: Array, rows: Array, columns: Array, send: Array, own: Array
         ) -> Array:
             return _product(blocks, rows, columns, with_halo(own, send), len(own))
 
         arrays = blocks, halo.rows, halo.columns, halo.send, fields
-        return in_shards(share, halo.devices, None, *arrays).reshape(u.shape)
+        return in_shards(local_product, halo.devices, None, *arrays).reshape(u.shape)
 
 
 def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
@@ -81,7 +92,30 @@ def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: i
 
 
 class SparseMatrix(eqx.Module):
-    """An N x N matrix in the user's node order, with `@`, `+`, `-`, `.T` and scaling."""
+    """A sparse N x N matrix on the nodes, which works under `jit`, `vmap` and `grad`.
+
+    `A @ u` takes a field of shape (N,) or (N, ...). Matrices of the same operators can be added and
+    subtracted, and `A * c` multiplies by a number. They come from `Operators` and from the
+    equations, and are not made by hand.
+
+    Attributes:
+        pattern: Where the blocks lie. It is internal, and shared by all matrices of one plan.
+        blocks: The stored entries, as dense 4 x 4 blocks.
+        size: N.
+
+    Example:
+        The matrix S of the paper's equation (2) is skew-symmetric.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> skew = ops.skew[0]
+        >>> (skew @ nodes).shape
+        (144, 2)
+        >>> bool(abs((skew + skew.T).to_scipy()).max() < 1e-14)
+        True
+    """
 
     pattern: Pattern
     blocks: Float[Array, "blocks 4 4"]
@@ -114,17 +148,28 @@ class SparseMatrix(eqx.Module):
 
     @property
     def T(self) -> "SparseMatrix":
+        """Aᵀ."""
         return self._with(_transpose(self.pattern, self.blocks))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
-        """diag(rows) A diag(columns)."""
+        """diag(rows) A diag(columns).
+
+        Args:
+            rows: A factor for each row, or one for all.
+            columns: A factor for each column, or one for all.
+        """
         return self._with(_scale(self.pattern, self.blocks, self._pad(rows), self._pad(columns)))
 
     def add_diagonal(self, diagonal: Any) -> "SparseMatrix":
-        """A + diag(diagonal)."""
+        """A + diag(diagonal).
+
+        Args:
+            diagonal: A number for each node, or one for all.
+        """
         return self._with(_add_diagonal(self.pattern, self.blocks, self._pad(diagonal)))
 
     def diagonal(self) -> Float[Array, " nodes"]:
+        """The diagonal of A."""
         return trim(_diagonal(self.pattern, self.blocks), self.size)
 
     def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:

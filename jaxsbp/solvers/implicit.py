@@ -4,24 +4,22 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from tqdm import tqdm
 
-from jaxsbp.core.checks import nan_unless, whole_number
-from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.core.checks import whole_number
+from jaxsbp.core.padding import namespace
 from jaxsbp.errors import SolverError
-from jaxsbp.linalg.direct import Memo
+from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.solvers.linear import LinearSolver
-from jaxsbp.solvers.newton import root
+from jaxsbp.solvers.newton import implicit_root
 from jaxsbp.solvers.positivity import lost_positivity
-from jaxsbp.solvers.schedule import Chunk, Solution, chunks, scanned, time_span
-from jaxsbp.solvers.system import System, instant, prepare_run
+from jaxsbp.solvers.schedule import Solution, time_span
+from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run
+from jaxsbp.solvers.system import System, as_time
 
 # The tableau's diagonal, and its part below that. The last stage is the result of the step.
 GAMMA = 1 / 4
-BELOW = np.array(
+LOWER_TABLEAU = np.array(
     [
         [0, 0, 0, 0, 0],
         [1 / 2, 0, 0, 0, 0],
@@ -43,61 +41,89 @@ def sdirk(
     progress: bool = False,
     method: str = "auto",
 ) -> Solution:
-    """du/dt = rhs(t, u) from u(t0) = u0, by five stages Uᵢ = u + dt Σⱼ aᵢⱼ rhs(tⱼ, Uⱼ).
+    """Integrate du/dt = rhs(t, u) by an L-stable implicit Runge-Kutta method, of order four.
 
-    Any step is stable for a linear problem, so accuracy alone sets `steps`. `method` is that of
-    `solve_steady`, and the other arguments are those of `rk4`.
+    Each step solves in turn for five stages, of which the last is its result:
+
+        Uᵢ = u + dt Σⱼ aᵢⱼ rhs(tⱼ, Uⱼ),    j ≤ i.
+
+    Any step is stable for a linear problem, so the method suits diffusion. All aᵢᵢ are equal, so a
+    constant matrix is factorised once for the whole run.
+
+    Args:
+        problem: A `Problem`, or any pytree with `.ops` and `.rhs(t, u)`.
+        u0: The state at `t0`, of shape (N,) or (N, ...).
+        t_final: The end of the run.
+        steps: How many equal steps to take. Accuracy alone sets it.
+        t0: The start of the run.
+        save_at: The times of snapshots, in any order. A step ends exactly on each.
+        progress: Whether to show a progress bar. There is none under a JAX transformation.
+        method: The linear solver, as in `solve_steady`.
+
+    Returns:
+        The final state and the snapshots.
 
     Raises:
-        SolverError: if a stage cannot be solved. Under a JAX transformation the result and its
+        SolverError: If a stage cannot be solved. Under a JAX transformation the result and its
             derivatives are NaN instead.
+
+    Example:
+        A cold square warms to the temperature of its boundary.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> run = sbp.sdirk(sbp.Diffusion(ops, 1.0, dirichlet=1.0), 0 * ops.mass, 1.0, steps=10)
+        >>> round(float(run.u.min()), 4)
+        1.0
     """
     steps, span = whole_number(steps, "steps", 1), time_span(t0, t_final, save_at)
-    system, u, traced = prepare_run(problem, u0, span.t0)
-    step = partial(_step, system, LinearSolver.choose(method, system, u, Memo(), span.t0))
-    if traced or is_traced(span):
-        u, snapshots, total = scanned(step, u, span, steps, lambda u: u)
-        ok = span.valid & (system.mass > 0).all()
-        times = jnp.asarray(span.save_at)
-        return Solution(nan_unless(ok, u), total, times, nan_unless(ok, snapshots))
-    schedule, _, total = chunks(span, steps)
-    saved = np.empty((len(span.save_at), *u.shape))
-    with tqdm(total=total, unit="step", disable=not progress) as bar, np.errstate(all="ignore"):
-        for chunk in map(Chunk._make, zip(*schedule, strict=True)):
-            for index in range(chunk.count):
-                last, u = u, step(chunk, index, u)
-                if not (np.isfinite(u).all() and system.admits(u)):
-                    t = chunk.start + index * chunk.dt
-                    raise SolverError(
-                        lost_positivity(problem, t, chunk.dt, last)
-                        or f"The implicit step from t = {t:.6g} did not converge. Raise steps. "
-                        "If it fails at that time again, the solution or the data are singular."
-                    )
-                bar.update()
-            if chunk.slot < len(saved):
-                saved[chunk.slot] = u
-    return Solution(jax.device_put(u), total, *jax.device_put((span.save_at, saved)))
+    system, state, traced = start_run(problem, u0, span)
+    step = partial(
+        _step, system, LinearSolver.choose(method, system, state.u, FactorCache(), span.t0)
+    )
+    if traced:
+        return run_traced(system, step, state, span, steps)
+    with np.errstate(all="ignore"):
+        result = run_on_host(system, step, state, span, steps, progress, compiled=False)
+        if isinstance(result, Solution):
+            return result
+        raise SolverError(
+            lost_positivity(problem, *result)
+            or f"The implicit step from t = {result.t:.6g} did not converge. Raise steps. "
+            "If it fails at that time again, the solution or the data are singular."
+        )
 
 
-def _step(system: System, solver: LinearSolver, chunk: Chunk, index: Any, u: Array) -> Array:
+def _step(system: System, solver: LinearSolver, t: Any, dt: Any, state: RunState) -> RunState:
+    xp = namespace(system, t, dt, state)
+    u = xp.asarray(state.u)
+    if xp is np:
+        u = _last_stage(system, solver, t, dt, u)
+    else:
+        # Only a traced run takes steps of length zero, which carry a derivative by the time alone.
+        implicit = partial(_last_stage, system, solver, t, xp.where(dt == 0, 1.0, dt), u)
+        explicit = u + dt * system.rhs(as_time(t), u)
+        u = jax.lax.cond(dt == 0, lambda: explicit, implicit)
+    return RunState(u, state.valid & xp.isfinite(u).all())
+
+
+def _last_stage(system: System, solver: LinearSolver, t: Any, dt: Any, u: Any) -> Any:
     """Each stage is the steady state of rhs(t, U) - (U - known) / (γ dt)."""
-    xp = namespace(system, chunk, index, u)
-    # Only a traced run takes steps of length zero, which carry a derivative by the time alone.
-    empty = chunk.dt == 0
-    dt, t, u = xp.where(empty, 1.0, chunk.dt), chunk.start + index * chunk.dt, xp.asarray(u)
+    xp = namespace(system, t, dt, u)
     rates = xp.ones(len(u)) / (GAMMA * dt)
 
     def stage(state: tuple[Any, Any], number: Any) -> tuple[tuple[Any, Any], None]:
-        (last, changes), row = state, xp.asarray(BELOW)[number]
+        (last, changes), row = state, xp.asarray(LOWER_TABLEAU)[number]
         known = u + xp.tensordot(row, changes, 1)
-        shifted = system.shifted(instant(t + (row.sum() + GAMMA) * dt), rates, known)
-        found = xp.asarray(root((shifted, last), solver))
+        shifted = system.shifted(as_time(t + (row.sum() + GAMMA) * dt), rates, known)
+        found = xp.asarray(implicit_root((shifted, last), solver))
         return (found, changes + xp.multiply.outer(numbers == number, found - known) / GAMMA), None
 
-    numbers, state = np.arange(len(BELOW)), (u, xp.zeros((len(BELOW), *u.shape)))
-    if xp is np:
-        for number in numbers:
-            state = stage(state, number)[0] if np.isfinite(state[0]).all() else state
-        return state[0]
-    explicit = u + chunk.dt * system.rhs(instant(t), u)
-    return jax.lax.cond(empty, lambda: explicit, lambda: jax.lax.scan(stage, state, numbers)[0][0])
+    numbers, state = np.arange(len(LOWER_TABLEAU)), (u, xp.zeros((len(LOWER_TABLEAU), *u.shape)))
+    if xp is not np:
+        return jax.lax.scan(stage, state, numbers)[0][0]
+    for number in numbers:
+        state = stage(state, number)[0] if np.isfinite(state[0]).all() else state
+    return state[0]

@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxsbp.core.control import repeat
 from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.direct import Memo, direct_solve, on_one_field
+from jaxsbp.linalg.direct import Assembled, FactorCache, assemble_scalar, direct_solve
+from jaxsbp.linalg.maps import AutodiffMap
+from jaxsbp.linalg.preconditioned import cached_lu_gmres, jacobi_gmres, lu_gmres
+from jaxsbp.linalg.probing import ALWAYS_DENSE, probed_solve
 from jaxsbp.linalg.products import MatrixProducts
-from jaxsbp.solvers.arnoldi import AutodiffMap, jacobian_map
-from jaxsbp.solvers.gmres import gmres
-from jaxsbp.solvers.preconditioned import with_new_factors, with_old_factors
-from jaxsbp.solvers.probing import ALWAYS_DENSE, probed_solve
-from jaxsbp.solvers.shortcuts import jacobian_matches
-from jaxsbp.solvers.system import System, instant
+from jaxsbp.solvers.members import jacobian_matches
+from jaxsbp.solvers.system import System, as_time
 
 METHODS = ("auto", "direct", "gmres")
 # Entries of LU factors that fit in about 4 GB.
-LARGEST_FILL = 3e8
+MAX_FILL = 3e8
 # In 3D the factorisation takes minutes well before memory runs out, and GMRES needs few steps.
-LARGEST_FILL_3D = 3e7
+MAX_FILL_3D = 3e7
 
 
 @dataclass(frozen=True)
@@ -29,21 +29,21 @@ class LinearSolver:
     """`method` is "auto" only where the factors fit, and then means direct first."""
 
     method: str
-    memo: Memo | None = None
+    cache: FactorCache | None = None
 
     @staticmethod
     def choose(
-        method: str, system: System, u: Any, memo: Memo | None = None, t: Any = 0.0
+        method: str, system: System, u: Any, cache: FactorCache | None = None, t: Any = 0.0
     ) -> "LinearSolver":
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f'method must be "auto", "direct" or "gmres", not {method!r:.60}.')
         if method == "auto" and not _factors_fit(system, t, u):
             method = "gmres"
-        return LinearSolver(method, memo)
+        return LinearSolver(method, cache)
 
     def solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """x with Jx = b or Jᵀx = b, where J = ∂rhs/∂u at (t, u). It is NaN if the solve fails."""
-        if system.trusted or system.jacobian is None:
+        if system.built_in or system.jacobian is None:
             return self._solve(system, t, u, b, transpose)
         matches = jacobian_matches(system.jacobian(t, u), system.rhs, t, u)
         if not is_traced(matches):
@@ -53,25 +53,31 @@ class LinearSolver:
         return _or_gmres(x, matches, AutodiffMap(system.rhs, t, u), system.mass, b, transpose)
 
     def _solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
+        """The direct method factorises the problem's matrix, one near it, or one from probing."""
         if self.method == "gmres":
-            return gmres(jacobian_map(system, t, u), system.mass, b, transpose)
-        xp = namespace(system, t, u, b)
+            return jacobi_gmres(system.jacobian_map(t, u), system.mass, b, transpose)
+        xp, cache = namespace(system, t, u, b), self.cache
         b = xp.asarray(b)
         if system.jacobian is not None:
             matrix, columns = system.jacobian(t, u), b.reshape(len(b), -1)
-            x, _ = direct_solve(on_one_field, matrix, columns, transpose, self.memo)
+            x, _ = direct_solve(assemble_scalar, matrix, columns, transpose, cache)
             return x.reshape(b.shape)
         jacobian = AutodiffMap(system.rhs, t, u)
-        if xp is np and not transpose and b.size > ALWAYS_DENSE:
-            x = with_old_factors(jacobian, self.memo, b)
-            if x is not None:
-                return x
+        reusable = xp is np and not transpose and b.size > ALWAYS_DENSE
+        if reusable and cache and np.isfinite(x := cached_lu_gmres(jacobian, b, cache)).all():
+            return x
         if system.linearized is not None:
-            return with_new_factors(jacobian, system.linearized(t, u), self.memo, b, transpose)
-        x, recovered = probed_solve(jacobian, system.pattern, b, transpose, self.memo)
+            near = system.linearized(t, u)
+            return lu_gmres(jacobian, _assemble, near, b, transpose, cache or FactorCache())
+        x, recovered = probed_solve(jacobian, system.pattern, b, transpose, cache)
         if self.method == "direct":
             return x
         return _or_gmres(x, recovered, jacobian, system.mass, b, transpose)
+
+
+def _assemble(near: Linearization) -> Assembled:
+    count, fields, _ = near.variables.shape
+    return Assembled(near.to_scipy(), np.asarray(near.ops.skew[0].pattern.order)[:count], fields)
 
 
 def _or_gmres(x: Any, valid: Any, jacobian: AutodiffMap, mass: Any, b: Any, transpose: bool) -> Any:
@@ -79,7 +85,7 @@ def _or_gmres(x: Any, valid: Any, jacobian: AutodiffMap, mass: Any, b: Any, tran
     xp = namespace(x, valid, jacobian, b)
 
     def again(_: tuple) -> tuple:
-        return gmres(jacobian, mass, b, transpose), xp.asarray(True)
+        return jacobi_gmres(jacobian, mass, b, transpose), xp.asarray(True)
 
     # Unlike a branch, a loop is skipped under vmap when no member needs it.
     return repeat(xp, lambda state: ~state[1], again, (x, valid))[0]
@@ -90,10 +96,10 @@ def _factors_fit(system: System, t: Any, u: Any) -> bool:
         return True
     width, fields = system.pattern.width, u.size // len(u)
     if system.jacobian is not None:
-        wide = isinstance(system.jacobian(instant(t), u), MatrixProducts)
+        wide = isinstance(system.jacobian(as_time(t), u), MatrixProducts)
         width, fields = width * 2 ** (system.dim * wide), 1
     stencils = max(len(u) / width, 2.0)
     # The fill of nested dissection, whose separators are one stencil thick.
     growth = {1: 2.0, 2: np.log2(stencils), 3: 3 * np.cbrt(stencils)}[system.dim]
     fill = min(width * growth, len(u)) * len(u) * fields**2
-    return fill <= (LARGEST_FILL_3D if system.dim == 3 else LARGEST_FILL)
+    return fill <= (MAX_FILL_3D if system.dim == 3 else MAX_FILL)

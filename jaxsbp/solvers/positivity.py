@@ -10,20 +10,22 @@ from jaxsbp.core.checks import located
 STEPS_AHEAD = 4
 # So has one that is below this share of its median, since the problem is then very stiff there.
 VANISHED = 1e-4
+# That rate is a difference over this share of a step, which keeps a quantity that is a ratio, as
+# the pressure is, on its branch.
+DIFFERENCE_STEP = 1e-3
 
 
 def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
-    """The message for a step from the sound state u that failed, if this is why."""
+    """The message for a step from the admissible state u that failed, if this is why."""
     if not callable(getattr(problem, "positive", None)):
         return None
     u, rate = np.asarray(u), np.asarray(problem.rhs(t, u))
-    # A short look ahead keeps a quantity that is a ratio, as the pressure is, on its branch.
-    now, soon = problem.positive(u), problem.positive(u + 1e-3 * dt * rate)
-    danger = {}
+    now, soon = problem.positive(u), problem.positive(u + DIFFERENCE_STEP * dt * rate)
+    severity = {}
     for name, value in ((name, np.asarray(value)) for name, value in now.items()):
-        falling = STEPS_AHEAD * 1e3 * (1 - np.asarray(soon[name]) / value)
-        danger[name] = np.maximum(falling, VANISHED * np.median(value) / value)
-    return _message(problem, danger, t + dt)
+        falling = STEPS_AHEAD / DIFFERENCE_STEP * (1 - np.asarray(soon[name]) / value)
+        severity[name] = np.maximum(falling, VANISHED * np.median(value) / value)
+    return _message(problem, severity, t + dt)
 
 
 def lost_in_stages(problem: Any, t: float, dt: float, u: Any) -> str | None:
@@ -34,20 +36,20 @@ def lost_in_stages(problem: Any, t: float, dt: float, u: Any) -> str | None:
     before = problem.positive(u)
     for share in (0.5, 0.5, 1.0):
         stage, time = u + share * dt * np.asarray(problem.rhs(time, stage)), t + share * dt
-        fall = {
+        drop = {
             name: 1 - np.asarray(v / before[name]) for name, v in problem.positive(stage).items()
         }
-        if not all((values < 1).all() for values in fall.values()):
-            return _message(problem, fall, t + dt)
+        if not all((values < 1).all() for values in drop.values()):
+            return _message(problem, drop, t + dt)
     return None
 
 
-def _message(problem: Any, danger: dict[str, np.ndarray], t: float) -> str | None:
-    """For the quantity and the node whose danger is greatest, if it is above 1."""
-    name = max(danger, key=lambda name: danger[name].max())
-    if not danger[name].max() > 1:
+def _message(problem: Any, severity: dict[str, np.ndarray], t: float) -> str | None:
+    """For the quantity and the node whose severity is greatest, if it is above 1."""
+    name = max(severity, key=lambda name: severity[name].max())
+    if not severity[name].max() > 1:
         return None
-    place = located(np.asarray(problem.ops.nodes)[danger[name].argmax()])
+    place = located(np.asarray(problem.ops.nodes)[severity[name].argmax()])
     return (
         f"The {name} stopped being positive near {place} at t = {t:.6g}. If more steps fail "
         "then too, the flow has a shock or a vacuum there, or needs more nodes or dissipation."

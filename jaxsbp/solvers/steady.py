@@ -11,51 +11,70 @@ from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import SolverError
 from jaxsbp.solvers.linear import LinearSolver
-from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, newton, root
-from jaxsbp.solvers.shortcuts import is_library, is_steady, shortcut
-from jaxsbp.solvers.system import System, checked_problem, prepare
+from jaxsbp.solvers.members import is_built_in, is_steady, own_member
+from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, implicit_root, newton
+from jaxsbp.solvers.system import System, as_system, checked_problem
 
 
 def solve_steady(
     problem: Any, u0: Any = None, *, method: str = "auto"
 ) -> Float[Array, "nodes ..."]:
-    """The u with rhs(0, u) = 0. Its derivative is du = -J⁻¹ ∂rhs, with J = ∂rhs/∂u.
+    """The steady state: the u with rhs(0, u) = 0.
+
+    A linear problem takes one solve with J = ∂rhs/∂u, and a nonlinear one Newton's method.
+    Derivatives come from du = -J⁻¹ ∂rhs at the solution, and not from the iterations, so a
+    gradient costs one more linear solve.
 
     Args:
-        problem: a pytree with `.ops` and `.rhs(t, u)`.
-        u0: where Newton's method starts, by default the problem's `fastest_inflow` everywhere, or
-            else a zero scalar field. A linear problem takes only the shape from it.
-        method: "direct" factorises J on the host, "gmres" stays on the device, and "auto" is
-            direct wherever the factors fit.
+        problem: A `Problem`, or any pytree with `.ops` and `.rhs(t, u)`.
+        u0: Where Newton's method starts. The default is the state of the problem's
+            `fastest_inflow` at every node, or else a zero field of shape (N,). A linear problem
+            takes only the shape from it.
+        method: How to solve with J. "direct" is sparse LU on the host, "gmres" stays on the
+            device, and "auto" is direct wherever the factors fit in memory.
+
+    Returns:
+        u, in the shape of `u0`.
 
     Raises:
-        SolverError: if J is singular or the iteration fails. Under a JAX transformation the
+        SolverError: If J is singular or the iteration fails. Under a JAX transformation the
             result and its derivatives are NaN instead.
+
+    Example:
+        The solution of ∂u/∂x = 1 with u = 0 at the inflow is u = x.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> u = sbp.solve_steady(sbp.Advection(ops, [1.0, 0.0], source=1.0))
+        >>> bool(abs(u - nodes[:, 0]).max() < 1e-10)
+        True
     """
 
     def solve(problem: Any) -> Array:
-        system, u, traced = prepare(problem, _start(problem) if u0 is None else u0)
+        system, u, traced = as_system(problem, _default_start(problem) if u0 is None else u0)
         solver = LinearSolver.choose(method, system, u)
         if traced:
-            return root((system, u), solver)
+            return implicit_root((system, u), solver)
         with np.errstate(over="ignore", invalid="ignore"):
             last = newton(system, u, solver)
         if last.status != CONVERGED:
             raise SolverError(_diagnosis(last, system, solver.method))
         return jax.device_put(last.u)
 
-    own = shortcut(checked_problem(problem), "steady_state")
+    own = own_member(checked_problem(problem), "steady_state")
     if not callable(own):
         try:
             return solve(problem)
         except SolverError:
-            # One that was dropped may yet fix what this problem leaves open.
+            # An inherited `steady_state` may yet fix a constant that this problem leaves open.
             own = getattr(problem, "steady_state", None)
             if callable(own) and is_steady(problem, u := own(solve)):
                 return u
             raise
     u = own(solve)
-    if is_library(problem):
+    if is_built_in(problem):
         return u
     steady = is_steady(problem, u)
     if is_traced(steady):
@@ -63,7 +82,7 @@ def solve_steady(
     return u if steady else solve(problem)
 
 
-def _start(problem: Any) -> Any:
+def _default_start(problem: Any) -> Any:
     fastest = getattr(problem, "fastest_inflow", None)
     if not callable(fastest) or (state := fastest(0.0)[1]) is None:
         return None

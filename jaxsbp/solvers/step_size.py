@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.errors import SolverError
-from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.schedule import Span
-from jaxsbp.solvers.shortcuts import jacobian_is_free_of
-from jaxsbp.solvers.spectrum import dominant
-from jaxsbp.solvers.stability import SAFE_RADIUS, amplifies
-from jaxsbp.solvers.system import System, instant
+from jaxsbp.linalg.maps import AutodiffMap
+from jaxsbp.solvers.members import jacobian_is_independent_of
+from jaxsbp.solvers.schedule import TimeSpan
+from jaxsbp.solvers.spectrum import dominant_eigenpair
+from jaxsbp.solvers.stability import STABLE_RADIUS, amplifies
+from jaxsbp.solvers.system import System, as_time
 
 # dt times the spectral radius: 2, well inside the stable 2.6, less the error of a rough radius.
 COURANT = 1.99
@@ -35,17 +35,19 @@ LEAST_SAMPLES, MOST_SAMPLES = 256, 2048
 PARTS = 8
 
 
-def step_counts(problem: Any, system: System, u: Array, span: Span, steps: int | None) -> list[int]:
+def step_counts(
+    problem: Any, system: System, u: Array, span: TimeSpan, steps: int | None
+) -> list[int]:
     """The numbers of steps to try in turn."""
-    duration, t = float(span.t_final - span.t0), instant(span.t0)
-    varying = system.load is None and not jacobian_is_free_of(0, system.rhs, t, u)
+    duration, t = float(span.t_final - span.t0), as_time(span.t0)
+    varying = system.load is None and not jacobian_is_independent_of(0, system.rhs, t, u)
     if varying:
         t = _stiffest_time(system, u, span, steps)
     if steps is not None:
-        rough = abs(dominant(system, t, u, ROUGH).value)
-        if (1 + 2 * ROUGH) * rough * duration / steps <= SAFE_RADIUS:
+        rough = abs(dominant_eigenpair(system, t, u, ROUGH).value)
+        if (1 + 2 * ROUGH) * rough * duration / steps <= STABLE_RADIUS:
             return [steps]
-    value = complex(dominant(system, t, u, RADIUS_TOLERANCE).value)
+    value = complex(dominant_eigenpair(system, t, u, RADIUS_TOLERANCE).value)
     needed = duration * abs(value) / COURANT
     if steps is not None:
         if amplifies(value * duration / steps):
@@ -65,7 +67,7 @@ def step_counts(problem: Any, system: System, u: Array, span: Span, steps: int |
     return [factor * max(math.ceil(needed), LEAST_STEPS) for factor in REFINEMENTS]
 
 
-def _stiffest_time(system: System, u: Array, span: Span, steps: int | None) -> Array:
+def _stiffest_time(system: System, u: Array, span: TimeSpan, steps: int | None) -> Array:
     """When the spectral radius at u is largest. One product at many times finds its peaks."""
     rng, duration = np.random.default_rng(0), float(span.t_final - span.t0)
     v = jax.device_put(rng.standard_normal(u.shape))
@@ -74,18 +76,18 @@ def _stiffest_time(system: System, u: Array, span: Span, steps: int | None) -> A
         # Irregular times cannot all fall on the zeros of periodic data.
         count, shares = wanted, (np.arange(wanted) + rng.random(wanted)) / wanted
         times = span.t0 + duration * np.concatenate([[0.0], shares, [1.0]])
-        sizes = np.array([np.linalg.norm(AutodiffMap(system.rhs, instant(t), u)(v)) for t in times])
+        sizes = np.array([np.linalg.norm(AutodiffMap(system.rhs, as_time(t), u)(v)) for t in times])
         for part in np.array_split(np.arange(len(times)), PARTS):
             t = times[part[sizes[part].argmax()]]
-            radii[t] = abs(dominant(system, instant(t), u, ROUGH / 10).value)
+            radii[t] = abs(dominant_eigenpair(system, as_time(t), u, ROUGH / 10).value)
         # NaN counts as the largest, and is reported by the caller.
         stiffest = list(radii)[np.argmax(list(radii.values()))]
         if not given:
             steps = int(min(np.nan_to_num(duration * radii[stiffest] / COURANT), MOST_SAMPLES))
-    return instant(stiffest)
+    return as_time(stiffest)
 
 
-def _inflow_radius(problem: Any, system: System, u: Array, span: Span) -> float:
+def _inflow_radius(problem: Any, system: System, u: Array, span: TimeSpan) -> float:
     """The spectral radius once the fastest state that the boundary brings in fills the domain."""
     if not callable(getattr(problem, "fastest_inflow", None)):
         return 0.0
@@ -94,4 +96,4 @@ def _inflow_radius(problem: Any, system: System, u: Array, span: Span) -> float:
     if speed == 0:
         return 0.0
     uniform = jax.device_put(np.broadcast_to(state, u.shape))
-    return abs(dominant(system, instant(span.t0), uniform, ROUGH).value)
+    return abs(dominant_eigenpair(system, as_time(span.t0), uniform, ROUGH).value)

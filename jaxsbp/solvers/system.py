@@ -17,17 +17,19 @@ from jaxsbp.core.checks import as_floats, listed, require_x64
 from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.core.padding import is_traced
 from jaxsbp.equations.linearization import Linearization
-from jaxsbp.equations.problem import Prepared
+from jaxsbp.equations.problem import PreparedProblem
 from jaxsbp.errors import InputError
+from jaxsbp.linalg.fields import per_node
+from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
 from jaxsbp.linalg.products import Matrix
 from jaxsbp.linalg.sparse import Pattern
-from jaxsbp.solvers.shortcuts import is_library, jacobian_is_free_of, shortcut
+from jaxsbp.solvers.members import is_built_in, jacobian_is_independent_of, own_member
 
 
-class Method(eqx.Module):
+class BoundMethod(eqx.Module):
     """A problem's method. Its `version` changes with anything else that the method reads."""
 
-    prepared: Prepared
+    prepared: PreparedProblem
     name: str = eqx.field(static=True)
     version: Hashable = eqx.field(static=True, default=None)
 
@@ -38,8 +40,14 @@ class Method(eqx.Module):
 class System(eqx.Module):
     """du/dt = rhs(t, u). Every traced value that it depends on is one of its leaves.
 
-    The `jacobian` of a user's problem is not `trusted`, and is checked wherever it is used.
-    `load` is there only if rhs is known to be a constant matrix times u, plus load(t).
+    Attributes:
+        rhs: The problem's own, as are `jacobian`, `linearized` and `positive` if it has them.
+        load: rhs(t, 0), only if rhs is known to be a constant matrix times u, plus this.
+        mass: The diagonal of M.
+        pattern: The sparsity of the operators.
+        dim: The dimension of space.
+        linear: Whether rhs is affine in u.
+        built_in: Whether the problem is the library's. If not, `jacobian` is checked at each use.
     """
 
     rhs: Callable[[Any, Any], Array]
@@ -51,9 +59,15 @@ class System(eqx.Module):
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
-    trusted: bool = eqx.field(static=True)
+    built_in: bool = eqx.field(static=True)
 
-    def admits(self, u: Any, last: Any = None, share: float = 0.0) -> Any:
+    def jacobian_map(self, t: Any, u: Any) -> LinearMap:
+        """J = ∂rhs/∂u at (t, u), by the problem's own matrix if it has one."""
+        if self.jacobian is None:
+            return AutodiffMap(self.rhs, t, u)
+        return MatrixMap(self.jacobian(t, u))
+
+    def is_admissible(self, u: Any, last: Any = None, share: float = 0.0) -> Any:
         """Whether all that the problem needs to be positive exceeds its share of the last value."""
         if self.positive is None:
             return np.True_
@@ -79,21 +93,21 @@ def _shifted_jacobian(jacobian: Callable, t: Any, rates: Array, _: Any, u: Array
     return jacobian(t, u).add_diagonal(-rates)
 
 
-def prepare(
+def as_system(
     problem: Any, u0: Any, t: Any = 0.0, *, stepping: bool = False
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
-    u, t, prepared = _state(u0, len(ops.mass)), instant(t), Prepared(problem)
+    u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
     # Only a result shows whether the problem's functions close over traced values.
     rate = prepared().rhs(t, u)
     _check_rate(rate, u)
-    traced, trusted = is_traced(prepared, u, t, rate), is_library(problem)
+    traced, built_in = is_traced(prepared, u, t, rate), is_built_in(problem)
 
     def method(name: str, *arguments: Any, given: Any = True) -> Any:
         if not (given and callable(getattr(problem, name, None))):
             return None
-        bound = Method(prepared, name)
+        bound = BoundMethod(prepared, name)
         if traced:
             return eqx.filter_closure_convert(lambda *a: bound(*a), *arguments)
         if jax.tree_util.all_leaves([problem]):
@@ -103,21 +117,21 @@ def prepare(
             return bound
         arrays, rest = eqx.partition(bound, eqx.is_array)
         version = fingerprint(lambda arrays, *a: eqx.combine(arrays, rest)(*a), arrays, *arguments)
-        return Method(prepared, name, version)
+        return BoundMethod(prepared, name, version)
 
     rhs, claimed = method("rhs", t, u), bool(getattr(problem, "linear", False))
-    constant = trusted and claimed and not getattr(problem, "_unsteady", True)
+    constant = built_in and claimed and not getattr(problem, "_unsteady", True)
     system = System(
         rhs=rhs,
-        jacobian=method("jacobian", t, u, given=shortcut(problem, "jacobian") is not None),
+        jacobian=method("jacobian", t, u, given=own_member(problem, "jacobian") is not None),
         linearized=method("linearized", t, u),
         positive=method("positive", u),
         load=method("load", t, given=stepping and constant and u.shape[1:2] != u.shape[:1]),
         mass=ops.mass,
         pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
         dim=ops.nodes.shape[1],
-        linear=claimed and (trusted or jacobian_is_free_of(1, rhs, t, u)),
-        trusted=trusted,
+        linear=claimed and (built_in or jacobian_is_independent_of(1, rhs, t, u)),
+        built_in=built_in,
     )
     return system, u, traced
 
@@ -134,28 +148,9 @@ def checked_problem(problem: Any) -> Any:
     return problem
 
 
-def prepare_run(problem: Any, u0: Any, t: Any) -> tuple[System, Array, bool]:
-    """The same for time stepping, which needs an initial state and positive weights."""
-    if u0 is None:
-        raise InputError("Time stepping needs an initial state. Give u0, with one row per node.")
-    system, u, traced = prepare(problem, u0, t, stepping=True)
-    bad = () if is_traced(system.mass) else np.flatnonzero(~(np.asarray(system.mass) > 0))
-    if len(bad):
-        raise InputError(
-            f"The weights at nodes {listed(bad)} are not positive, so time stepping has no energy "
-            'bound. Build the operators with the default norm, not norm="unconstrained".'
-        )
-    return system, u, traced
-
-
-def instant(t: Any) -> Float[Array, ""]:
+def as_time(t: Any) -> Float[Array, ""]:
     """A time as `System.rhs` takes it: a float64 array that is not weakly typed."""
     return jnp.asarray(t, np.float64) if is_traced(t) else jax.device_put(np.float64(t))
-
-
-def per_node(weights: Any, u: Any) -> Any:
-    """Nodal weights, shaped to multiply a field."""
-    return weights.reshape((-1,) + (1,) * (u.ndim - 1))
 
 
 def _state(u0: Any, count: int) -> Array:

@@ -9,7 +9,7 @@ import jaxsbp as sbp
 from experiments.cases import box_circle, spacing
 from experiments.flows import manufactured, poisson_error
 from jaxsbp.linalg import direct
-from tests.solvers.test_steady import Own, line
+from tests.finite_differences import Own, line
 
 SIDES = "x-", "x+", "y-", "y+"
 INSULATED = dict.fromkeys((*SIDES, "body"), 0.0)

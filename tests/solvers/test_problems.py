@@ -1,4 +1,4 @@
-"""A problem is its `rhs`: neither wrong shortcuts nor changed data mislead a solver."""
+"""A problem is its `rhs`: neither wrong optional members nor changed data mislead a solver."""
 
 import copy
 import pickle
@@ -14,7 +14,7 @@ import pytest
 import jaxsbp as sbp
 from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.solvers import ordering
-from tests.solvers.test_steady import Own, affine, line, upwind
+from tests.finite_differences import Own, affine, line, upwind
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 INSULATED = dict.fromkeys(("x-", "x+", "y-", "y+"), 0.0)
@@ -53,7 +53,7 @@ class Cubic(sbp.Advection):
 
 
 class Delegating(eqx.Module):
-    """The same, with the shortcuts of another problem."""
+    """The same, with the members of another problem."""
 
     inner: sbp.Advection
 
@@ -65,7 +65,7 @@ class Delegating(eqx.Module):
 
 
 class Mistaken(sbp.Problem):
-    """The same, with shortcuts of its own that are wrong."""
+    """The same, with members of its own that are wrong."""
 
     inner: sbp.Advection
     linear = True
@@ -78,7 +78,7 @@ class Mistaken(sbp.Problem):
 
 
 @pytest.mark.parametrize("kind", ["inherited", "delegated", "mistaken"])
-def test_shortcuts_that_do_not_match_rhs_are_dropped(ops, kind):
+def test_members_that_do_not_match_rhs_are_dropped(ops, kind):
     """With the source s and the inflow (2s)^(1/3), the steady state is that constant."""
 
     def mean(s):

@@ -8,7 +8,7 @@ import pytest
 
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.solvers import rk4
-from tests.solvers.test_steady import Own, line
+from tests.finite_differences import Own, line
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from jaxsbp.errors import SolverError
-from jaxsbp.solvers import spectral_radius, spectrum
-from tests.solvers.test_steady import Affine, Own, affine, central_difference, line, tridiagonal
+from jaxsbp.linalg import krylov_schur
+from jaxsbp.solvers import spectral_radius
+from tests.finite_differences import Affine, Own, affine, central_difference, line, tridiagonal
 
 jax.config.update("jax_enable_x64", True)
 
@@ -79,7 +80,7 @@ def test_derivative_of_a_multiple_eigenvalue():
 
 
 def test_no_convergence(monkeypatch):
-    monkeypatch.setattr(spectrum, "MOST_RESTARTS", 1)
+    monkeypatch.setattr(krylov_schur, "MAX_RESTARTS", 1)
     base = affine(tridiagonal(500, -1.0, 0.0, 1.0))
 
     def radius(s):

@@ -1,7 +1,7 @@
-"""A sparse Jacobian from autodiff, by probing groups of columns that share no row.
+"""The sparse matrix of a Jacobian, by probing groups of columns that share no row.
 
-The Jacobian is taken to couple nodes within one stencil, then two, then all of them. A product
-with a random vector tells whether the guess holds.
+See Curtis, Powell and Reid (1974). The Jacobian is taken to couple nodes within one stencil, then
+two, then all of them. A product with a random vector tells whether the guess holds.
 """
 
 from functools import partial
@@ -16,39 +16,46 @@ from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import is_traced, namespace, padded_size
-from jaxsbp.linalg.direct import Assembled, Memo, direct_solve
+from jaxsbp.linalg.direct import Assembled, FactorCache, direct_solve
+from jaxsbp.linalg.fields import random_field
+from jaxsbp.linalg.maps import AutodiffMap
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
-from jaxsbp.solvers.arnoldi import AutodiffMap
-from jaxsbp.solvers.shortcuts import MISMATCH
 
-# The reach, in stencils, that stands for a dense matrix.
+# The share of a row's size by which a matrix may miss a product by autodiff. It is well above
+# round-off, and well below any coupling that matters to Newton's method.
+MAX_MISMATCH = 1e-11
+# The distance, in stencils, that stands for a dense matrix.
 DENSE = 3
 # Up to this many unknowns, colouring saves few probes.
 ALWAYS_DENSE = 512
 # Up to this many unknowns, dense factors take about a second.
-LARGEST_DENSE = 2048
-# Colours to make room for, per entry of a row: a squared 2D pattern needs about 4 times 1.4.
+MAX_DENSE = 2048
+# Colours to allocate, per entry of a row: a squared 2D pattern needs about 4 times 1.4.
 COLOURS_PER_ENTRY = 6
 
 
 def probed_solve(
-    jacobian: AutodiffMap, pattern: Pattern | None, b: Any, transpose: bool, memo: Memo | None
+    jacobian: AutodiffMap,
+    pattern: Pattern | None,
+    b: Any,
+    transpose: bool,
+    cache: FactorCache | None,
 ) -> tuple[Any, Any]:
     """x with Jx = b or Jᵀx = b, and whether J was recovered. x is NaN if not, or if singular."""
     count, xp = len(b), namespace(jacobian, pattern, b)
     first = DENSE if pattern is None or b.size <= ALWAYS_DENSE else 1
-    last = DENSE if b.size <= LARGEST_DENSE else DENSE - 1
-    most = count
+    last = DENSE if b.size <= MAX_DENSE else DENSE - 1
+    max_colours = count
     if pattern is not None and last < DENSE:
-        most = min(count, int(COLOURS_PER_ENTRY * pattern.width))
+        max_colours = min(count, int(COLOURS_PER_ENTRY * pattern.width))
 
     def attempt(state: tuple) -> tuple:
-        reach = state[0]
-        colours = on_host(partial(_colour, count), shaped(count, dtype=np.int32), pattern, reach)
-        room = most if is_traced(colours) else min(count, padded_size(colours.max() + 1))
-        data = pattern, reach, colours, *_probe(jacobian, colours, room)
-        x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose, memo)
-        return reach + 1, x.reshape(b.shape), recovered
+        distance = state[0]
+        colours = on_host(partial(_colour, count), shaped(count, dtype=np.int32), pattern, distance)
+        capacity = max_colours if is_traced(colours) else min(count, padded_size(colours.max() + 1))
+        data = pattern, distance, colours, *_probe(jacobian, colours, capacity)
+        x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose, cache)
+        return distance + 1, x.reshape(b.shape), recovered
 
     state = xp.asarray(first), xp.full(b.shape, np.nan, np.float64), xp.asarray(False)
     if first <= last:
@@ -56,22 +63,22 @@ def probed_solve(
     return state[1:]
 
 
-def _coupling(count: int, pattern: Pattern | None, reach: int) -> scipy.sparse.csr_array:
-    """Which nodes lie within `reach` stencils of each other."""
-    if pattern is None or reach == DENSE:
+def _coupling(count: int, pattern: Pattern | None, distance: int) -> scipy.sparse.csr_array:
+    """Which nodes lie within `distance` stencils of each other."""
+    if pattern is None or distance == DENSE:
         return scipy.sparse.csr_array(np.ones((count, count), bool))
     used = np.asarray(pattern.mirror) != np.arange(len(pattern.mirror))
     used[pattern.diagonal] = True
     blocks: Any = np.broadcast_to(used[:, None, None], (len(used), BLOCK, BLOCK)).copy()
     near = SparseMatrix(pattern, blocks, count).to_scipy()
-    return near if reach == 1 else near @ near
+    return near if distance == 1 else near @ near
 
 
-def _colour(count: int, pattern: Pattern | None, reach: int) -> np.ndarray:
+def _colour(count: int, pattern: Pattern | None, distance: int) -> np.ndarray:
     """Greedy colours, different for any two columns with a row in common."""
-    if reach == DENSE:
+    if distance == DENSE:
         return np.arange(count, dtype=np.int32)
-    near = _coupling(count, pattern, reach)
+    near = _coupling(count, pattern, distance)
     colours = np.zeros(count, np.int32)
     # Bit c of taken[i] says that row i has a column of colour c.
     taken = np.zeros(count, object)
@@ -86,8 +93,8 @@ def _colour(count: int, pattern: Pattern | None, reach: int) -> np.ndarray:
 
 @eqx.filter_jit
 def _probe(
-    jacobian: AutodiffMap, colours: Int[Array, " nodes"], room: int
-) -> tuple[Float[Array, "room fields nodes fields"], Array, Array]:
+    jacobian: AutodiffMap, colours: Int[Array, " nodes"], capacity: int
+) -> tuple[Float[Array, "capacity fields nodes fields"], Array, Array]:
     """J times the indicator of each colour and field; and a random v with Jv."""
     shape, count = jacobian.u.shape, len(colours)
     fields = jacobian.u.size // count
@@ -99,23 +106,23 @@ def _probe(
         result = product(seed.astype(np.float64).reshape(shape))
         return products.at[colour, field].set(result.reshape(count, fields))
 
-    probes = fields * jnp.minimum(colours.max() + 1, room)
-    products = jax.lax.fori_loop(0, probes, probe, jnp.zeros((room, fields, count, fields)))
-    v = jnp.asarray(np.random.default_rng(0).standard_normal(shape))
+    probes = fields * jnp.minimum(colours.max() + 1, capacity)
+    products = jax.lax.fori_loop(0, probes, probe, jnp.zeros((capacity, fields, count, fields)))
+    v = jnp.asarray(random_field(shape))
     return products, v.ravel(), product(v).ravel()
 
 
 def _assemble(data: tuple) -> Assembled | None:
     """The matrix that the probes describe, or None if it is not the Jacobian."""
-    pattern, reach, colours, products, v, expected = data
+    pattern, distance, colours, products, v, expected = data
     if colours.max() >= len(products):
         return None
-    near = _coupling(len(colours), pattern, reach)
+    near = _coupling(len(colours), pattern, distance)
     rows = np.repeat(np.arange(len(colours)), np.diff(near.indptr))
     blocks = products[colours[near.indices], :, rows, :].swapaxes(1, 2)
     matrix = scipy.sparse.bsr_array((blocks, near.indices, near.indptr), (len(v), len(v))).tocsr()
     matrix.eliminate_zeros()
     with np.errstate(invalid="ignore"):
-        wrong = abs(matrix @ v - expected) > MISMATCH * (abs(matrix) @ abs(v))
+        wrong = abs(matrix @ v - expected) > MAX_MISMATCH * (abs(matrix) @ abs(v))
     order = np.arange(len(colours)) if pattern is None else pattern.order[: len(colours)]
     return None if wrong.any() else Assembled(matrix, order, blocks.shape[1])

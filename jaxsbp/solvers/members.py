@@ -1,4 +1,4 @@
-"""Which of a problem's optional members still describe its `rhs`, which alone defines it."""
+"""Which of a problem's optional members agree with its `rhs`, which alone defines the problem."""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -12,19 +12,20 @@ from jaxtyping import Array
 from jaxsbp.core.functions import TRACING_ERRORS
 from jaxsbp.core.padding import namespace, under_jit
 from jaxsbp.equations.problem import Problem
-from jaxsbp.linalg.products import Matrix
+from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
+from jaxsbp.linalg.probing import MAX_MISMATCH
+from jaxsbp.linalg.products import Matrix, map_factors
 from jaxsbp.linalg.sparse import SparseMatrix
 
-# The share of a row's size by which a Jacobian may miss a product by autodiff. It is well above
-# round-off, and well below any coupling that matters to Newton.
-MISMATCH = 1e-11
-# A concrete solve is a step of Newton's method, for which differences of this step test enough.
-DIFFERENCE = 1e-5
-# A steady state leaves a residual below this share of what a rough change of its own size gives.
-RESIDUAL = 1e-8
+# The relative step, and the tolerance, of the central difference that tests a concrete Jacobian.
+DIFFERENCE_STEP = 1e-5
+# The relative round-off in one value of rhs.
+ROUND_OFF = 1e-14
+# A steady state leaves a residual below this share of what a random change of its own size gives.
+MAX_STEADY_RESIDUAL = 1e-8
 
 
-def is_library(problem: Any) -> bool:
+def is_built_in(problem: Any) -> bool:
     """Whether the problem is one of ours, with none of its members replaced by a subclass."""
     if not isinstance(problem, Problem):
         return False
@@ -35,7 +36,7 @@ def is_library(problem: Any) -> bool:
     return not members & (added | {field.name for field in fields(problem)})
 
 
-def shortcut(problem: Any, name: str) -> Any:
+def own_member(problem: Any, name: str) -> Any:
     """A member, unless it was written for the `rhs` of a base class or of another object."""
     member = getattr(problem, name, None)
     owner, rhs_owner = (getattr(method, "__self__", None) for method in (member, problem.rhs))
@@ -49,7 +50,7 @@ def shortcut(problem: Any, name: str) -> Any:
     return member if depth(name) <= max(depth("rhs"), 1) else None
 
 
-def jacobian_is_free_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
+def jacobian_is_independent_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
     """Whether the program for J v does not read t (0) or u (1). Samples could not prove that."""
 
     def product(t: Array, u: Array, v: Array) -> Array:
@@ -69,37 +70,32 @@ def jacobian_is_free_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
 
 
 def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:
-    """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a rough field."""
+    """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a random field."""
     xp = jnp if under_jit() else namespace(matrix, rhs, t, u)
-    u, rough = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
-    rough *= np.random.default_rng(1).choice([-1, 1], u.shape)
+    u, direction = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
+    direction *= np.random.default_rng(1).choice([-1, 1], u.shape)
     if xp is jnp:
-        v, share, noise = rough, MISMATCH, np.zeros(())
+        v, tolerance, noise = direction, MAX_MISMATCH, np.zeros(())
         wanted = jax.jvp(lambda u: rhs(t, u), (u,), (jnp.asarray(v),))[1]
     else:
-        v, share = DIFFERENCE * rough * np.where(u == 0, abs(u).max() or 1.0, abs(u)), DIFFERENCE
+        v, tolerance = (
+            DIFFERENCE_STEP * direction * np.where(u == 0, abs(u).max() or 1.0, abs(u)),
+            DIFFERENCE_STEP,
+        )
         up, down = (np.asarray(rhs(t, jax.device_put(u + step))) for step in (v, -v))
-        wanted, noise = (up - down) / 2, 1e-14 * abs(up)
-    sizes = jax.tree.map(
-        lambda a: SparseMatrix(a.pattern, abs(a.blocks), a.size),
-        matrix,
-        is_leaf=lambda a: isinstance(a, SparseMatrix),
-    )
+        wanted, noise = (up - down) / 2, ROUND_OFF * abs(up)
+    sizes = map_factors(lambda a: SparseMatrix(a.pattern, abs(a.blocks), a.size), matrix)
     found, size = matrix @ v, sizes @ abs(v)
     xp = namespace(found, wanted)
-    return (abs(xp.asarray(found) - wanted) <= share * xp.asarray(size) + noise).all()
+    return (abs(xp.asarray(found) - wanted) <= tolerance * xp.asarray(size) + noise).all()
 
 
 def is_steady(problem: Any, u: Array) -> Any:
     """Whether rhs(0, u) = 0. Where a constant may be added to u, its mean does not count."""
-    weights = abs(problem.ops.mass).reshape((-1,) + (1,) * (u.ndim - 1))
+    mass = abs(problem.ops.mass)
     u, level = jax.lax.stop_gradient((u, abs(u).max(axis=0)))
     residual, product = jax.linearize(lambda u: problem.rhs(jnp.zeros(()), u), u)
-
-    def norm(v: Array) -> Array:
-        return jnp.sqrt((weights * v**2).sum())
-
-    allowed = RESIDUAL * norm(product(level * np.random.default_rng(0).standard_normal(u.shape)))
-    floating = norm(product(level * jnp.ones_like(u))) <= allowed
-    mean = (weights * residual).sum(axis=0) / weights.sum()
-    return norm(residual - jnp.where(floating, mean, 0.0)) <= allowed
+    allowed = MAX_STEADY_RESIDUAL * weighted_norm(mass, product(level * random_field(u.shape)))
+    singular = weighted_norm(mass, product(level * jnp.ones_like(u))) <= allowed
+    mean = (per_node(mass, u) * residual).sum(axis=0) / mass.sum()
+    return weighted_norm(mass, residual - jnp.where(singular, mean, 0.0)) <= allowed

@@ -9,17 +9,19 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import concrete, nan_unless
 from jaxsbp.equations.conditions import Condition
-from jaxsbp.equations.data import Datum, columns
+from jaxsbp.equations.data import Datum, broadcast_fields
 from jaxsbp.equations.problem import Problem
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.products import MatrixProducts
 
 # The share of the data that a source and the fluxes may leave unbalanced, beyond quadrature error.
-IMBALANCE = 1e-3
+MAX_IMBALANCE = 1e-3
+# The relative round-off of that quadrature error.
+ROUND_OFF = 1e-12
 
 
-class Anchored(Problem):
-    """rhs = matrix u + load, at one time."""
+class PinnedProblem(Problem):
+    """rhs = matrix u + load, where a sink at one node makes the matrix regular."""
 
     matrix: MatrixProducts
     load: Float[Array, "nodes ..."]
@@ -27,17 +29,17 @@ class Anchored(Problem):
     linear = True
 
     def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:
-        return self.matrix @ u + columns(self.load, u, "The source or a boundary datum")
+        return self.matrix @ u + broadcast_fields(self.load, u, "The source or a boundary datum")
 
     def jacobian(self, t: Any, u: Any) -> MatrixProducts:
         return self.matrix
 
 
 def steady_state(
-    problem: Any, floating: Any, neumann: Condition, solve: Callable[[Any], Array]
+    problem: Any, singular: Any, neumann: Condition, solve: Callable[[Any], Array]
 ) -> Float[Array, "nodes ..."]:
-    """The steady state of a `Diffusion`, which has zero mean if the problem is `floating`."""
-    ops, known = problem.ops, concrete(floating)
+    """The steady state of a `Diffusion`, which has zero mean if it is `singular`: all Neumann."""
+    ops, known = problem.ops, concrete(singular)
     if known is not None and not known:
         return solve(problem)
     given, matrix, volume = problem.load(0.0), problem.jacobian(0.0, None), ops.mass.sum()
@@ -55,9 +57,9 @@ def steady_state(
             "one boundary a Dirichlet condition."
         )
     # Once the load sums to zero, a sink at one node takes nothing and fixes the constant.
-    sink = floating * matrix.diagonal() * (jnp.arange(len(ops.mass)) == ops.mass.argmax())
-    u = solve(Anchored(ops, matrix.add_diagonal(sink), load - floating * total / volume))
-    return nan_unless(balanced | ~floating, u - floating * ops.integrate(u) / volume)
+    sink = singular * matrix.diagonal() * (jnp.arange(len(ops.mass)) == ops.mass.argmax())
+    u = solve(PinnedProblem(ops, matrix.add_diagonal(sink), load - singular * total / volume))
+    return nan_unless(balanced | ~singular, u - singular * ops.integrate(u) / volume)
 
 
 def _balanced(problem: Any, neumann: Condition, total: Array, added: Array) -> Any:
@@ -69,11 +71,12 @@ def _balanced(problem: Any, neumann: Condition, total: Array, added: Array) -> A
     level = size.max() / volume + 1e-100
 
     def square(field: int, shift: Array) -> Array:
+        """∫(s + shift)² by the cells' quadrature. The difference of two gives ∫s."""
         if not callable(source.value):
             return ops.l2_error(s[:, field], lambda x: -shift) ** 2
         return ops.l2_error(0 * ops.mass, lambda x: source(x, 0.0).ravel()[field] + shift) ** 2
 
     fine = jnp.stack([square(k, level) - square(k, -level) for k in range(s.shape[1])])
     error = fine / (4 * level) - ops.integrate(s)
-    doubt = IMBALANCE * (size + added.ravel()) + abs(error) + 1e-12 * level * volume
-    return (abs(total.ravel() + error) <= doubt).all()
+    allowed = MAX_IMBALANCE * (size + added.ravel()) + abs(error) + ROUND_OFF * level * volume
+    return (abs(total.ravel() + error) <= allowed).all()
