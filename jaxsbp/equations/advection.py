@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, broadcast_fields, checked_operators, non_negative
+from jaxsbp.equations.data import Datum, aligned, checked_operators, non_negative
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.storage import stored
 from jaxsbp.equations.transport import Flow, TransportTerms
@@ -139,5 +138,5 @@ class Advection(LinearEquation):
         lifted = ops.boundary.lift((g.T * entering).T)
         xp = namespace(lifted, s, ops.mass)
         lifted = (xp.asarray(lifted).T / xp.asarray(ops.mass)).T
-        widest = max(lifted, s, key=np.ndim)
-        return broadcast_fields(lifted, widest, "inflow") + broadcast_fields(s, widest, "source")
+        lifted, s = aligned((lifted, s), "The inflow or the source")
+        return lifted + s

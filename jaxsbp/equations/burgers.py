@@ -1,6 +1,5 @@
 """Burgers' equation, by entropy-stable flux differencing."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -83,8 +82,9 @@ class Burgers(ConservationLaw):
         entering = jnp.maximum(-boundary.interpolate(u) * (boundary.normals @ scheme.constants), 0)
         on_faces, on_nodes = _damping(self.ops.faces, scheme, u)
         parts = jnp.outer(u, scheme.constants), jnp.ones_like(u), entering, on_faces
-        squares: Any = (part[..., None, None] for part in parts)
-        return replace(Linearization(self.ops, *squares), misfit=scheme.misfit.matrix(on_nodes))
+        misfit = scheme.misfit.matrix(on_nodes)
+        flux, ones, wall, faces = (part[..., None, None] for part in parts)
+        return Linearization(self.ops, flux, ones, wall, faces, misfit=misfit)
 
     def fastest_inflow(self, t: Any) -> tuple[Any, Any]:
         """The greatest speed of a wave that enters, and its state.

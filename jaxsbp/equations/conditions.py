@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import concrete, located
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, broadcast_fields
+from jaxsbp.equations.data import Datum, aligned
 from jaxsbp.errors import InputError
 
 
@@ -29,10 +29,7 @@ class Condition(eqx.Module):
         """The data at the boundary's points, and zero off their parts."""
         parts: list[Any] = [np.zeros(len(ops.boundary.points))]
         parts += [d.on_part(ops, t, mask) for mask, d in zip(self.masks, self.data, strict=True)]
-        widest = max(parts, key=np.ndim)
-        return sum(
-            (broadcast_fields(part, widest, "A boundary datum") for part in parts), 0 * widest
-        )
+        return sum(aligned(parts, "A boundary datum"), 0 * max(parts, key=np.ndim))
 
 
 def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition, Condition, Any]:

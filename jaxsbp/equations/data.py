@@ -1,6 +1,6 @@
 """Coefficients and data: constants, nodal values, or functions of one point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -133,9 +133,8 @@ def sampled(function: Callable[[Array], Array], points: Array) -> Any:
     if is_traced(points):
         return jax.vmap(function)(points)
     count = len(points)
-    values = jax.vmap(function)(
-        jax.device_put(padded(points, padded_size(count), np.asarray(points)[0]))
-    )
+    points = jax.device_put(padded(points, padded_size(count), np.asarray(points)[0]))
+    values = jax.vmap(function)(points)
     return namespace(values).asarray(values)[:count]
 
 
@@ -157,6 +156,11 @@ def check_finite(values: Array, points: Array, name: str) -> None:
         raise InputError(
             f"{name} is {values[row]} at {located(points[row])}. Make it finite in all the domain."
         )
+
+
+def aligned(data: Sequence[Array], name: str) -> list[Array]:
+    """Several data at points, shaped to broadcast against the one with the most axes."""
+    return [broadcast_fields(datum, max(data, key=np.ndim), name) for datum in data]
 
 
 def broadcast_fields(values: Array, like: Array, name: str) -> Array:

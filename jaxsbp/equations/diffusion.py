@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.padding import namespace
+from jaxsbp.equations._tuning import TUNING
 from jaxsbp.equations.conditions import Condition, conditions
-from jaxsbp.equations.data import Datum, broadcast_fields, checked_operators, spacing
+from jaxsbp.equations.data import Datum, aligned, broadcast_fields, checked_operators, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.pure_neumann import steady_state
@@ -21,14 +21,6 @@ from jaxsbp.equations.storage import stored, stored_by_name
 from jaxsbp.equations.transport import Flow, TransportTerms
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
-
-# σ h / k on the boundary. Any positive value is stable.
-PENALTY = 4.0
-# The weight of K over k h^(d-2). Below 0.5, rough modes fall among the smooth ones at p = 3 and 4,
-# and above 1 the smooth ones stiffen.
-MISFIT = 0.75
-# ε of the advective terms, which is the default of `Advection`.
-DISSIPATION = 0.25
 
 
 class Scheme(NamedTuple):
@@ -54,9 +46,10 @@ class Diffusion(LinearEquation):
         G = D - M⁻¹RᵀBχNR,    q = k (Gu + M⁻¹RᵀBχNg),
         M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - Ku + RᵀBf + Ms + the terms of `Advection`.
 
-    This is Nitsche's method, with the penalty that completes its square and σ ∝ k / h on top, for
-    the local spacing h. K, from `Operators.misfit`, damps the modes that D does not see. So without
-    a velocity the scheme is symmetric and definite on every cloud. Step it in time with `sdirk`.
+    This is Nitsche's method, with the penalty that completes its square and σ = k / h on top, for
+    the local spacing h. K is `Operators.misfit`, weighted by k h^(d-2), and damps the modes that D
+    does not see. So without a velocity the scheme is symmetric and definite on every cloud. Step it
+    in time with `sdirk`.
 
     Args:
         ops: The operators.
@@ -155,10 +148,7 @@ class Diffusion(LinearEquation):
         ops, scheme = self.ops, self._derived(assemble=False)
         source = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
         data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), source
-        widest = max(data, key=np.ndim)
-        g, f, s = (
-            broadcast_fields(datum, widest, "The source or a boundary datum") for datum in data
-        )
+        g, f, s = aligned(data, "The source or a boundary datum")
         parts = ops.skew, ops.boundary, ops.mass, scheme.k, scheme.chi
         return _boundary_load(parts, self._penalty(scheme, t), g, f) + s
 
@@ -170,10 +160,10 @@ class Diffusion(LinearEquation):
         size = xp.trace(k, axis1=1, axis2=2) / ops.dim
         means = ops.boundary.local_mean(xp.stack([size, h**ops.dim], axis=1))
         near, volume = namespace(means).asarray(means).T
-        sigma = chi * PENALTY * near / volume ** (1 / ops.dim)
+        sigma = chi * near / volume ** (1 / ops.dim)
         flow = self._steady_flow()
         warn_if_unresolved(k, 0.0 if flow is None else flow.speed * h, ops, misfit)
-        weights = MISFIT * size * h ** (ops.dim - 2)
+        weights = size * h ** (ops.dim - 2)
         scheme = Scheme(k, chi, sigma, weights, dirichlet, neumann, flow, misfit)
         if self._unsteady or not assemble:
             return scheme
@@ -207,9 +197,8 @@ class Diffusion(LinearEquation):
     def _terms(self, scheme: Scheme, t: Any) -> TransportTerms:
         if (flow := self._flow(scheme, t)) is None:
             return TransportTerms(scheme.sigma, scheme.weights)
-        terms = TransportTerms.upwind(
-            self.ops, flow, DISSIPATION * flow.speed, self._penalty(scheme, t)
-        )
+        damping = TUNING.dissipation * flow.speed
+        terms = TransportTerms.upwind(self.ops, flow, damping, self._penalty(scheme, t))
         return terms._replace(nodes=scheme.weights + terms.nodes)  # type: ignore[operator]
 
 

@@ -58,10 +58,8 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
     misfit, noise = jax.lax.stop_gradient(misfit), ROUND_OFF * abs(k).max(axis=(1, 2))
     # The smallest eigenvalue shows a jump that is oblique to the axes.
     smallest = np.linalg.eigvalsh(k)[:, 0]
-    for along in (
-        smallest,
-        *(entry for entry in np.einsum("naa->an", k) if (entry != smallest).any()),
-    ):
+    others = [entry for entry in np.einsum("naa->an", k) if (entry != smallest).any()]
+    for along in (smallest, *others):
         if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
             return
         distance, mean = measures

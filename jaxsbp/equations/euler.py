@@ -1,6 +1,5 @@
 """The Euler equations of an ideal gas, by entropy-stable flux differencing."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,15 +15,7 @@ from jaxsbp.core.padding import namespace
 from jaxsbp.equations import gas
 from jaxsbp.equations.conservation import ConservationLaw, Scheme
 from jaxsbp.equations.data import Datum, checked_operators, checked_state, restricted
-from jaxsbp.equations.gas_boundary import (
-    GasBoundary,
-    States,
-    boundary_jacobians,
-    boundary_terms,
-    local_mean,
-    variables,
-    wall_momentum,
-)
+from jaxsbp.equations.gas_boundary import GasBoundary, States, local_mean, variables
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
@@ -104,9 +95,9 @@ class Euler(ConservationLaw):
             t: The time.
             u: The state, of shape (N, d + 2).
         """
-        scheme = self._derived()
-        *squares, on_nodes = _coefficients(self.ops.faces, scheme, self._boundary(t), u)
-        return replace(Linearization(self.ops, *squares), misfit=scheme.misfit.matrix(on_nodes))
+        ops, scheme = self.ops, self._derived()
+        flux, to_w, wall, faces, on_nodes = _coefficients(ops.faces, scheme, self._boundary(t), u)
+        return Linearization(ops, flux, to_w, wall, faces, misfit=scheme.misfit.matrix(on_nodes))
 
     def force(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, " dim"]:
         """∮ p n on the named boundary: the momentum that the scheme passes through it.
@@ -117,7 +108,7 @@ class Euler(ConservationLaw):
             t: The time of the far field.
         """
         rule = self.ops.boundary
-        return rule.weights * rule.on(name) @ wall_momentum(self._boundary(t), self._checked(u))
+        return rule.weights * rule.on(name) @ self._boundary(t).wall_momentum(self._checked(u))
 
     @staticmethod
     def state(density: Any, velocity: Any, pressure: Any, gamma: Any = 1.4) -> Array:
@@ -231,7 +222,7 @@ def _rhs(faces: Any, mass: Array, scheme: Scheme, boundary: GasBoundary, u: Stat
     gamma, differencing = boundary.gamma, scheme.differencing
     state, w = variables(u, gamma)
     total = differencing.interior(partial(gas.conservative_flux, gamma=gamma), state)
-    total += boundary_terms(boundary, differencing, state, w)
+    total += boundary.terms(differencing, state, w)
     damping = jax.vmap(_dissipation, (0, 0, None))(local_mean(faces, state), faces.jump(w), gamma)
     weights = scheme.areas[:, None, None] * _dissipation_matrices(state, w[0], gamma)
     total += boundary.dissipation * (faces.lift(damping) + scheme.misfit.apply(weights, w))
@@ -252,4 +243,4 @@ def _coefficients(faces: Any, scheme: Scheme, boundary: GasBoundary, u: States) 
     on_faces = boundary.dissipation * _dissipation_matrices(local_mean(faces, state), w[0], gamma)
     on_nodes = boundary.dissipation * _wave_speed(state, gamma) * scheme.areas
     fluxes, to_variables = jax.vmap(jax.jacfwd(at_node))(u)
-    return fluxes, to_variables, boundary_jacobians(boundary, state), on_faces, on_nodes
+    return fluxes, to_variables, boundary.jacobians(state), on_faces, on_nodes

@@ -28,9 +28,7 @@ class LinearEquation(Equation):
     def matrix(self) -> Any:
         """The Jacobian J = ∂rhs/∂u, unless the velocity depends on time."""
         if self._unsteady:
-            raise InputError(
-                "The velocity depends on time, so the matrix does. Call jacobian(t, u)."
-            )
+            raise InputError("With this velocity the matrix depends on time. Call jacobian(t, u).")
         return self._derived().matrix
 
     def rhs(self, t: Any, u: Any) -> Float[Array, "nodes ..."]:

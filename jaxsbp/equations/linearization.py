@@ -64,9 +64,8 @@ class Linearization(eqx.Module):
         traces = scipy.sparse.vstack([r, jump], format="csr")
         weights = np.concatenate([ops.boundary.weights, ops.faces.weights])
         lift = (traces.T * weights).tocsr()
-        total = _blocks(lift, np.concatenate([self.boundary, self.faces])) @ _blocks(
-            traces, np.asarray(self.variables)
-        )
+        penalties = _blocks(lift, np.concatenate([self.boundary, self.faces]))
+        total = penalties @ _blocks(traces, np.asarray(self.variables))
         for axis, skew in enumerate(ops.skew):
             q = skew.to_scipy() + (r.T * (weights[: len(normals)] * normals[:, axis] / 2)) @ r
             total += _blocks(q.tocsr(), np.asarray(self.flux)[:, axis])

@@ -18,6 +18,8 @@ from jaxsbp.linalg.products import MatrixProducts
 MAX_IMBALANCE = 1e-3
 # The relative round-off of that quadrature error.
 ROUND_OFF = 1e-12
+# Keeps data that are all zero from dividing by zero, and its square from underflowing.
+TINY = 1e-100
 
 
 class PinnedProblem(Problem):
@@ -68,7 +70,7 @@ def _balanced(problem: Any, neumann: Condition, total: Array, added: Array) -> A
     ops, source, neumann, total = jax.lax.stop_gradient((problem.ops, source, neumann, total))
     s, f = (a.reshape(len(a), -1) for a in (source.at_nodes(ops, 0.0), neumann.at(ops, 0.0)))
     volume, size = ops.mass.sum(), ops.integrate(abs(s)) + ops.boundary.weights @ abs(f)
-    level = size.max() / volume + 1e-100
+    level = size.max() / volume + TINY
 
     def square(field: int, shift: Array) -> Array:
         """∫(s + shift)² by the cells' quadrature. The difference of two gives ∫s."""

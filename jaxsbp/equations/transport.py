@@ -74,10 +74,8 @@ class TransportTerms(NamedTuple):
     @staticmethod
     def upwind(ops: Operators, flow: Flow, damping: Array, entering: Array) -> "TransportTerms":
         """Advection, with ε|a| as `damping` at the nodes, and the penalty `entering` on inflow."""
-        on_nodes = damping * nodal_areas(ops)
-        return TransportTerms(
-            flow.normal / 2 + entering, on_nodes, ops.faces.local_mean(damping), flow
-        )
+        on_nodes, on_faces = damping * nodal_areas(ops), ops.faces.local_mean(damping)
+        return TransportTerms(flow.normal / 2 + entering, on_nodes, on_faces, flow)
 
     def matrix(self, ops: Operators, misfit: Misfit) -> SparseMatrix:
         """L."""
@@ -89,9 +87,8 @@ class TransportTerms(NamedTuple):
             total += ops.faces.matrix(self.faces)
         if flow is None:
             return total.scale(rows=-1 / xp.asarray(ops.mass))
-        for skew, n, a in zip(
-            ops.skew, xp.asarray(boundary.normals).T, flow.velocity.T, strict=True
-        ):
+        normals = xp.asarray(boundary.normals)
+        for skew, n, a in zip(ops.skew, normals.T, flow.velocity.T, strict=True):
             if flow.divergence is None:
                 # The velocity then commutes with E, which drops out.
                 total += skew.scale(rows=a)

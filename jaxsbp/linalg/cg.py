@@ -1,4 +1,9 @@
-"""Preconditioned conjugate gradients, on the device."""
+"""Preconditioned conjugate gradients, on the device.
+
+Lineax's CG stops only when its step is small too, which the inexact Newton steps of the norm do
+not need. With Lineax 0.1 the norm's solve took 1.3 to 1.5 times as long, at degree 3 on an even and
+a graded cloud of 2,000 to 4,000 nodes. That test has no switch, so this loop is our own.
+"""
 
 from collections.abc import Callable
 

@@ -25,11 +25,10 @@ ROUND_OFF = 1e-13
 
 
 class Assembled(NamedTuple):
-    """A matrix on `fields` unknowns at each node, and the nodes in the inner order."""
+    """A matrix on one or more unknowns at each node, and the nodes in the inner order."""
 
     matrix: scipy.sparse.csr_array
     order: np.ndarray
-    fields: int
 
 
 Assembler = Callable[[Any], Assembled | None]
@@ -59,14 +58,12 @@ class FactorCache:
 
 
 def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.shape == b.shape and (
-        np.array_equal(a, b) or np.allclose(a, b, rtol=ROUND_OFF, atol=0)
-    )
+    return np.array_equal(a, b) or (a.shape == b.shape and np.allclose(a, b, ROUND_OFF, atol=0))
 
 
 def assemble_scalar(matrix: Matrix) -> Assembled:
     """The `Assembler` for a matrix with one unknown at each node."""
-    return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size], 1)
+    return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size])
 
 
 def direct_solve(
@@ -108,12 +105,13 @@ def _member(batch: tuple[int, ...], index: tuple[int, ...], leaf: np.ndarray) ->
 
 def factorise(assembled: Assembled, transpose: bool) -> Callable | None:
     """b ↦ A⁻¹b or A⁻ᵀb, or None if A is singular."""
-    matrix, order, fields = assembled
+    matrix, order = assembled
     largest = abs(matrix).max(axis=1).toarray().reshape(-1, 1)
     if not (np.isfinite(largest).all() and largest.all()):
         return None
     scaled = scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix
     probe = random_field(largest.shape)
+    fields = len(largest) // len(order)
     unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
     with np.errstate(all="ignore"):
         for factors, tolerance in _factorisations(scaled, unknowns, fields * BLOCK):
@@ -133,12 +131,7 @@ def _factorisations(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple
 
 
 def _refined_solve(
-    scaled: Any,
-    largest: np.ndarray,
-    factors: Any,
-    transpose: bool,
-    b: np.ndarray,
-    refine: bool = True,
+    scaled: Any, largest: Any, factors: Any, transpose: bool, b: np.ndarray, refine: bool = True
 ) -> np.ndarray:
     """Solve with A = diag(largest) scaled. One refinement makes up for the lack of pivoting."""
     matrix, mode, b = (scaled.T, "T", b) if transpose else (scaled, "N", b / largest)

@@ -42,7 +42,7 @@ class Factors:
             children = [pending.pop() for _ in range(count)]
             front, update = _eliminate(rows, columns, slice(start, start + len(own)), children)
             pending.append((front.rest, update))
-            self.fronts += [front] * bool(len(own))
+            self.fronts += [front] if len(own) else []
             start += len(own)
 
     def solve(self, b: Float[np.ndarray, "rows columns"], trans: str = "N") -> np.ndarray:
@@ -104,10 +104,8 @@ def _eliminate(
     update = np.zeros((len(rest), len(rest)), order="F")
     for indices, block in children:
         cut = np.searchsorted(indices, own.stop)
-        near, far = (
-            _runs(indices[:cut] - own.start, 0),
-            _runs(rest.searchsorted(indices[cut:]), cut),
-        )
+        near = _runs(indices[:cut] - own.start, 0)
+        far = _runs(rest.searchsorted(indices[cut:]), cut)
         quarters = (pivots, near, near), (upper, near, far), (lower, far, near), (update, far, far)
         for target, first, second in quarters:
             for (j, n), (i, m) in itertools.product(second, first):

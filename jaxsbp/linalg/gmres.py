@@ -1,4 +1,10 @@
-"""Restarted GMRES (Saad and Schultz 1986), wholly on the device."""
+"""Restarted GMRES (Saad and Schultz 1986), wholly on the device.
+
+Lineax's GMRES stops only when its step is small too, which costs one more cycle. With Lineax 0.1,
+advection and diffusion on 4,000 nodes took 1.3 to 1.4 times as long. The adjoint of a steady flow,
+for which one cycle is enough, took 45 solves with the LU factors in place of 22. So this loop is
+our own, on the Arnoldi process that the Krylov-Schur method needs anyway.
+"""
 
 import jax
 import jax.numpy as jnp

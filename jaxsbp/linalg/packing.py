@@ -57,10 +57,8 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     strips = -(-counts // width)
     slot = width * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
     strips[-1] += padded_size(strips.sum()) - strips.sum()
-    values, columns = (
-        np.zeros((strips.sum() * width, height)),
-        np.zeros(strips.sum() * width, np.int32),
-    )
+    count = strips.sum() * width
+    values, columns = np.zeros((count, height)), np.zeros(count, np.int32)
     values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
     rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
     values = values.reshape(-1, width, height)

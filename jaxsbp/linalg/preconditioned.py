@@ -9,7 +9,6 @@ import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
 from jaxsbp.core.padding import is_traced, pad, trim
-from jaxsbp.core.shards import replicate
 from jaxsbp.linalg.direct import Assembler, FactorCache, direct_solve
 from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.gmres import gmres
@@ -63,7 +62,7 @@ def _block_jacobi_solve(matrix: SparseMatrix, b: Array) -> Array:
     outside = pattern.multiply(abs(matrix.blocks), jnp.ones(len(b))) - abs(patches).sum(2).ravel()
     inverses = inverted(patches, sign * (SHIFT + ABSORPTION * outside))
     y = gmres(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
-    return replicate(applied(inverses, y), pattern.devices)[pattern.rank]
+    return pattern.to_user_order(applied(inverses, y))
 
 
 def lu_gmres(

@@ -125,4 +125,4 @@ def _assemble(data: tuple) -> Assembled | None:
     with np.errstate(invalid="ignore"):
         wrong = abs(matrix @ v - expected) > MAX_MISMATCH * (abs(matrix) @ abs(v))
     order = np.arange(len(colours)) if pattern is None else pattern.order[: len(colours)]
-    return None if wrong.any() else Assembled(matrix, order, blocks.shape[1])
+    return None if wrong.any() else Assembled(matrix, order)

@@ -62,6 +62,12 @@ class Pattern(eqx.Module):
     def block_rows(self) -> Int[Array, " blocks"]:
         return jnp.repeat(self.rows, STRIP)
 
+    def to_inner_order(self, u: Array) -> Array:
+        return shard(u[self.order], self.devices)
+
+    def to_user_order(self, u: Array) -> Array:
+        return replicate(u, self.devices)[self.rank]
+
     def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
         return blocks[self.mirror].swapaxes(1, 2)
 
@@ -193,26 +199,20 @@ class SparseMatrix(eqx.Module):
     def _alike(self, other: "SparseMatrix") -> Array:
         """The other matrix's blocks, which must lie where these do."""
         if not isinstance(other, SparseMatrix):
-            raise InputError(
-                f"Cannot add {other!r:.60} to {self!r}. For diagonals use add_diagonal."
-            )
+            raise InputError(f"Cannot add {other!r:.60} to {self!r}. Try add_diagonal.")
         same = self.pattern is other.pattern
         if not same and self.blocks.shape == other.blocks.shape:
             pairs = zip(*map(jax.tree.leaves, (self.pattern, other.pattern)), strict=True)
             same = is_traced(self.pattern, other.pattern) or all(np.array_equal(*p) for p in pairs)
         if not same:
-            raise InputError(
-                "These matrices come from different plans. Combine them in to_scipy()."
-            )
+            raise InputError("These matrices come from different plans. Add them in to_scipy().")
         return other.blocks
 
     def _with(self, blocks: Array) -> "SparseMatrix":
         return SparseMatrix(self.pattern, shard(blocks, self.pattern.devices), self.size)
 
     def _pad(self, u: Any) -> Array:
-        if np.ndim(u) == 0:
-            u = np.ones(self.size) * u
-        return pad(u, len(self.pattern.order))
+        return pad(u if np.ndim(u) else np.ones(self.size) * u, len(self.pattern.order))
 
     def __repr__(self) -> str:
         return f"SparseMatrix({self.size} x {self.size})"
@@ -223,7 +223,7 @@ _transpose = kernel()(Pattern.transpose)
 
 @kernel()
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
-    return replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
+    return pattern.to_user_order(pattern.multiply(blocks, u[pattern.order]))
 
 
 @kernel()

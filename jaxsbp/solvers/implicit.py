@@ -80,9 +80,8 @@ def sdirk(
     """
     steps, span = whole_number(steps, "steps", 1), time_span(t0, t_final, save_at)
     system, state, traced = start_run(problem, u0, span)
-    step = partial(
-        _step, system, LinearSolver.choose(method, system, state.u, FactorCache(), span.t0)
-    )
+    solver = LinearSolver.choose(method, system, state.u, FactorCache(), span.t0)
+    step = partial(_step, system, solver)
     if traced:
         return run_traced(system, step, state, span, steps)
     with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ from jaxsbp.solvers.members import jacobian_matches
 from jaxsbp.solvers.system import System, as_time
 
 METHODS = ("auto", "direct", "gmres")
-# Entries of LU factors that fit in about 4 GB.
+# The two limits choose between methods whose results agree to the tolerance of GMRES.
+# So many entries of LU factors fit in about 4 GB.
 MAX_FILL = 3e8
 # In 3D the factorisation takes minutes well before memory runs out, and GMRES needs few steps.
 MAX_FILL_3D = 3e7
@@ -76,8 +77,8 @@ class LinearSolver:
 
 
 def _assemble(near: Linearization) -> Assembled:
-    count, fields, _ = near.variables.shape
-    return Assembled(near.to_scipy(), np.asarray(near.ops.skew[0].pattern.order)[:count], fields)
+    order = np.asarray(near.ops.skew[0].pattern.order)
+    return Assembled(near.to_scipy(), order[: len(near.variables)])
 
 
 def _or_gmres(x: Any, valid: Any, jacobian: AutodiffMap, mass: Any, b: Any, transpose: bool) -> Any:

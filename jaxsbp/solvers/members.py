@@ -72,16 +72,15 @@ def jacobian_is_independent_of(argument: int, rhs: Callable, t: Any, u: Any) -> 
 def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:
     """Whether a matrix is ∂rhs/∂u at (t, u), by its product with a random field."""
     xp = jnp if under_jit() else namespace(matrix, rhs, t, u)
-    u, direction = xp.asarray(u), np.random.default_rng(0).uniform(1, 2, u.shape)
-    direction *= np.random.default_rng(1).choice([-1, 1], u.shape)
+    # No entry of the direction is small, so no column of the matrix goes untested.
+    u, field = xp.asarray(u), random_field(u.shape)
+    direction = np.sign(field) + np.tanh(field)
     if xp is jnp:
         v, tolerance, noise = direction, MAX_MISMATCH, np.zeros(())
         wanted = jax.jvp(lambda u: rhs(t, u), (u,), (jnp.asarray(v),))[1]
     else:
-        v, tolerance = (
-            DIFFERENCE_STEP * direction * np.where(u == 0, abs(u).max() or 1.0, abs(u)),
-            DIFFERENCE_STEP,
-        )
+        scale = np.where(u == 0, abs(u).max() or 1.0, abs(u))
+        v, tolerance = DIFFERENCE_STEP * direction * scale, DIFFERENCE_STEP
         up, down = (np.asarray(rhs(t, jax.device_put(u + step))) for step in (v, -v))
         wanted, noise = (up - down) / 2, ROUND_OFF * abs(up)
     sizes = map_factors(lambda a: SparseMatrix(a.pattern, abs(a.blocks), a.size), matrix)

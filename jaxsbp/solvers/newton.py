@@ -2,6 +2,7 @@
 
 Where Newton steps fail, it turns to pseudo-transient continuation (Kelley and Keyes 1998): steps
 of backward Euler with a local time step, whose Courant number grows until they are Newton's again.
+The constants below steer the path to a root, which is then found to `STEP_TOLERANCE`.
 """
 
 from dataclasses import replace
@@ -91,9 +92,8 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
         def decreased(length: Any, trial: Any) -> Any:
             """Armijo's condition, on the residual of the backward Euler step."""
             unsteady = trial - shift * length * step
-            return (length <= 1) & (
-                norm(unsteady) < (1 - SUFFICIENT_DECREASE * length) * norm(last.residual)
-            )
+            wanted = (1 - SUFFICIENT_DECREASE * length) * norm(last.residual)
+            return (length <= 1) & (norm(unsteady) < wanted)
 
         def searching(state: tuple) -> Any:
             return solved & ~small & ~decreased(*state) & (state[0] > MIN_STEP_LENGTH)
@@ -157,11 +157,9 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (system, _), solver = primals
     u, t = implicit_root(*primals), as_time(0.0)
     _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (system.rhs,), (tangents[0][0].rhs,))
-    if change is None:
-        change = jnp.zeros_like(u)
     du = jax.lax.custom_linear_solve(
         lambda v: jax.jvp(lambda u: system.rhs(t, u), (u,), (v,))[1],
-        -change,
+        jnp.zeros_like(u) if change is None else -change,
         solve=lambda _, b: solver.solve(system, t, u, b, transpose=False),
         transpose_solve=lambda _, b: solver.solve(system, t, u, b, transpose=True),
     )

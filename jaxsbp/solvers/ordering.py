@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxsbp.core.padding import is_traced, pad, trim
-from jaxsbp.core.shards import replicate, shard
+from jaxsbp.core.shards import replicate
 from jaxsbp.linalg.packing import pack
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
 from jaxsbp.solvers.schedule import Solution
@@ -22,6 +22,8 @@ from jaxsbp.solvers.system import System, as_time
 
 # Up to this many nodes the matrix stays in cache, and its layout matters little.
 PACK_ABOVE = 4096
+
+_to_inner_order, _to_user_order = jax.jit(Pattern.to_inner_order), jax.jit(Pattern.to_user_order)
 
 
 def reorder(system: System, u: Array) -> tuple[System, Array, Callable[[Solution], Solution]]:
@@ -50,13 +52,3 @@ def _restore(pattern: Pattern, size: int, solution: Solution) -> Solution:
 def _rhs(pattern: Pattern, product: Any, load: Any, t: Array, u: Array) -> Array:
     forcing = _to_inner_order(pattern, pad(replicate(load(t), pattern.devices), len(u)))
     return product(u) + forcing.reshape(forcing.shape + (1,) * (u.ndim - forcing.ndim))
-
-
-@jax.jit
-def _to_inner_order(pattern: Pattern, u: Array) -> Array:
-    return shard(u[pattern.order], pattern.devices)
-
-
-@jax.jit
-def _to_user_order(pattern: Pattern, u: Array) -> Array:
-    return replicate(u, pattern.devices)[pattern.rank]

@@ -22,9 +22,9 @@ def lost_positivity(problem: Any, t: float, dt: float, u: Any) -> str | None:
     u, rate = np.asarray(u), np.asarray(problem.rhs(t, u))
     now, soon = problem.positive(u), problem.positive(u + DIFFERENCE_STEP * dt * rate)
     severity = {}
-    for name, value in ((name, np.asarray(value)) for name, value in now.items()):
-        falling = STEPS_AHEAD / DIFFERENCE_STEP * (1 - np.asarray(soon[name]) / value)
-        severity[name] = np.maximum(falling, VANISHED * np.median(value) / value)
+    for name, value in now.items():
+        falling = STEPS_AHEAD / DIFFERENCE_STEP * (1 - np.divide(soon[name], value))
+        severity[name] = np.maximum(falling, np.divide(VANISHED * np.median(value), value))
     return _message(problem, severity, t + dt)
 
 
@@ -36,9 +36,8 @@ def lost_in_stages(problem: Any, t: float, dt: float, u: Any) -> str | None:
     before = problem.positive(u)
     for share in (0.5, 0.5, 1.0):
         stage, time = u + share * dt * np.asarray(problem.rhs(time, stage)), t + share * dt
-        drop = {
-            name: 1 - np.asarray(v / before[name]) for name, v in problem.positive(stage).items()
-        }
+        after = problem.positive(stage)
+        drop = {name: 1 - np.asarray(after[name] / before[name]) for name in after}
         if not all((values < 1).all() for values in drop.values()):
             return _message(problem, drop, t + dt)
     return None

@@ -42,8 +42,9 @@ def rk4(
         t_final: The end of the run.
         t0: Its start.
         steps: How many equal steps to take. By default dt ≈ 2 / ρ, as in the paper, for the
-            largest spectral radius ρ of the run. That is stable, but has no error control. Under
-            a JAX transformation `steps` is required.
+            largest spectral radius ρ that is found before the run, and a run that still becomes
+            unstable is repeated with shorter steps. Nothing controls the error. Under a JAX
+            transformation `steps` is required.
         save_at: The times of snapshots, in any order. A step ends exactly on each.
         progress: Whether to show a progress bar. There is none under a JAX transformation.
 
@@ -85,15 +86,14 @@ def rk4(
         result = run_on_host(inner, step, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
-        failure = result
         # Positivity that is lost as early with shorter steps is not lost to the step.
-        lost, lasted = lost_positivity(problem, *failure), failure.t + failure.dt - span.t0
+        lost, lasted = lost_positivity(problem, *result), result.t + result.dt - span.t0
         if lost and lasted < SAME_FAILURE * lasted_before:
             break
         lasted_before = lasted
     raise SolverError(
         lost
-        or lost_in_stages(problem, *failure)
+        or lost_in_stages(problem, *result)
         or f"The run became unstable or blew up by t = {span.t0 + lasted:.6g}, with {count} "
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."

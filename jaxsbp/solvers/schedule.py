@@ -76,9 +76,7 @@ def time_span(t0: Any, t_final: Any, save_at: Any) -> TimeSpan:
             "For evenly spaced ones, use numpy.linspace(t0, t_final, count)."
         )
     if not is_traced(t0, t_final) and t_final < t0:
-        raise InputError(
-            f"t_final = {t_final:g} is before t0 = {t0:g}. Time runs forwards: raise t_final."
-        )
+        raise InputError(f"t_final = {t_final:g} is before t0 = {t0:g}. Give a later t_final.")
     xp = namespace(t0, t_final, save_at)
     margin = ROUND_OFF * xp.maximum(abs(t0), abs(t_final))
     inside = (save_at >= t0 - margin) & (save_at <= t_final + margin)

@@ -18,21 +18,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.linalg.fields import weighted_norm
+from jaxsbp.solvers._tuning import TUNING
 
 # RK4 is stable for every z in the left half-plane with |z| up to this.
 STABLE_RADIUS = 2.6
-# No z beyond 2.96 is stable. The margin is for the ratios of a Jacobian that is not normal.
-UNSTABLE_RADIUS = 5.0
-# Growth of |w| over unresolved steps that counts as an instability. It takes three steps or more.
-MAX_GROWTH = 7.0
-# One step counts for at most this, so that data which are switched on do not raise the alarm.
-MAX_GROWTH_PER_STEP = 2.0
 # Differences of stages below this share of the state are round-off.
 ROUND_OFF = 1e-11
-# dt |k₃ - k₂| / |u| is |z|³ / 4 for one mode. From this value on, a stable mode decays quickly.
-SATURATION = 2.0
-# So many saturated steps in a row would more than halve a stable mode.
-MAX_SATURATED_STEPS = 8
 
 
 class Monitor(NamedTuple):
@@ -70,16 +61,17 @@ def observe(
     new_peak = w > monitor.peak
     # The ratio of a complex pair swings about dt |λ|, and is least just when |w| is greatest.
     counted = new_peak & (unresolved | monitor.unresolved)
-    factor = jnp.minimum(w / monitor.peak, MAX_GROWTH_PER_STEP)
+    factor = jnp.minimum(w / monitor.peak, TUNING.max_growth_per_step)
     growth = monitor.growth * jnp.where(counted, factor, 1.0)
-    far_too_long = (
-        new_peak & unresolved & (once > UNSTABLE_RADIUS * w) & (twice > UNSTABLE_RADIUS**2 * w)
-    )
+    radius = TUNING.unstable_radius
+    far_too_long = new_peak & unresolved & (once > radius * w) & (twice > radius**2 * w)
 
-    saturated_steps = jnp.where(dt * once / 2 > SATURATION * size, monitor.saturated_steps + 1, 0)
+    saturated = dt * once / 2 > TUNING.saturation * size
+    saturated_steps = jnp.where(saturated, monitor.saturated_steps + 1, 0)
     first_size = jnp.where(saturated_steps == 1, size, monitor.first_size)
-    false_state = (saturated_steps >= MAX_SATURATED_STEPS) & (size > first_size / 2)
+    undecayed = size > TUNING.saturated_decay * first_size
+    false_state = (saturated_steps >= TUNING.max_saturated_steps) & undecayed
 
-    stable = jnp.isfinite(size) & (growth < MAX_GROWTH) & ~far_too_long & ~false_state
+    stable = jnp.isfinite(size) & (growth < TUNING.max_growth) & ~far_too_long & ~false_state
     peak = jnp.maximum(monitor.peak, w)
     return stable, Monitor(peak, growth, unresolved, saturated_steps, first_size)

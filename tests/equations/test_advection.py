@@ -81,6 +81,13 @@ def test_the_vortex_keeps_its_energy_and_dissipation_takes_it(degree):
         assert rate(u, 0.25) < -1e-9
 
 
+def test_the_direct_method_and_gmres_agree(ops):
+    """So the choice that "auto" makes by size does not show in the result."""
+    problem = sbp.Advection(ops, [1.0, 0.5], inflow=1.0, source=np.sin(5 * ops.nodes[:, 0]))
+    direct, gmres = (sbp.solve_steady(problem, method=m) for m in ("direct", "gmres"))
+    np.testing.assert_allclose(gmres, direct, atol=1e-10)
+
+
 def test_many_fields_advance_like_one(ops):
     u = np.random.default_rng(0).normal(size=(len(ops.nodes), 3))
     together = sbp.Advection(ops, [1, -1], inflow=[1.0, 2.0, 3.0], source=0.5).rhs(0.0, u)

@@ -9,7 +9,6 @@ import jaxsbp as sbp
 from experiments.cases import box_circle, spacing
 from experiments.flows import manufactured, poisson_error
 from jaxsbp.linalg import direct
-from tests.finite_differences import Own, line
 
 SIDES = "x-", "x+", "y-", "y+"
 INSULATED = dict.fromkeys((*SIDES, "body"), 0.0)
@@ -80,26 +79,6 @@ def test_both_steppers_follow_moving_data_on_several_fields(ops):
         np.testing.assert_allclose(
             run(problem, at(ops.nodes, 0.0), t).u, at(ops.nodes, t), atol=1e-8
         )
-
-
-def test_sdirk_is_of_order_four_and_damps_stiff_modes():
-    problem = Own(line(6), lambda t, u: -2 * t * u**2)
-    errors = [abs(sbp.sdirk(problem, np.ones(6), 1.0, steps=n).u[0] - 0.5) for n in (8, 16)]
-    assert np.log2(errors[0] / errors[1]) > 3.7
-    assert abs(sbp.sdirk(Own(line(6), lambda t, u: -1e8 * u), np.ones(6), 1.0, steps=1).u[0]) < 1e-6
-
-
-def test_sdirk_under_jit_and_grad():
-    def final(rate, t):
-        return sbp.sdirk(Own(line(6), lambda t, u: -rate * u), np.ones(6), t, steps=9).u[0]
-
-    slopes = jax.jit(jax.grad(final, (0, 1)))(2.0, 0.5)
-    np.testing.assert_allclose(slopes, [-0.5 / np.e, -2 / np.e], rtol=1e-5)
-
-
-def test_a_stage_without_a_solution_is_reported():
-    with pytest.raises(sbp.SolverError, match="step from t = 0 did not converge"):
-        sbp.sdirk(Own(line(6), lambda t, u: u**2), np.ones(6), 8.0, steps=1)
 
 
 def test_all_neumann_data_must_balance(ops):

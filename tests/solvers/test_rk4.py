@@ -136,6 +136,20 @@ def test_default_step_follows_a_growing_radius():
     np.testing.assert_allclose(rk4(problem, 0 * ONES, 10.0).u, 10, rtol=1e-8)
 
 
+@pytest.mark.parametrize("width", [20.0, 0.2], ids=["sampled", "between samples"])
+@pytest.mark.parametrize("where", [ONES, np.arange(N) == 5], ids=["everywhere", "at one node"])
+def test_default_step_survives_a_peak_of_the_radius(where, width):
+    """u = cos(t / 50) attracts at the rate 1, and for a while at up to 40."""
+
+    def rhs(t, u):
+        rate = 1 + 39 * where * jnp.exp(-(((t - 190) / width) ** 2))
+        return rate * (jnp.cos(t / 50) - u) - jnp.sin(t / 50) / 50
+
+    times = np.linspace(185, 200, 16)
+    run = rk4(Own(OPS, rhs), ONES, 400.0, save_at=times)
+    np.testing.assert_allclose(run.snapshots[:, 5], np.cos(times / 50), atol=1e-2)
+
+
 @pytest.mark.parametrize("steps", [None, 100])
 def test_blow_up(steps):
     with pytest.raises(SolverError, match=r"blew up by t = 1\."):
