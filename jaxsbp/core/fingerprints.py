@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxsbp.core.functions import TRACING_ERRORS
+from jaxsbp.core.functions import TRACING_ERRORS, nested_programs
 from jaxsbp.core.padding import is_traced
 
 
@@ -36,11 +36,6 @@ def digest(program: ClosedJaxpr | Jaxpr) -> Hashable:
 
 def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
     """Those of inner programs too, which an inner `jit` keeps for itself."""
-    if isinstance(program, ClosedJaxpr):
-        yield from program.consts
-        program = program.jaxpr
-    for equation in program.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _constants(inner)
+    for part in nested_programs(program):
+        yield from getattr(part, "consts", ())
+        yield from (a.val for eqn in part.eqns for a in eqn.invars if isinstance(a, Literal))

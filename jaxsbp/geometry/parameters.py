@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from jaxsbp.core.checks import as_floats
-from jaxsbp.core.functions import TRACING_ERRORS
+from jaxsbp.core.functions import TRACING_ERRORS, nested_programs
 from jaxsbp.core.padding import is_traced
 
 
@@ -91,9 +91,6 @@ def _integers(value: Any) -> Integers:
 
 def _real_powers(program: ClosedJaxpr | Jaxpr) -> int:
     """Their derivative by the exponent is NaN on a negative base, and spreads to all others."""
-    count = 0
-    for equation in program.eqns:
-        inner = (p for p in jax.tree.leaves(equation.params) if isinstance(p, ClosedJaxpr | Jaxpr))
-        real = (atom.aval.dtype.kind == "f" for atom in equation.invars)  # type: ignore[union-attr]
-        count += (equation.primitive.name == "pow" and all(real)) + sum(map(_real_powers, inner))
-    return count
+    equations = (equation for part in nested_programs(program) for equation in part.eqns)
+    powers: Any = (equation.invars for equation in equations if equation.primitive.name == "pow")
+    return sum(all(atom.aval.dtype.kind == "f" for atom in operands) for operands in powers)
