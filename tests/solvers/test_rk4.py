@@ -114,6 +114,16 @@ def test_traced_run_is_right_or_nan(scale):
     assert np.isnan(values[4:]).all() and np.isnan(slopes[4:]).all()
 
 
+def test_an_unstable_mode_is_caught_while_it_is_smaller_than_the_state():
+    """The mode with dt λ = 3i grows by half in each step, from 1e-8 to about 1e-3."""
+    u0 = ONES + 1e-8 * np.sin(np.pi / 2 * np.arange(N))
+    assert np.isnan(jax.jit(lambda u: rk4(CENTRAL, u, 90.0, steps=30).u)(u0)).all()
+
+
+def test_a_stiff_mode_that_decays_is_no_false_steady_state():
+    assert abs(rk4(Own(OPS, lambda t, u: -2.5 * u), ONES, 20.0, steps=20).u).max() < 1e-3
+
+
 def test_one_huge_traced_step():
     assert np.isnan(jax.jit(lambda u: rk4(CENTRAL, u, 100.0, steps=1).u)(WAVE)).all()
 
