@@ -67,6 +67,14 @@ class Burgers(ConservationLaw):
         Args:
             t: The time.
             u: The state, of shape (N,).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = 1 + ops.nodes[:, 0]
+            >>> bool(abs(sbp.Burgers(ops, [1.0], inflow=1.0).rhs(0.0, u) + u).max() < 1e-9)
+            True
         """
         ops, u = self.ops, checked_state(u, self.ops.mass.shape)
         return _rhs(ops.boundary, ops.faces, ops.mass, self._derived(), u, *self._data_at(t))
@@ -77,6 +85,13 @@ class Burgers(ConservationLaw):
         Args:
             t: The time.
             u: The state, of shape (N,).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> sbp.Burgers(ops, [1.0]).linearized(0.0, 1 + ops.nodes[:, 0]).flux.shape
+            (12, 1, 1, 1)
         """
         boundary, scheme = self.ops.boundary, self._derived()
         entering = jnp.maximum(-boundary.interpolate(u) * (boundary.normals @ scheme.constants), 0)
@@ -91,6 +106,14 @@ class Burgers(ConservationLaw):
 
         Args:
             t: The time.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> speed, state = sbp.Burgers(ops, [2.0], inflow=3.0).fastest_inflow(0.0)
+            >>> float(speed), float(state)
+            (6.0, 3.0)
         """
         g, direction = self._inflow(t), self._derived().constants
         g = jnp.where(g * (self.ops.boundary.normals @ direction) >= 0, 0.0, g)

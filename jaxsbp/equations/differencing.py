@@ -63,6 +63,15 @@ class FluxDifferencing(eqx.Module):
         Args:
             flux: F, for one pair of states and one vector.
             state: u, at the nodes.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> x = ops.nodes[:, 0]
+            >>> total = sbp.FluxDifferencing(ops).interior(lambda a, b, n: n[0] * a * b, x)
+            >>> bool(abs(total.sum()).max() < 1e-9)
+            True
         """
         i, j, skew = self.pairs
         f = jax.vmap(flux)(_rows(state, i), _rows(state, j), skew)
@@ -81,6 +90,16 @@ class FluxDifferencing(eqx.Module):
             outer: ũ, at the boundary's points.
             normals: n, at the boundary's points.
             centred: Whether to subtract the inner sum.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> sums, x, n = sbp.FluxDifferencing(ops), ops.nodes[:, 0], ops.boundary.normals
+            >>> trace = ops.boundary.interpolate(x)
+            >>> total = sums.boundary(lambda a, b, n: n[0] * a * b, x, trace, n)
+            >>> bool(abs(total.sum()).max() < 1e-9)
+            True
         """
         point, node, value = self.trace
         f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), normals[point])

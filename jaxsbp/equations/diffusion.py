@@ -120,6 +120,14 @@ class Diffusion(LinearEquation):
             u: The state.
             name: The name of a boundary.
             t: The time of the boundary data.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> rod = sbp.Diffusion(ops, 3.0, dirichlet=lambda x, t: x[0])
+            >>> round(float(rod.flux(ops.nodes[:, 0], "x+")), 8)
+            3.0
         """
         ops, boundary, scheme = self.ops, self.ops.boundary, self._derived(assemble=False)
         u, on = as_field(u, len(ops.mass), "u", "node"), boundary.on(name)
@@ -138,6 +146,14 @@ class Diffusion(LinearEquation):
 
         Args:
             solve: The steady solver for a regular problem, which `solve_steady` passes in.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> rod = sbp.Diffusion(ops, 1.0, neumann={"x-": -1.0, "x+": 1.0})
+            >>> bool(abs(rod.steady_state(sbp.solve_steady) - (ops.nodes[:, 0] - 0.5)).max() < 1e-9)
+            True
         """
         if not self.neumann:
             return solve(self)

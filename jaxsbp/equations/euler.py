@@ -84,6 +84,14 @@ class Euler(ConservationLaw):
         Args:
             t: The time.
             u: The state, of shape (N, d + 2).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.0], 1.0)
+            >>> bool(abs(sbp.Euler(ops).rhs(0.0, u)).max() < 1e-9)
+            True
         """
         ops = self.ops
         return _rhs(ops.faces, ops.mass, self._derived(), self._boundary(t), self._checked(u))
@@ -94,6 +102,14 @@ class Euler(ConservationLaw):
         Args:
             t: The time.
             u: The state, of shape (N, d + 2).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.0], 1.0)
+            >>> sbp.Euler(ops).linearized(0.0, u).to_scipy().shape
+            (36, 36)
         """
         ops, scheme = self.ops, self._derived()
         flux, to_w, wall, faces, on_nodes = _coefficients(ops.faces, scheme, self._boundary(t), u)
@@ -106,6 +122,14 @@ class Euler(ConservationLaw):
             u: The state, of shape (N, d + 2).
             name: The name of a wall.
             t: The time of the far field.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.0], 1.0)
+            >>> round(float(sbp.Euler(ops).force(u, "x+")[0]), 8)
+            1.0
         """
         rule = self.ops.boundary
         return rule.weights * rule.on(name) @ self._boundary(t).wall_momentum(self._checked(u))
@@ -119,6 +143,11 @@ class Euler(ConservationLaw):
             velocity: v, with its components along the last axis.
             pressure: p.
             gamma: γ, the ratio of specific heats.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> sbp.Euler.state(2.0, [3.0, 0.0], 1.0, gamma=1.5).tolist()
+            [2.0, 6.0, 0.0, 11.0]
         """
         rho, v, p = (jnp.asarray(a, float) for a in (density, velocity, pressure))
         energy = p / (gamma - 1) + rho * (v * v).sum(axis=-1) / 2
@@ -130,6 +159,13 @@ class Euler(ConservationLaw):
 
         Args:
             u: One state or many, with (ρ, ρv, E) along the last axis.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> float(sbp.Euler(ops, gamma=1.5).pressure([2.0, 6.0, 11.0]))
+            1.0
         """
         u = namespace(u).asarray(u)
         return (self.gamma - 1) * (u[..., -1] - (u[..., 1:-1] ** 2).sum(axis=-1) / (2 * u[..., 0]))
@@ -139,6 +175,14 @@ class Euler(ConservationLaw):
 
         Args:
             u: The state, of shape (N, d + 2).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.0], 1.0)
+            >>> bool(abs(sbp.Euler(ops).entropy(u)).max() < 1e-9)
+            True
         """
         rho = self._checked(u)[:, 0]
         return rho * (self.gamma * jnp.log(rho) - jnp.log(self.pressure(u))) / (self.gamma - 1)
@@ -148,6 +192,14 @@ class Euler(ConservationLaw):
 
         Args:
             u: The state, of shape (N, d + 2).
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> u = sbp.Euler.state(1 + 0 * ops.mass, [0.0], 1.0)
+            >>> list(sbp.Euler(ops).positive(u))
+            ['density', 'pressure']
         """
         return {"density": u[:, 0], "pressure": self.pressure(u)}
 
@@ -156,6 +208,14 @@ class Euler(ConservationLaw):
 
         Args:
             t: The time.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> problem = sbp.Euler(ops, farfield=sbp.Euler.state(1.4, [0.5], 1.0))
+            >>> round(float(problem.fastest_inflow(0.0)[0]), 8)
+            1.5
         """
         if (u := self._data_at(t)) is None:
             return 0.0, None

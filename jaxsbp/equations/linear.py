@@ -37,6 +37,13 @@ class LinearEquation(Equation):
         Args:
             t: The time.
             u: The state, of shape (N,), or (N, ...) for several fields that evolve alike.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool(abs(sbp.Advection(ops, [2.0]).rhs(0.0, ops.nodes[:, 0]) + 2).max() < 1e-9)
+            True
         """
         u, scheme = as_field(u, len(self.ops.mass), "u", "node"), self._derived(assemble=False)
         product = self._apply(scheme, t, u) if scheme.matrix is None else scheme.matrix @ u
@@ -55,6 +62,13 @@ class LinearEquation(Equation):
         Args:
             t: The time.
             u: The state, on which J does not depend. It may be None.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> sbp.Advection(ops, lambda x, t: x + t).jacobian(1.0, None)
+            SparseMatrix(12 x 12)
         """
         return self._assemble(self._derived(), t) if self._unsteady else self.matrix
 
@@ -63,6 +77,14 @@ class LinearEquation(Equation):
 
         Args:
             t: The time.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> problem = sbp.Advection(ops, [1.0], source=lambda x, t: t)
+            >>> bool(abs(problem.load(3.0) - 3).max() < 1e-9)
+            True
         """
         return self._data_at(t)
 

@@ -53,11 +53,27 @@ class Linearization(eqx.Module):
 
         Args:
             diagonal: One number for each node.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> near = sbp.Burgers(ops, [1.0]).linearized(0.0, 0 * ops.mass)
+            >>> bool(abs(near.add_diagonal(ops.mass).to_scipy().diagonal() - ops.mass).max() < 1e-9)
+            True
         """
         return eqx.tree_at(lambda a: a.diagonal, self, self.diagonal + diagonal)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix on `u.ravel()`."""
+        """The matrix on `u.ravel()`.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> sbp.Burgers(ops, [1.0]).linearized(0.0, ops.mass).to_scipy().shape
+            (12, 12)
+        """
         ops, (count, fields, _) = self.ops, self.variables.shape
         mass, normals = np.asarray(ops.mass), np.asarray(ops.boundary.normals)
         r, jump = (rule._trace.to_scipy(count) for rule in (ops.boundary, ops.faces))

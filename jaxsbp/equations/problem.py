@@ -60,7 +60,18 @@ class Problem(eqx.Module):
         """
 
     def check(self) -> None:
-        """Raise the error that a transformation turned into NaN."""
+        """Raise the error that a transformation turned into NaN.
+
+        Example:
+            >>> import jax
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> problem = jax.jit(lambda k: sbp.Diffusion(ops, k))(-1.0)
+            >>> problem.check()
+            Traceback (most recent call last):
+            jaxsbp.errors.InputError: diffusivity is negative at ...
+        """
         self.ops.check()
 
 

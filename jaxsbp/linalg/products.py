@@ -51,7 +51,16 @@ class MatrixProducts(eqx.Module):
 
     @property
     def T(self) -> "MatrixProducts":
-        """Aᵀ."""
+        """Aᵀ.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> a = sbp.Diffusion(ops, 1.0).matrix
+            >>> bool(abs(a.T.to_scipy() - a.to_scipy().T).max() < 1e-9)
+            True
+        """
         return MatrixProducts(self.plain.T, tuple((b.T, a.T) for a, b in self.factors))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "MatrixProducts":
@@ -60,6 +69,14 @@ class MatrixProducts(eqx.Module):
         Args:
             rows: A factor for each row, or one for all.
             columns: A factor for each column, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> a, x = sbp.Diffusion(ops, 1.0).matrix, ops.nodes[:, 0]
+            >>> bool(abs(a.scale(rows=x) @ x - x * (a @ x)).max() < 1e-9)
+            True
         """
         factors = tuple((a.scale(rows=rows), b.scale(columns=columns)) for a, b in self.factors)
         return MatrixProducts(self.plain.scale(rows, columns), factors)
@@ -69,17 +86,41 @@ class MatrixProducts(eqx.Module):
 
         Args:
             diagonal: A number for each node, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> a, x = sbp.Diffusion(ops, 1.0).matrix, ops.nodes[:, 0]
+            >>> bool(abs(a.add_diagonal(2.0) @ x - a @ x - 2 * x).max() < 1e-9)
+            True
         """
         return MatrixProducts(self.plain.add_diagonal(diagonal), self.factors)
 
     def diagonal(self) -> Float[Array, " nodes"]:
-        """The diagonal of A."""
+        """The diagonal of A.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool((sbp.Diffusion(ops, 1.0).matrix.diagonal() < 0).all())
+            True
+        """
         terms = (SparseMatrix(a.pattern, a.blocks * b.T.blocks, a.size) for a, b in self.factors)
         ones = 1 + 0 * self.plain.diagonal()
         return sum((term @ ones for term in terms), self.plain.diagonal())
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """A on the host, with its products multiplied out."""
+        """A on the host, with its products multiplied out.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> sbp.Diffusion(ops, 1.0).matrix.to_scipy().shape
+            (12, 12)
+        """
         return sum((a.to_scipy() @ b.to_scipy() for a, b in self.factors), self.plain.to_scipy())
 
     def __repr__(self) -> str:

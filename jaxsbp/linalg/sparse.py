@@ -154,7 +154,15 @@ class SparseMatrix(eqx.Module):
 
     @property
     def T(self) -> "SparseMatrix":
-        """Aᵀ."""
+        """Aᵀ.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool(abs((ops.skew[0].T + ops.skew[0]).to_scipy()).max() < 1e-9)
+            True
+        """
         return self._with(_transpose(self.pattern, self.blocks))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
@@ -163,6 +171,14 @@ class SparseMatrix(eqx.Module):
         Args:
             rows: A factor for each row, or one for all.
             columns: A factor for each column, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> s, x = ops.skew[0], ops.nodes[:, 0]
+            >>> bool(abs(s.scale(columns=x) @ x - s @ x**2).max() < 1e-9)
+            True
         """
         return self._with(_scale(self.pattern, self.blocks, self._pad(rows), self._pad(columns)))
 
@@ -171,19 +187,51 @@ class SparseMatrix(eqx.Module):
 
         Args:
             diagonal: A number for each node, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> float(ops.skew[0].add_diagonal(2.0).diagonal().mean().round(9))
+            2.0
         """
         return self._with(_add_diagonal(self.pattern, self.blocks, self._pad(diagonal)))
 
     def diagonal(self) -> Float[Array, " nodes"]:
-        """The diagonal of A."""
+        """The diagonal of A.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool(abs(ops.skew[0].diagonal()).max() < 1e-9)
+            True
+        """
         return trim(_diagonal(self.pattern, self.blocks), self.size)
 
     def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
-        """Rows, columns and values. Padding has value 0, and may repeat any position."""
+        """Rows, columns and values. Padding has value 0, and may repeat any position.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> rows, columns, values = ops.skew[0].entries()
+            >>> bool(abs(values[rows == columns]).max() < 1e-9)
+            True
+        """
         return _entries(self.pattern, self.blocks, self.size)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix on the host, without its zeros."""
+        """The matrix on the host, without its zeros.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> ops.skew[0].to_scipy().shape
+            (12, 12)
+        """
         rank = np.asarray(self.pattern.rank)[: self.size]
         return self._in_inner_order()[rank][:, rank].sorted_indices()
 
