@@ -16,6 +16,7 @@ def ops():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_steady_convergence(degree):
     def measure(n):
         errors, spacings = [], []
@@ -65,6 +66,7 @@ def test_a_spreading_flow_carries_a_profile_exactly(ops):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_the_vortex_keeps_its_energy_and_dissipation_takes_it(degree):
     nodes, domain, _ = annulus(7)
     ops = sbp.operators(nodes, domain, degree=degree)

@@ -59,6 +59,7 @@ def euler(ops, given):
 
 @pytest.mark.parametrize("kind", ["constant", "nodal", "function"])
 @pytest.mark.parametrize("equation", [advection, diffusion, burgers, euler])
+@pytest.mark.slow
 def test_grad_jvp_and_differences_agree_for_each_datum(ops, equation, kind):
     rng, count = np.random.default_rng(7), len(ops.mass)
     u = np.multiply.outer(np.ones(count), [1.0, 0.3, 0.1, 2.0] if equation is euler else 1.0)
@@ -87,6 +88,7 @@ def test_grad_jvp_and_differences_agree_for_each_datum(ops, equation, kind):
 
 
 @pytest.mark.parametrize("velocity", [[1.0, 0.0], [0.0, 0.0]])
+@pytest.mark.slow
 def test_a_constant_solution_has_no_gradient_at_a_tie(ops, velocity):
     def integral(a):
         problem = sbp.Diffusion(ops, 0.2, velocity=a, dirichlet={"x-": 1.0}, neumann=REST)
@@ -98,6 +100,7 @@ def test_a_constant_solution_has_no_gradient_at_a_tie(ops, velocity):
 
 @pytest.mark.parametrize("velocity", [[1.0, 0.0], [0.0, 0.0]])
 @pytest.mark.parametrize("equation", [sbp.Advection, sbp.Burgers])
+@pytest.mark.slow
 def test_a_flow_along_a_wall_has_the_slope_of_its_equation(ops, equation, velocity):
     """On u = 1 + x + 2y, or for Burgers on u = 2, rhs is -a·∇u for every a."""
     slopes = np.array([1.0, 2.0]) * (equation is sbp.Advection)
@@ -110,6 +113,7 @@ def test_a_flow_along_a_wall_has_the_slope_of_its_equation(ops, equation, veloci
     np.testing.assert_allclose(found, np.broadcast_to(-slopes, found.shape), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_gas_that_runs_along_the_far_field_favours_no_side(ops):
     """The upwinding has a kink there, and its slope is the mean of the two sides'."""
     u = sbp.Euler.state(np.ones(len(ops.mass)), [0.3, 0.0], 1.0)
@@ -124,6 +128,7 @@ def test_a_gas_that_runs_along_the_far_field_favours_no_side(ops):
 
 
 @pytest.mark.parametrize("equation", ["advection", "diffusion"])
+@pytest.mark.slow
 def test_a_velocity_that_depends_on_time(ops, equation):
     """The flow starts at rest, so its first instant says nothing of the stable step."""
 
@@ -161,6 +166,7 @@ def test_only_two_required_parameters_mean_the_time(ops):
         np.testing.assert_allclose(problem.rhs(5.0, ops.nodes[:, 0]), -2, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_nodal_values_serve_as_their_function_does(ops):
     def k(x):
         return 1 + x[0]
@@ -178,6 +184,7 @@ def test_nodal_values_serve_as_their_function_does(ops):
     np.testing.assert_allclose(sbp.solve_steady(nodal), sbp.solve_steady(wanted), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_as_many_fields_as_nodes_keep_one_value_each(ops):
     values = np.arange(len(ops.mass), dtype=float)
     rate = sbp.Advection(ops, [1, 1], source=values).rhs(0.0, np.zeros((len(values),) * 2))
@@ -222,6 +229,7 @@ def test_l2_error_keeps_nan(ops):
 
 
 @pytest.mark.parametrize("radius", [0.25, 0.1])
+@pytest.mark.slow
 def test_functions_are_called_only_in_the_domain(radius):
     domain = sbp.Domain([0, 0], [1, 1], ~sbp.Ball([0.5, 0.5], radius))
     ops = sbp.operators(sbp.jittered_grid(domain, 18, seed=0), domain, degree=2)

@@ -34,6 +34,7 @@ def test_a_quadratic_is_exact(ops, velocity, method):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(1, 40), (3, 8)])
+@pytest.mark.slow
 def test_a_linear_field_is_exact_in_other_dimensions(dim, n):
     ops = sbp.operators(*box_circle(n, dim=dim)[:2], degree=1)
     k = np.eye(dim) + 0.5
@@ -42,6 +43,7 @@ def test_a_linear_field_is_exact_in_other_dimensions(dim, n):
     np.testing.assert_allclose(u, np.asarray(ops.nodes).sum(axis=1), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_poisson_converges(ops):
     coarse = sbp.operators(*box_circle(11)[:2], degree=2)
     ratio = poisson_error(coarse) / poisson_error(ops)
@@ -69,6 +71,7 @@ def test_heat_loses_energy_and_keeps_its_total_with_one_factorisation(ops, monke
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_both_steppers_follow_moving_data_on_several_fields(ops):
     def exact(x, t):
         return jnp.array([x @ x + 4 * t, t * x[0]])
@@ -97,6 +100,7 @@ def test_all_neumann_data_must_balance(ops):
     assert np.isnan(traced(-3.9)).all()
 
 
+@pytest.mark.slow
 def test_the_torsion_of_an_ellipse_and_its_shape_derivative():
     def ellipse(axes):
         return sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(lambda x, a: 1 - (x / a) @ (x / a), axes))

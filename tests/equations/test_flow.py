@@ -18,7 +18,9 @@ def ops():
     return sbp.operators(*box_circle(16)[:2], degree=2)
 
 
-@pytest.fixture(scope="module", params=[2, 3], ids=["2D", "3D"])
+@pytest.fixture(
+    scope="module", params=[2, pytest.param(3, marks=pytest.mark.slow)], ids=["2D", "3D"]
+)
 def either(request, ops):
     return ops if request.param == 2 else sbp.operators(*box_circle(8, dim=3)[:2], degree=1)
 
@@ -78,6 +80,7 @@ def test_walls_conserve_mass_energy_and_entropy(either, roughness):
 
 
 @pytest.mark.parametrize("roughness", [0.02, 2.0])
+@pytest.mark.slow
 def test_the_far_field_lowers_the_entropy_relative_to_its_own(ops, roughness):
     stream, u = sbp.Euler.state(1.0, [0.4, -0.3], 1.0), random_gas(ops, roughness)
     problem = sbp.Euler(ops, farfield=stream, dissipation=0.0)
@@ -97,6 +100,7 @@ def test_burgers_changes_its_total_and_entropy_only_through_the_boundary(either)
 
 
 @pytest.mark.parametrize("error", [burgers_error, vortex_error])
+@pytest.mark.slow
 def test_smooth_flows_converge(error):
     square = sbp.Domain([0, 0], [1, 1])
     pair = [sbp.operators(sbp.jittered_grid(square, n, seed=0), square, degree=2) for n in (12, 22)]
@@ -110,6 +114,7 @@ def test_the_step_allows_for_the_waves_that_will_enter(ops):
     assert sbp.rk4(problem, 0 * ops.mass, 1.0).steps == pytest.approx(float(radius) / 2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_steady_state_of_burgers_and_its_derivative(ops):
     def total(slope):
         data = {
@@ -123,6 +128,7 @@ def test_the_steady_state_of_burgers_and_its_derivative(ops):
     np.testing.assert_allclose(jax.value_and_grad(total)(0.5), exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_adjoint_of_a_steady_flow():
     nodes, domain, _ = box_circle(11)
     ops = sbp.operators(nodes, domain, degree=1)
@@ -138,6 +144,7 @@ def test_the_adjoint_of_a_steady_flow():
     assert jax.grad(drag)(0.2) == pytest.approx(float(difference), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_rhs_is_a_diffrax_term(ops):
     problem = sbp.Burgers(ops, [1.0, 0.5], inflow=lambda x, t: 1 + 0.2 * jnp.sin(x[0] - t))
     u0 = 1 + 0.2 * jnp.sin(ops.nodes[:, 0])
@@ -148,6 +155,7 @@ def test_rhs_is_a_diffrax_term(ops):
     np.testing.assert_allclose(final, sbp.rk4(problem, u0, 0.1, steps=100).u, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_vacuum_stops_the_run_and_is_located(ops):
     """The gas leaves the left wall and the back of the body at ten times the speed of sound."""
     problem, u0 = sbp.Euler(ops), sbp.Euler.state(np.ones(len(ops.mass)), [10.0, 0.0], 1 / 1.4)

@@ -117,6 +117,7 @@ def test_an_inherited_steady_state_is_dropped(ops):
     np.testing.assert_allclose(u, 1.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_inherited_steady_state_serves_where_it_still_holds(ops):
     class Heated(sbp.Diffusion):
         def rhs(self, t, u):
@@ -140,6 +141,7 @@ def test_a_steady_state_that_is_not_steady_is_dropped_or_nan():
     assert jax.jit(first)(1.0) == 1
 
 
+@pytest.mark.slow
 def test_a_gradient_by_a_problem_reaches_its_data(ops):
     """u = g + s x / a, whose integral is g + s / 2a."""
     problem = sbp.Advection(ops, [2.0, 0.0], inflow=1.0, source=3.0)
@@ -167,6 +169,7 @@ class Wave(eqx.Module):
         (lambda ops, v: sbp.Burgers(ops, v, inflow=1.0), "direction", [1, 1], np.array([1, -1])),
     ],
 )
+@pytest.mark.slow
 def test_a_replaced_datum_is_wholly_applied(ops, make, name, old, new):
     u = np.random.default_rng(0).normal(size=len(ops.mass))
     changed = eqx.tree_at(lambda p: getattr(p, name), make(ops, old), new)
@@ -214,6 +217,7 @@ def test_a_coefficient_keeps_the_values_that_it_read(ops, held_in):
         (lambda ops, v: sbp.Burgers(ops, [1, 1], dissipation=v), "dissipation must"),
     ],
 )
+@pytest.mark.slow
 def test_bad_traced_data_give_nan_and_check_says_why(ops, make, message):
     @jax.jit
     def rate(value):
@@ -256,6 +260,7 @@ print(abs(jax.jit(sbp.solve_steady)(sbp.Advection(ops, [1.0, 0.5], inflow=2.0)) 
 """
 
 
+@pytest.mark.slow
 def test_a_jitted_direct_solve_runs_in_shards_on_one_core():
     command = [sys.executable, "-c", SHARDED_SOLVE]
     output = subprocess.run(command, capture_output=True, text=True, timeout=280, check=True)

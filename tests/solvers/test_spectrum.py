@@ -56,6 +56,7 @@ def test_derivative_by_the_state_and_a_closed_over_value():
     np.testing.assert_allclose(by_u, 6.0 * (u == 1), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivative_of_a_complex_pair():
     base = affine(tridiagonal(100, -1.05, -0.1, 1.0))
     bump = np.random.default_rng(0).uniform(size=100)

@@ -52,6 +52,7 @@ def test_another_size_compiles_nothing(method, caplog):
 
 
 @pytest.mark.parametrize("method", ["direct", "gmres"])
+@pytest.mark.slow
 def test_derivatives_of_a_linear_problem(method):
     base = affine(upwind(40))
 
@@ -166,6 +167,7 @@ def test_singular_problem(method):
     assert np.isnan(jax.jit(jax.value_and_grad(loss))(1.0)).all()
 
 
+@pytest.mark.slow
 def test_no_steady_state():
     ops = line(6)
 
