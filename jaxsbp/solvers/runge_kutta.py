@@ -86,14 +86,15 @@ def rk4(
         result = run_on_host(inner, step, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
+        failure = result
         # Positivity that is lost as early with shorter steps is not lost to the step.
-        lost, lasted = lost_positivity(problem, *result), result.t + result.dt - span.t0
+        lost, lasted = lost_positivity(problem, *failure), failure.t + failure.dt - span.t0
         if lost and lasted < SAME_FAILURE * lasted_before:
             break
         lasted_before = lasted
     raise SolverError(
         lost
-        or lost_in_stages(problem, *result)
+        or lost_in_stages(problem, *failure)
         or f"The run became unstable or blew up by t = {span.t0 + lasted:.6g}, with {count} "
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
