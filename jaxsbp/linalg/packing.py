@@ -43,7 +43,7 @@ class Packed(eqx.Module):
 
 
 def pack(matrix: SparseMatrix, fields: int) -> Packed:
-    """A concrete matrix also sheds its columns of zeros, which are about a quarter of it."""
+    """The matrix, for states with so many `fields`. If concrete, it drops its columns of zeros."""
     if is_traced(matrix):
         pattern = matrix.pattern
         columns: Any = BLOCK * pattern.columns[..., None] + jnp.arange(BLOCK, dtype=np.int32)
@@ -57,10 +57,8 @@ def pack(matrix: SparseMatrix, fields: int) -> Packed:
     strips = -(-counts // width)
     slot = width * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
     strips[-1] += padded_size(strips.sum()) - strips.sum()
-    values, columns = (
-        np.zeros((strips.sum() * width, height)),
-        np.zeros(strips.sum() * width, np.int32),
-    )
+    count = strips.sum() * width
+    values, columns = np.zeros((count, height)), np.zeros(count, np.int32)
     values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
     rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
     values = values.reshape(-1, width, height)

@@ -1,4 +1,9 @@
-"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern."""
+"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern.
+
+The nodes are renumbered so that neighbours in space are neighbours in memory. That *inner order*
+is hidden from the user. In it a matrix is stored as dense 4 x 4 *blocks*. Each row of blocks is cut
+into *strips* of equal length, as in the sliced ELLPACK format, so that every array is rectangular.
+"""
 
 from typing import Any
 
@@ -24,10 +29,16 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 class Pattern(eqx.Module):
-    """Where the blocks lie, in an inner node order that keeps neighbours together.
+    """Where the blocks of a matrix lie. The last strip is always empty.
 
-    `order[inner] = user` and `rank[user] = inner`, with padding nodes last in both. The last strip
-    is always empty, and `mirror` sends a block to its transpose and an empty block to itself.
+    Attributes:
+        order: The user's index of each node of the inner order. Padding nodes come last.
+        rank: The inverse of `order`.
+        rows: The block row of each strip.
+        columns: The block column of each block.
+        mirror: The block that holds each block's transpose. An empty block is its own.
+        diagonal: The diagonal block of each block row.
+        halo: What the devices exchange, if the matrix is sharded.
     """
 
     order: Int[AnyArray, " nodes"]
@@ -51,6 +62,12 @@ class Pattern(eqx.Module):
     def block_rows(self) -> Int[Array, " blocks"]:
         return jnp.repeat(self.rows, STRIP)
 
+    def to_inner_order(self, u: Array) -> Array:
+        return shard(u[self.order], self.devices)
+
+    def to_user_order(self, u: Array) -> Array:
+        return replicate(u, self.devices)[self.rank]
+
     def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
         return blocks[self.mirror].swapaxes(1, 2)
 
@@ -62,13 +79,13 @@ class Pattern(eqx.Module):
         if (halo := self.halo) is None:
             return _product(blocks, self.rows, self.columns, fields, len(fields)).reshape(u.shape)
 
-        def share(
+        def local_product(
             _: None, blocks: Array, rows: Array, columns: Array, send: Array, own: Array
         ) -> Array:
             return _product(blocks, rows, columns, with_halo(own, send), len(own))
 
         arrays = blocks, halo.rows, halo.columns, halo.send, fields
-        return in_shards(share, halo.devices, None, *arrays).reshape(u.shape)
+        return in_shards(local_product, halo.devices, None, *arrays).reshape(u.shape)
 
 
 def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
@@ -81,7 +98,30 @@ def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: i
 
 
 class SparseMatrix(eqx.Module):
-    """An N x N matrix in the user's node order, with `@`, `+`, `-`, `.T` and scaling."""
+    """A sparse N x N matrix on the nodes, which works under `jit`, `vmap` and `grad`.
+
+    `A @ u` takes a field of shape (N,) or (N, ...). Matrices of the same operators can be added and
+    subtracted, and `A * c` multiplies by a number. They come from `Operators` and from the
+    equations, and are not made by hand.
+
+    Attributes:
+        pattern: Where the blocks lie. It is internal, and shared by all matrices of one plan.
+        blocks: The stored entries, as dense 4 x 4 blocks.
+        size: N.
+
+    Example:
+        The matrix S of the paper's equation (2) is skew-symmetric.
+
+        >>> import jaxsbp as sbp
+        >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
+        >>> ops = sbp.operators(nodes, domain, degree=2)
+        >>> skew = ops.skew[0]
+        >>> (skew @ nodes).shape
+        (144, 2)
+        >>> bool(abs((skew + skew.T).to_scipy()).max() < 1e-14)
+        True
+    """
 
     pattern: Pattern
     blocks: Float[Array, "blocks 4 4"]
@@ -114,25 +154,84 @@ class SparseMatrix(eqx.Module):
 
     @property
     def T(self) -> "SparseMatrix":
+        """Aᵀ.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool(abs((ops.skew[0].T + ops.skew[0]).to_scipy()).max() < 1e-9)
+            True
+        """
         return self._with(_transpose(self.pattern, self.blocks))
 
     def scale(self, rows: Any = 1.0, columns: Any = 1.0) -> "SparseMatrix":
-        """diag(rows) A diag(columns)."""
+        """diag(rows) A diag(columns).
+
+        Args:
+            rows: A factor for each row, or one for all.
+            columns: A factor for each column, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> s, x = ops.skew[0], ops.nodes[:, 0]
+            >>> bool(abs(s.scale(columns=x) @ x - s @ x**2).max() < 1e-9)
+            True
+        """
         return self._with(_scale(self.pattern, self.blocks, self._pad(rows), self._pad(columns)))
 
     def add_diagonal(self, diagonal: Any) -> "SparseMatrix":
-        """A + diag(diagonal)."""
+        """A + diag(diagonal).
+
+        Args:
+            diagonal: A number for each node, or one for all.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> float(ops.skew[0].add_diagonal(2.0).diagonal().mean().round(9))
+            2.0
+        """
         return self._with(_add_diagonal(self.pattern, self.blocks, self._pad(diagonal)))
 
     def diagonal(self) -> Float[Array, " nodes"]:
+        """The diagonal of A.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> bool(abs(ops.skew[0].diagonal()).max() < 1e-9)
+            True
+        """
         return trim(_diagonal(self.pattern, self.blocks), self.size)
 
     def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
-        """Rows, columns and values. Padding has value 0, and may repeat any position."""
+        """Rows, columns and values. Padding has value 0, and may repeat any position.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> rows, columns, values = ops.skew[0].entries()
+            >>> bool(abs(values[rows == columns]).max() < 1e-9)
+            True
+        """
         return _entries(self.pattern, self.blocks, self.size)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix on the host, without its zeros."""
+        """The matrix on the host, without its zeros.
+
+        Example:
+            >>> import jaxsbp as sbp
+            >>> domain = sbp.Domain([0], [1])
+            >>> ops = sbp.operators(sbp.jittered_grid(domain, 12, seed=0), domain, degree=2)
+            >>> ops.skew[0].to_scipy().shape
+            (12, 12)
+        """
         rank = np.asarray(self.pattern.rank)[: self.size]
         return self._in_inner_order()[rank][:, rank].sorted_indices()
 
@@ -148,26 +247,20 @@ class SparseMatrix(eqx.Module):
     def _alike(self, other: "SparseMatrix") -> Array:
         """The other matrix's blocks, which must lie where these do."""
         if not isinstance(other, SparseMatrix):
-            raise InputError(
-                f"Cannot add {other!r:.60} to {self!r}. For diagonals use add_diagonal."
-            )
+            raise InputError(f"Cannot add {other!r:.60} to {self!r}. Try add_diagonal.")
         same = self.pattern is other.pattern
         if not same and self.blocks.shape == other.blocks.shape:
             pairs = zip(*map(jax.tree.leaves, (self.pattern, other.pattern)), strict=True)
             same = is_traced(self.pattern, other.pattern) or all(np.array_equal(*p) for p in pairs)
         if not same:
-            raise InputError(
-                "These matrices come from different plans. Combine them in to_scipy()."
-            )
+            raise InputError("These matrices come from different plans. Add them in to_scipy().")
         return other.blocks
 
     def _with(self, blocks: Array) -> "SparseMatrix":
         return SparseMatrix(self.pattern, shard(blocks, self.pattern.devices), self.size)
 
     def _pad(self, u: Any) -> Array:
-        if np.ndim(u) == 0:
-            u = np.ones(self.size) * u
-        return pad(u, len(self.pattern.order))
+        return pad(u if np.ndim(u) else np.ones(self.size) * u, len(self.pattern.order))
 
     def __repr__(self) -> str:
         return f"SparseMatrix({self.size} x {self.size})"
@@ -178,7 +271,7 @@ _transpose = kernel()(Pattern.transpose)
 
 @kernel()
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
-    return replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
+    return pattern.to_user_order(pattern.multiply(blocks, u[pattern.order]))
 
 
 @kernel()

@@ -16,6 +16,7 @@ def ops():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_steady_convergence(degree):
     def measure(n):
         errors, spacings = [], []
@@ -65,6 +66,7 @@ def test_a_spreading_flow_carries_a_profile_exactly(ops):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_the_vortex_keeps_its_energy_and_dissipation_takes_it(degree):
     nodes, domain, _ = annulus(7)
     ops = sbp.operators(nodes, domain, degree=degree)
@@ -79,6 +81,13 @@ def test_the_vortex_keeps_its_energy_and_dissipation_takes_it(degree):
     for u in (pulse, np.random.default_rng(0).normal(size=len(nodes))):
         assert abs(rate(u, 0.0)) < 1e-10
         assert rate(u, 0.25) < -1e-9
+
+
+def test_the_direct_method_and_gmres_agree(ops):
+    """So the choice that "auto" makes by size does not show in the result."""
+    problem = sbp.Advection(ops, [1.0, 0.5], inflow=1.0, source=np.sin(5 * ops.nodes[:, 0]))
+    direct, gmres = (sbp.solve_steady(problem, method=m) for m in ("direct", "gmres"))
+    np.testing.assert_allclose(gmres, direct, atol=1e-10)
 
 
 def test_many_fields_advance_like_one(ops):

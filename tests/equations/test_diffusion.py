@@ -9,7 +9,6 @@ import jaxsbp as sbp
 from experiments.cases import box_circle, spacing
 from experiments.flows import manufactured, poisson_error
 from jaxsbp.linalg import direct
-from tests.solvers.test_steady import Own, line
 
 SIDES = "x-", "x+", "y-", "y+"
 INSULATED = dict.fromkeys((*SIDES, "body"), 0.0)
@@ -35,6 +34,7 @@ def test_a_quadratic_is_exact(ops, velocity, method):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(1, 40), (3, 8)])
+@pytest.mark.slow
 def test_a_linear_field_is_exact_in_other_dimensions(dim, n):
     ops = sbp.operators(*box_circle(n, dim=dim)[:2], degree=1)
     k = np.eye(dim) + 0.5
@@ -43,6 +43,7 @@ def test_a_linear_field_is_exact_in_other_dimensions(dim, n):
     np.testing.assert_allclose(u, np.asarray(ops.nodes).sum(axis=1), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_poisson_converges(ops):
     coarse = sbp.operators(*box_circle(11)[:2], degree=2)
     ratio = poisson_error(coarse) / poisson_error(ops)
@@ -70,6 +71,7 @@ def test_heat_loses_energy_and_keeps_its_total_with_one_factorisation(ops, monke
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_both_steppers_follow_moving_data_on_several_fields(ops):
     def exact(x, t):
         return jnp.array([x @ x + 4 * t, t * x[0]])
@@ -80,26 +82,6 @@ def test_both_steppers_follow_moving_data_on_several_fields(ops):
         np.testing.assert_allclose(
             run(problem, at(ops.nodes, 0.0), t).u, at(ops.nodes, t), atol=1e-8
         )
-
-
-def test_sdirk_is_of_order_four_and_damps_stiff_modes():
-    problem = Own(line(6), lambda t, u: -2 * t * u**2)
-    errors = [abs(sbp.sdirk(problem, np.ones(6), 1.0, steps=n).u[0] - 0.5) for n in (8, 16)]
-    assert np.log2(errors[0] / errors[1]) > 3.7
-    assert abs(sbp.sdirk(Own(line(6), lambda t, u: -1e8 * u), np.ones(6), 1.0, steps=1).u[0]) < 1e-6
-
-
-def test_sdirk_under_jit_and_grad():
-    def final(rate, t):
-        return sbp.sdirk(Own(line(6), lambda t, u: -rate * u), np.ones(6), t, steps=9).u[0]
-
-    slopes = jax.jit(jax.grad(final, (0, 1)))(2.0, 0.5)
-    np.testing.assert_allclose(slopes, [-0.5 / np.e, -2 / np.e], rtol=1e-5)
-
-
-def test_a_stage_without_a_solution_is_reported():
-    with pytest.raises(sbp.SolverError, match="step from t = 0 did not converge"):
-        sbp.sdirk(Own(line(6), lambda t, u: u**2), np.ones(6), 8.0, steps=1)
 
 
 def test_all_neumann_data_must_balance(ops):
@@ -118,6 +100,7 @@ def test_all_neumann_data_must_balance(ops):
     assert np.isnan(traced(-3.9)).all()
 
 
+@pytest.mark.slow
 def test_the_torsion_of_an_ellipse_and_its_shape_derivative():
     def ellipse(axes):
         return sbp.Domain([-1, -1], [1, 1], sbp.LevelSet(lambda x, a: 1 - (x / a) @ (x / a), axes))

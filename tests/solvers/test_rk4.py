@@ -8,7 +8,7 @@ import pytest
 
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.solvers import rk4
-from tests.solvers.test_steady import Own, line
+from tests.finite_differences import Own, line
 
 jax.config.update("jax_enable_x64", True)
 
@@ -114,6 +114,16 @@ def test_traced_run_is_right_or_nan(scale):
     assert np.isnan(values[4:]).all() and np.isnan(slopes[4:]).all()
 
 
+def test_an_unstable_mode_is_caught_while_it_is_smaller_than_the_state():
+    """The mode with dt λ = 3i grows by half in each step, from 1e-8 to about 1e-3."""
+    u0 = ONES + 1e-8 * np.sin(np.pi / 2 * np.arange(N))
+    assert np.isnan(jax.jit(lambda u: rk4(CENTRAL, u, 90.0, steps=30).u)(u0)).all()
+
+
+def test_a_stiff_mode_that_decays_is_no_false_steady_state():
+    assert abs(rk4(Own(OPS, lambda t, u: -2.5 * u), ONES, 20.0, steps=20).u).max() < 1e-3
+
+
 def test_one_huge_traced_step():
     assert np.isnan(jax.jit(lambda u: rk4(CENTRAL, u, 100.0, steps=1).u)(WAVE)).all()
 
@@ -134,6 +144,20 @@ def test_growth_from_zero_is_not_refused(rhs, t_final, exact):
 def test_default_step_follows_a_growing_radius():
     problem = Own(OPS, lambda t, u: 100 - u**2)
     np.testing.assert_allclose(rk4(problem, 0 * ONES, 10.0).u, 10, rtol=1e-8)
+
+
+@pytest.mark.parametrize("width", [20.0, 0.2], ids=["sampled", "between samples"])
+@pytest.mark.parametrize("where", [ONES, np.arange(N) == 5], ids=["everywhere", "at one node"])
+def test_default_step_survives_a_peak_of_the_radius(where, width):
+    """u = cos(t / 50) attracts at the rate 1, and for a while at up to 40."""
+
+    def rhs(t, u):
+        rate = 1 + 39 * where * jnp.exp(-(((t - 190) / width) ** 2))
+        return rate * (jnp.cos(t / 50) - u) - jnp.sin(t / 50) / 50
+
+    times = np.linspace(185, 200, 16)
+    run = rk4(Own(OPS, rhs), ONES, 400.0, save_at=times)
+    np.testing.assert_allclose(run.snapshots[:, 5], np.cos(times / 50), atol=1e-2)
 
 
 @pytest.mark.parametrize("steps", [None, 100])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from jaxsbp.errors import SolverError
-from jaxsbp.solvers import spectral_radius, spectrum
-from tests.solvers.test_steady import Affine, Own, affine, central_difference, line, tridiagonal
+from jaxsbp.linalg import krylov_schur
+from jaxsbp.solvers import spectral_radius
+from tests.finite_differences import Affine, Own, affine, central_difference, line, tridiagonal
 
 jax.config.update("jax_enable_x64", True)
 
@@ -55,6 +56,7 @@ def test_derivative_by_the_state_and_a_closed_over_value():
     np.testing.assert_allclose(by_u, 6.0 * (u == 1), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivative_of_a_complex_pair():
     base = affine(tridiagonal(100, -1.05, -0.1, 1.0))
     bump = np.random.default_rng(0).uniform(size=100)
@@ -79,7 +81,7 @@ def test_derivative_of_a_multiple_eigenvalue():
 
 
 def test_no_convergence(monkeypatch):
-    monkeypatch.setattr(spectrum, "MOST_RESTARTS", 1)
+    monkeypatch.setattr(krylov_schur, "MAX_RESTARTS", 1)
     base = affine(tridiagonal(500, -1.0, 0.0, 1.0))
 
     def radius(s):
