@@ -11,7 +11,7 @@ from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations._tuning import TUNING
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations.conditions import Condition, conditions
 from jaxsbp.equations.data import Datum, aligned, broadcast_fields, checked_operators, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved

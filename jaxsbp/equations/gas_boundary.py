@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations import gas
-from jaxsbp.equations._tuning import TUNING
 from jaxsbp.equations.differencing import FluxDifferencing
 
 States = Float[Array, "nodes dim+2"]

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.linalg.fields import weighted_norm
-from jaxsbp.solvers._tuning import TUNING
 
 # RK4 is stable for every z in the left half-plane with |z| up to this.
 STABLE_RADIUS = 2.6

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.maps import AutodiffMap
-from jaxsbp.solvers._tuning import TUNING
 from jaxsbp.solvers.members import jacobian_is_independent_of
 from jaxsbp.solvers.schedule import TimeSpan
 from jaxsbp.solvers.spectrum import dominant_eigenpair

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
@@ -14,7 +13,6 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import host_geometry
-from jaxsbp.linalg.frontal import Factors
 from jaxsbp.solvers import ordering
 
 NODES, DOMAIN, _ = box_circle(24)
@@ -71,15 +69,3 @@ def test_packed_rows_step_alike(ops, monkeypatch, shape):
     monkeypatch.setattr(ordering, "PACK_ABOVE", 0)
     np.testing.assert_allclose(run(problem), wanted, atol=1e-12)
     np.testing.assert_allclose(jax.jit(run)(problem), wanted, atol=1e-12)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_fronts_solve_a_matrix_and_its_transpose(seed):
-    rng, size = np.random.default_rng(seed), 900
-    offsets = [0, *rng.choice(np.arange(1, 60), 6, replace=False) * rng.choice([-1, 1], 6)]
-    bands = [rng.normal(size=size - abs(k)) + 6 * (k == 0) for k in offsets]
-    order, b = rng.permutation(size), rng.normal(size=(size, 2))
-    matrix = scipy.sparse.diags_array(bands, offsets=offsets, format="csr")[order][:, order]
-    factors = Factors(matrix, np.argsort(order), 4)
-    np.testing.assert_allclose(matrix @ factors.solve(b), b, atol=1e-11)
-    np.testing.assert_allclose(matrix.T @ factors.solve(b, "T"), b, atol=1e-11)

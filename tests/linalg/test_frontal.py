@@ -1,0 +1,19 @@
+"""The multifrontal factorisation."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jaxsbp.linalg.frontal import Factors
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fronts_solve_a_matrix_and_its_transpose(seed):
+    rng, size = np.random.default_rng(seed), 900
+    offsets = [0, *rng.choice(np.arange(1, 60), 6, replace=False) * rng.choice([-1, 1], 6)]
+    bands = [rng.normal(size=size - abs(k)) + 6 * (k == 0) for k in offsets]
+    order, b = rng.permutation(size), rng.normal(size=(size, 2))
+    matrix = scipy.sparse.diags_array(bands, offsets=offsets, format="csr")[order][:, order]
+    factors = Factors(matrix, np.argsort(order), 4)
+    np.testing.assert_allclose(matrix @ factors.solve(b), b, atol=1e-11)
+    np.testing.assert_allclose(matrix.T @ factors.solve(b, "T"), b, atol=1e-11)
