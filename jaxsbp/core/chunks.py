@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxsbp.core.shards import AXIS, in_shards
 
-# Divides every large rung of the ladder, and keeps a chunk's matrices in cache.
+# Divides every large padded size, and keeps a chunk's matrices in cache.
 CHUNK = 256
 
 

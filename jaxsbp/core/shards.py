@@ -17,7 +17,7 @@ AXIS = "shards"
 SHARDED = PartitionSpec(AXIS)
 REPLICATED = PartitionSpec()
 # Every padded size, in tiles and in block rows, is a multiple of this.
-MOST_DEVICES = 64
+MAX_DEVICES = 64
 
 
 class Halo(eqx.Module):
@@ -38,9 +38,9 @@ def device_mesh(devices: Any) -> Mesh | None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
     known = all(isinstance(device, jax.Device) for device in flat) and len(set(flat)) == len(flat)
-    if not (known and len(flat) and MOST_DEVICES % len(flat) == 0):
+    if not (known and len(flat) and MAX_DEVICES % len(flat) == 0):
         raise InputError(
-            f"devices must be a mesh or a list of 1, 2, 4, ... or {MOST_DEVICES} distinct devices, "
+            f"devices must be a mesh or a list of 1, 2, 4, ... or {MAX_DEVICES} distinct devices, "
             f"such as jax.devices(), not {devices!r:.60}."
         )
     return Mesh(flat, (AXIS,))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxsbp.core.padding import padded_size
 
 # Every cloud below this size shares one set of kernels.
-FEWEST_NODES = 512
+MIN_PADDED_NODES = 512
 # Up to this size a build takes less time than its compilation. Only padding depends on it.
 MAX_OVERALLOCATED_NODES = 16384
 # Cells for each node that a large cloud is given room for, if it is to be planned many times.
@@ -28,10 +28,14 @@ class MinimumSizes(NamedTuple):
 
     @staticmethod
     def of(count: int, dim: int, spare: bool = False) -> "MinimumSizes":
-        nodes = padded_size(count, FEWEST_NODES)
+        nodes = padded_size(count, MIN_PADDED_NODES)
         overallocate = nodes <= MAX_OVERALLOCATED_NODES
         cells = (
-            nodes if overallocate else padded_size(SPARE_CELLS * count) if spare else FEWEST_NODES
+            nodes
+            if overallocate
+            else padded_size(SPARE_CELLS * count)
+            if spare
+            else MIN_PADDED_NODES
         )
         faces = 4 * cells
         boundary = padded_size(8 * cells ** (1 - 1 / dim), 128)

@@ -27,7 +27,7 @@ def radius(samples: Samples) -> Float[np.ndarray, " regions"]:
     return np.linalg.norm(samples - samples[:, :1], axis=2).max(axis=1)
 
 
-def settle(geometry: HostGeometry, samples: Samples, signs: Signs) -> Signs:
+def operand_signs(geometry: HostGeometry, samples: Samples, signs: Signs) -> Signs:
     """`signs`, with 1 or -1 in place of 0 wherever an operand keeps clear of the region."""
     signs, unknown = signs.copy(), deciding(geometry.formula, signs)
     for operand in np.flatnonzero(unknown.any(axis=0)).tolist():

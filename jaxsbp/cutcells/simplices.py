@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
 from jaxsbp.cutcells.projection import unit
-from jaxsbp.cutcells.sampling import radius, settle, simplex_samples, too_steep, unresolved
+from jaxsbp.cutcells.sampling import operand_signs, radius, simplex_samples, too_steep, unresolved
 from jaxsbp.cutcells.tolerances import SizeField, min_radius
 from jaxsbp.cutcells.tree import BITS, Tree
 from jaxsbp.errors import InputError
@@ -93,7 +93,7 @@ def triangulate(
     while len(todo.tag):
         samples = simplex_samples(tree.grid.offsets(todo.vertices))
         size, widths = radius(samples), tree.widths[todo.leaf].max(axis=1)
-        todo = todo._replace(signs=settle(geometry, samples, todo.signs))
+        todo = todo._replace(signs=operand_signs(geometry, samples, todo.signs))
         coarse, flat = unresolved(geometry, samples, todo.signs, widths)
         large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(samples[:, 0]))
         split = (coarse | large) & (size > min_radius(widths, geometry.zero))

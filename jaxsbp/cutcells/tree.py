@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxsbp.core.indexing import group_min
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.sampling import settle
+from jaxsbp.cutcells.sampling import operand_signs
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
@@ -139,7 +139,7 @@ def grow_tree(
         low, high = grid.offsets(corner), grid.offsets(corner + side)
         cut = evaluate(geometry.formula, signs) == 0
         samples = low[cut, None] + pattern * (high - low)[cut, None]
-        signs[cut] = settle(geometry, samples, signs[cut])
+        signs[cut] = operand_signs(geometry, samples, signs[cut])
         state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
         local = cloud.spacing_near((low + high) / 2, size)
         local = np.minimum(local, group_min(box, cloud.spacing[node], len(corner)))

@@ -1,1 +1,13 @@
-"""Shapes and domains. A shape is the set where its level set is >= 0."""
+"""Shapes and domains (paper section 2.1). A shape is the set where its level set is >= 0.
+
+In go the user's numbers: centres, radii, points and level sets. Out comes a `Domain`, which is a
+pytree of them, and the table of its surfaces from which the cells are cut.
+
+- `shape` and `domain` hold the set operations and the box.
+- `primitives`, `outlines`, `airfoils` and `sampled` are the kinds of shape.
+- `surfaces` and `formula` turn a domain into arrays and a Boolean formula, for the device.
+- `host` and `membership` evaluate those on the host.
+
+The paper's domain is one smooth level set. Ours is a formula of several, each of which keeps its
+own surface, so that the corners between them are exact.
+"""

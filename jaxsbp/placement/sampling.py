@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import empty_domain
-from jaxsbp.cutcells.sampling import settle
+from jaxsbp.cutcells.sampling import operand_signs
 from jaxsbp.cutcells.tree import unit_corners
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
@@ -109,7 +109,7 @@ def _sampled(
     """The leaves with these corners and sizes, from their parents' signs and spacing."""
     pattern = np.vstack([np.full(geometry.dim, 0.5), unit_corners(geometry.dim)])
     cut = evaluate(geometry.formula, signs) == 0
-    signs[cut] = settle(geometry, low[cut, None] + pattern * size[cut, None], signs[cut])
+    signs[cut] = operand_signs(geometry, low[cut, None] + pattern * size[cut, None], signs[cut])
     state = evaluate(geometry.formula, signs)
     sample, found, cut = low + size * rng.random(low.shape), state > 0, state == 0
     width = size.max(axis=1)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import incidence
 from jaxsbp.core.padding import AnyArray, padded, padded_size
-from jaxsbp.core.sizes import FEWEST_NODES
+from jaxsbp.core.sizes import MIN_PADDED_NODES
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.linalg.sparse import BLOCK
 
@@ -84,4 +84,4 @@ def two_groups(
         if narrow.any():
             narrow &= blocks <= np.percentile(blocks[narrow], USUAL)
     groups = (np.flatnonzero(narrow[tile]), np.flatnonzero(~narrow[tile]))
-    return tuple(padded(g, padded_size(len(g), FEWEST_NODES), -1) for g in groups if len(g))
+    return tuple(padded(g, padded_size(len(g), MIN_PADDED_NODES), -1) for g in groups if len(g))

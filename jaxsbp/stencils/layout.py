@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jaxsbp.core.indexing import adjacency, in_threads, lookup, padded_rows, ranks
 from jaxsbp.core.padding import AnyArray, padded, padded_size
-from jaxsbp.core.shards import MOST_DEVICES, make_halo
+from jaxsbp.core.shards import MAX_DEVICES, make_halo
 from jaxsbp.core.sizes import MinimumSizes, stepped
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.cutcells.panels import Links, Panels
@@ -89,7 +89,7 @@ def make_layout(
         wall_rows=padded(wall_rows, padded_size(len(wall_rows), min_sizes.boundary), wall_rows[0]),
         wall_slot=wall_slot,
         wall_tiles=padded(
-            wall_tiles, padded_size(len(wall_tiles), max(min_sizes.boundary // 4, MOST_DEVICES)), -1
+            wall_tiles, padded_size(len(wall_tiles), max(min_sizes.boundary // 4, MAX_DEVICES)), -1
         ),
         upper=upper,
     )
