@@ -1,6 +1,7 @@
 """Steady advection of exp(x + y) with the defaults: error, time step and sparsity."""
 
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +12,19 @@ from experiments.cases import (
     annulus,
     box_circle,
     exponential_problem,
+    patched_square,
     spacing,
     steady_error,
 )
 
-CASES = {"box-circle": (box_circle, 40), "annulus": (annulus, 12), "airfoil": (airfoil, 16)}
+CASES = [
+    ("box-circle", box_circle, 40),
+    ("annulus", annulus, 12),
+    ("airfoil", airfoil, 16),
+    ("stretched annulus", partial(annulus, beta=4), 12),
+    ("stretched annulus", partial(annulus, beta=4), 24),
+    ("patched square", patched_square, 24),
+]
 CLOUDS = 5
 
 
@@ -37,9 +46,9 @@ def refine(degree: int = 3) -> None:
 
 def main() -> None:
     print("| Case | p = 1 | 2 | 3 | 4 |", "|---" * 5 + "|", sep="\n")
-    for name, (make, n) in CASES.items():
+    for name, make, n in CASES:
         runs = ([measure(make(n, seed), p) for seed in range(CLOUDS)] for p in (1, 2, 3, 4))
-        cells = ("{:.1e} / {:.1f} / {:.0f}".format(*np.median(run, axis=0)) for run in runs)
+        cells = ("{:.2e} / {:.1f} / {:.0f}".format(*np.median(run, axis=0)) for run in runs)
         print("|", " | ".join([f"{name}, n = {n}", *cells]), "|", flush=True)
 
 

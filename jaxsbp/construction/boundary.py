@@ -87,7 +87,10 @@ def make_boundary(
     count: int,
     degree: int,
 ) -> Boundary:
-    """On the very points that closed the cells, with the fit of each point's cell."""
+    """R, B and N of (11), on the same quadrature points that gave the cells' moments.
+
+    R evaluates the fit of each point's cell. `cells` may be any trace: only its fits are used.
+    """
     points, weights, trace, normals, labels = _boundary_quadrature(
         layout, walls, quadrature, bases, cells, lower, degree
     )

@@ -23,7 +23,8 @@ def skew_factor(
     """W = MVₓ - ½PᵀVᵀMVₓ, which gives one cell's skew matrix as S = WP - (WP)ᵀ.
 
     This is the paper's (9), S = GP - (GP)ᵀ + (GP)ᵀVP with G = MVₓ - ½EV, where the left inverse P
-    of V stands for its L⁻ᵀUᵀ. Since VᵀEV = VᵀMVₓ + VₓᵀMV, the cell's E of (7) is never formed.
+    of V stands for its L⁻ᵀUᵀ. The cell's E of (7) is never formed: it interpolates by P too, so
+    EV = PᵀVᵀEV, and VᵀEV = VᵀMVₓ + VₓᵀMV by the divergence theorem.
     """
     weighted = weights[:, None, None] * slopes
     return weighted - product(transposed_inverse, product(vandermonde.T, weighted)) / 2
@@ -42,9 +43,9 @@ def skew_matrices(
     cell_weights: tuple[Array, ...],
     degree: int,
 ) -> list[Float[Array, "blocks 4 4"]]:
-    """S = Σ_cells S_c + ½ Σ_links (P_aᵀ G P_b - its transpose) for each axis, as in (12).
+    """S = Σ_cells S_c + ½ Σ_links (C - Cᵀ) for each axis, as in (12).
 
-    A link joins the cells a and b, and G = ∫ φ_a φ_bᵀ n over their common faces.
+    A link joins the cells a and b, and C = P_aᵀ (∫ φ_a φ_bᵀ n) P_b, over their common faces.
     """
     halves = list(_halves(stencils, integrals, fits, cell_weights, degree))
     # Each half is freed before the next matrix is made.
@@ -65,6 +66,7 @@ def _halves(
     def terms(x: Array, inverse: Array, weights: Array, width: Array) -> tuple[Array, Array]:
         vandermonde = monomials(x, degree)
         slopes = basis_slopes(vandermonde, width, degree, x.shape[1])
+        # `assemble` forms PᵀYᵀ, so Y = -W gives X = -(WP)ᵀ.
         return inverse, -skew_factor(weights, vandermonde, slopes, inverse)
 
     data = [

@@ -44,8 +44,8 @@ class Tuning:
         (9, 18, 37, 62),
         (16, 40, 100, 210),
     )
-    """By dimension and degree, the nodes in a stencil before it grows: about twice as many as it
-    has moment conditions, which keeps its weights small."""
+    """By dimension and degree, the nodes in a stencil before it grows. They well exceed its moment
+    conditions, which keeps its weights small."""
     stencil_growth: float = 1.2
     """The factor by which a stencil grows in one step."""
     max_stencil_growth: float = 3.0
@@ -86,6 +86,8 @@ class Tuning:
     margin_share: float = 0.25
     """τ is at most this share of what the nodes allow, so that they can move. A failed solve lowers
     τ by the same factor."""
+    lp_margin: float = 1e-4
+    """The linear program aims this far above τ, in nodal volumes, to clear its own tolerance."""
     max_multiplier: float = 400.0
     """Larger multipliers mean large changes of weight, and so a short time step. Widening their
     stencils divides the radius on the stretched annulus by more than five at p = 4."""

@@ -5,10 +5,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from jaxsbp.core.tuning import TUNING
 from jaxsbp.stencils.fits import CellRules
-
-# The program aims this far above its bound, in nodal volumes, to clear the solver's tolerance.
-TOLERANCE = 1e-4
 
 
 def least_change(
@@ -39,11 +37,11 @@ def least_change(
         scipy.sparse.csc_array((2 * len(cell),) * 2),
         np.concatenate([zero, rule.volumes[cell] / v.mean()]),
         matrix,
-        np.concatenate([-needed - TOLERANCE, zero, zero]),
+        np.concatenate([-needed - TUNING.lp_margin, zero, zero]),
         [clarabel.NonnegativeConeT(matrix.shape[0])],
         settings,
     )
     y = np.zeros(gain[:, 0].shape)
     y[cell, column] = solver.solve().x[: len(cell)]
-    met = (z @ y[cell, column] >= needed + TOLERANCE / 2).all()
+    met = (z @ y[cell, column] >= needed + TUNING.lp_margin / 2).all()
     return np.einsum("ckz,cz->ck", null, y) if met else None

@@ -16,8 +16,11 @@ def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarra
     """Each cell's nearest nodes, added until their Vandermonde matrix is well conditioned.
 
     The matrix has degree 2p - 1, and its condition number must be below 5 × 10^(2p - 1). Distances
-    are Euclidean, even across a wall. The paper stops at 4p - 1 nodes more than the basis has. We
-    depart from it only in that a stencil which is then still singular grows on. -1 is padding.
+    are Euclidean, even across a wall. -1 is padding.
+
+    We depart from the paper in two ways. It measures from the centre of a cut cell's whole box, and
+    we from the cell's anchor, which is in the domain. It stops at 4p - 1 nodes more than the basis
+    has, and we go on if the stencil is then still singular.
     """
     order, cloud = 2 * degree - 1, neighbours.cloud
     unknowns = basis_size(order, cloud.points.shape[1])

@@ -21,7 +21,7 @@ SINGULAR = 1e-12
 
 
 class Fit(NamedTuple):
-    """For one group: the nodes in each cell's own coordinates, and Pᵀ."""
+    """For one group: the nodes in each cell's own coordinates, and as `inverse` the transpose of P."""
 
     local: Float[Array, "rows stencil dim"]
     inverse: Float[Array, "rows stencil basis"]
@@ -55,9 +55,8 @@ def least_norm_rule(
 ) -> tuple[Float[Array, "stencil exact"], Float[Array, " stencil"], Bool[Array, ""]]:
     """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|.
 
-    Only the first `exact` moments bind. Each later one gets a row in FV that takes up its misfit.
-    A second pass aims at that misfit. It squares the share that is given up, which leaves next to
-    nothing where the nodes resolve the moment well.
+    The first `exact` moments bind, as in (5). Any later ones are met by regularised least squares,
+    through extra rows in FV, with one step of iterative refinement.
     """
     scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
     if size > exact:
@@ -67,15 +66,15 @@ def least_norm_rule(
     regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
     y = solve_triangular(r, moments[:size], trans="T")
     if size > exact:
-        misfit = slack * (q[len(f) :] @ y)
-        y += solve_triangular(r, jnp.pad(misfit, (exact, 0)), trans="T")
+        residual = slack * (q[len(f) :] @ y)
+        y += solve_triangular(r, jnp.pad(residual, (exact, 0)), trans="T")
     return q[: len(f), :exact], f * (q[: len(f)] @ y), ~regular.all()
 
 
 def left_inverse(
     g: Float[Array, " stencil"], vandermonde: Float[Array, "stencil basis"]
 ) -> Float[Array, "basis stencil"]:
-    """P = (GV)⁺G, the weighted least-squares fit, so that PV = I."""
+    """P = (diag(g) V)⁺ diag(g), the weighted least-squares fit, so that PV = I."""
     q, r = jnp.linalg.qr(g[:, None] * vandermonde)
     return solve_triangular(r, q.T * g)
 
@@ -98,9 +97,9 @@ def fit_cells(
             f = taper(gaps, listed, stencil.stretch)
             g = fit_taper(gaps, f)
         vandermonde = monomials(x, max(2 * degree - 1, 2 * stencil.tapered))
-        inverse = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
+        p = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
         exact = basis_size(2 * degree - 1, x.shape[1])
-        return f, inverse.T, *least_norm_rule(f, vandermonde, moments, exact)
+        return f, p.T, *least_norm_rule(f, vandermonde, moments, exact)
 
     fits, parts, volumes = [], [], jnp.zeros(len(nodes))
     for group in groups:
