@@ -21,7 +21,7 @@ SINGULAR = 1e-12
 
 
 class Fit(NamedTuple):
-    """For one group: the nodes in each cell's own coordinates, and as `inverse` the transpose of P."""
+    """For one group: the nodes in each cell's own coordinates, and Pᵀ as `inverse`."""
 
     local: Float[Array, "rows stencil dim"]
     inverse: Float[Array, "rows stencil basis"]
