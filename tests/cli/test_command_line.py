@@ -35,6 +35,7 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
 def test_a_mesh_needs_no_other_geometry_and_its_operators_can_be_reused(run):
     Path("a.msh").write_text(gmsh_text(*holed_square(15), "4.1"))
     built = run("build a.msh")
@@ -126,6 +127,7 @@ def test_a_cache_that_cannot_be_kept_is_reported(tmp_path, monkeypatch, capsys):
     assert "XDG_CACHE_HOME" in json.loads(capsys.readouterr().out)["cache"]
 
 
+@pytest.mark.slow
 def test_nodes_are_repaired_on_request(run):
     np.savetxt("a.txt", np.random.default_rng(0).uniform(0, 0.45, (30, 2)))
     geometry = "--box 0 1 0 1 --level-set '-(x-0.8)^2 - (y-0.8)^2 < -0.01' --no-picture"
@@ -200,6 +202,7 @@ def test_help_shows_examples_that_parse(capsys, name):
         )
 
 
+@pytest.mark.slow
 def test_a_fresh_process_turns_on_double_precision_and_uses_the_cache_quietly(tmp_path):
     script = "import sys; from jaxsbp.cli import main; sys.exit(main())"
     env = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_"))}

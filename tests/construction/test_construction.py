@@ -53,7 +53,9 @@ def assert_exact(ops, integral, positive=True):
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
-@pytest.mark.parametrize("degree", DEGREES)
+@pytest.mark.parametrize(
+    "degree", [pytest.param(p, marks=[pytest.mark.slow] * (p > 2)) for p in DEGREES]
+)
 def test_default_is_exact_on_the_papers_geometries(geometry, degree):
     make, integral = GEOMETRIES[geometry]
     nodes, domain, _ = make()
@@ -64,6 +66,7 @@ def test_default_is_exact_on_the_papers_geometries(geometry, degree):
         assert abs(ops.integrate(np.exp(nodes[:, 0])) - exact) < 0.01**degree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "stencil", "norm"),
     [
@@ -87,6 +90,7 @@ def ellipse(x, centre, matrix):
     return ((matrix @ (x - centre)) ** 2).sum() - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_clouds_round_random_ellipses(seed):
     rng = np.random.default_rng(seed)

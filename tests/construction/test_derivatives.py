@@ -40,6 +40,7 @@ def dot(a, b):
     return sum(map(np.vdot, jax.tree.leaves(a), jax.tree.leaves(b)))
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize("norm", ["barrier", "lp"])
 def test_node_gradients_through_both_solvers(norm):
     nodes, domain, _ = box_circle(14)
@@ -60,6 +61,7 @@ def test_node_gradients_through_both_solvers(norm):
     assert values[1] == pytest.approx(float(output(batch[1])), rel=1e-9)
 
 
+@pytest.mark.xla_defaults
 def test_gradients_are_finite_on_a_lattice():
     _, domain, _ = box_circle(14)
     nodes = np.indices((15, 15)).reshape(2, -1).T / 14
@@ -69,6 +71,7 @@ def test_gradients_are_finite_on_a_lattice():
     assert 0 < np.abs(gradient).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [~sbp.Ball([0.5, 0.5], 0.25), ~sbp.Polygon(L_SHAPE), ~naca2412(sharp=True)],
@@ -103,6 +106,7 @@ def test_area_and_perimeter_follow_the_radius(hole):
     np.testing.assert_allclose(slopes, [-np.pi / 2, 2 * np.pi], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_kinks_move_with_their_level_set():
     def hole(x, half):
         return jnp.abs(x - 0.5).max() - half
@@ -116,6 +120,7 @@ def test_a_wall_on_the_box_is_differentiated_from_inside():
     np.testing.assert_allclose(slopes, [-1, -2], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_stay_bounded_where_the_boundary_grazes_a_face():
     nodes, domain, _ = box_circle(14)
     nodes = nodes[np.linalg.norm(nodes - 0.5, axis=1) > 0.27]
@@ -133,6 +138,7 @@ def test_derivatives_stay_bounded_where_the_boundary_grazes_a_face():
     np.testing.assert_allclose(slopes, slopes[-1], rtol=0.1)
 
 
+@pytest.mark.xla_defaults
 def test_one_plan_serves_a_small_motion_and_refuses_a_large_one():
     nodes, domain, _ = box_circle(14)
     plan = sbp.plan(nodes, domain, degree=2)
@@ -170,6 +176,7 @@ def test_a_change_of_topology_is_refused(make):
         sbp.build(plan, nodes, square(make(-0.005)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two discs", "samples"])
 def test_crossings_and_samples_move_the_boundary(name):
     shape, _, _ = CASES[name]()

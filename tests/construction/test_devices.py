@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
@@ -55,6 +56,7 @@ def report(process):
     return result
 
 
+@pytest.mark.slow
 def test_four_devices_match_one_and_exchange_only_halos():
     result = report(launch(4, "--traffic", "22", "44"))
     assert result["devices"] == 4

@@ -24,6 +24,7 @@ def test_an_interval_with_a_gap(degree):
     assert (coarse - fine) / np.log(4) > degree + 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cube less a ball", "torus", "cut cylinder"])
 def test_solids(name):
     shape, volume, surface = SOLIDS[name]()
@@ -40,6 +41,7 @@ def test_a_linear_wave_crosses_a_cube_exactly():
     np.testing.assert_allclose(u, (nodes - 0.2 * a).sum(axis=1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_volume_follows_the_radius_of_a_ball():
     def domain(radius):
         return cube(~sbp.Ball([0.5] * 3, radius))

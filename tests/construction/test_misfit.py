@@ -83,6 +83,7 @@ def test_saved_operators_damp_alike(pairs, tmp_path):
     np.testing.assert_allclose(*errors, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_flux_and_its_shape_derivative_match_the_eccentric_annulus():
     errors = eccentric_flux(500, degree=2, seed=0)
     assert errors.flux < 5e-3

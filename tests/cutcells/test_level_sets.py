@@ -45,6 +45,7 @@ def test_integers_serve_as_indices_counts_and_switches(fn, params):
     assert np.array_equal(contains, POINTS[:, 1] > 0.5)
 
 
+@pytest.mark.slow
 def test_a_whole_exponent_is_constant_and_other_integers_are_differentiable():
     def hole(x, radius, scale, n):
         return ((scale * x - 1) ** n).sum() - (scale * radius) ** n

@@ -97,6 +97,7 @@ def test_many_fields_advance_like_one(ops):
     np.testing.assert_allclose(together[:, 1], alone, atol=1e-11)
 
 
+@pytest.mark.xla_defaults
 def test_unstable_runs_are_refused(ops):
     problem, u = sbp.Advection(ops, [1, 1]), np.ones(len(ops.nodes))
     with pytest.raises(sbp.SolverError):

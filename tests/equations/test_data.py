@@ -213,6 +213,7 @@ def test_mistaken_functions_are_refused(ops, function, message):
             use()
 
 
+@pytest.mark.xla_defaults
 def test_nan_in_traced_data_is_not_masked(ops):
     for make in (
         lambda v: sbp.Burgers(ops, [1, 1], inflow=v),

@@ -27,6 +27,7 @@ def tensor(x):
     return (1 + x[0]) * jnp.eye(len(x)) + 0.5 * x[-1]
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize(("velocity", "method"), [(None, "gmres"), ([3.0, -1.0], "direct")])
 def test_a_quadratic_is_exact(ops, velocity, method):
     u = sbp.solve_steady(manufactured(ops, quadratic, tensor, velocity), method=method)

@@ -114,6 +114,7 @@ def test_the_step_allows_for_the_waves_that_will_enter(ops):
     assert sbp.rk4(problem, 0 * ops.mass, 1.0).steps == pytest.approx(float(radius) / 2, rel=0.2)
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.slow
 def test_the_steady_state_of_burgers_and_its_derivative(ops):
     def total(slope):

@@ -66,6 +66,7 @@ def test_polyhedra_are_exact_in_any_pose_and_however_their_facets_face(tmp_path,
     assert shape.error < 1e-5
 
 
+@pytest.mark.slow
 def test_operators_round_a_polyhedron_have_its_volume_and_area(tmp_path):
     shape = read(tmp_path, binary(NOTCHED))
     assert (level(shape, np.array([[1, 1, 0.5], [0.5, 1, 1]])) > 0).all()

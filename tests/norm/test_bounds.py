@@ -44,6 +44,7 @@ def test_default_lowers_its_bound_where_the_nodes_barely_allow_a_norm():
         sbp.operators(nodes[:-2], domain, degree=1)
 
 
+@pytest.mark.slow
 def test_the_papers_stencils_need_more_cells_on_a_thin_ellipse():
     nodes, domain, tau = conic(872, 37)
     options = {"degree": 2, "stencil": "paper", "norm": "lp", "min_weight": tau}

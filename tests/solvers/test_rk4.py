@@ -97,6 +97,7 @@ def test_step_beyond_the_stable_one():
         rk4(CENTRAL, WAVE, 29.0, steps=10)
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize("scale", [1.0, 1e3])
 def test_traced_run_is_right_or_nan(scale):
     """Waves with eigenvalues up to ±i, in units that make the Jacobian far from normal."""

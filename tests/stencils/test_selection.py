@@ -15,6 +15,7 @@ from jaxsbp.geometry.domain import host_geometry
 from tests.identities import assert_sbp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [annulus(9, beta=4), patched_square(12)], ids=["ring", "patch"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_uneven_clouds_keep_their_time_step(case, degree):
