@@ -93,7 +93,7 @@ class Tuning:
     stencils divides the radius on the stretched annulus by more than five at p = 4."""
     multiplier_share: float = 0.1
     """The stencils that widen hold a node with this share of the largest multiplier."""
-    multiplier_growth_steps: int = 2
+    multiplier_growth_steps: int = 3
     """They widen once, by this many steps, each of which about halves the multipliers."""
 
     # Shapes, files and the command line. Counts of airfoils are among the 2,172 of the UIUC

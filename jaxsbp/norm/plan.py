@@ -47,6 +47,9 @@ def plan_norm(
             # Where the nodes themselves leave little margin, wider stencils would not help.
             ample = not attempt and mode == "barrier" and fraction == TUNING.default_min_weight
             if ample and widen_at_large_multipliers(selection, multipliers, v):
+                # Such weights end up at their bound, so it rises to what the nodes allow.
+                margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, 1.0)
+                fraction = TUNING.margin_share * margin
                 continue
             if unmeasured:
                 warn(
