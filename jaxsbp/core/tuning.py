@@ -27,9 +27,9 @@ class Tuning:
     paper's annulus is up to 1.3 times as large."""
     max_metric_aspect: float = 4.0
     """A more slender stencil would not follow a curved layer, and would be slow to search for."""
-    leaf_width: float = 1.16
+    leaf_width: tuple[float, ...] = (1.0, 1.16, 1.0)
     """The usual leaf's width, in median spacings. Wider leaves are fewer, and their larger jumps
-    damp more. At 1, errors at p = 1 and 2 are up to 1.16 times as large."""
+    damp more, which in 2D divides the error by up to 1.16. In 3D it grows 1.6 times at p = 1."""
     max_leaf_width: float = 1.42
     """A leaf splits at this many local spacings, just over √2, so that widths centre on 1."""
     min_roots: int = 8

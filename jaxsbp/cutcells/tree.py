@@ -125,7 +125,7 @@ def grow_tree(
     geometry: HostGeometry, cloud: Cloud, *, one_node: bool, cut_size: float | None
 ) -> Tree:
     """Split leaves to the local node spacing or, as in the paper, to one node each."""
-    usual = np.median(cloud.spacing) * (1 if one_node else TUNING.leaf_width)
+    usual = np.median(cloud.spacing) * (1 if one_node else TUNING.leaf_width[geometry.dim - 1])
     dim, width = geometry.dim, _root_width(geometry.extent, usual)
     grid = Grid.over(geometry.extent, max(geometry.extent.min(), width) if one_node else width)
     corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS

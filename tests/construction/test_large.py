@@ -43,7 +43,7 @@ def test_leaves_have_one_width_on_clouds_of_every_size(n):
     nodes, domain, _ = box_circle(n)
     geometry = host_geometry(domain)
     tree = grow_tree(geometry, Cloud(nodes, geometry, 4), one_node=False, cut_size=None)
-    assert np.median(tree.widths) * n == pytest.approx(TUNING.leaf_width, rel=0.08)
+    assert np.median(tree.widths) * n == pytest.approx(TUNING.leaf_width[1], rel=0.08)
 
 
 def test_a_kernel_with_its_own_options_runs_inside_any_transformation():
