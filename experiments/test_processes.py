@@ -2,7 +2,7 @@
 
 import socket
 
-from tests.test_devices import launch, report
+from tests.construction.test_devices import launch, report
 
 
 def test_two_processes_match_one() -> None:
