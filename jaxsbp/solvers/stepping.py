@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from jaxsbp.core.checks import listed, nan_unless
 from jaxsbp.core.padding import is_traced
-from jaxsbp.core.shards import replicate
+from jaxsbp.core.shards import gathered
 from jaxsbp.errors import InputError
 from jaxsbp.solvers.schedule import Chunk, Solution, TimeSpan, chunks
 from jaxsbp.solvers.system import System, as_system
@@ -90,8 +90,10 @@ def run_on_host(
                         return Failure(t, dt, last.u)
                     bar.update()
             if slot < len(snapshots):
-                snapshots[slot] = replicate(jax.device_put(state.u), devices)
-    return Solution(jax.device_put(state.u), total, *jax.device_put((span.save_at, snapshots)))
+                snapshots[slot] = gathered(state.u, devices)
+    # An array that spans several processes cannot be put again.
+    u = jax.device_put(state.u) if isinstance(state.u, np.ndarray) else state.u
+    return Solution(u, total, *jax.device_put((span.save_at, snapshots)))
 
 
 @eqx.filter_jit
