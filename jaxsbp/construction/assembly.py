@@ -25,12 +25,8 @@ from jaxsbp.stencils.layout import Layout
 def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: Stages) -> Operators:
     """Raise if a concrete build has failed. A traced one gets NaN in all its operators instead."""
     layout, panels, count, degree = plan.stencils.layout, plan.cells.panels, plan.count, plan.degree
-    integrals, quadrature, fits, lower = (
-        stages.integrals,
-        stages.quadrature,
-        stages.fits,
-        domain.lower,
-    )
+    integrals, quadrature, fits = stages.integrals, stages.quadrature, stages.fits
+    lower = domain.lower
     status, validity, mass = build_status(plan.cells, plan.stencils, lower, stages)
     if is_traced(mass):
         fits = tuple(fit._replace(inverse=validity * fit.inverse) for fit in fits)

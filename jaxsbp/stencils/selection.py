@@ -75,14 +75,12 @@ class Selection:
         shape = self.stretch[cells], self.neighbours.metric[cells]
         return Stencils(cells, rows >= 0, nodes, listed, *shape, self.tapered)
 
-    def _store(self, cells: np.ndarray, nodes: np.ndarray) -> None:
-        if (extra := nodes.shape[1] - self.nodes.shape[1]) > 0:
+    def _assign(self, cells: np.ndarray, size: int) -> None:
+        """Each cell lists its `size` nearest nodes, and the next one, at which its taper ends."""
+        if (extra := size + 1 - self.nodes.shape[1]) > 0:
             self.nodes = np.pad(self.nodes, [(0, 0), (0, extra)], constant_values=-1)
         self.nodes[cells] = -1
-        self.nodes[cells, : nodes.shape[1]] = nodes
-
-    def _assign(self, cells: np.ndarray, size: int) -> None:
-        self._store(cells, self.neighbours.nearest(cells, size + 1))
+        self.nodes[cells, : size + 1] = self.neighbours.nearest(cells, size + 1)
         self.size[cells] = size
         # Where no node is left out, the taper ends where the next step of growth would reach.
         full = self.neighbours.available(cells) <= size
