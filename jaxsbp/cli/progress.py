@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tqdm import tqdm
+from jaxsbp.core.progress import display, report
 
 
 def on_terminal() -> bool:
@@ -13,12 +13,13 @@ def on_terminal() -> bool:
 
 @contextmanager
 def stages(total: int) -> Iterator[Callable[[str], None]]:
-    """Yield a function that starts the next stage under a name."""
-    form = "{desc:<26}{bar:20} {n}/{total} [{elapsed}]"
-    with tqdm(total=total, leave=False, disable=not on_terminal(), bar_format=form) as bar:
+    """Yield a function that starts the next stage under a name. Planning adds its own stages."""
+    form = "{desc:<19}{bar:10} {n}/{total} [{elapsed}{postfix}]"
+    with display(on_terminal(), total=total, leave=False, bar_format=form) as shown:
 
         def start(name: str) -> None:
-            bar.n += bool(getattr(bar, "desc", ""))
-            bar.set_description_str(name)
+            shown.bar.n += bool(getattr(shown.bar, "desc", ""))
+            shown.bar.set_description_str(name, refresh=False)
+            report("")
 
         yield start

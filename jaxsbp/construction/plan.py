@@ -10,6 +10,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import Options
 from jaxsbp.construction.records import Plan, Stages, structure_of
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.progress import display, report
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.cutcells.locator import make_locator
@@ -35,12 +36,15 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     warn_if_stretched(cloud, geometry)
 
     # The background mesh and its quadrature: section 3.2.
+    report("background mesh")
     tree = grow_tree(geometry, cloud, one_node=paper, cut_size=options.cut_size)
+    report("cut cells")
     cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
     cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, cut.faults.crossings[1])
 
     # The stencils, section 3.2.2, which widen until they carry a positive norm, section 4.
+    report("stencils and norm")
     planner = StencilPlanner(geometry, cloud, cut, degree, min_sizes, paper)
     norm, stencils, fits, weights = plan_norm(planner, options.norm, options.min_weight)
     if options.devices is not None:
@@ -69,6 +73,7 @@ def plan(
     cut_size: float | None = None,
     max_memory: float | None = None,
     devices: Any = None,
+    progress: bool = False,
 ) -> Plan:
     """Make every discrete choice for these nodes and this domain, on the host.
 
@@ -86,6 +91,7 @@ def plan(
         cut_size: The width to which cut cells are refined, if less than the node spacing.
         max_memory: The bytes that the estimate of memory may reach. By default, all there are.
         devices: A mesh or list of devices, among which `build` divides cells and rows.
+        progress: Whether to show the stage that planning has reached, and when it is compiling.
 
     Returns:
         The plan, which serves while the nodes and the domain move a little.
@@ -106,7 +112,8 @@ def plan(
         Operators(degree=2, nodes=144, dim=2)
     """
     options = Options(degree, stencil, norm, min_weight, cut_size, max_memory, devices)
-    return plan_stages(nodes, domain, options)[0]
+    with display(progress, "plan"):
+        return plan_stages(nodes, domain, options)[0]
 
 
 def operators(
@@ -120,6 +127,7 @@ def operators(
     cut_size: float | None = None,
     max_memory: float | None = None,
     devices: Any = None,
+    progress: bool = False,
 ) -> Operators:
     """`build(plan(nodes, domain, ...), nodes, domain)`, without doing any work twice.
 
@@ -133,6 +141,7 @@ def operators(
         cut_size: As in `plan`.
         max_memory: As in `plan`.
         devices: As in `plan`.
+        progress: As in `plan`.
 
     Raises:
         InputError: An argument cannot be used.
@@ -148,7 +157,9 @@ def operators(
         True
     """
     options = Options(degree, stencil, norm, min_weight, cut_size, max_memory, devices)
-    result, surfaces, stages = plan_stages(nodes, domain, options)
-    if is_traced(nodes, domain) or devices is not None:
-        return build(result, nodes, domain)
-    return assemble_operators(result, domain, surfaces, stages)
+    with display(progress, "operators"):
+        result, surfaces, stages = plan_stages(nodes, domain, options)
+        report("assembly")
+        if is_traced(nodes, domain) or devices is not None:
+            return build(result, nodes, domain)
+        return assemble_operators(result, domain, surfaces, stages)

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
@@ -23,6 +22,7 @@ from jaxsbp.construction.options import Options
 from jaxsbp.construction.plan import plan_stages
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.progress import display
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
@@ -112,17 +112,17 @@ def descend(
 ) -> tuple[Design, np.ndarray, bool]:
     """The best design, the history, and whether the search was interrupted."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
-    best = search.evaluate(start, search.planned(start))
-    check_start(best.ops, best.value, best.gradient)
-    history = [best.value]
-    with _interrupts() as stop, tqdm(total=steps, disable=not progress, unit="step") as bar:
-        for now in search.iterates(best, steps):
-            best = now if now.value < best.value else best
-            history.append(now.value)
-            bar.set_postfix(best=f"{best.value:.4g}", refresh=False)
-            bar.update()
-            if stop.is_set():
-                break
+    with display(progress, steps=steps) as bar:
+        best = search.evaluate(start, search.planned(start))
+        check_start(best.ops, best.value, best.gradient)
+        history = [best.value]
+        with _interrupts() as stop:
+            for now in search.iterates(best, steps):
+                best = now if now.value < best.value else best
+                history.append(now.value)
+                bar.advance(note=f"best={best.value:.4g}")
+                if stop.is_set():
+                    break
     # A search that ends against the clouds with no norm has only met its constraint.
     stuck = search.failures in (MAX_FAILED_STEPS, len(history) - 1)
     if search.failures and (stuck or not isinstance(search.cause, InfeasibleNormError)):

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.control import repeat
 from jaxsbp.core.padding import namespace
+from jaxsbp.core.progress import report
 from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
 from jaxsbp.linalg.maps import AutodiffMap
@@ -123,6 +124,8 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
         )
 
     def unfinished(last: Iterate) -> Any:
+        if xp is np:
+            report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
         return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
 
     first = Iterate(u0, residual(u0, u0), 0, RUNNING, xp.zeros(()), xp.zeros((), int))

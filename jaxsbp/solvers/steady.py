@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.progress import display
 from jaxsbp.errors import SolverError
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.members import is_built_in, is_steady, own_member
@@ -17,7 +18,7 @@ from jaxsbp.solvers.system import System, as_system, checked_problem
 
 
 def solve_steady(
-    problem: Any, u0: Any = None, *, method: str = "auto"
+    problem: Any, u0: Any = None, *, method: str = "auto", progress: bool = False
 ) -> Float[Array, "nodes ..."]:
     """The steady state: the u with rhs(0, u) = 0.
 
@@ -32,6 +33,8 @@ def solve_steady(
             takes only the shape from it.
         method: How to solve with J. "direct" is sparse LU on the host, "gmres" stays on the
             device, and "auto" is direct wherever the factors fit in memory.
+        progress: Whether to show the largest residual after each step, and when the solve is
+            compiling. A traced solve has no residual to show.
 
     Returns:
         u, in the shape of `u0`.
@@ -51,7 +54,11 @@ def solve_steady(
         >>> bool(abs(u - nodes[:, 0]).max() < 1e-10)
         True
     """
+    with display(progress, "solve_steady"):
+        return _steady_state(problem, u0, method)
 
+
+def _steady_state(problem: Any, u0: Any, method: str) -> Array:
     def solve(problem: Any) -> Array:
         system, u, traced = as_system(problem, _default_start(problem) if u0 is None else u0)
         solver = LinearSolver.choose(method, system, u)

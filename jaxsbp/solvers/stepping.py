@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from tqdm import tqdm
 
 from jaxsbp.core.checks import listed, nan_unless
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.progress import display
 from jaxsbp.core.shards import gathered
 from jaxsbp.errors import InputError
 from jaxsbp.solvers.schedule import Chunk, Solution, TimeSpan, chunks
@@ -78,17 +78,17 @@ def run_on_host(
     def valid(state: RunState) -> bool:
         return bool(state.valid and system.is_admissible(state.u))
 
-    with tqdm(total=total, unit="step", disable=not progress) as bar:
+    with display(progress, steps=total) as bar:
         for start, dt, count, slot in zip(*schedule, strict=True):
             if compiled and valid(ahead := _advance(step, start, dt, count, state)):
                 state = ahead
-                bar.update(int(count))
+                bar.advance(int(count))
             else:
                 for t in start + dt * np.arange(count):
                     last, state = state, single(t, dt, state)
                     if not valid(state):
                         return Failure(t, dt, last.u)
-                    bar.update()
+                    bar.advance()
             if slot < len(snapshots):
                 snapshots[slot] = gathered(state.u, devices)
     # An array that spans several processes cannot be put again.
