@@ -20,6 +20,7 @@ import scipy.spatial
 import jaxsbp as sbp
 from experiments.cases import Case, box_circle, exponential_problem
 from experiments.stages import stage_times
+from experiments.waiting import compare
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.linalg.packing import pack
 
@@ -72,6 +73,10 @@ def start(_: int) -> None:
     done, later = in_fresh_process(_first_solutions)
     print(f"1,300 nodes, p = 2: first solution {done - begun:.1f} s after starting Python")
     print("five other clouds:", ", ".join(f"{t:.2f} s" for t in later), flush=True)
+
+
+def waiting(_: int) -> None:
+    compare()
 
 
 def construction(count: int) -> None:
@@ -184,9 +189,8 @@ def _device() -> str:
 
 
 def main() -> None:
-    parts = {
-        f.__name__: f for f in (start, construction, gradient, stepping, reverse, steady, scaling)
-    }
+    functions = start, waiting, construction, gradient, stepping, reverse, steady, scaling
+    parts = {f.__name__: f for f in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--nodes", type=int, default=100_000)
