@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxsbp.core.functions import TRACING_ERRORS, nested_programs
 from jaxsbp.core.padding import is_traced
@@ -32,6 +32,33 @@ def digest(program: ClosedJaxpr | Jaxpr) -> Hashable:
         keyed = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         total.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())
     return total.hexdigest()
+
+
+def lift_numbers(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program with its literal floats as constants, so that its text holds none of them.
+
+    Exponents stay, since XLA turns the common ones into products and roots.
+    """
+    if program.effects:
+        # An effect may name an input by its position, which new constants would shift.
+        return program
+    jaxpr, variables, values = program.jaxpr, list[Var](), list[np.ndarray]()
+
+    def lifted(atom: Any) -> Any:
+        aval = atom.aval
+        if not (isinstance(atom, Literal) and jax.dtypes.issubdtype(aval.dtype, np.floating)):
+            return atom
+        variables.append(Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
+        return variables[-1]
+
+    equations = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lifted, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    results = list(map(lifted, jaxpr.outvars))
+    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations, outvars=results)
+    return ClosedJaxpr(jaxpr, [*program.consts, *values])
 
 
 def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:

@@ -15,16 +15,17 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats
-from jaxsbp.core.fingerprints import digest, fingerprint
-from jaxsbp.core.functions import check_point_function
+from jaxsbp.core.fingerprints import digest, fingerprint, lift_numbers
+from jaxsbp.core.functions import TRACING_ERRORS, check_point_function
 
 
 @dataclass(frozen=True)
 class FunctionCode:
-    """A function without its arrays. `program` is the jaxpr of one that does not depend on time."""
+    """A function without its arrays. `program` is the jaxpr of one that is traced only once."""
 
     version: Hashable
     dim: int
+    timed: bool
     function: Any = field(compare=False)
     program: Jaxpr | None = field(compare=False)
 
@@ -34,33 +35,41 @@ class Function(eqx.Module):
 
     A coefficient f(x) is traced once, so it keeps the values that it read when it was given. The
     arrays among those are leaves too, since they may be traced.
+
+    A `frozen` function is traced once even if it is `timed`, and its plain numbers are leaves as
+    well. So those with the same formula have the same static data, and share their kernels.
     """
 
     _arrays: Any
     _constants: list[Any]
     _code: FunctionCode = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], dim: int, timed: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], dim: int, timed: bool, frozen: bool = False
+    ) -> None:
         arrays, rest = eqx.partition(function, eqx.is_array)
         self._arrays, self._constants = _copied(arrays), []
 
         def call(arrays: Any, *arguments: Any) -> Array:
             return jnp.asarray(eqx.combine(arrays, rest)(*arguments), float)
 
-        if timed:
+        if timed and not frozen:
             version = fingerprint(call, arrays, np.zeros(dim), 0.0)
-            self._code = FunctionCode((version, rest), dim, rest, None)
+            self._code = FunctionCode((version, rest), dim, timed, rest, None)
         else:
-            program = jax.make_jaxpr(call)(arrays, np.zeros(dim))
+            program = jax.make_jaxpr(call)(arrays, np.zeros(dim), *np.zeros(int(timed)))
+            program = lift_numbers(program) if frozen else program
             self._constants = _copied(list(program.consts))
-            self._code = FunctionCode(digest(program.jaxpr), dim, rest, program.jaxpr)
+            self._code = FunctionCode(digest(program.jaxpr), dim, timed, rest, program.jaxpr)
 
     def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
-        program, inputs = self._code.program, jax.tree.leaves((self._arrays, jnp.asarray(x, float)))
-        types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
-        traced: list[Any] = [] if program is None else [v.aval for v in program.invars]
-        if program is not None and types == [(a.shape, a.dtype) for a in traced]:
-            return jaxpr_as_fun(ClosedJaxpr(program, self._constants))(*inputs)[0]
+        if (program := self._code.program) is not None:
+            given = (x, *time) if self._code.timed else (x,)
+            inputs = jax.tree.leaves(self._arrays) + [jnp.asarray(a, float) for a in given]
+            types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
+            traced: list[Any] = [v.aval for v in program.invars]
+            if types == [(a.shape, a.dtype) for a in traced]:
+                return jaxpr_as_fun(ClosedJaxpr(program, self._constants))(*inputs)[0]
         return jnp.asarray(self._original()(x, *time), float)
 
     def __getattr__(self, name: str) -> Any:
@@ -84,6 +93,19 @@ def _copied(arrays: Any) -> Any:
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.array(a), arrays)
 
 
+def with_frozen_functions(tree: Any) -> Any:
+    """A copy for one solve, whose functions keep the values that they read now."""
+
+    def frozen(leaf: Any) -> Any:
+        # One that needs a concrete time serves a steady solve, and is explained where it fails.
+        with suppress(*TRACING_ERRORS):
+            if isinstance(leaf, Function):
+                return Function(leaf, leaf._code.dim, leaf._code.timed, frozen=True)
+        return leaf
+
+    return jax.tree.map(frozen, tree, is_leaf=lambda node: isinstance(node, Function))
+
+
 def stored(value: Any, name: str, dim: int, *, timed: bool = True) -> Any:
     """A datum as a problem keeps it: an array or a `Function`."""
     if not callable(value):
@@ -104,7 +126,7 @@ def stored_by_name(data: Any, name: str, dim: int) -> Any:
 def takes_time(value: Any) -> bool:
     """Whether this is a function with two required positional parameters."""
     if isinstance(value, Function):
-        return value._code.program is None
+        return value._code.timed
     if isinstance(value, eqx.Partial):
         value = partial(value.func, *value.args, **value.keywords)
     # A wrapper's own parameters count. One that has only *args, as from `jit`, passes them on.

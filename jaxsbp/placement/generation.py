@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import concrete, whole_number
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import padded
+from jaxsbp.equations.storage import Function
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import HostGeometry, Points
@@ -18,7 +20,7 @@ from jaxsbp.placement.neighbours import Spacing
 from jaxsbp.placement.relaxation import relaxed
 from jaxsbp.placement.sampling import stratified_sample
 
-# One batch size means one compilation of `spacing`.
+# One batch size means one compilation for each formula of `spacing`.
 BATCH = 4096
 
 
@@ -79,13 +81,13 @@ def _on_host(spacing: Callable[[Array], Any] | None, geometry: HostGeometry) -> 
     )
     if result.size != 1:
         raise InputError(f"spacing(x) must be one number, not of shape {result.shape}.")
-    batched = jax.jit(jax.vmap(lambda x: jnp.asarray(spacing(x), float)))
+    function = Function(spacing, geometry.dim, timed=False, frozen=True)
 
     def at(points: Points) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
         rows = padded(points, -(-len(points) // BATCH) * BATCH, points[0]) + geometry.origin
-        parts = concrete([batched(x) for x in rows.reshape(-1, BATCH, geometry.dim)])
+        parts = concrete([_at_points(function, x) for x in rows.reshape(-1, BATCH, geometry.dim)])
         if parts is None:
             raise InputError("spacing reads a traced value. Generate nodes outside jit and vmap.")
         values = np.concatenate(parts).ravel()[: len(points)]
@@ -97,3 +99,8 @@ def _on_host(spacing: Callable[[Array], Any] | None, geometry: HostGeometry) -> 
         return values
 
     return at
+
+
+@kernel()
+def _at_points(function: Function, points: Array) -> Array:
+    return jax.vmap(function)(points)

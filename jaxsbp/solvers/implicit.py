@@ -84,8 +84,12 @@ def sdirk(
     step = partial(_step, system, solver)
     if traced:
         return run_traced(system, step, state, span, steps)
+
+    def advance(t: Any, dt: Any, _: Any, state: RunState) -> RunState:
+        return step(t, dt, state)
+
     with np.errstate(all="ignore"):
-        result = run_on_host(system, step, state, span, steps, progress, compiled=False)
+        result = run_on_host(system, advance, state, span, steps, progress, compiled=False)
         if isinstance(result, Solution):
             return result
         raise SolverError(

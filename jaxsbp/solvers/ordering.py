@@ -1,7 +1,7 @@
-"""Step a large linear problem in the inner order of its matrix, which changes only the speed.
+"""Step a linear problem, du/dt = J u + load(t), in the inner order of J. Only the speed changes.
 
 That saves two permutations in each product. The matrix can then be packed, or, if it is sharded,
-the devices exchange only their halos.
+the devices exchange only their halos. The state is padded, so similar clouds share their kernels.
 """
 
 from collections.abc import Callable
@@ -9,46 +9,94 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, pad, trim
-from jaxsbp.core.shards import replicate
+from jaxsbp.core.shards import gathered, replicate
 from jaxsbp.linalg.packing import pack
-from jaxsbp.linalg.sparse import Pattern, SparseMatrix
+from jaxsbp.linalg.products import Matrix, MatrixProducts
+from jaxsbp.linalg.sparse import Pattern
 from jaxsbp.solvers.schedule import Solution
 from jaxsbp.solvers.system import System, as_time
 
 # Up to this many nodes the matrix stays in cache, and its layout matters little.
 PACK_ABOVE = 4096
 
-_to_inner_order, _to_user_order = jax.jit(Pattern.to_inner_order), jax.jit(Pattern.to_user_order)
+_to_inner_order, _to_user_order = kernel()(Pattern.to_inner_order), kernel()(Pattern.to_user_order)
+
+
+class Affine(eqx.Module):
+    """rhs(t, u) = product(u) + load(t), in the inner order."""
+
+    product: Callable[[Array], Array]
+    load: Callable[[Any], Float[Array, "nodes ..."]]
+
+    def __call__(self, t: Any, u: Array) -> Array:
+        load = self.load(t)
+        return self.product(u) + load.reshape(load.shape + (1,) * (u.ndim - load.ndim))
 
 
 def reorder(system: System, u: Array) -> tuple[System, Array, Callable[[Solution], Solution]]:
     """The system and the state to step, and what takes their solution to the user's order."""
-    pattern, matrix, fields = system.pattern, None, u.size // len(u)
-    worthwhile = pattern is not None and (pattern.devices is not None or len(u) > PACK_ABOVE)
-    if worthwhile and system.load is not None and system.jacobian is not None:
-        matrix = system.jacobian(as_time(0.0), u)
-    if not isinstance(matrix, SparseMatrix):
+    if system.load is None or system.jacobian is None or system.positive is not None:
         return system, u, lambda solution: solution
+    matrix = system.jacobian(as_time(0.0), u)
     pattern = matrix.pattern
-    product: Any = Partial(Pattern.multiply, pattern, matrix.blocks)
-    if pattern.devices is None and (fields > 1 or not is_traced(matrix)):
-        product = pack(matrix, fields)
-    mass, state = (_to_inner_order(pattern, pad(a, len(pattern.order))) for a in (system.mass, u))
-    system = replace(system, rhs=Partial(_rhs, pattern, product, system.load), mass=mass)
-    return system, state, partial(_restore, pattern, len(u))
+    mass, state = (_in_inner_order(pattern, a) for a in (system.mass, u))
+    if is_traced(system) or _depends_on_time(system.load):
+        load = Partial(_load, pattern, system.load)
+    else:
+        load = Partial(_constant, _load(pattern, system.load, as_time(0.0)))
+    rhs = Affine(_product(matrix, u.size // len(u)), load)
+    return replace(system, rhs=rhs, mass=mass), state, partial(_restore, pattern, len(u))
+
+
+def _product(matrix: Matrix, fields: int) -> Callable[[Array], Array]:
+    if isinstance(matrix, MatrixProducts):
+        factors = [(left.blocks, right.blocks) for left, right in matrix.factors]
+        return Partial(_sum_of_products, matrix.pattern, matrix.plain.blocks, factors)
+    large = matrix.pattern.devices is None and matrix.size > PACK_ABOVE
+    if large and (fields > 1 or not is_traced(matrix)):
+        return pack(matrix, fields)
+    return Partial(_sum_of_products, matrix.pattern, matrix.blocks, [])
+
+
+def _sum_of_products(pattern: Pattern, plain: Array, factors: list[Any], u: Array) -> Array:
+    products = (pattern.multiply(left, pattern.multiply(right, u)) for left, right in factors)
+    return sum(products, pattern.multiply(plain, u))
+
+
+def _depends_on_time(load: Callable[[Any], Array]) -> bool:
+    try:
+        # `vmap` refuses to return as unbatched a result that depends on the batch.
+        jax.eval_shape(jax.vmap(lambda t: load(t), out_axes=None), np.zeros(2))
+    except (ValueError, NotImplementedError):
+        return True
+    return False
+
+
+def _in_inner_order(pattern: Pattern, u: Any) -> Array:
+    return _to_inner_order(pattern, pad(u, len(pattern.order)))
+
+
+def _load(pattern: Pattern, load: Callable[[Any], Array], t: Any) -> Array:
+    return _in_inner_order(pattern, replicate(load(t), pattern.devices))
+
+
+def _constant(load: Array, _: Any) -> Array:
+    return load
 
 
 def _restore(pattern: Pattern, size: int, solution: Solution) -> Solution:
     u = trim(_to_user_order(pattern, solution.u), size)
-    snapshots = replicate(solution.snapshots, pattern.devices)[:, pattern.rank[:size]]
+    if is_traced(solution.snapshots):
+        snapshots = replicate(solution.snapshots, pattern.devices)[:, pattern.rank[:size]]
+    else:
+        rank = np.asarray(pattern.rank)[:size]
+        snapshots = jax.device_put(gathered(solution.snapshots, pattern.devices)[:, rank])
     return Solution(u, solution.steps, solution.times, snapshots)
-
-
-def _rhs(pattern: Pattern, product: Any, load: Any, t: Array, u: Array) -> Array:
-    forcing = _to_inner_order(pattern, pad(replicate(load(t), pattern.devices), len(u)))
-    return product(u) + forcing.reshape(forcing.shape + (1,) * (u.ndim - forcing.ndim))

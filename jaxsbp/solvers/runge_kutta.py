@@ -1,23 +1,31 @@
 """The classical Runge-Kutta method."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.compilation import kernel
 from jaxsbp.errors import InputError, SolverError
-from jaxsbp.solvers.ordering import reorder
+from jaxsbp.solvers.ordering import Affine, reorder
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.schedule import Solution, time_span
 from jaxsbp.solvers.stability import Monitor, observe
 from jaxsbp.solvers.step_size import step_counts
-from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run
+from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run, take_steps
 
 # A second failure within this multiple of the time of the first is the same failure.
 SAME_FAILURE = 1.5
+# A table of loads serves up to this many steps, which is enough to hide the cost of two calls.
+MAX_TABLE_STEPS = 128
+# On a large cloud it serves fewer, and holds about this many numbers.
+TABLE_SIZE = 2**20
 
 
 def rk4(
@@ -81,9 +89,11 @@ def rk4(
             )
         return restore(run_traced(inner, step, state, span, steps))
 
-    lasted_before = 0.0
+    advance, lasted_before = partial(take_steps, step), 0.0
+    if isinstance(inner.rhs, Affine):
+        advance = partial(_take_affine_steps, inner.rhs, inner.mass)
     for count in step_counts(problem, system, first.u, span, steps):
-        result = run_on_host(inner, step, state, span, count, progress, compiled=True)
+        result = run_on_host(inner, advance, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
         failure = result
@@ -99,6 +109,38 @@ def rk4(
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
     )
+
+
+def _take_affine_steps(
+    rhs: Affine, mass: Array, t: Any, dt: Any, count: Any, state: RunState
+) -> RunState:
+    """The loads are tabulated first, so the kernel that steps holds no function of the user's."""
+    most = int(np.clip(TABLE_SIZE // (2 * state.u.size), 1, MAX_TABLE_STEPS))
+    for done in range(0, count, most):
+        steps = np.int64(min(most, count - done))
+        table = _tabulate(rhs.load, t + done * dt, dt / 2, 2 * steps + 1, 2 * most + 1)
+        step = Partial(_step, Affine(rhs.product, Partial(_look_up, table, dt / 2)), mass)
+        # Without the wait, the host would run ahead and keep every table of the chunk.
+        state = jax.block_until_ready(take_steps(step, np.float64(0), dt, steps, state))
+    return state
+
+
+@kernel("rows")
+def _tabulate(
+    load: Callable, t: Any, interval: Any, count: Any, rows: int
+) -> Float[Array, "rows nodes ..."]:
+    """The load at `count` even times from t. The other rows are zero."""
+
+    def fill(row: Array, table: Array) -> Array:
+        return table.at[row].set(load(t + row * interval))
+
+    return jax.lax.fori_loop(
+        0, count, fill, jnp.zeros((rows, *jax.eval_shape(lambda t: load(t), t).shape))
+    )
+
+
+def _look_up(table: Array, interval: Array, t: Array) -> Array:
+    return table[jnp.round(t / interval).astype(int)]
 
 
 def _step(rhs: Callable, mass: Array, t: Array, dt: Array, state: RunState) -> RunState:

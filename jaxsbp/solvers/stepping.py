@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.core.checks import listed, nan_unless
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced
 from jaxsbp.core.progress import display
 from jaxsbp.core.shards import gathered
@@ -37,6 +37,8 @@ class Failure(NamedTuple):
 
 # (t, dt, the state at t) ↦ the state at t + dt.
 Step = Callable[[Any, Any, RunState], RunState]
+# (t, dt, count, the state at t) ↦ the state at t + count dt.
+Advance = Callable[[Any, Any, Any, RunState], RunState]
 
 
 def start_run(problem: Any, u0: Any, span: TimeSpan) -> tuple[System, RunState, bool]:
@@ -56,7 +58,7 @@ def start_run(problem: Any, u0: Any, span: TimeSpan) -> tuple[System, RunState, 
 
 def run_on_host(
     system: System,
-    step: Step,
+    advance: Advance,
     state: RunState,
     span: TimeSpan,
     steps: int,
@@ -65,27 +67,24 @@ def run_on_host(
 ) -> Solution | Failure:
     """A concrete run, or its first step that fails.
 
-    If the step can be `compiled`, one kernel does a whole chunk, and only a chunk that fails is
-    repeated a step at a time.
+    If `advance` is `compiled`, it does a whole chunk, and only a chunk that fails is repeated a
+    step at a time.
     """
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *state.u.shape))
     devices = None if system.pattern is None else system.pattern.devices
-
-    def single(t: Any, dt: Any, state: RunState) -> RunState:
-        return _advance(step, t, dt, np.int64(1), state) if compiled else step(t, dt, state)
 
     def valid(state: RunState) -> bool:
         return bool(state.valid and system.is_admissible(state.u))
 
     with display(progress, steps=total) as bar:
         for start, dt, count, slot in zip(*schedule, strict=True):
-            if compiled and valid(ahead := _advance(step, start, dt, count, state)):
+            if compiled and valid(ahead := advance(start, dt, count, state)):
                 state = ahead
                 bar.advance(int(count))
             else:
                 for t in start + dt * np.arange(count):
-                    last, state = state, single(t, dt, state)
+                    last, state = state, advance(t, dt, np.int64(1), state)
                     if not valid(state):
                         return Failure(t, dt, last.u)
                     bar.advance()
@@ -96,8 +95,8 @@ def run_on_host(
     return Solution(u, total, *jax.device_put((span.save_at, snapshots)))
 
 
-@eqx.filter_jit
-def _advance(step: Step, t: Array, dt: Array, count: Any, state: RunState) -> RunState:
+@kernel()
+def take_steps(step: Step, t: Any, dt: Any, count: Any, state: RunState) -> RunState:
     return jax.lax.fori_loop(0, count, lambda index, state: step(t + index * dt, dt, state), state)
 
 

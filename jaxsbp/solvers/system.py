@@ -18,6 +18,7 @@ from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.core.padding import is_traced
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import PreparedProblem
+from jaxsbp.equations.storage import with_frozen_functions
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
@@ -98,7 +99,8 @@ def as_system(
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
-    u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
+    u, t = _state(u0, len(ops.mass)), as_time(t)
+    prepared = with_frozen_functions(PreparedProblem(problem))
     # Only a result shows whether the problem's functions close over traced values.
     rate = prepared().rhs(t, u)
     _check_rate(rate, u)
