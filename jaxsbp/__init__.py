@@ -9,6 +9,7 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators, plan
 from jaxsbp.construction.records import Plan
+from jaxsbp.core.cache import configure
 from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing, Problem
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
@@ -63,6 +64,7 @@ __all__ = [
     "SparseMatrix",
     "Spline",
     "build",
+    "configure",
     "error_estimator",
     "export",
     "generate_nodes",

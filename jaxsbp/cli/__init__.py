@@ -1,14 +1,12 @@
 """The command line. Each command is a module with `add_options`, `run` and `EXAMPLES`."""
 
 import json
-import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ from tqdm import tqdm
 
 from jaxsbp.cli import advect, build, demo, info, nodes
 from jaxsbp.cli.options import READER_OPTIONS, Parser, UsageError, escape_negative_values
+from jaxsbp.core.cache import use_cache
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 
 COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "demo": demo}
@@ -43,9 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = escape_negative_values(sys.argv[1:] if argv is None else argv)
         options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
-        notes = {} if options.no_cache else _use_cache()
+        note = None if options.no_cache else use_cache()
         with _plain_warnings():
-            report = options.run(options) | notes
+            report = options.run(options) | ({"cache": note} if note else {})
         print(json.dumps(report) if options.json else _as_text(report), flush=True)
     except UsageError as error:
         return _fail(str(error), MISUSED)
@@ -97,25 +96,6 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=AccuracyWarning):
         warnings.showwarning = show
         yield
-
-
-def _use_cache() -> dict[str, str]:
-    """Keep compiled kernels between runs, unless the user has set that up. Returns any note."""
-    # XLA logs a long and harmless note on processor features for each kernel that it loads.
-    if "JAX_LOGGING_LEVEL" not in os.environ:
-        jax.config.update("jax_logging_level", "CRITICAL")
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return {}
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsbp"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(f"{folder} is not writable")
-    except (OSError, RuntimeError) as error:
-        return {"cache": f"Compiled kernels are not kept ({error}). Set XDG_CACHE_HOME."}
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return {}
 
 
 def _with_flags(message: str) -> str:

@@ -59,7 +59,7 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
     )
 
 
-@kernel(light=True)
+@kernel()
 def _radii(layout: Layout, bases: Bases, fits: tuple[Fit, ...]) -> Float[Array, " cells"]:
     """How far from its anchor a cell's fit is trusted: one cell beyond its farthest node."""
     farthest = jnp.concatenate([length(fit.local).max(axis=1) for fit in fits])[layout.row]

@@ -98,7 +98,7 @@ def make_boundary(
     return Boundary(points, validity * weights, trace, *shared, normals, labels, names)
 
 
-@kernel("degree", light=True)
+@kernel("degree")
 def _boundary_quadrature(
     layout: Layout,
     walls: Walls,

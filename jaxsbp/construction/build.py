@@ -87,6 +87,6 @@ def stages_on(
     return Stages(nodes, quadrature, faults, integrals, fits, weights)
 
 
-@kernel(light=True)
+@kernel()
 def _inner_offsets(nodes: Array, lower: Array, order: Array) -> Array:
     return nodes[order] - lower

@@ -59,7 +59,7 @@ def jump_trace(
     return Trace(nodes, inverses, sides, values)
 
 
-@kernel("degree", light=True)
+@kernel("degree")
 def _jump_terms(
     stencils: StencilPlan, links: Links, integrals: Integrals, degree: int
 ) -> tuple[tuple[Array, ...], Array, Array]:

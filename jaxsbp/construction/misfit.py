@@ -86,7 +86,7 @@ class Misfit(eqx.Module):
         return f"Misfit(nodes={self._count})"
 
 
-@kernel(light=True)
+@kernel()
 def _stencil_terms(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, Shares]:
     """V and θ for each group of cells."""
     trace, live = cells.trace, cells.panels.frames.live
@@ -123,7 +123,7 @@ def _apply(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array, u
     return total.reshape(u.shape)
 
 
-@kernel(light=True)
+@kernel()
 def _distance(trace: Trace, vandermondes: Vandermondes, shares: Shares, u: Array) -> Array:
     fields = u.reshape(len(u), -1)
     total = jnp.zeros_like(fields)
@@ -134,7 +134,7 @@ def _distance(trace: Trace, vandermondes: Vandermondes, shares: Shares, u: Array
     return jnp.sqrt(total).reshape(u.shape)
 
 
-@kernel(light=True)
+@kernel()
 def _local_mean(trace: Trace, shares: Shares, u: Array) -> Array:
     total = jnp.zeros_like(u)
     for at, share in zip(trace.nodes, shares, strict=True):

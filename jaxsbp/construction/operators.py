@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -17,6 +16,7 @@ from jaxsbp.construction.reconstruction import Reconstruction, squared_error, va
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit
 from jaxsbp.core.shards import replicate
@@ -240,7 +240,7 @@ class Operators(eqx.Module):
         return f"Operators(degree={self.degree}, nodes={self.nodes.shape[-2]}, dim={self.dim})"
 
 
-@jax.jit
+@kernel()
 def _derivative(
     pattern: Pattern,
     blocks: Array,
@@ -256,7 +256,7 @@ def _derivative(
     return ((skew + edge / 2).T / jnp.where(mass == 0, 1.0, mass)).T
 
 
-@jax.jit
+@kernel()
 def _pairs(layout: Layout, skew: tuple[Array, ...], count: Array) -> Pairs:
     pattern, local = layout.pattern, jnp.arange(BLOCK)
     row = BLOCK * pattern.block_rows[layout.upper][:, None, None] + local[:, None]

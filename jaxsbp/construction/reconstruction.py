@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.chunks import chunked
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import gauss
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.locator import Locator
@@ -40,7 +41,7 @@ class Reconstruction(eqx.Module):
         return self.trace.coefficients(u)[self.row]
 
 
-@jax.jit
+@kernel()
 def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) -> Array:
     """The values at points (n, d), and NaN at those that are far from every cell."""
     x = points - cells.origin
@@ -74,7 +75,7 @@ def squared_error(
     return _weighted_square(cells, cones, u.reshape(len(u), -1), wanted)
 
 
-@jax.jit
+@kernel()
 def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
     sides = jnp.stack([cells.panels.left, cells.panels.right], axis=1)
     at_points, at_nodes = wanted[: -len(u)], wanted[-len(u) :]
@@ -89,7 +90,7 @@ def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Arra
     return chunked(one_panel, *arrays).sum()
 
 
-@jax.jit
+@kernel()
 def _cones(cells: Reconstruction, nodes: Array) -> Cones:
     panels, quadrature, (t, radial) = cells.panels, cells.quadrature, gauss(cells.degree + 2)
     dim, sides = len(cells.origin), jnp.stack([panels.left, panels.right], axis=1)

@@ -77,6 +77,6 @@ def _halves(
     return assemble(layout.pattern, terms, data, Across(tuple(f.inverse for f in fits), coupling))
 
 
-@kernel(light=True)
+@kernel()
 def _less_transpose(pattern: Pattern, half: Array) -> Array:
     return shard(half - pattern.transpose(half), pattern.devices)

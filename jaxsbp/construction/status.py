@@ -65,7 +65,7 @@ class Status(NamedTuple):
             )
 
 
-@kernel(light=True)
+@kernel()
 def build_status(
     cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages
 ) -> tuple[Status, Array, Array]:

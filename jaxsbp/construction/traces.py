@@ -110,8 +110,8 @@ class TraceQuadrature(eqx.Module):
         return f"{type(self).__name__}(points={self.weights.shape[-1]})"
 
 
-apply_trace = jax.jit(Trace.__call__)
-_local_mean = jax.jit(Trace.local_mean)
+apply_trace = kernel()(Trace.__call__)
+_local_mean = kernel()(Trace.local_mean)
 _lift = kernel("size")(Trace.lift)
 
 

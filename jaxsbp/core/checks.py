@@ -39,8 +39,15 @@ def concrete(tree: Any) -> Any:
     return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
+def detached(tree: Any) -> Any:
+    """The values without their derivatives: on the host, except under `jit` or `vmap`."""
+    return jax.lax.stop_gradient(tree) if (known := concrete(tree)) is None else known
+
+
 def nan_unless(ok: Any, value: Any) -> Any:
     """`value` if `ok`, and otherwise NaN, in its derivatives too."""
+    if is_traced(value) and not is_traced(ok) and np.ndim(ok) == 0 and ok:
+        return value
     return value * namespace(ok, value).where(ok, 1.0, np.nan)
 
 

@@ -1,5 +1,6 @@
 """Sizes on a geometric ladder, so that similar inputs share compiled kernels."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -7,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsbp.core.linear import linear_map
+
 # NumPy's while a plan is being made, and JAX's once it is on the device.
 AnyArray: TypeAlias = Any
 
 # Below this size a compilation costs more than padding does, so rungs are a factor 2 apart.
 COARSE_BELOW = 4096
+
+_ZERO = np.zeros((), np.float32)
 
 
 def padded_size(size: float, floor: int = 8) -> int:
@@ -29,7 +34,7 @@ def is_traced(*trees: Any) -> bool:
 
 def under_jit() -> bool:
     """Whether even operations on concrete arrays are traced, as they are in `jit` or a loop."""
-    return is_traced(jnp.zeros(()))
+    return is_traced(jax.device_put(_ZERO))
 
 
 def namespace(*trees: Any) -> Any:
@@ -47,12 +52,25 @@ def padded(array: Any, size: int, fill: Any = 0) -> AnyArray:
 
 
 def pad(array: Any, size: int) -> Array:
-    """Append zero rows. Concrete arrays go through the host, which compiles nothing."""
-    if is_traced(array):
-        return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
-    return jax.device_put(padded(array, size))
+    """Append zero rows. Outside `jit` this goes through the host, which compiles nothing."""
+    if not is_traced(array):
+        return jax.device_put(_resized(size, array))
+    if size == len(array) or under_jit():
+        return _resized(size, array)
+    forward, backward = partial(_resized, size), partial(_resized, len(array))
+    return linear_map(forward, backward, array, (size, *array.shape[1:]))
 
 
 def trim(array: Any, size: int) -> Array:
-    """Keep the first rows. Concrete arrays go through the host, which compiles nothing."""
-    return array[:size] if is_traced(array) else jax.device_put(np.asarray(array)[:size])
+    """Keep the first rows, in the same way."""
+    return pad(array, min(size, len(array)))
+
+
+def _resized(size: int, array: Any) -> Any:
+    if not is_traced(array):
+        array = np.asarray(array)
+        return array[:size] if size <= len(array) else padded(array, size)
+    if size <= len(array):
+        return array if size == len(array) else array[:size]
+    widths = [(0, size - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
+    return jax.lax.pad(array, np.zeros((), array.dtype), widths)

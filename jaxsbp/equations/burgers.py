@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
+from jaxsbp.core.compilation import kernel
 from jaxsbp.equations.conservation import ConservationLaw, Scheme
 from jaxsbp.equations.data import Datum, checked_operators, checked_state, safe_sqrt
 from jaxsbp.equations.linearization import Linearization
@@ -145,7 +145,7 @@ def _damping(faces: Any, scheme: Scheme, u: Array) -> tuple[Array, Array]:
     return scheme.dissipation * on_faces, scheme.dissipation * on_nodes * scheme.areas
 
 
-@jax.jit
+@kernel()
 def _rhs(
     boundary: Any, faces: Any, mass: Array, scheme: Scheme, u: Array, g: Array, s: Array
 ) -> Array:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import namespace
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations.conditions import Condition, conditions
@@ -221,7 +221,7 @@ class Diffusion(LinearEquation):
 # In these kernels, a transpose puts the axis of the nodes or the points last.
 
 
-@jax.jit
+@kernel()
 def _flux_density(
     boundary: Any, mass: Array, k: Array, mismatch: Array, gradient: Any
 ) -> Float[Array, "nodes ... dim"]:
@@ -234,7 +234,7 @@ def _normal_part(boundary: Any, q: Array) -> Float[Array, "points ..."]:
     return jnp.einsum("p...a,pa->p...", boundary.interpolate(q), boundary.normals)
 
 
-@jax.jit
+@kernel()
 def _divergence(
     skew: tuple[SparseMatrix, ...], boundary: Any, mass: Array, chi: Array, q: Array
 ) -> Array:
@@ -243,7 +243,7 @@ def _divergence(
     return (sum((s @ q[..., axis] for axis, s in enumerate(skew)), on_boundary).T / mass).T
 
 
-@jax.jit
+@kernel()
 def _boundary_load(parts: tuple, penalty: Array, g: Array, f: Array) -> Array:
     """What the boundary data add to du/dt."""
     skew, boundary, mass, k, chi = parts

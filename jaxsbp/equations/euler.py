@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats, concrete, located, nan_unless
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations import gas
 from jaxsbp.equations.conservation import ConservationLaw, Scheme
@@ -277,7 +278,7 @@ def _dissipation(mean: gas.Gas, jump: Array, gamma: Array) -> Array:
 _dissipation_matrices = jax.vmap(jax.jacfwd(_dissipation, 1), (0, None, None))
 
 
-@jax.jit
+@kernel()
 def _rhs(faces: Any, mass: Array, scheme: Scheme, boundary: GasBoundary, u: States) -> States:
     gamma, differencing = boundary.gamma, scheme.differencing
     state, w = variables(u, gamma)
@@ -289,7 +290,7 @@ def _rhs(faces: Any, mass: Array, scheme: Scheme, boundary: GasBoundary, u: Stat
     return -total / mass[:, None]
 
 
-@jax.jit
+@kernel()
 def _coefficients(faces: Any, scheme: Scheme, boundary: GasBoundary, u: States) -> tuple:
     """The four coefficients of a `Linearization`, and the weights of its misfit."""
     gamma, axes = boundary.gamma, jnp.eye(u.shape[1] - 2)

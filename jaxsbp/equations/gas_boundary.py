@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations import gas
 from jaxsbp.equations.differencing import FluxDifferencing
@@ -47,7 +48,7 @@ class GasBoundary(NamedTuple):
         normal = (rw[:, 1:-1] * self.rule.normals).sum(axis=1)
         return theta * trace.pressure + self._impedance(mean) * normal
 
-    @jax.jit
+    @kernel()
     def wall_momentum(self, u: States) -> Float[Array, "points dim"]:
         """The flux of momentum through each boundary point, if it is on a wall."""
         state, w = variables(u, self.gamma)

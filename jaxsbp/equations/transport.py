@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, check_finite, nodal_areas, safe_sqrt, sampled
 from jaxsbp.errors import InputError
@@ -104,7 +105,7 @@ class TransportTerms(NamedTuple):
         return _apply(self, *parts, misfit, u.reshape(len(u), -1)).reshape(u.shape)
 
 
-@jax.jit
+@kernel()
 def _apply(
     terms: TransportTerms,
     skew: tuple[SparseMatrix, ...],

@@ -47,7 +47,7 @@ def test_leaves_have_one_width_on_clouds_of_every_size(n):
 
 
 def test_a_kernel_with_its_own_options_runs_inside_any_transformation():
-    double = kernel(light=True)(lambda x: 2 * x)
+    double = kernel()(lambda x: 2 * x)
 
     def outer(x):
         return double(np.array(3.0)) * double(x)

@@ -1,0 +1,172 @@
+"""Compiled programs on disk.
+
+JAX's cache finds a program by its lowered text, so a hit still pays for tracing and lowering. The
+library's own kernels are therefore also filed by their arguments' types and the library's source.
+"""
+
+import hashlib
+import io
+import logging
+import os
+import pickle
+import platform
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+# The code that may be part of a key. Any other may have changed since the program was saved.
+KNOWN_PACKAGES = "jaxsbp", "jax", "jaxlib", "equinox", "numpy"
+# Taken at import, since an edit after it does not reach this process.
+_SOURCE = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+).hexdigest()
+
+_folder: Path | None = None
+
+
+def configure(*, cache: bool = True) -> None:
+    """Turn on double precision, and keep compiled programs on disk for later processes.
+
+    Call it once, before making any array. The programs go in the folder `jaxsbp` of
+    `$XDG_CACHE_HOME` or `~/.cache`, as those of the command line do, unless JAX has been given a
+    cache folder already. The folder may be shared by processes, and deleted at any time.
+
+    Args:
+        cache: Whether to keep compiled programs. If not, only double precision is turned on.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsbp as sbp
+        >>> sbp.configure(cache=False)
+        >>> jnp.zeros(1).dtype
+        dtype('float64')
+    """
+    jax.config.update("jax_enable_x64", True)
+    if cache and (note := use_cache()):
+        logging.getLogger("jaxsbp").warning(note)
+
+
+def use_cache() -> str | None:
+    """Turn on the cache. Returns a note if its folder cannot be written."""
+    global _folder
+    _silence_loading()
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    given = jax.config.values["jax_compilation_cache_dir"]
+    if given and "://" in str(given):
+        return None
+    try:
+        folder = Path(
+            given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsbp")
+        )
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # A folder that can only be read still serves what it holds.
+        _folder = folder / "kernels"
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError) as error:
+        return f"Compiled kernels are not kept ({error}). Set XDG_CACHE_HOME."
+    if not given:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return None
+
+
+def _silence_loading() -> None:
+    """XLA logs a long and harmless note on processor features for each program that it loads."""
+    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        # The setting reaches JAX's Python loggers too, which stay as they are.
+        loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
+        before = [(logger.level, logger.handlers[:]) for logger in loggers]
+        jax.config.update("jax_logging_level", "CRITICAL")
+        for logger, (level, handlers) in zip(loggers, before, strict=True):
+            logger.handlers = handlers
+            logger.setLevel(level)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The file of one program. It begins with a checksum, and is replaced in one step."""
+
+    path: Path
+
+    def load(self) -> tuple[Any, Any] | None:
+        """The program and the types of its results, unless the file is missing or damaged."""
+        try:
+            data = self.path.read_bytes()
+        except OSError:
+            return None
+        if data[:32] != self._checksum(data[32:]):
+            return None
+        serialized, results = pickle.loads(data[32:])
+        types = (
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in results
+        )
+        return deserialize_and_load(*serialized), serialized[2].unflatten(types)
+
+    def save(self, compiled: Any, results: Any) -> None:
+        """A folder that is full, read-only or gone only costs the next process its time."""
+        types = [(r.shape, r.dtype, r.weak_type) for r in jax.tree.leaves(results)]
+        data = pickle.dumps((serialize(compiled), types))
+        with suppress(OSError):
+            self.path.parent.mkdir(mode=0o700, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
+                (new := Path(scratch, "new")).write_bytes(self._checksum(data) + data)
+                new.replace(self.path)
+
+    def _checksum(self, data: bytes) -> bytes:
+        return hashlib.sha256(self.path.name.encode() + data).digest()
+
+
+def entry(key: Any) -> Entry | None:
+    """Where a program is filed, unless the cache is off or the key holds a user's code."""
+    # A loaded program is tied to one device, and cannot follow its arguments to others.
+    if _folder is None or jax.device_count() > 1:
+        return None
+    settings = [
+        (name, str(value))
+        for name, value in sorted(jax.config.values.items())
+        if "log" not in name and "cache" not in name
+    ]
+    try:
+        _KeyPickler(text := io.BytesIO()).dump((key, settings, _environment()))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return None
+    return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())
+
+
+class _KeyPickler(pickle.Pickler):
+    """Gives equal bytes for equal keys, and refuses what means something only in this process."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True
+
+    def reducer_override(self, value: Any) -> Any:
+        if value in (str, int, float, bool) if isinstance(value, type) else False:
+            return NotImplemented
+        code = value if isinstance(value, type | FunctionType) else type(value)
+        if code.__module__.partition(".")[0] not in (*KNOWN_PACKAGES, "copyreg"):
+            raise pickle.PicklingError(f"{code!r} is not the library's")
+        if isinstance(value, FunctionType) and "<" not in value.__qualname__:
+            # Its name may belong to the kernel that wraps it.
+            return str, (f"{value.__module__}.{value.__qualname__}",)
+        return NotImplemented
+
+
+@cache
+def _environment() -> tuple[Any, ...]:
+    """All else that a compiled program depends on."""
+    device = jax.devices()[0]
+    processor = platform.machine(), np.show_config("dicts").get("SIMD Extensions")
+    versions = platform.python_version(), *map(version, KNOWN_PACKAGES[1:])
+    runtime = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    return _SOURCE, processor, versions, runtime
