@@ -1,66 +1,100 @@
 """The global operators M, S, E and A from those of the cells (paper sections 3.4 and 3.6)."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsbp.construction.boundary import make_boundary
-from jaxsbp.construction.dissipation import Faces, jump_trace
+from jaxsbp.construction.boundary import Boundary, boundary_terms
+from jaxsbp.construction.dissipation import Faces, jump_terms
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.records import Plan, Stages
 from jaxsbp.construction.skew import skew_matrices
-from jaxsbp.construction.status import build_status
+from jaxsbp.construction.status import Status, build_status
+from jaxsbp.construction.traces import Trace
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, trim
 from jaxsbp.core.shards import replicate
-from jaxsbp.cutcells.integrals import Bases, length
+from jaxsbp.cutcells.integrals import length
+from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.linalg.sparse import SparseMatrix
-from jaxsbp.stencils.fits import Fit
-from jaxsbp.stencils.layout import Layout
+from jaxsbp.stencils.plan import StencilPlan
 
 
 def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: Stages) -> Operators:
     """Raise if a concrete build has failed. A traced one gets NaN in all its operators instead."""
     layout, panels, count, degree = plan.stencils.layout, plan.cells.panels, plan.count, plan.degree
-    integrals, quadrature, fits = stages.integrals, stages.quadrature, stages.fits
-    lower = domain.lower
-    status, validity, mass = build_status(plan.cells, plan.stencils, lower, stages)
-    if is_traced(mass):
-        fits = tuple(fit._replace(inverse=validity * fit.inverse) for fit in fits)
-    else:
-        status.check()
+    lower, fits, devices = domain.lower, stages.fits, plan.stencils.layout.pattern.devices
+    found = _finish(plan.cells, plan.stencils, lower, stages, degree)
+    if not is_traced(found):
+        found.status.check()
+    elif is_traced(found.status.code) or np.asarray(found.status.code):
+        fits = tuple(fit._replace(inverse=found.validity * fit.inverse) for fit in fits)
 
-    skew = skew_matrices(plan.stencils, integrals, fits, stages.weights.cells, degree)
-    jump = jump_trace(plan.stencils, panels.links, integrals, fits, degree)
-    bases, points, weights = replicate(
-        (integrals.bases, lower + integrals.link_points, validity * integrals.link_weights),
-        layout.pattern.devices,
-    )
+    skew = skew_matrices(plan.stencils, stages.integrals, fits, stages.weights.cells, degree)
+    bases, inverses = replicate((stages.integrals.bases, tuple(f.inverse for f in fits)), devices)
+    jump, shared = Trace(found.jump[0], inverses, *found.jump[1:]), (layout, inverses, count)
     sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
     names = sides + surfaces.labels()[1][len(sides) :]
-    radii, tapered = _radii(layout, bases, fits), plan.stencils.groups[0].tapered
+    tapered = plan.stencils.groups[0].tapered
     return Operators(
         nodes=trim(stages.nodes, count),
-        mass=trim(mass, count),
+        mass=trim(found.mass, count),
         skew=tuple(SparseMatrix(layout.pattern, blocks, count) for blocks in skew),
-        boundary=make_boundary(
-            layout, panels.walls, quadrature, bases, jump, lower, validity, names, count, degree
-        ),
-        faces=Faces(points, weights, jump, layout, jump.inverses, count, panels.links),
+        boundary=Boundary(*found.boundary[:3], *shared, *found.boundary[3:], names),
+        faces=Faces(*found.faces, jump, *shared, panels.links),
         domain=domain,
         _cells=Reconstruction(
-            lower, bases, radii, jump, layout.row, panels, quadrature, degree, tapered
+            lower, bases, found.radii, jump, layout.row, panels, stages.quadrature, degree, tapered
         ),
         _locator=plan.cells.locator,
-        _status=status,
+        _status=found.status,
     )
 
 
-@kernel()
-def _radii(layout: Layout, bases: Bases, fits: tuple[Fit, ...]) -> Float[Array, " cells"]:
-    """How far from its anchor a cell's fit is trusted: one cell beyond its farthest node."""
-    farthest = jnp.concatenate([length(fit.local).max(axis=1) for fit in fits])[layout.row]
-    return replicate((farthest + 1) * bases.width, layout.pattern.devices)
+class _Finished(NamedTuple):
+    """All that the operators hold besides S. `validity` is 1, or NaN if the build has failed.
+
+    `radii` say how far from its anchor a cell's fit is trusted: one cell beyond its farthest node.
+    """
+
+    status: Status
+    validity: Float[Array, ""]
+    mass: Float[Array, " nodes"]
+    boundary: tuple[Array, Array, Trace, Array, Array]
+    faces: tuple[Array, Array]
+    jump: tuple[tuple[Array, ...], Array, Array]
+    radii: Float[Array, " cells"]
+
+
+@kernel("degree")
+def _finish(
+    cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages, degree: int
+) -> _Finished:
+    layout, integrals, fits = stencils.layout, stages.integrals, stages.fits
+    status = build_status(cells, stencils, *jax.lax.stop_gradient((lower, stages)))
+    # A product, unlike a selection, makes the gradient of a failed build NaN too.
+    validity = jnp.where(status.code == 0, 1.0, jnp.nan)
+    jump = jump_terms(stencils, cells.panels.links, integrals, degree)
+    last = jump[0][-1], validity * fits[-1].inverse
+    points, weights, *rest = boundary_terms(
+        layout, cells.panels.walls, stages.quadrature, integrals.bases, *last, lower, degree
+    )
+    local = jax.lax.stop_gradient([fit.local for fit in fits])
+    farthest = jnp.concatenate([length(x).max(axis=1) for x in local])[layout.row]
+    finished = _Finished(
+        status,
+        validity,
+        validity * stages.weights.mass[layout.pattern.rank],
+        (points, validity * weights, *rest),  # type: ignore[arg-type]
+        (lower + integrals.link_points, validity * integrals.link_weights),
+        jump,
+        jax.lax.stop_gradient((farthest + 1) * integrals.bases.width),
+    )
+    return replicate(finished, layout.pattern.devices)

@@ -7,11 +7,13 @@ quadrature points, B holds their weights and Nₖ their normals. `matrix(normals
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.traces import Trace, TraceQuadrature, apply_trace, cell_terms
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import namespace
 from jaxsbp.core.shards import shard
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.panels import Walls
@@ -63,7 +65,9 @@ class Boundary(TraceQuadrature):
                 f"No boundary is named {name!r:.60}. Use {', '.join(map(repr, self.names))}, "
                 "or give a shape that name with name=."
             )
-        return jnp.array([name in names for names in self._names] + [False])[self._labels]
+        xp = namespace(self._labels)
+        marked = xp.array([name in names for names in self._names] + [False])
+        return jax.device_put(marked[xp.asarray(self._labels)])
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """RᵀB diag(g) R, which is Eₖ for g = `normals[:, k]`.
@@ -75,43 +79,24 @@ class Boundary(TraceQuadrature):
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
-def make_boundary(
+def boundary_terms(
     layout: Layout,
     walls: Walls,
     quadrature: FaceQuadrature,
     bases: Bases,
-    cells: Trace,
-    lower: Array,
-    validity: Array,
-    names: tuple[tuple[str, ...], ...],
-    count: int,
-    degree: int,
-) -> Boundary:
-    """R, B and N of (11), on the same quadrature points that gave the cells' moments.
-
-    R evaluates the fit of each point's cell. `cells` may be any trace: only its fits are used.
-    """
-    points, weights, trace, normals, labels = _boundary_quadrature(
-        layout, walls, quadrature, bases, cells, lower, degree
-    )
-    shared = layout, cells.inverses, count
-    return Boundary(points, validity * weights, trace, *shared, normals, labels, names)
-
-
-@kernel("degree")
-def _boundary_quadrature(
-    layout: Layout,
-    walls: Walls,
-    quadrature: FaceQuadrature,
-    bases: Bases,
-    cells: Trace,
+    nodes: Array,
+    inverse: Array,
     lower: Array,
     degree: int,
 ) -> tuple[Array, Array, Trace, Array, Array]:
+    """The points, B, R, N and labels of (11), on the quadrature that gave the cells' moments.
+
+    R evaluates the fit of each point's cell. `nodes` and `inverse` are those of the last group.
+    """
     x, normals = quadrature.points[walls.panel], quadrature.normals[walls.panel]
     area = length(normals)[..., None]
     outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
-    fits = (cells.nodes[-1][layout.wall_rows],), (cells.inverses[-1][layout.wall_rows],)
+    fits = (nodes[layout.wall_rows],), (inverse[layout.wall_rows],)
     return (
         lower + x.reshape(-1, len(lower)),
         (area * walls.live[:, None, None]).ravel(),

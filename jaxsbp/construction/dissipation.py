@@ -12,14 +12,12 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.traces import Trace, TraceQuadrature, apply_trace, cell_terms
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.shards import replicate, shard
 from jaxsbp.cutcells.integrals import Integrals
 from jaxsbp.cutcells.panels import Links
 from jaxsbp.linalg.sparse import SparseMatrix
-from jaxsbp.stencils.fits import Fit
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.plan import StencilPlan
-from jaxsbp.stencils.tiles import symmetric_half
+from jaxsbp.stencils.tiles import Penalty, penalty_blocks
 
 
 class Faces(TraceQuadrature):
@@ -50,33 +48,27 @@ class Faces(TraceQuadrature):
         return SparseMatrix(self._layout.pattern, blocks, self._count)
 
 
-def jump_trace(
-    stencils: StencilPlan, links: Links, integrals: Integrals, fits: tuple[Fit, ...], degree: int
-) -> Trace:
-    """J, with the stencils in the user's node numbers."""
-    nodes, sides, values = _jump_terms(stencils, links, integrals, degree)
-    inverses = replicate(tuple(fit.inverse for fit in fits), stencils.layout.pattern.devices)
-    return Trace(nodes, inverses, sides, values)
-
-
-@kernel("degree")
-def _jump_terms(
+def jump_terms(
     stencils: StencilPlan, links: Links, integrals: Integrals, degree: int
 ) -> tuple[tuple[Array, ...], Array, Array]:
+    """The `nodes`, `slot` and `values` of the trace J. Its stencils are in the user's numbers."""
     (groups, layout), sides = stencils, jnp.stack([links.left, links.right], axis=1)
     values = integrals.bases.of(sides).at(integrals.link_points[:, None, None], degree)
     nodes = tuple(layout.pattern.order[group.nodes] for group in groups)
-    signed = values * np.array([1, -1])[:, None, None]
-    return replicate((nodes, layout.row[sides], signed), layout.pattern.devices)
+    return nodes, layout.row[sides], values * np.array([1, -1])[:, None, None]
 
 
-@kernel()
-def _face_blocks(layout: Layout, trace: Trace, weights: Array) -> Array:
-    own = cell_terms(trace, weights, trace.slot, sum(map(len, trace.inverses)))
+def face_penalty(jump: Trace, weights: Array) -> Penalty:
+    """Jᵀ diag(weights) J."""
 
     def across(weights: Array, values: Array, link: Array) -> Array:
         left, right = values[link, :, 0]
         return weights[link] * jnp.outer(right, left)[:, None]
 
-    half = symmetric_half(layout, trace.inverses, own, Partial(across, weights, trace.values))
-    return shard(half + layout.pattern.transpose(half), layout.pattern.devices)
+    own = cell_terms(jump, weights, jump.slot, sum(map(len, jump.inverses)))
+    return Penalty(own, Partial(across, weights, jump.values))
+
+
+@kernel()
+def _face_blocks(layout: Layout, jump: Trace, weights: Array) -> Array:
+    return penalty_blocks(layout, jump.nodes, jump.inverses, face_penalty(jump, weights))

@@ -20,10 +20,10 @@ from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad, trim
-from jaxsbp.core.shards import replicate, shard
+from jaxsbp.core.shards import replicate
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.layout import Layout
-from jaxsbp.stencils.tiles import assemble, by_tile, product
+from jaxsbp.stencils.tiles import Penalty, penalty_blocks
 
 Vandermondes = tuple[Float[Array, "rows stencil basis"], ...]
 Shares = tuple[Float[Array, "rows stencil"], ...]
@@ -144,22 +144,15 @@ def _local_mean(trace: Trace, shares: Shares, u: Array) -> Array:
     return total
 
 
-def _terms(vandermonde: Array, inverse: Array, weights: Array) -> tuple[Array, Array]:
-    """The factors of X = Pᵀ(½PᵀVᵀWV - WV)ᵀ, with which a cell's term is W + X + Xᵀ."""
-    weighted = weights[:, None] * vandermonde
-    return inverse, (product(inverse, product(vandermonde.T, weighted)) / 2 - weighted)[:, None]
+def misfit_terms(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array) -> tuple:
+    """K as the `misfit` of a `Penalty`."""
+    groups = zip(trace.nodes, vandermondes, shares, strict=True)
+    return tuple((vandermonde, share * g[at]) for at, vandermonde, share in groups)
 
 
 @kernel()
 def _blocks(
     layout: Layout, trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array
 ) -> Array:
-    pattern, groups, diagonal = layout.pattern, [], jnp.zeros(len(g))
-    for tiles, at, inverse, v, share in zip(
-        layout.tiles, trace.nodes, trace.inverses, vandermondes, shares, strict=True
-    ):
-        groups.append((tiles, by_tile((v, inverse, share * g[at]))))
-        diagonal = diagonal.at[at].add(share * g[at])
-    (half,) = assemble(pattern, _terms, groups)
-    matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(g))
-    return shard(matrix.add_diagonal(diagonal).blocks, pattern.devices)
+    penalty = Penalty(misfit=misfit_terms(trace, vandermondes, shares, g))
+    return penalty_blocks(layout, trace.nodes, trace.inverses, penalty)

@@ -12,19 +12,20 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.construction.boundary import Boundary
 from jaxsbp.construction.dissipation import Faces
 from jaxsbp.construction.misfit import Misfit
-from jaxsbp.construction.reconstruction import Reconstruction, squared_error, values_at
+from jaxsbp.construction.reconstruction import Reconstruction, l2_distance, values_at
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
-from jaxsbp.core.compilation import kernel
+from jaxsbp.core.compilation import kernel, rowwise
 from jaxsbp.core.functions import check_point_function
-from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit
+from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
 from jaxsbp.core.shards import replicate
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.membership import contained
+from jaxsbp.linalg.fields import row_sum
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.stencils.layout import Layout
 
@@ -126,7 +127,7 @@ class Operators(eqx.Module):
         Args:
             u: A field, of shape (N,) or (N, ...).
         """
-        return jnp.stack([self.derivative(u, axis) for axis in range(self.dim)], axis=-1)
+        return jax.device_put(_stacked(*(self.derivative(u, axis) for axis in range(self.dim))))
 
     def divergence(self, f: Any) -> Float[Array, "nodes ..."]:
         """The divergence Σₖ Dₖ f[..., k].
@@ -139,10 +140,8 @@ class Operators(eqx.Module):
             raise InputError(
                 f"f must have a last axis of length {self.dim}, but has shape {f.shape}."
             )
-        return sum(
-            (self.derivative(f[..., k], k) for k in range(1, self.dim)),
-            self.derivative(f[..., 0], 0),
-        )
+        parts = (self.derivative(part, k) for k, part in enumerate(_components(f)))
+        return jax.device_put(row_sum(*parts))
 
     def integrate(self, u: Any) -> Float[Array, "..."]:
         """The integral Σᵢ mᵢuᵢ over the domain.
@@ -150,7 +149,7 @@ class Operators(eqx.Module):
         Args:
             u: A field, of shape (N,) or (N, ...).
         """
-        return jnp.tensordot(self._padded(self.mass), self._padded(u), axes=1)
+        return _integral(self._padded(self.mass), self._padded(u))
 
     def interpolate(self, u: Any, points: Any) -> Float[Array, "..."]:
         """The values of the cells' polynomial fits of u, which have degree p.
@@ -191,8 +190,7 @@ class Operators(eqx.Module):
                 )
             return value
 
-        square = squared_error(self._cells, self._padded(self.nodes), u, wanted)
-        return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
+        return l2_distance(self._cells, self._padded(self.nodes), u, wanted)
 
     def to_scipy(self) -> Matrices:
         """M, the dissipation A, the boundary's R, and S, E and D for each axis."""
@@ -238,6 +236,21 @@ class Operators(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Operators(degree={self.degree}, nodes={self.nodes.shape[-2]}, dim={self.dim})"
+
+
+@rowwise
+def _stacked(*parts: Array) -> Array:
+    return namespace(parts).stack(parts, axis=-1)
+
+
+@rowwise
+def _components(f: Array) -> list[Array]:
+    return [f[..., k] for k in range(f.shape[-1])]
+
+
+@kernel()
+def _integral(mass: Array, u: Array) -> Array:
+    return jnp.tensordot(mass, u, axes=1)
 
 
 @kernel()

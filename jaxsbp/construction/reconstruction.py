@@ -66,17 +66,17 @@ class Cones(NamedTuple):
     samples: Float[Array, "samples dim"]
 
 
-def squared_error(
+def l2_distance(
     cells: Reconstruction, nodes: Array, u: Array, exact: Callable[[Array], Array]
 ) -> Array:
-    """∫ |u - exact|². Where the rule may leave the domain, the fit of `exact` stands in for it."""
+    """√∫ |u - exact|². Where the rule may leave the domain, the fit of `exact` stands in for it."""
     cones = _cones(cells, nodes)
     wanted = jax.vmap(exact)(cones.samples).reshape(len(cones.samples), -1)
-    return _weighted_square(cells, cones, u.reshape(len(u), -1), wanted)
+    return _distance(cells, cones, u.reshape(len(u), -1), wanted)
 
 
 @kernel()
-def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
+def _distance(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
     sides = jnp.stack([cells.panels.left, cells.panels.right], axis=1)
     at_points, at_nodes = wanted[: -len(u)], wanted[-len(u) :]
     direct = cones.direct[..., None, None]
@@ -87,7 +87,8 @@ def _weighted_square(cells: Reconstruction, cones: Cones, u: Array, wanted: Arra
 
     known = jnp.where(direct, at_points.reshape(*cones.weights.shape, -1), 0.0)
     arrays = cones.offsets, cones.weights, cells.bases.of(sides), fits, known
-    return chunked(one_panel, *arrays).sum()
+    square = chunked(one_panel, *arrays).sum()
+    return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
 
 
 @kernel()

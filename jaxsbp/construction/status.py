@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.records import Stages
 from jaxsbp.core.checks import concrete, located
-from jaxsbp.core.compilation import kernel
-from jaxsbp.core.shards import replicate
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
 from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.errors import InfeasibleNormError, InputError
@@ -65,20 +62,15 @@ class Status(NamedTuple):
             )
 
 
-@kernel()
-def build_status(
-    cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages
-) -> tuple[Status, Array, Array]:
-    """The status; the validity, which is 1, or NaN on failure; and the mass times the validity."""
+def build_status(cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages) -> Status:
+    """The first cause of failure, if there is one."""
     mesh, pattern = cells.mesh, stencils.layout.pattern
-    mass = stages.weights.mass[pattern.rank]
-    lower, stages = jax.lax.stop_gradient((lower, stages))
     faults, weights, integrals = stages.faults, stages.weights, stages.integrals
     anchors = lower + integrals.bases.anchor
     vertices = lower + mesh.points[mesh.movers.index] * stages.quadrature.extent
     unconverged = ~weights.converged & (weights.multipliers >= weights.multipliers.max())
     fits = zip(stages.fits, stencils.groups, strict=True)
-    status = Status.first(
+    return Status.first(
         (SHAPE_MOVED, faults.vertices, vertices),
         (SHAPE_MOVED, faults.panels, anchors[cells.panels.walls.cell]),
         (SHAPE_MOVED, ~(integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
@@ -87,6 +79,3 @@ def build_status(
         *((SINGULAR_STENCIL, fit.singular, anchors[group.cells]) for fit, group in fits),
         (WEIGHT_TOO_SMALL, (weights.below_bound | unconverged)[pattern.rank], stages.nodes),
     )
-    # A product, unlike a selection, makes the gradient of a failed build NaN too.
-    validity = jnp.where(status.code == 0, 1.0, jnp.nan)
-    return replicate((status, validity, validity * mass), pattern.devices)

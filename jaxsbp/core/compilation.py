@@ -39,8 +39,7 @@ def kernel(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
     """
 
     def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        parameters = inspect.signature(function).parameters
-        defaults = {k: p.default for k, p in parameters.items() if p.default is not p.empty}
+        signature = inspect.signature(function)
 
         def marked(name: str, value: Any) -> Any:
             if name in static:
@@ -49,8 +48,10 @@ def kernel(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-            given = defaults | dict(zip(parameters, arguments, strict=False)) | named
-            leaves, structure = jax.tree.flatten({k: marked(k, v) for k, v in given.items()})
+            given = signature.bind(*arguments, **named)
+            given.apply_defaults()
+            given.arguments = {name: marked(name, value) for name, value in given.arguments.items()}
+            leaves, structure = jax.tree.flatten((given.args, given.kwargs))
             arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
             rest = tuple(None if eqx.is_array(leaf) else (leaf, type(leaf)) for leaf in leaves)
             own = program(recipe := _Call(function, structure, rest), arrays)
@@ -101,8 +102,11 @@ class _Call:
 
     def __call__(self, *arrays: Any) -> Any:
         given = iter(arrays)
-        named = self.structure.unflatten(next(given) if s is None else s[0] for s in self.rest)
-        return self.function(**{k: v.value if type(v) is _Static else v for k, v in named.items()})
+        leaves = (next(given) if leaf is None else leaf[0] for leaf in self.rest)
+        arguments, named = self.structure.unflatten(
+            leaf.value if type(leaf) is _Static else leaf for leaf in leaves
+        )
+        return self.function(*arguments, **named)
 
     def __str__(self) -> str:
         return self.function.__name__

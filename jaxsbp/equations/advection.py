@@ -6,10 +6,12 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.checks import as_floats
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.checks import as_floats, detached
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import trim
 from jaxsbp.equations.data import Datum, aligned, checked_operators, non_negative
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.padded import padded_field, padded_misfit, padded_operators
 from jaxsbp.equations.storage import stored
 from jaxsbp.equations.transport import Flow, TransportTerms
 from jaxsbp.linalg.sparse import SparseMatrix
@@ -18,7 +20,7 @@ from jaxsbp.linalg.sparse import SparseMatrix
 class Scheme(NamedTuple):
     """The `flow`, the `load` and the `matrix` are there if they are constant.
 
-    `speed` is the user's. The `misfit` is kept only while there is no matrix.
+    `speed` is the user's, at the padded nodes. The `misfit` is kept only while there is no matrix.
     """
 
     dissipation: Float[Array, ""]
@@ -106,37 +108,55 @@ class Advection(LinearEquation):
         ops, speed = checked_operators(self.ops), None
         if self.speed is not None:
             speed = Datum(self.speed, "speed", ops.dim, timed=False).at_nodes(ops)
-            speed = non_negative(speed, "speed", 1)
-        flow = self._steady_flow()
-        scheme = Scheme(non_negative(self.dissipation, "dissipation", 0), speed, flow, ops.misfit)
+            speed = padded_field(ops, non_negative(speed, "speed", 1))
+        flow, dissipation = self._steady_flow(), non_negative(self.dissipation, "dissipation", 0)
+        scheme = Scheme(dissipation, speed, flow, padded_misfit(ops))
         if flow is None or not assemble:
             return scheme
         load = None if any(map(callable, self._forcing())) else self._load(flow, None)
         return scheme._replace(misfit=None, load=load, matrix=self._assemble(scheme, None))
 
     def _assemble(self, scheme: Any, t: Any) -> SparseMatrix:
-        return self._terms(scheme, t).matrix(self.ops, scheme.misfit)
+        blocks = _matrix(*self._arguments(scheme, t))
+        return SparseMatrix(self.ops.skew[0].pattern, blocks, len(self.ops.mass))
 
     def _apply(self, scheme: Any, t: Any, u: Array) -> Array:
-        return self._terms(scheme, t).apply(self.ops, scheme.misfit, u)
+        return trim(_product(*self._arguments(scheme, t), padded_field(self.ops, u)), len(u))
 
     def _forcing(self) -> tuple[Any, ...]:
         return self.inflow, self.source
 
-    def _terms(self, scheme: Scheme, t: Any) -> TransportTerms:
-        flow = self._flow(scheme, t)
-        speed = flow.speed if scheme.speed is None else scheme.speed
-        terms = TransportTerms.upwind(self.ops, flow, scheme.dissipation * speed, flow.entering)
+    def _arguments(self, scheme: Scheme, t: Any) -> tuple[Operators, Scheme, bool]:
         as_in_paper = scheme.speed is not None and not self.ops._cells.tapered
-        return terms._replace(nodes=None) if as_in_paper else terms
+        return padded_operators(self.ops), scheme._replace(flow=self._flow(scheme, t)), as_in_paper
 
     def _load(self, flow: Flow, t: Any) -> Float[Array, "nodes ..."]:
-        ops, entering = self.ops, flow.entering
+        ops = self.ops
         # Data need not exist where the flow leaves.
-        g = Datum(self.inflow, "inflow", ops.dim).on_part(ops, t, entering > 0)
+        g = Datum(self.inflow, "inflow", ops.dim).on_part(ops, t, detached(flow).entering > 0)
         s = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
-        lifted = ops.boundary.lift((g.T * entering).T)
-        xp = namespace(lifted, s, ops.mass)
-        lifted = (xp.asarray(lifted).T / xp.asarray(ops.mass)).T
-        lifted, s = aligned((lifted, s), "The inflow or the source")
-        return lifted + s
+        return trim(_load(padded_operators(ops), flow, g, padded_field(ops, s)), len(s))
+
+
+def _terms(ops: Operators, scheme: Any, as_in_paper: bool) -> TransportTerms:
+    flow = scheme.flow
+    speed = flow.speed if scheme.speed is None else scheme.speed
+    terms = TransportTerms.upwind(ops, flow, scheme.dissipation * speed, flow.entering)
+    return terms._replace(nodes=None) if as_in_paper else terms
+
+
+@kernel("as_in_paper")
+def _matrix(ops: Operators, scheme: Any, as_in_paper: bool) -> Array:
+    return _terms(ops, scheme, as_in_paper).matrix(ops, scheme.misfit).blocks
+
+
+@kernel("as_in_paper")
+def _product(ops: Operators, scheme: Any, as_in_paper: bool, u: Array) -> Array:
+    return _terms(ops, scheme, as_in_paper).apply(ops, scheme.misfit, u)
+
+
+@kernel()
+def _load(ops: Operators, flow: Flow, g: Array, s: Array) -> Array:
+    lifted = (ops.boundary.lift((g.T * flow.entering).T).T / ops.mass).T
+    lifted, s = aligned((lifted, s), "The inflow or the source")
+    return lifted + s

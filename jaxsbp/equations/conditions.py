@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.checks import concrete, located
+from jaxsbp.core.checks import concrete, detached, located
+from jaxsbp.core.compilation import rowwise
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, aligned
 from jaxsbp.errors import InputError
@@ -29,7 +30,12 @@ class Condition(eqx.Module):
         """The data at the boundary's points, and zero off their parts."""
         parts: list[Any] = [np.zeros(len(ops.boundary.points))]
         parts += [d.on_part(ops, t, mask) for mask, d in zip(self.masks, self.data, strict=True)]
-        return sum(aligned(parts, "A boundary datum"), 0 * max(parts, key=np.ndim))
+        return _total(*parts)
+
+
+@rowwise
+def _total(*parts: Array) -> Array:
+    return sum(aligned(parts, "A boundary datum"), 0 * max(parts, key=np.ndim))
 
 
 def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition, Condition, Any]:
@@ -38,7 +44,7 @@ def conditions(ops: Operators, dirichlet: Any, neumann: Any) -> tuple[Condition,
         raise InputError(
             f"neumann must map boundary names to fluxes, as {{'x-': 0}} does, not {neumann!r:.60}."
         )
-    flux, real = _by_name(ops, neumann or {}, "neumann"), ops.boundary.weights != 0
+    flux, real = _by_name(ops, neumann or {}, "neumann"), detached(ops.boundary.weights) != 0
     if isinstance(dirichlet, Mapping):
         value = _by_name(ops, dirichlet, "dirichlet")
     else:

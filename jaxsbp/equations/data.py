@@ -10,10 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.checks import as_field, as_floats, concrete, located, nan_unless, require_x64
-from jaxsbp.core.padding import is_traced, namespace, padded, padded_size
+from jaxsbp.core.checks import (
+    as_field,
+    as_floats,
+    concrete,
+    detached,
+    located,
+    nan_unless,
+    require_x64,
+)
+from jaxsbp.core.compilation import kernel, rowwise
+from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
 from jaxsbp.equations.storage import stored, takes_time
 from jaxsbp.errors import InputError
+from jaxsbp.linalg.sparse import IN_BOUNDS
 
 
 class Datum(eqx.Module):
@@ -51,10 +61,11 @@ class Datum(eqx.Module):
 
     def at_boundary(self, ops: Operators, t: Any, mask: Any = None) -> Float[Array, "points ..."]:
         """The same on the boundary. With a mask, the other points repeat one that it marks."""
-        points = ops.boundary.points if mask is None else restricted(ops.boundary.points, mask)
         if self.nodal(ops):
             values = ops.boundary.interpolate(self.value)
             return values if mask is None else restricted(values, mask)
+        points = ops.boundary.points if callable(self.value) else detached(ops.boundary.points)
+        points = points if mask is None else restricted(points, mask)
         values = self._at(points, t)
         if mask is None or is_traced(mask) or np.asarray(mask).any():
             check_finite(values, points, self.name)
@@ -62,8 +73,7 @@ class Datum(eqx.Module):
 
     def on_part(self, ops: Operators, t: Any, mask: Any) -> Float[Array, "points ..."]:
         """The values at the marked boundary points, and zero at the rest."""
-        values = self.at_boundary(ops, t, mask)
-        return namespace(values, mask).where(mask, values.T, 0.0).T
+        return _zero_off(self.at_boundary(ops, t, mask), mask)
 
     def with_shape(self, values: Array, shape: tuple[int, ...]) -> Array:
         """Values at points, which must have this shape at each."""
@@ -77,6 +87,11 @@ class Datum(eqx.Module):
         if callable(self.value):
             return sampled(lambda x: self(x, t), points)
         return namespace(self.value).broadcast_to(self.value, (len(points), *self.value.shape))
+
+
+@rowwise
+def _zero_off(values: Array, mask: Array) -> Array:
+    return namespace(values, mask).where(mask, values.T, 0.0).T
 
 
 def per_field(data: Any, u: Array) -> Any:
@@ -107,9 +122,15 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
 
 def restricted(rows: Float[Array, "points ..."], mask: Any) -> Float[Array, "points ..."]:
     """Rows off the mask repeat one on it. Data need no value or derivative off their own part."""
-    xp = namespace(rows, mask)
+    xp = namespace(mask)
     mask = xp.asarray(mask)
-    return xp.asarray(rows)[xp.where(mask, xp.arange(len(mask)), mask.argmax())]
+    index = xp.where(mask, xp.arange(len(mask)), mask.argmax())
+    return _rows(rows, index) if is_traced(rows, index) else np.asarray(rows)[index]
+
+
+@kernel()
+def _rows(rows: Array, index: Array) -> Array:
+    return rows.at[index].get(**IN_BOUNDS)
 
 
 def safe_sqrt(square: Any) -> Any:
@@ -129,13 +150,14 @@ def nodal_areas(ops: Operators) -> Float[Array, " nodes"]:
 
 
 def sampled(function: Callable[[Array], Array], points: Array) -> Any:
-    """`jax.vmap(function)(points)`, at a padded size if concrete."""
-    if is_traced(points):
+    """`jax.vmap(function)(points)`, at a padded size outside `jit`."""
+    if under_jit():
         return jax.vmap(function)(points)
-    count = len(points)
-    points = jax.device_put(padded(points, padded_size(count), np.asarray(points)[0]))
-    values = jax.vmap(function)(points)
-    return namespace(values).asarray(values)[:count]
+    count, size = len(points), padded_size(len(points))
+    if count < size:
+        points = restricted(pad(points, size), np.arange(size) < count)
+    values = jax.vmap(function)(points if is_traced(points) else jax.device_put(points))
+    return trim(values, count) if is_traced(values) else np.asarray(values)[:count]
 
 
 def non_negative(value: Any, name: str, ndim: int) -> Any:
@@ -144,7 +166,7 @@ def non_negative(value: Any, name: str, ndim: int) -> Any:
     known = concrete(value)
     if value.ndim != ndim or (known is not None and (known < 0).any()):
         raise InputError(f"{name} must be one number, zero or more.")
-    return nan_unless((value >= 0).all(), value)
+    return nan_unless((detached(value) >= 0).all(), value)
 
 
 def check_finite(values: Array, points: Array, name: str) -> None:

@@ -10,12 +10,13 @@ from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.padding import trim
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations.conditions import Condition, conditions
 from jaxsbp.equations.data import Datum, aligned, broadcast_fields, checked_operators, spacing
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.padded import padded_field, padded_misfit, padded_operators
 from jaxsbp.equations.pure_neumann import steady_state
 from jaxsbp.equations.storage import stored, stored_by_name
 from jaxsbp.equations.transport import Flow, TransportTerms
@@ -23,13 +24,19 @@ from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
 
 
-class Scheme(NamedTuple):
-    """k, χ, χσ and the weights of K. The `flow` and the `matrix` are there if they are constant."""
+class Coefficients(NamedTuple):
+    """k, χ, χσ and the weights of K. Nodal values are padded."""
 
     k: Float[Array, "nodes dim dim"]
     chi: Float[Array, " points"]
     sigma: Float[Array, " points"]
     weights: Float[Array, " nodes"]
+
+
+class Scheme(NamedTuple):
+    """The `flow` and the `matrix` are there if they are constant."""
+
+    coefficients: Coefficients
     dirichlet: Condition
     neumann: Condition
     flow: Flow | None
@@ -108,7 +115,8 @@ class Diffusion(LinearEquation):
     @property
     def penalty(self) -> Float[Array, " points"]:
         """What multiplies g - Ru at the boundary's points, at t = 0."""
-        return self._penalty(self._derived(assemble=False), 0.0)
+        scheme = self._derived(assemble=False)
+        return _penalty(scheme.coefficients, self._flow(scheme, 0.0))
 
     def flux(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, "..."]:
         """∮ n·k∇u over the named boundary, as the scheme passes it, for each field of u.
@@ -129,17 +137,10 @@ class Diffusion(LinearEquation):
             >>> round(float(rod.flux(ops.nodes[:, 0], "x+")), 8)
             3.0
         """
-        ops, boundary, scheme = self.ops, self.ops.boundary, self._derived(assemble=False)
-        u, on = as_field(u, len(ops.mass), "u", "node"), boundary.on(name)
+        ops, scheme = self.ops, self._derived(assemble=False)
+        u, on = padded_field(ops, as_field(u, len(ops.mass), "u", "node")), ops.boundary.on(name)
         data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t)
-        g, f = (broadcast_fields(datum, u, "A boundary datum") for datum in data)
-        sigma = scheme.sigma
-        if (flow := self._flow(scheme, t)) is not None:
-            sigma = sigma + flow.normal + flow.entering
-        mismatch = ((g - boundary.interpolate(u)).T * scheme.chi).T
-        q = _flux_density(boundary, ops.mass, scheme.k, mismatch, ops.gradient(u))
-        density = (_normal_part(boundary, q).T * scheme.chi + mismatch.T * sigma).T + f
-        return jnp.tensordot(boundary.weights * on, density, axes=1)
+        return _flux(*self._arguments(scheme, t), u, *data, on)
 
     def steady_state(self, solve: Callable[[Any], Array]) -> Float[Array, "nodes ..."]:
         """What `solve_steady` returns. With no Dirichlet boundary, it is the one of zero mean.
@@ -158,94 +159,123 @@ class Diffusion(LinearEquation):
         if not self.neumann:
             return solve(self)
         scheme = self._derived(assemble=False)
-        return steady_state(self, ~(scheme.chi > 0).any(), scheme.neumann, solve)
+        return steady_state(self, ~(scheme.coefficients.chi > 0).any(), scheme.neumann, solve)
 
     def _data_at(self, t: Any) -> Float[Array, "nodes ..."]:
         ops, scheme = self.ops, self._derived(assemble=False)
         source = Datum(self.source, "source", ops.dim).at_nodes(ops, t)
-        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), source
-        g, f, s = aligned(data, "The source or a boundary datum")
-        parts = ops.skew, ops.boundary, ops.mass, scheme.k, scheme.chi
-        return _boundary_load(parts, self._penalty(scheme, t), g, f) + s
+        data = scheme.dirichlet.at(ops, t), scheme.neumann.at(ops, t), padded_field(ops, source)
+        return trim(_load(*self._arguments(scheme, t), *data), len(source))
 
     def _derive(self, assemble: bool) -> Scheme:
         ops = checked_operators(self.ops)
         dirichlet, neumann, covered = conditions(ops, self.dirichlet, self.neumann)
-        k, h = nan_unless(covered, tensors(self.diffusivity, ops)), spacing(ops)
-        xp, chi, misfit = namespace(k, h), dirichlet.count(ops), ops.misfit
-        size = xp.trace(k, axis1=1, axis2=2) / ops.dim
-        means = ops.boundary.local_mean(xp.stack([size, h**ops.dim], axis=1))
-        near, volume = namespace(means).asarray(means).T
-        sigma = chi * near / volume ** (1 / ops.dim)
-        flow = self._steady_flow()
-        warn_if_unresolved(k, 0.0 if flow is None else flow.speed * h, ops, misfit)
-        weights = size * h ** (ops.dim - 2)
-        scheme = Scheme(k, chi, sigma, weights, dirichlet, neumann, flow, misfit)
+        k, chi = nan_unless(covered, tensors(self.diffusivity, ops)), dirichlet.count(ops)
+        flow, misfit = self._steady_flow(), padded_misfit(ops)
+        warn_if_unresolved(k, flow, ops, misfit)
+        k = padded_field(ops, k)
+        coefficients = Coefficients(k, chi, *_penalty_weights(padded_operators(ops), k, chi))
+        scheme = Scheme(coefficients, dirichlet, neumann, flow, misfit)
         if self._unsteady or not assemble:
             return scheme
         return scheme._replace(misfit=None, matrix=self._assemble(scheme, None))
 
     def _assemble(self, scheme: Any, t: Any) -> MatrixProducts:
-        ops, boundary, k, xp = self.ops, self.ops.boundary, scheme.k, namespace(self.ops)
-        mass, normals = xp.asarray(ops.mass), xp.asarray(boundary.normals).T * (0.5 - scheme.chi)
-        weak = [skew + boundary.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
-        factors = []
-        for axis, mg in enumerate(weak):
-            flux = [other.scale(rows=k[:, axis, to] / mass) for to, other in enumerate(weak)]
-            factors.append((mg.T.scale(rows=-1 / mass), sum(flux[1:], flux[0])))
-        return MatrixProducts(self._terms(scheme, t).matrix(ops, scheme.misfit), tuple(factors))
+        pattern, count = self.ops.skew[0].pattern, len(self.ops.mass)
+        blocks = _matrices(*self._arguments(scheme, t), scheme.misfit)
+        return MatrixProducts(*jax.tree.map(lambda a: SparseMatrix(pattern, a, count), blocks))
 
     def _apply(self, scheme: Any, t: Any, u: Array) -> Array:
-        ops, boundary = self.ops, self.ops.boundary
-        mismatch = -(boundary.interpolate(u).T * scheme.chi).T
-        q = _flux_density(boundary, ops.mass, scheme.k, mismatch, ops.gradient(u))
-        rest = self._terms(scheme, t).apply(ops, scheme.misfit, u)
-        return _divergence(ops.skew, boundary, ops.mass, scheme.chi, q) + rest
+        arguments = *self._arguments(scheme, t), scheme.misfit, padded_field(self.ops, u)
+        return trim(_product(*arguments), len(u))
 
     def _forcing(self) -> tuple[Any, ...]:
         return self.source, self.dirichlet, self.neumann
 
-    def _penalty(self, scheme: Scheme, t: Any) -> Float[Array, " points"]:
-        """Where the flow enters through a Neumann boundary, it brings the value that is there."""
-        flow = self._flow(scheme, t)
-        return scheme.sigma if flow is None else scheme.sigma + scheme.chi * flow.entering
-
-    def _terms(self, scheme: Scheme, t: Any) -> TransportTerms:
-        if (flow := self._flow(scheme, t)) is None:
-            return TransportTerms(scheme.sigma, scheme.weights)
-        damping = TUNING.dissipation * flow.speed
-        terms = TransportTerms.upwind(self.ops, flow, damping, self._penalty(scheme, t))
-        return terms._replace(nodes=scheme.weights + terms.nodes)  # type: ignore[operator]
+    def _arguments(self, scheme: Scheme, t: Any) -> tuple[Operators, Coefficients, Flow | None]:
+        return padded_operators(self.ops), scheme.coefficients, self._flow(scheme, t)
 
 
-# In these kernels, a transpose puts the axis of the nodes or the points last.
+# The kernels take operators at their padded size. In them, a transpose puts the axis of the nodes
+# or the points last.
 
 
 @kernel()
-def _flux_density(
-    boundary: Any, mass: Array, k: Array, mismatch: Array, gradient: Any
-) -> Float[Array, "nodes ... dim"]:
-    """q = k (Du + M⁻¹RᵀBN mismatch), with mismatch = χ(g - Ru) and `gradient` for Du."""
-    lifted = boundary.lift(jnp.einsum("p...,pa->p...a", mismatch, boundary.normals))
-    return jnp.einsum("nab,n...b->n...a", k, gradient + (lifted.T / mass).T)
+def _penalty_weights(ops: Operators, k: Array, chi: Array) -> tuple[Array, Array]:
+    """χσ and the weights of K."""
+    size, h = jnp.trace(k, axis1=1, axis2=2) / ops.dim, spacing(ops)
+    near, volume = ops.boundary.local_mean(jnp.stack([size, h**ops.dim], axis=1)).T
+    return chi * near / volume ** (1 / ops.dim), size * h ** (ops.dim - 2)
 
 
-def _normal_part(boundary: Any, q: Array) -> Float[Array, "points ..."]:
-    return jnp.einsum("p...a,pa->p...", boundary.interpolate(q), boundary.normals)
+def _penalty(c: Coefficients, flow: Flow | None) -> Float[Array, " points"]:
+    """Where the flow enters through a Neumann boundary, it brings the value that is there."""
+    return c.sigma if flow is None else c.sigma + c.chi * flow.entering
+
+
+def _terms(ops: Operators, c: Coefficients, flow: Flow | None) -> TransportTerms:
+    if flow is None:
+        return TransportTerms(c.sigma, c.weights)
+    terms = TransportTerms.upwind(ops, flow, TUNING.dissipation * flow.speed, _penalty(c, flow))
+    return terms._replace(nodes=c.weights + terms.nodes)  # type: ignore[operator]
 
 
 @kernel()
-def _divergence(
-    skew: tuple[SparseMatrix, ...], boundary: Any, mass: Array, chi: Array, q: Array
+def _matrices(ops: Operators, c: Coefficients, flow: Flow | None, misfit: Misfit) -> tuple:
+    """The blocks of the matrix of the other terms, and of the factors of -M⁻¹GᵀMkG."""
+    normals = ops.boundary.normals.T * (0.5 - c.chi)
+    weak = [skew + ops.boundary.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
+    factors = []
+    for axis, mg in enumerate(weak):
+        flux = [other.scale(rows=c.k[:, axis, to] / ops.mass) for to, other in enumerate(weak)]
+        factors.append((mg.T.scale(rows=-1 / ops.mass).blocks, sum(flux[1:], flux[0]).blocks))
+    return _terms(ops, c, flow).matrix(ops, misfit).blocks, tuple(factors)
+
+
+@kernel()
+def _product(ops: Operators, c: Coefficients, flow: Flow | None, misfit: Misfit, u: Array) -> Array:
+    rest = _terms(ops, c, flow).apply(ops, misfit, u)
+    return _divergence(ops, c.chi, _flux_density(ops, c, u, 0.0)) + rest
+
+
+@kernel()
+def _load(
+    ops: Operators, c: Coefficients, flow: Flow | None, g: Array, f: Array, s: Array
 ) -> Array:
-    """-M⁻¹GᵀMq."""
-    on_boundary = boundary.lift((_normal_part(boundary, q).T * (chi - 0.5)).T)
-    return (sum((s @ q[..., axis] for axis, s in enumerate(skew)), on_boundary).T / mass).T
+    g, f, s = aligned((g, f, s), "The source or a boundary datum")
+    direct = (ops.boundary.lift((g.T * _penalty(c, flow)).T + f).T / ops.mass).T
+    return direct + _divergence(ops, c.chi, _flux_density(ops, c, None, g)) + s
 
 
 @kernel()
-def _boundary_load(parts: tuple, penalty: Array, g: Array, f: Array) -> Array:
-    """What the boundary data add to du/dt."""
-    skew, boundary, mass, k, chi = parts
-    direct = (boundary.lift((g.T * penalty).T + f).T / mass).T
-    return direct + _divergence(skew, boundary, mass, chi, _flux_density(boundary, mass, k, g, 0.0))
+def _flux(
+    ops: Operators, c: Coefficients, flow: Flow | None, u: Array, g: Array, f: Array, on: Array
+) -> Array:
+    g, f = (broadcast_fields(datum, u, "A boundary datum") for datum in (g, f))
+    sigma = c.sigma if flow is None else c.sigma + flow.normal + flow.entering
+    mismatch, q = (g - ops.boundary.interpolate(u)).T * c.chi, _flux_density(ops, c, u, g)
+    density = (_normal_part(ops, q).T * c.chi + mismatch * sigma).T + f
+    return jnp.tensordot(ops.boundary.weights * on, density, axes=1)
+
+
+def _flux_density(
+    ops: Operators, c: Coefficients, u: Array | None, g: Any
+) -> Float[Array, "nodes ... dim"]:
+    """q = kM⁻¹(Su + RᵀBN(χg + (½ - χ)Ru)), where g is zero off χ. With no u, it is that of g."""
+    boundary = ops.boundary
+    if u is not None:
+        g += (boundary.interpolate(u).T * (0.5 - c.chi)).T
+    total = boundary.lift(jnp.einsum("p...,pa->p...a", g, boundary.normals))
+    if u is not None:
+        total += jnp.stack([skew @ u for skew in ops.skew], axis=-1)
+    return jnp.einsum("nab,n...b->n...a", c.k, (total.T / ops.mass).T)
+
+
+def _normal_part(ops: Operators, q: Array) -> Float[Array, "points ..."]:
+    return jnp.einsum("p...a,pa->p...", ops.boundary.interpolate(q), ops.boundary.normals)
+
+
+def _divergence(ops: Operators, chi: Array, q: Array) -> Array:
+    """-M⁻¹GᵀMq."""
+    on_boundary = ops.boundary.lift((_normal_part(ops, q).T * (chi - 0.5)).T)
+    return (sum((s @ q[..., axis] for axis, s in enumerate(ops.skew)), on_boundary).T / ops.mass).T

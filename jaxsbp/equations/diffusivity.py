@@ -8,9 +8,11 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.checks import concrete, located, nan_unless
-from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.core.checks import concrete, detached, located, nan_unless
+from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum
+from jaxsbp.equations.padded import padded_field
+from jaxsbp.equations.transport import Flow
 from jaxsbp.errors import InputError, warn
 
 # Beside a tenfold jump, k misses its fits by about four times its own value.
@@ -31,10 +33,10 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
             f"with a row for each of the {len(ops.mass)} nodes."
         )
     k = k[:, None, None] * np.eye(ops.dim) if k.ndim == 1 else k
-    xp, values = namespace(k), jax.lax.stop_gradient(k) if is_traced(k) else k
+    values = detached(k)
     noise = ROUND_OFF * abs(values).max(axis=(1, 2))
     skewed = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2)) > noise
-    wrong = skewed | (xp.linalg.eigvalsh(values)[:, 0] < -noise)
+    wrong = skewed | (namespace(values).linalg.eigvalsh(values)[:, 0] < -noise)
     if (known := concrete((wrong, skewed, ops.nodes))) is not None and known[0].any():
         node = known[0].argmax()
         raise InputError(
@@ -45,14 +47,16 @@ def tensors(diffusivity: Any, ops: Operators) -> Float[Array, "nodes dim dim"]:
     return nan_unless(~wrong.any(), (k + k.swapaxes(1, 2)) / 2)
 
 
-def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) -> None:
-    """Warn where k is rough, and misses its fits by far more than itself and the `mixing` |a|h.
+def warn_if_unresolved(k: Array, flow: Flow | None, ops: Operators, misfit: Misfit) -> None:
+    """Warn where k is rough, and misses its fits by far more than itself and the mixing |a|h.
 
     The scheme then gives that node the diffusivity of its neighbours, and overstates the flux.
     """
-    if (known := concrete((k, mixing, ops.nodes))) is None or (known[0] == known[0][0]).all():
+    known = concrete((k, flow, ops.nodes, ops.mass))
+    if known is None or (known[0] == known[0][0]).all():
         return
-    k, mixing, nodes = known
+    k, flow, nodes, mass = known
+    mixing = 0.0 if flow is None else flow.speed[: len(k)] * abs(mass) ** (1 / ops.dim)
     if not np.isfinite(k).all():
         return
     misfit, noise = jax.lax.stop_gradient(misfit), ROUND_OFF * abs(k).max(axis=(1, 2))
@@ -60,9 +64,10 @@ def warn_if_unresolved(k: Array, mixing: Any, ops: Operators, misfit: Misfit) ->
     smallest = np.linalg.eigvalsh(k)[:, 0]
     others = [entry for entry in np.einsum("naa->an", k) if (entry != smallest).any()]
     for along in (smallest, *others):
-        if (measures := concrete((misfit.distance(along), misfit.local_mean(along)))) is None:
+        field = padded_field(ops, along)
+        if (measures := concrete((misfit.distance(field), misfit.local_mean(field)))) is None:
             return
-        distance, mean = measures
+        distance, mean = (measure[: len(k)] for measure in measures)
         limit = np.maximum(MAX_MISFIT * (along + mixing + noise), MAX_MISFIT_OVER_MEAN * mean)
         unresolved = distance > limit
         if unresolved.any():

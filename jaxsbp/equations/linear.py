@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_field
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.compilation import rowwise
 from jaxsbp.equations.data import Datum, broadcast_fields, per_field
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored, takes_time
@@ -51,10 +51,7 @@ class LinearEquation(Equation):
         if u.shape[1:2] == u.shape[:1]:
             data = per_field(self._forcing(), u)
             problem = eqx.tree_at(type(self)._forcing, self, data, is_leaf=lambda a: a is None)
-        load = problem.load(t)
-        xp = namespace(product, load)
-        load = broadcast_fields(xp.asarray(load), u, "The source or a boundary datum")
-        return jax.device_put(xp.asarray(product) + load)
+        return jax.device_put(_plus_load(product, problem.load(t)))
 
     def jacobian(self, t: Any, u: Any) -> Any:
         """J = ∂rhs/∂u.
@@ -121,3 +118,8 @@ class LinearEquation(Equation):
     def _sample_flow(self, t: Any) -> Flow:
         datum = Datum(self.velocity, "velocity", self.ops.dim, timed=self._unsteady)
         return Flow.of(datum, self.ops, t)
+
+
+@rowwise
+def _plus_load(product: Array, load: Array) -> Array:
+    return product + broadcast_fields(load, product, "The source or a boundary datum")

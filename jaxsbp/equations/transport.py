@@ -1,5 +1,6 @@
 """The terms that advection and diffusion share, as a matrix or as their action on a field."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,17 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.compilation import kernel
+from jaxsbp.construction.penalties import penalty_matrix
+from jaxsbp.core.compilation import rowwise
 from jaxsbp.core.padding import namespace
 from jaxsbp.equations.data import Datum, check_finite, nodal_areas, safe_sqrt, sampled
+from jaxsbp.equations.padded import padded_field
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.sparse import SparseMatrix
 
 
 class Flow(NamedTuple):
-    """a at the nodes, aₙ on the boundary, and ∇·a, which a uniform flow has none of."""
+    """a at the padded nodes, aₙ on the boundary, and ∇·a, which a uniform flow has none of."""
 
     velocity: Float[Array, "nodes dim"]
     normal: Float[Array, " points"]
@@ -27,7 +30,7 @@ class Flow(NamedTuple):
     def of(datum: Datum, ops: Operators, t: Any) -> "Flow":
         def vectors(values: Array) -> Array:
             check_components(values.shape[1:], ops)
-            return values.reshape(-1, ops.dim)
+            return values if values.ndim == 2 else values[:, None]
 
         def divergence_at(x: Array) -> Array:
             return jnp.trace(jax.jacfwd(lambda x: datum(x, t).reshape(ops.dim))(x))
@@ -37,18 +40,25 @@ class Flow(NamedTuple):
         if callable(datum.value):
             divergence = sampled(divergence_at, ops.nodes)
             check_finite(divergence, ops.nodes, "The divergence of velocity")
-        xp = namespace(at_boundary, ops.boundary.normals)
-        normal = (xp.asarray(at_boundary) * xp.asarray(ops.boundary.normals)).sum(axis=1)
+        normal = _normal_part(at_boundary, ops.boundary.normals)
+        velocity, divergence = jax.tree.map(partial(padded_field, ops), (velocity, divergence))
         return Flow(velocity, normal, divergence)
 
     @property
     def speed(self) -> Float[Array, " nodes"]:
-        return safe_sqrt((self.velocity**2).sum(axis=1))
+        return safe_sqrt((namespace(self.velocity).asarray(self.velocity) ** 2).sum(axis=1))
 
     @property
     def entering(self) -> Float[Array, " points"]:
         """max(-aₙ, 0). All upwinding comes from here, so its derivatives agree where aₙ = 0."""
-        return namespace(self.normal).where(self.normal >= 0, 0.0, -self.normal)
+        xp = namespace(self.normal)
+        normal = xp.asarray(self.normal)
+        return xp.where(normal >= 0, 0.0, -normal)
+
+
+@rowwise
+def _normal_part(vectors: Array, normals: Array) -> Array:
+    return (vectors * normals).sum(axis=1)
 
 
 def check_components(shape: tuple[int, ...], ops: Operators) -> None:
@@ -65,6 +75,7 @@ class TransportTerms(NamedTuple):
 
     The sum is the skew-symmetric form of the paper's (24), and A is its dissipation (15).
     `boundary`, `faces` and `nodes` weigh RᵀBR, A and the misfit K. A term that is None is left out.
+    These methods are parts of kernels, and take operators at their padded size.
     """
 
     boundary: Float[Array, " points"]
@@ -80,55 +91,38 @@ class TransportTerms(NamedTuple):
 
     def matrix(self, ops: Operators, misfit: Misfit) -> SparseMatrix:
         """L."""
-        boundary, flow, xp = ops.boundary, self.flow, namespace(ops.mass, ops.boundary.normals)
-        total = boundary.matrix(self.boundary)
-        if self.nodes is not None:
-            total += misfit.matrix(self.nodes)
-        if self.faces is not None:
-            total += ops.faces.matrix(self.faces)
+        boundary, flow = ops.boundary, self.flow
+        total = penalty_matrix(ops, misfit, self.boundary, self.faces, self.nodes)
         if flow is None:
-            return total.scale(rows=-1 / xp.asarray(ops.mass))
-        normals = xp.asarray(boundary.normals)
-        for skew, n, a in zip(ops.skew, normals.T, flow.velocity.T, strict=True):
+            return total.scale(rows=-1 / ops.mass)
+        for skew, n, a in zip(ops.skew, boundary.normals.T, flow.velocity.T, strict=True):
             if flow.divergence is None:
                 # The velocity then commutes with E, which drops out.
-                total += skew.scale(rows=a)
+                total += skew * a[0]
             else:
                 half = (skew + boundary.matrix(n / 2)).scale(rows=a / 2)
                 total += half - half.T
-        total = total.scale(rows=-1 / xp.asarray(ops.mass))
+        total = total.scale(rows=-1 / ops.mass)
         return total if flow.divergence is None else total.add_diagonal(flow.divergence / 2)
 
     def apply(self, ops: Operators, misfit: Misfit, u: Array) -> Float[Array, "nodes ..."]:
         """L u, with no matrix."""
-        parts = ops.skew, ops.boundary, ops.faces, ops.mass
-        return _apply(self, *parts, misfit, u.reshape(len(u), -1)).reshape(u.shape)
-
-
-@kernel()
-def _apply(
-    terms: TransportTerms,
-    skew: tuple[SparseMatrix, ...],
-    boundary: Any,
-    faces: Any,
-    mass: Array,
-    misfit: Misfit,
-    u: Float[Array, "nodes fields"],
-) -> Array:
-    trace, flow, rate = boundary.interpolate(u), terms.flow, jnp.zeros(())
-    total = boundary.lift(terms.boundary[:, None] * trace)
-    if terms.nodes is not None:
-        total += misfit.apply(terms.nodes, u)
-    if terms.faces is not None:
-        total += faces.lift(terms.faces[:, None] * faces.jump(u))
-    if flow is not None:
-        for matrix, n, a in zip(skew, boundary.normals.T, flow.velocity.T, strict=True):
-            n, a = n[:, None], a[:, None]
-            if flow.divergence is None:
-                total += a * (matrix @ u)
-            else:
-                total += a * (matrix @ u + boundary.lift(n * trace) / 2) / 2
-                total += (matrix @ (a * u) - boundary.lift(n * boundary.interpolate(a * u)) / 2) / 2
-        if flow.divergence is not None:
-            rate = flow.divergence[:, None] * u / 2
-    return rate - total / mass[:, None]
+        boundary, faces, flow, shape = ops.boundary, ops.faces, self.flow, u.shape
+        u = u.reshape(len(u), -1)
+        trace, total = boundary.interpolate(u), jnp.zeros_like(u)
+        on_boundary = self.boundary[:, None] * trace
+        if self.nodes is not None:
+            total += misfit.apply(self.nodes, u)
+        if self.faces is not None:
+            total += faces.lift(self.faces[:, None] * faces.jump(u))
+        if flow is not None:
+            for skew, n, a in zip(ops.skew, boundary.normals.T, flow.velocity.T, strict=True):
+                n, a = n[:, None], a[:, None]
+                if flow.divergence is None:
+                    total += a * (skew @ u)
+                else:
+                    total += (a * (skew @ u + boundary.lift(n * trace) / 2) + skew @ (a * u)) / 2
+                    on_boundary -= n * boundary.interpolate(a * u) / 4
+            if flow.divergence is not None:
+                total -= (ops.mass * flow.divergence)[:, None] * u / 2
+        return (-(total + boundary.lift(on_boundary)) / ops.mass[:, None]).reshape(shape)

@@ -5,12 +5,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsbp.core.compilation import rowwise
 from jaxsbp.core.padding import namespace
 
 
 def per_node(weights: Any, u: Any) -> Any:
     """Nodal weights, shaped to multiply the field u."""
     return weights.reshape((-1,) + (1,) * (u.ndim - 1))
+
+
+@rowwise
+def row_sum(*fields: Any) -> Any:
+    """The sum of fields, which compiles nothing for a new node count."""
+    return sum(fields[1:], fields[0])
 
 
 def weighted_norm(weights: Any, u: Any) -> Any:

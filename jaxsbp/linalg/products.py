@@ -8,6 +8,7 @@ import jax
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from jaxsbp.linalg.fields import row_sum
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
 
 
@@ -47,7 +48,8 @@ class MatrixProducts(eqx.Module):
         return self.plain.pattern
 
     def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
-        return sum((left @ (right @ u) for left, right in self.factors), self.plain @ u)
+        terms = (left @ (right @ u) for left, right in self.factors)
+        return jax.device_put(row_sum(self.plain @ u, *terms))
 
     @property
     def T(self) -> "MatrixProducts":

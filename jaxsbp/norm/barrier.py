@@ -5,6 +5,7 @@ At the minimum y_c = v_c Π_c F_c λ, where Π_c projects out the polynomials, a
 solve b + Hλ = v / λ with b = m_min - τ and H = Σ v_c F_c Π_c F_c.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,24 +42,24 @@ class _State(NamedTuple):
 def multipliers(
     pattern: Pattern, blocks: Float[Array, "blocks 4 4"], b: Vector, v: Vector, start: Vector
 ) -> tuple[Vector, Array]:
-    """λ, differentiated implicitly, and whether it converged. `blocks` is H."""
-    fixed_blocks, fixed_b, fixed_v = jax.lax.stop_gradient((blocks, b, v))
-    patches = diagonal_patches(pattern, fixed_blocks, PATCH if pattern.width > WIDE_ROWS else 1)
-    found, converged = _primal_dual(
-        lambda x: pattern.multiply(fixed_blocks, x), patches, fixed_b, fixed_v, start
+    """λ, and whether it converged. `blocks` is H."""
+    product = partial(pattern.multiply, blocks)
+    return _primal_dual(product, _patches(pattern, blocks), b, v, start)
+
+
+def solve_linearised(pattern: Pattern, blocks: Array, shift: Vector, rhs: Vector) -> Vector:
+    """x with (H + diag(shift)) x = rhs, or NaN. The derivative of λ has the shift v / λ²."""
+    x, left = conjugate_gradients(
+        lambda x: pattern.multiply(blocks, x) + shift * x,
+        inverted(_patches(pattern, blocks), shift),
+        rhs,
+        1e-11,
     )
+    return x * jnp.where(left < 1e-7, 1.0, jnp.nan)
 
-    def solve(matrix: Operator, rhs: Vector) -> Vector:
-        x, left = conjugate_gradients(matrix, inverted(patches, fixed_v / found**2), rhs, 1e-11)
-        return x * jnp.where(left < 1e-7, 1.0, jnp.nan)
 
-    def solve_linear(matrix: Operator, rhs: Vector) -> Vector:
-        return jax.lax.custom_linear_solve(matrix, rhs, solve, symmetric=True)
-
-    def residual(x: Vector) -> Vector:
-        return b + pattern.multiply(blocks, x) - v / x
-
-    return jax.lax.custom_root(residual, found, lambda _, x: x, solve_linear), converged
+def _patches(pattern: Pattern, blocks: Array) -> Patches:
+    return diagonal_patches(pattern, blocks, PATCH if pattern.width > WIDE_ROWS else 1)
 
 
 def _primal_dual(

@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.control import repeat
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.linear import linear_map
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.core.progress import report
 from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
@@ -159,11 +160,23 @@ def implicit_root(arguments: tuple[System, Array], solver: LinearSolver) -> Arra
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (system, _), solver = primals
     u, t = implicit_root(*primals), as_time(0.0)
-    _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (system.rhs,), (tangents[0][0].rhs,))
-    du = jax.lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda u: system.rhs(t, u), (u,), (v,))[1],
-        jnp.zeros_like(u) if change is None else -change,
-        solve=lambda _, b: solver.solve(system, t, u, b, transpose=False),
-        transpose_solve=lambda _, b: solver.solve(system, t, u, b, transpose=True),
+    name = "rhs" if system.unassembled is None else "unassembled"
+    rhs, tangent = getattr(system, name), getattr(tangents[0][0], name)
+    _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (rhs,), (tangent,))
+    change = jax.device_put(np.zeros(u.shape)) if change is None else change
+
+    def solve(transpose: bool, b: Any) -> Any:
+        """-J⁻¹b or -J⁻ᵀb."""
+        x = solver.solve(system, t, u, b, transpose)
+        xp = namespace(x, u)
+        return nan_unless(xp.isfinite(xp.asarray(u)).all(), -xp.asarray(x))
+
+    forward, backward = partial(solve, False), partial(solve, True)
+    if not is_traced(system, u):
+        return u, linear_map(forward, backward, change, u.shape)
+    return u, jax.lax.custom_linear_solve(
+        lambda v: -jax.jvp(lambda u: rhs(t, u), (u,), (v,))[1],
+        change,
+        solve=lambda _, b: forward(b),
+        transpose_solve=lambda _, b: backward(b),
     )
-    return u, nan_unless(jnp.isfinite(u).all(), du)

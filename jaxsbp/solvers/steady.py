@@ -60,7 +60,8 @@ def solve_steady(
 
 def _steady_state(problem: Any, u0: Any, method: str) -> Array:
     def solve(problem: Any) -> Array:
-        system, u, traced = as_system(problem, _default_start(problem) if u0 is None else u0)
+        start = _default_start(problem) if u0 is None else u0
+        system, u, traced = as_system(problem, start, steady=True)
         solver = LinearSolver.choose(method, system, u)
         if traced:
             return implicit_root((system, u), solver)

@@ -37,12 +37,23 @@ class BoundMethod(eqx.Module):
         return getattr(self.prepared(), self.name)(*arguments)
 
 
+class _Unassembled(eqx.Module):
+    """A problem's `rhs`. A traced copy of an equation keeps no matrix, and assembles none."""
+
+    problem: Any
+
+    def __call__(self, t: Any, u: Any) -> Array:
+        return jax.tree.map(lambda leaf: leaf, self.problem).rhs(t, u)
+
+
 class System(eqx.Module):
     """du/dt = rhs(t, u). Every traced value that it depends on is one of its leaves.
 
     Attributes:
         rhs: The problem's own, as are `jacobian`, `linearized` and `positive` if it has them.
         load: rhs(t, 0), only if rhs is known to be a constant matrix times u, plus this.
+        unassembled: `rhs` with no matrix, whose derivative by the data then passes through no
+            assembly. Only a traced steady solve has it.
         mass: The diagonal of M.
         pattern: The sparsity of the operators.
         dim: The dimension of space.
@@ -55,6 +66,7 @@ class System(eqx.Module):
     linearized: Callable[[Any, Any], Linearization] | None
     positive: Callable[[Any], dict[str, Array]] | None
     load: Callable[[Any], Array] | None
+    unassembled: Callable[[Any, Any], Array] | None
     mass: Float[Array, " nodes"]
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
@@ -80,6 +92,7 @@ class System(eqx.Module):
             self,
             rhs=Partial(_shifted, self.rhs, t, rates, centre),
             load=None,
+            unassembled=None,
             jacobian=self.jacobian and Partial(_shifted_jacobian, self.jacobian, t, rates),
             linearized=self.linearized and Partial(_shifted_jacobian, self.linearized, t, rates),
         )
@@ -94,28 +107,35 @@ def _shifted_jacobian(jacobian: Callable, t: Any, rates: Array, _: Any, u: Array
 
 
 def as_system(
-    problem: Any, u0: Any, t: Any = 0.0, *, stepping: bool = False
+    problem: Any, u0: Any, t: Any = 0.0, *, stepping: bool = False, steady: bool = False
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
     u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
     # Only a result shows whether the problem's functions close over traced values.
-    rate = prepared().rhs(t, u)
-    _check_rate(rate, u)
-    traced, built_in = is_traced(prepared, u, t, rate), is_built_in(problem)
+    rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
+    hidden, built_in = is_traced(rate), is_built_in(problem)
+    traced = hidden or is_traced(prepared, u, t)
+    _check_rate(rate, u, traced)
+    # A steady solve with our own matrix puts no method in a kernel.
+    outside_kernels = steady and built_in and hasattr(problem, "jacobian")
+
+    def explicit(method: Callable, *arguments: Any) -> Any:
+        """The method, with the traced values that it reads as its leaves."""
+        return eqx.filter_closure_convert(lambda *a: method(*a), *arguments) if hidden else method
 
     def method(name: str, *arguments: Any, given: Any = True) -> Any:
         if not (given and callable(getattr(problem, name, None))):
             return None
         bound = BoundMethod(prepared, name)
-        if traced:
-            return eqx.filter_closure_convert(lambda *a: bound(*a), *arguments)
+        if hidden:
+            return explicit(bound, *arguments)
         if jax.tree_util.all_leaves([problem]):
             # A plain object may have changed since the last call, so it shares no compiled kernel.
             return lambda *a: bound(*a)
-        if name not in ("rhs", "load"):
+        if name not in ("rhs", "load") or outside_kernels:
             return bound
-        arrays, rest = eqx.partition(bound, eqx.is_array)
+        arrays, rest = eqx.partition(_without_derivatives(bound), eqx.is_array)
         version = fingerprint(lambda arrays, *a: eqx.combine(arrays, rest)(*a), arrays, *arguments)
         return BoundMethod(prepared, name, version)
 
@@ -127,6 +147,7 @@ def as_system(
         linearized=method("linearized", t, u),
         positive=method("positive", u),
         load=method("load", t, given=stepping and constant and u.shape[1:2] != u.shape[:1]),
+        unassembled=explicit(_Unassembled(problem), t, u) if traced and steady else None,
         mass=ops.mass,
         pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
         dim=ops.nodes.shape[1],
@@ -134,6 +155,10 @@ def as_system(
         built_in=built_in,
     )
     return system, u, traced
+
+
+def _without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def checked_problem(problem: Any) -> Any:
@@ -163,13 +188,13 @@ def _state(u0: Any, count: int) -> Array:
     return u if is_traced(u) else jax.device_put(u)
 
 
-def _check_rate(rate: Any, u: Array) -> None:
+def _check_rate(rate: Any, u: Array, traced: bool) -> None:
     if np.shape(rate) != u.shape:
         raise InputError(
             f"rhs(t, u) has shape {np.shape(rate)} for a state of shape {u.shape}, and the two "
             "must agree. Give a u0 with the shape of the problem's state."
         )
-    if is_traced(rate):
+    if traced:
         return
     bad = np.flatnonzero(~np.isfinite(np.asarray(rate)).reshape(len(u), -1).all(axis=1))
     if len(bad):

@@ -1,6 +1,6 @@
 """Sums of cell terms, assembled by one dense product for each tile of cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.core.chunks import accumulated
+from jaxsbp.core.shards import shard
 from jaxsbp.cutcells.cells import TILE
-from jaxsbp.linalg.sparse import BLOCK, Pattern
+from jaxsbp.linalg.sparse import BLOCK, IN_BOUNDS, Pattern, SparseMatrix
 from jaxsbp.stencils.layout import Layout, Tiles
 
 # Tiles per chunk. Their dense products then fit in the second-level cache.
@@ -53,12 +54,16 @@ def assemble(
 
     Each group comes with arrays (tiles, TILE, ...), from which `terms` gives one cell's L and Y.
     """
-    _, own = jax.eval_shape(lambda data: terms(*(a[0, 0] for a in data)), groups[0][1])
+    _, own = jax.eval_shape(terms, *jax.tree.map(_one_cell, groups[0][1]))
     shapes = ((len(pattern.mirror), BLOCK, BLOCK),) * own.shape[1]
     function = Partial(partial(_tile_terms, terms), across)
     totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE, devices=pattern.devices)
     # The last block collects the zeros between nodes that no cell or link couples.
     return tuple(total.at[-1].set(0.0) for total in totals)
+
+
+def _one_cell(tiles: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(tiles.shape[2:], tiles.dtype)
 
 
 def _tile_terms(
@@ -94,19 +99,56 @@ def _rows_of(groups: Inverses, rows: Array, width: int) -> Float[Array, "rows st
     return found
 
 
-def _half_of(inverse: Array, own: Array) -> tuple[Array, Array]:
-    return inverse, product(inverse, own)[:, None] / 2
+class Penalty(NamedTuple):
+    """Σ_cells (PᵀGP + (I - VP)ᵀW(I - VP)) + Σ_links (P_aᵀ G P_b + its transpose).
+
+    Attributes:
+        own: G of each cell, through all groups.
+        coupling: A link's G, as in `Across`.
+        misfit: V and the diagonal of W, for each group.
+    """
+
+    own: Float[Array, "rows basis basis"] | None = None
+    coupling: Partial | None = None
+    misfit: tuple[tuple[Array, Array], ...] | None = None
 
 
-def symmetric_half(
-    layout: Layout, inverses: Inverses, own: Float[Array, "rows basis basis"], coupling: Partial
+def _half_of(inverse: Array, own: Array | None, misfit: Any = None) -> tuple[Array, Array]:
+    """The factors of X = Pᵀ(½Pᵀ(G + VᵀWV) - WV)ᵀ, with which a cell's term is W + X + Xᵀ."""
+    if misfit is None:
+        return inverse, product(inverse, own)[:, None] / 2
+    vandermonde, weights = misfit
+    weighted = weights[:, None] * vandermonde
+    inner = product(vandermonde.T, weighted)
+    return inverse, (product(inverse, inner if own is None else own + inner) / 2 - weighted)[
+        :, None
+    ]
+
+
+def penalty_blocks(
+    layout: Layout, nodes: tuple[Array, ...], inverses: Inverses, penalty: Penalty
 ) -> Float[Array, "blocks 4 4"]:
-    """X with X + Xᵀ = Σ_cells P_cᵀ G_c P_c + Σ_links (P_aᵀ G P_b + its transpose)."""
-    groups, start = [], 0
-    for tiles, inverse in zip(layout.tiles, inverses, strict=True):
-        groups.append((tiles, by_tile((inverse, own[start : start + len(inverse)]))))
+    """The matrix of a penalty, in one assembly. `nodes` are the stencils in the user's numbers."""
+    pattern, groups, start = layout.pattern, [], 0
+    for k, (tiles, inverse) in enumerate(zip(layout.tiles, inverses, strict=True)):
+        own = None if penalty.own is None else penalty.own[start : start + len(inverse)]
+        groups.append((tiles, by_tile((inverse, own, penalty.misfit and penalty.misfit[k]))))
         start += len(inverse)
-    return assemble(layout.pattern, _half_of, groups, Across(inverses, coupling))[0]
+    across = penalty.coupling and Across(inverses, penalty.coupling)
+    (half,) = assemble(pattern, _half_of, groups, across)
+    matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(pattern.order))
+    if penalty.misfit is None:
+        return shard(matrix.blocks, pattern.devices)
+    weights = (weights for _, weights in penalty.misfit)
+    return matrix.add_diagonal(summed_at(nodes, weights, matrix.size)).blocks
+
+
+def summed_at(nodes: Iterable[Array], values: Iterable[Array], size: int) -> Array:
+    """At each of `size` nodes, the sum of its values in all the stencils of all groups."""
+    total = jnp.zeros(size)
+    for at, part in zip(nodes, values, strict=True):
+        total = total.at[at].add(part, **IN_BOUNDS)
+    return total
 
 
 def on_walls(
