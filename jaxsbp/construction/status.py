@@ -43,12 +43,13 @@ class Status(NamedTuple):
     @staticmethod
     def first(*findings: tuple[int, Bool[Array, " n"], Float[Array, "n dim"]]) -> "Status":
         """From each cause's number, with the items that it marks and where they lie."""
-        codes = jnp.array([cause + 1 for cause, _, _ in findings])
-        failed = jnp.stack([marked.any() for _, marked, _ in findings])
-        index = jnp.stack([marked.argmax() for _, marked, _ in findings])
-        places = jnp.stack([where[k] for k, (_, _, where) in zip(index, findings, strict=True)])
-        first = failed.argmax()
-        return Status(codes[first] * failed.any(), index[first], places[first])
+        causes, marks, places = zip(*findings, strict=True)
+        starts = np.cumsum([0, *map(len, marks)])
+        marked = jnp.concatenate(marks)
+        first = marked.argmax()
+        finding = (first >= starts[1:]).sum()
+        code = jnp.asarray(np.add(causes, 1))[finding] * marked[first]
+        return Status(code, first - jnp.asarray(starts)[finding], jnp.concatenate(places)[first])
 
     def check(self) -> None:
         if (known := concrete(self)) is None:
@@ -74,7 +75,7 @@ def build_status(cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages
         (SHAPE_MOVED, faults.vertices, vertices),
         (SHAPE_MOVED, faults.panels, anchors[cells.panels.walls.cell]),
         (SHAPE_MOVED, ~(integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
-        (OUTLINES_CROSS, faults.crossings[:1] > cells.crossings, anchors),
+        (OUTLINES_CROSS, faults.crossings[:1] > cells.crossings, anchors[:1]),
         (NODE_OUTSIDE, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
         *((SINGULAR_STENCIL, fit.singular, anchors[group.cells]) for fit, group in fits),
         (WEIGHT_TOO_SMALL, (weights.below_bound | unconverged)[pattern.rank], stages.nodes),

@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
+from jaxsbp.core.functions import nested_programs
 from jaxsbp.core.shards import AXIS, in_shards
 
 # Divides every large padded size, and keeps a chunk's matrices in cache.
 CHUNK = 256
+# A batch needs no loop if none of its intermediate arrays holds more numbers than this. It then
+# compiles in about half the time.
+AT_ONCE = 2**22
 
 
 def in_chunks(arrays: Any, size: int) -> Any:
@@ -24,10 +28,13 @@ def in_chunks(arrays: Any, size: int) -> Any:
 
 def chunked(function: Callable[..., Any], *arrays: Any, devices: Mesh | None = None) -> Any:
     """`jax.vmap(function)(*arrays)`, with the items divided among `devices`."""
-    batch = jax.checkpoint(lambda chunk: jax.vmap(function)(*chunk), prevent_cse=False)
+    batch = jax.jit(jax.vmap(function))
 
     def share(_: None, *arrays: Any) -> Any:
-        result = jax.lax.map(batch, in_chunks(arrays, CHUNK))
+        if _fits_at_once(batch, arrays):
+            return batch(*arrays)
+        one_chunk = jax.checkpoint(lambda chunk: batch(*chunk), prevent_cse=False)
+        result = jax.lax.map(one_chunk, in_chunks(arrays, CHUNK))
         return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
 
     return in_shards(share, devices, None, *arrays)
@@ -47,15 +54,28 @@ def accumulated(
     """
 
     def share(function: Partial, *batches: Any) -> Any:
-        batch = jax.checkpoint(jax.vmap(lambda *item: function(*item)), prevent_cse=False)
+        batch = jax.jit(jax.vmap(lambda *item: function(*item)))
 
-        def add(sums: Any, chunk: Any) -> tuple[Any, None]:
-            pairs = zip(sums, batch(*chunk), strict=True)
-            return tuple(total.at[rows].add(values) for total, (rows, values) in pairs), None
+        def added(sums: Any, terms: Any) -> Any:
+            pairs = zip(sums, terms, strict=True)
+            return tuple(total.at[rows].add(values) for total, (rows, values) in pairs)
+
+        def add_chunk(sums: Any, chunk: Any) -> tuple[Any, None]:
+            return added(sums, jax.checkpoint(batch, prevent_cse=False)(*chunk)), None
 
         totals = tuple(map(jnp.zeros, shapes))
         for arrays in batches:
-            totals = jax.lax.scan(add, totals, in_chunks(arrays, size))[0]
+            if _fits_at_once(batch, arrays):
+                totals = added(totals, batch(*arrays))
+            else:
+                totals = jax.lax.scan(add_chunk, totals, in_chunks(arrays, size))[0]
         return totals if devices is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
 
     return in_shards(share, devices, function, *batches)
+
+
+def _fits_at_once(batch: Any, arrays: Any) -> bool:
+    if any(array.size > AT_ONCE for array in jax.tree.leaves(arrays)):
+        return False
+    parts = nested_programs(batch.trace(*arrays).jaxpr)
+    return all(v.aval.size <= AT_ONCE for part in parts for e in part.eqns for v in e.outvars)

@@ -2,11 +2,13 @@
 
 import itertools
 import math
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 
 def basis_size(degree: int, dim: int) -> int:
@@ -23,13 +25,28 @@ def monomials(x: Any, degree: int) -> Any:
     """Every monomial up to `degree` at points (..., d), along a new last axis. NumPy or JAX."""
     if isinstance(x, np.ndarray):
         return _on_host(x, degree)
-    xp = x.__array_namespace__()
-    powers = [xp.ones_like(x)]
-    for _ in range(degree):
-        powers.append(powers[-1] * x)
-    table = xp.stack(powers, axis=-1)
-    factors = (table[..., k, power] for k, power in enumerate(exponents(degree, x.shape[-1]).T))
-    return math.prod(factors)
+    return _powers(x, tuple(map(tuple, exponents(degree, x.shape[-1]).T.tolist())))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _powers(x: Array, powers: tuple[tuple[int, ...], ...]) -> Array:
+    """Πₖ xₖ^powers[k][i] for each i, by repeated squaring. XLA makes one loop of it."""
+    result = jnp.ones(len(powers[0]))
+    for axis, wanted in enumerate(map(np.array, powers)):
+        square = x[..., axis, None]
+        for bit in range(max(int(wanted.max()).bit_length(), 1)):
+            result *= jnp.where(wanted >> bit & 1 > 0, square, 1.0)
+            square *= square
+    return result
+
+
+@_powers.defjvp
+def _powers_jvp(powers: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x,), (change,), factors = primals, tangents, np.array(powers)
+    lowered = np.maximum(factors[:, None] - np.eye(len(factors), dtype=int)[..., None], 0)
+    slopes = _powers(x, tuple(map(tuple, lowered.reshape(len(factors), -1).tolist())))
+    slopes = slopes.reshape(*x.shape, -1) * factors
+    return _powers(x, powers), (slopes * change[..., None]).sum(axis=-2)
 
 
 def _on_host(x: np.ndarray, degree: int) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Sums of cell terms, assembled by one dense product for each tile of cells."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
@@ -33,11 +35,21 @@ class Across(NamedTuple):
 
 def product(a: Float[Array, "rows inner"], b: Float[Array, "inner ..."]) -> Array:
     """ab, for the small matrices of one cell."""
-    if len(b) > SHORT:
-        return jnp.tensordot(a, b, axes=1)
+    return jnp.tensordot(a, b, axes=1) if len(b) > SHORT else _outer_products(a, b)
+
+
+@jax.custom_jvp
+def _outer_products(a: Array, b: Array) -> Array:
     flat = b.reshape(len(b), -1)
-    terms = [a[:, k, None] * flat[k] for k in range(len(b))]
-    return sum(terms[1:], terms[0]).reshape(len(a), *b.shape[1:])
+    terms = map(operator.mul, jnp.split(a, len(b), axis=1), jnp.split(flat, len(b)))
+    return reduce(operator.add, terms).reshape(len(a), *b.shape[1:])
+
+
+@_outer_products.defjvp
+def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Two matrix products make a far smaller program than the derivative of each term does."""
+    (a, b), (da, db) = primals, tangents
+    return _outer_products(a, b), jnp.tensordot(da, b, axes=1) + jnp.tensordot(a, db, axes=1)
 
 
 def by_tile(arrays: Any) -> Any:
@@ -71,18 +83,26 @@ def _tile_terms(
 ) -> tuple[tuple[Array, Array], ...]:
     """For each channel, the numbers of one tile's blocks and what it adds to them."""
     height, breadth = tile.targets.shape
-    breadth, cell = height if across is None else breadth, jnp.arange(TILE)[:, None]
+    breadth = height if across is None else breadth
 
-    def spread(values: Array, blocks: int) -> Array:
-        return jnp.zeros((BLOCK * blocks, TILE, *values.shape[2:])).at[tile.own, cell].add(values)
+    def spread(blocks: int, *parts: tuple[Array, Array, Array]) -> Array:
+        """A row for each of the tile's nodes and each of its cells."""
+        total = jnp.zeros((BLOCK * blocks * TILE, *parts[0][2].shape[2:]))
+        for nodes, cells, values in parts:
+            total = total.at[TILE * nodes.astype(np.int32) + cells[:, None]].add(
+                values, **IN_BOUNDS
+            )
+        return total.reshape(BLOCK * blocks, TILE, *total.shape[1:])
 
     left, own = jax.vmap(terms)(*data)
-    rows, columns = spread(left, height), spread(own, breadth)
+    cells = np.arange(TILE, dtype=np.int32)
+    parts = [(tile.own, cells, own)]
     if across is not None:
         far = _rows_of(across.inverses, tile.right, left.shape[1])
         values = jax.vmap(product)(far, jax.vmap(across.coupling)(tile.links))
-        columns = columns.at[tile.across, tile.left[:, None]].add(values)
-    dense = (jnp.einsum("rti,sti->rs", rows, columns[:, :, k]) for k in range(own.shape[2]))
+        parts.append((tile.across, tile.left, values))
+    rows, columns = spread(height, (tile.own, cells, left)), spread(breadth, *parts)
+    dense = (jnp.einsum("rti,sti->rs", rows, part) for part in jnp.unstack(columns, axis=2))
     shape, targets = (height, BLOCK, breadth, BLOCK), tile.targets[:, :breadth]
     return tuple((targets, matrix.reshape(shape).swapaxes(1, 2)) for matrix in dense)
 
