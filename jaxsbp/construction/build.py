@@ -68,7 +68,7 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
     cells, lower = plan.cells, domain.lower
     nodes = pad(nodes, len(cells.slack))
     quadrature, faults = face_quadrature(
-        cells.mesh, cells.panels, surfaces, lower, nodes, cells.slack, plan.degree
+        cells.mesh, cells.panels, surfaces.tables, lower, nodes, cells.slack, plan.degree
     )
     stages = stages_on(plan, nodes, lower, quadrature, faults)
     return assemble_operators(plan, domain, surfaces, stages)

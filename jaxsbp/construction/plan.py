@@ -55,7 +55,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
         )
     result = Plan(cells, stencils, norm, degree, count, structure_of(geometry.surfaces))
     stages = Stages(cut.nodes, cut.quadrature, cut.faults, cut.integrals, fits, weights)
-    return result, geometry.device, stages
+    return result, geometry.surfaces, stages
 
 
 def plan(

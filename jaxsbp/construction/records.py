@@ -58,5 +58,6 @@ class Stages(NamedTuple):
 
 def structure_of(surfaces: Surfaces) -> Structure:
     """What a domain must share with the one that was planned for."""
-    counts = surfaces.first_field, surfaces.first_span, surfaces.span_counts
-    return len(surfaces.extent), surfaces.formula, *counts
+    tables = surfaces.tables
+    counts = tables.first_field, tables.first_span, surfaces.span_counts
+    return len(tables.extent), tables.formula, *counts

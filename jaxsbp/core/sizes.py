@@ -6,6 +6,8 @@ from jaxsbp.core.padding import padded_size
 
 # Every cloud below this size shares one set of kernels.
 MIN_PADDED_NODES = 512
+# All outlines with up to this many points between them do too. A table of an airfoil has fewer.
+MIN_PADDED_SPANS = 512
 # Up to this size a build takes less time than its compilation. Only padding depends on it.
 MAX_OVERALLOCATED_NODES = 16384
 # Cells for each node that a large cloud is given room for, if it is to be planned many times.

@@ -84,7 +84,7 @@ def _labelled(geometry: HostGeometry, simplices: Simplices, faces: Facets) -> Fa
     if flush.any():
         touching = np.abs(geometry.distances(centres[flush])) <= geometry.zero
         # A shape that touches the box from within faces the other way, and leaves the side be.
-        inward = changed[flush, :box] @ -geometry.surfaces.quadrics.normal[:box]
+        inward = changed[flush, :box] @ -geometry.tables.quadrics.normal[:box]
         step = PROBE_IN_ZEROS * geometry.zero
         alike = signs[flush] * geometry.distances(centres[flush] + step * inward) > step / 2
         changed[flush] |= touching & alike

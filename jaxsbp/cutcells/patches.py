@@ -19,10 +19,10 @@ PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points
 
 def move_vertices(mesh: FaceMesh, project: Projector) -> Float[Array, "vertices dim"]:
     """The vertices, stretched with the box and then moved onto the present boundary."""
-    points, surfaces = mesh.points * project.surfaces.extent, project.surfaces
+    points, spans = mesh.points * project.tables.extent, project.tables.spans
     moved = project.many(points[mesh.movers.index], mesh.movers)
-    if surfaces.span_counts:
-        moved = jnp.where(mesh.knot[:, None] >= 0, surfaces.spans[mesh.knot, 0], moved)
+    if len(spans):
+        moved = jnp.where(mesh.knot[:, None] >= 0, spans[mesh.knot, 0], moved)
     points = points.at[mesh.movers.index].set(moved)
     if kinks := mesh.kinks:
         tips = project.kinks(points[kinks.vertex], points[kinks.branches.index], kinks.branches)

@@ -60,7 +60,7 @@ def plan_cut_cells(
     slack = (cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
     nodes = jax.device_put(padded(cloud.nodes, min_sizes.nodes))
     slack = jax.device_put(padded(slack, min_sizes.nodes, np.inf))
-    surfaces, lower = geometry.device, geometry.origin
+    tables, lower = geometry.tables, geometry.origin
     size_field, follow_kinks, last_residual = SizeField(), True, np.inf
     for attempt in range(MAX_ROUNDS):
         cells, steep = _cut_cells(geometry, tree, size_field)
@@ -68,7 +68,7 @@ def plan_cut_cells(
         mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
         panels, links = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
         mesh, panels = jax.device_put((mesh, panels))
-        rule, faults = face_quadrature(mesh, panels, surfaces, lower, nodes, slack, degree)
+        rule, faults = face_quadrature(mesh, panels, tables, lower, nodes, slack, degree)
         if is_traced(rule):
             raise InputError(TRACED_ADVICE)
         integrals = cell_integrals(panels, rule, degree)

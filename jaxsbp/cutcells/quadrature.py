@@ -1,9 +1,11 @@
 """The rule on all faces for the present domain, with the checks that its plan still holds."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.core.chunks import chunked
@@ -16,7 +18,7 @@ from jaxsbp.cutcells.roots import Projector
 from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.cutcells.validity import crossings, side
 from jaxsbp.geometry.host import COINCIDENT
-from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.geometry.tables import Tables
 
 # Units in the last place by which a root steps to the side where its gradient is finite.
 ROUNDING_ULPS = 16
@@ -52,49 +54,59 @@ class FaceQuadrature(NamedTuple):
 def face_quadrature(
     mesh: FaceMesh,
     panels: Panels,
-    surfaces: Surfaces,
+    tables: Tables,
     lower: Array,
     nodes: Array,
     slack: Array,
     degree: int,
 ) -> tuple[FaceQuadrature, Faults]:
-    """The rule on the faces, moved onto `surfaces`.
+    """The rule on the faces, moved onto the surfaces in `tables`.
 
     `nodes` may lie outside the domain by `slack` times the box's width.
     """
-    extent = surfaces.extent
-    rounding = ROUNDING_ULPS * jnp.finfo(float).eps * (jnp.abs(lower) + extent).max()
-    project = Projector(surfaces, *jax.lax.stop_gradient((mesh.safe * extent, rounding)))
+    extent = tables.extent
+    fixed, lower, nodes = jax.lax.stop_gradient((tables, lower, nodes))
+    rounding = ROUNDING_ULPS * np.finfo(float).eps * (jnp.abs(lower) + fixed.extent).max()
+    project = Projector(tables, mesh.safe * fixed.extent, rounding)
     vertices = move_vertices(mesh, project)
     points, normals = (pad(a, len(panels.sign)) for a in face_rule(mesh, vertices, project, degree))
     quadrature = FaceQuadrature(extent, points, normals * panels.sign[:, None, None])
 
-    moved = jax.lax.stop_gradient((project, quadrature, vertices))
-    invalid = _invalid_boundary(mesh, panels, *moved)
-    fixed, offsets, gaps = jax.lax.stop_gradient((surfaces, nodes - lower, slack * extent.max()))
-    inside = chunked(lambda x, gap: side(fixed, x, gap), offsets, gaps) >= 0
-    return quadrature, Faults(*invalid, ~inside & jnp.isfinite(slack), crossings(fixed))
+    moved = jax.lax.stop_gradient((quadrature, vertices))
+    return quadrature, _faults(mesh, panels, fixed, rounding, *moved, nodes - lower, slack)
 
 
-def _invalid_boundary(
-    mesh: FaceMesh, panels: Panels, project: Projector, quadrature: FaceQuadrature, vertices: Array
-) -> tuple[Bool[Array, " walls"], Bool[Array, " movers"]]:
-    surfaces, walls, movers = project.surfaces, panels.walls, mesh.movers
-    dim, width = len(surfaces.extent), surfaces.extent.max()
-    zero = COINCIDENT * width + project.rounding
+def _faults(
+    mesh: FaceMesh,
+    panels: Panels,
+    tables: Tables,
+    rounding: Array,
+    quadrature: FaceQuadrature,
+    vertices: Array,
+    offsets: Array,
+    slack: Array,
+) -> Faults:
+    walls, movers = panels.walls, mesh.movers
+    dim, width = len(tables.extent), tables.extent.max()
+    zero = COINCIDENT * width + rounding
+    cell_size, reach = panels.frames.width[walls.cell] * width, movers.size * width
+    on_walls, vertices = quadrature.points[walls.panel], vertices[movers.index]
 
-    def invalid_panel(panel: Array, normal: Array, outlines: Array, size: Array) -> Array:
-        tolerance = boundary_tolerance(size, zero, dim)
-        sides = jax.vmap(lambda x: side(surfaces, x, tolerance, outlines))(quadrature.points[panel])
-        min_area = -FOLD_TOLERANCE * zero * size ** (dim - 2) * (dim > 1)
-        return ~((sides == 0) & (quadrature.normals[panel] @ normal >= min_area)).all()
+    # The walls' points, the vertices and the nodes are all located in one pass.
+    each = on_walls.shape[1]
+    points = jnp.concatenate([on_walls.reshape(-1, dim), vertices, offsets])
+    near = boundary_tolerance(jnp.concatenate([cell_size.repeat(each), reach]), zero, dim)
+    outlines = pad(walls.sides.repeat(each, axis=0), len(points))
+    sides = chunked(partial(side, tables), points, jnp.concatenate([near, slack * width]), outlines)
+    of_walls, of_vertices, of_nodes = jnp.split(sides, [len(near) - len(reach), len(near)])
 
-    def invalid_vertex(index: Array, constrained: Array, size: Array) -> Array:
-        moved = jnp.linalg.norm(vertices[index] - mesh.points[index] * surfaces.extent)
-        off = side(surfaces, vertices[index], boundary_tolerance(size, zero, dim)) != 0
-        return ~(moved <= size) | (constrained & off)
-
+    min_area = -FOLD_TOLERANCE * zero * cell_size[:, None] ** (dim - 2) * (dim > 1)
+    area = (quadrature.normals[walls.panel] * walls.normal[:, None]).sum(axis=2)
+    shift = vertices - mesh.points[movers.index] * tables.extent
     constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
-    widths = panels.frames.width[walls.cell] * width
-    bad_panels = chunked(invalid_panel, walls.panel, walls.normal, walls.sides, widths)
-    return bad_panels, chunked(invalid_vertex, movers.index, constrained, movers.size * width)
+    return Faults(
+        panels=~((of_walls.reshape(-1, each) == 0) & (area >= min_area)).all(axis=1),
+        vertices=~((shift * shift).sum(axis=1) <= reach**2) | (constrained & (of_vertices != 0)),
+        nodes=~(of_nodes >= 0) & jnp.isfinite(slack),
+        crossings=crossings(tables),
+    )

@@ -1,16 +1,16 @@
 """The projection of points onto surfaces, differentiated implicitly."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import Tracks
-from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.geometry.tables import Selected, Tables
 
 # A point starts within a node spacing of its surface, where Newton's method converges at once.
 NEWTON_STEPS = 8
@@ -21,53 +21,20 @@ KINK_HALVINGS = int(-math.log2(TUNING.boundary_accuracy[1]) / 2)
 class Projector(NamedTuple):
     """`safe` are regular points of the fields, and `rounding` is the round-off in a position."""
 
-    surfaces: Surfaces
+    tables: Tables
     safe: Float[Array, "fields dim"]
     rounding: Float[Array, ""]
 
-    def __call__(
-        self,
-        start: Float[Array, " dim"],
-        surface_ids: Int[Array, " slots"],
-        directions: Float[Array, "slots dim"],
-        size: Float[Array, ""],
-    ) -> Float[Array, " dim"]:
-        """start + s @ directions, for the steps s at which the listed levels vanish."""
-        slots = jnp.eye(len(surface_ids))
-        # Newton's slopes are differences, since a gradient may be NaN. Their step is the geometric
-        # mean of the local length and the round-off in an offset.
-        width = jax.lax.stop_gradient(self.surfaces.extent.max())
-        probe = jnp.sqrt(jnp.finfo(float).eps * size) * width + self.rounding
-
-        def residual(steps: Array) -> Array:
-            x = start + steps @ directions
-            levels = jax.vmap(self.surfaces.level, (0, None, None))(surface_ids, x, self.safe)
-            return jnp.where(surface_ids >= 0, levels, steps)
-
-        def solve(f: Callable[[Array], Array], steps: Array) -> Array:
-            def newton(_: int, steps: Array) -> Array:
-                values = jax.vmap(f)(steps + probe * jnp.vstack([0 * slots[0], slots]))
-                return steps - _solve((values[1:] - values[0]) / probe, values[0])
-
-            steps = jax.lax.fori_loop(0, NEWTON_STEPS, newton, steps)
-            if not self.surfaces.fields:
-                return steps
-            # Where the gradient is finite on one side only, the root is put just on that side.
-            shifts = self.rounding * jnp.array([[1.0], [-1.0]])
-            slopes = jax.vmap(jax.grad(lambda s: f(s).sum()))(steps + shifts)
-            return steps + jnp.isfinite(slopes).all(axis=1) @ shifts
-
-        def solve_linear(f: Callable[[Array], Array], b: Array) -> Array:
-            return _solve(jax.vmap(f)(slots), b)
-
-        return start + jax.lax.custom_root(residual, 0 * slots[0], solve, solve_linear) @ directions
-
     def many(self, starts: Float[Array, "items ... dim"], constraints: Tracks) -> Array:
         """Project each item's points as that item's constraints say."""
+        ids, size = constraints.surface_ids[:, None], constraints.size[:, None, None]
+        # Newton's slopes are differences, since a gradient may be NaN. Their step is the geometric
+        # mean of the local length and the round-off in an offset.
+        width = jax.lax.stop_gradient(self.tables.extent).max()
+        probe = jnp.sqrt(np.finfo(float).eps * size) * width + self.rounding
+        search = _Search(constraints.directions[:, None], ids >= 0, probe, self.rounding)
         rows = starts.reshape(len(starts), -1, starts.shape[-1])
-        project = jax.vmap(jax.vmap(self.__call__, (0, None, None, None)))
-        moved = project(rows, constraints.surface_ids, constraints.directions, constraints.size)
-        return moved.reshape(starts.shape)
+        return _root(self.tables.select(ids, self.safe), rows, search).reshape(starts.shape)
 
     def kinks(self, tips: Array, neighbours: Array, branches: Tracks) -> Float[Array, "kinks 2"]:
         """Where two branches cross: the meeting of secants, drawn ever closer to it."""
@@ -78,7 +45,7 @@ class Projector(NamedTuple):
             inner = points[:, 1].reshape(-1, 2, 2)
             normal = (points[:, 1] - points[:, 0]).reshape(-1, 2, 2)[..., ::-1] * jnp.array([1, -1])
             gaps = (normal * (inner - tips[:, None])).sum(axis=2)
-            return tips + jax.vmap(_solve)(normal.swapaxes(1, 2), gaps), points[:, 1]
+            return tips + _solve(normal, gaps), points[:, 1]
 
         # Only the last step is differentiated, since its result does not depend on the others.
         fixed = jax.lax.stop_gradient
@@ -87,12 +54,58 @@ class Projector(NamedTuple):
         return secants(*close)[0]
 
 
-def _solve(columns: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
-    """x with x @ columns = b, by Cramer's rule, which for n <= 3 beats a batched factorisation."""
-    if len(b) == 1:
-        return b / columns[0]
-    if len(b) == 2:
-        cofactors = columns[::-1, ::-1] * jnp.array([[1, -1], [-1, 1]])
+class _Search(NamedTuple):
+    """A point moves along one direction for each of its slots that is `used`."""
+
+    directions: Float[Array, "items 1 slots dim"]
+    used: Bool[Array, "items 1 slots"]
+    probe: Float[Array, "items 1 1"]
+    rounding: Float[Array, ""]
+
+    def correction(self, slopes: Array, levels: Array) -> Float[Array, "items points dim"]:
+        """Newton's step, from the slope of each level along each direction."""
+        slopes = jnp.where(self.used[..., None], slopes, np.eye(levels.shape[-1]))
+        steps = _solve(slopes, jnp.where(self.used, levels, 0))
+        return (steps[..., None] * self.directions).sum(axis=-2)
+
+
+@jax.custom_jvp
+def _root(surfaces: Selected, start: Float[Array, "items points dim"], search: _Search) -> Array:
+    """start + s @ directions, for the steps s at which the levels vanish."""
+    offsets = jnp.moveaxis(search.probe[..., None] * search.directions, 2, 0)
+    offsets = jax.lax.pad(offsets, 0.0, [(1, 0, 0)] + [(0, 0, 0)] * 3)
+
+    def newton(x: Array, _: None) -> tuple[Array, None]:
+        levels = surfaces.level((x + offsets)[..., None, :])
+        slopes = jnp.moveaxis((levels[1:] - levels[0]) / search.probe, 0, -1)
+        return x - search.correction(slopes, levels[0]), None
+
+    x = jax.lax.scan(newton, start, length=NEWTON_STEPS)[0]
+    if not surfaces.fields:
+        return x
+    # Where the gradient is finite on one side only, the root is put just on that side.
+    shifts = np.reshape([1.0, -1.0], (2, 1, 1, 1)) * search.rounding * search.directions.sum(axis=2)
+    gradients = surfaces.implicit_gradient((x + shifts)[..., None, :])
+    return x + (jnp.isfinite(gradients).all(axis=(3, 4))[..., None] * shifts).sum(axis=0)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The levels stay zero. The rule calls `_root` itself, so it holds for higher derivatives."""
+    (surfaces, _, search), (change, shift, _) = primals, tangents
+    x = _root(*primals)
+    gradient, rate = surfaces.derivatives(x[:, :, None], change)
+    slopes = (gradient[..., None, :] * search.directions[:, :, None]).sum(axis=-1)
+    return x, shift - search.correction(slopes, rate + (gradient * shift[:, :, None]).sum(axis=-1))
+
+
+def _solve(matrix: Float[Array, "... n n"], b: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """x with matrix @ x = b, by Cramer's rule, which for n <= 3 beats a batched factorisation."""
+    if b.shape[-1] == 1:
+        return b / matrix[..., 0]
+    if b.shape[-1] == 2:
+        cofactors = matrix[..., ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
     else:
-        cofactors = jnp.cross(jnp.roll(columns, -1, axis=0), jnp.roll(columns, -2, axis=0))
-    return (cofactors * b).sum(axis=1) / (cofactors[0] * columns[0]).sum()
+        cofactors = jnp.cross(jnp.roll(matrix, -1, axis=-2), jnp.roll(matrix, -2, axis=-2))
+    determinant = (cofactors[..., 0, :] * matrix[..., 0, :]).sum(axis=-1, keepdims=True)
+    return (cofactors * b[..., None]).sum(axis=-2) / determinant

@@ -1,13 +1,16 @@
 """Whether a plan's boundary is still the boundary of the domain. Nothing here is differentiated."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.outlines import along
-from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.geometry.spans import along
+from jaxsbp.geometry.tables import Tables
 
 # The step, over the box's width, of the differences that scale a level to a distance.
 DIFFERENCE_STEP = 1e-8
@@ -18,60 +21,93 @@ RUN = 128
 
 
 def side(
-    surfaces: Surfaces, x: Float[Array, " dim"], tolerance: Array, outlines: Array | None = None
+    tables: Tables, x: Float[Array, " dim"], tolerance: Array, outlines: Array
 ) -> Float[Array, ""]:
     """1 inside the domain, -1 outside, and 0 near its boundary or where an outline would decide.
 
     `outlines` has the side of each outline on which x lies, or 0 if that is not known.
     """
-    extent, step = surfaces.extent, DIFFERENCE_STEP * surfaces.extent.max()
-    distances = [surfaces.quadrics.level(jnp.arange(surfaces.first_field), x)]
-    for field in surfaces.fields:
+    extent, step = tables.extent, DIFFERENCE_STEP * tables.extent.max()
+    distances = [tables.quadrics.level(x)]
+    for field in tables.fields:
         inner = jnp.clip(x, 0, extent)
-        steps = jnp.where(2 * inner < extent, step, -step) * jnp.eye(len(x) + 1, len(x), -1)
+        steps = jnp.where(2 * inner < extent, step, -step) * np.eye(len(x) + 1, len(x), -1)
         levels = jax.vmap(field)(inner + steps)
         slope = jnp.linalg.norm(levels[1:] - levels[0]) / step
         distances.append(levels[:1] / jnp.maximum(slope, 1e-150))
     distance = jnp.concatenate(distances)
     signs = jnp.where(jnp.abs(distance) <= tolerance, 0, jnp.sign(distance))
-    outlines = jnp.zeros(len(surfaces.span_counts)) if outlines is None else outlines
-    return evaluate(surfaces.formula, jnp.concatenate([signs, outlines]), jnp)
+    return evaluate(tables.formula, jnp.concatenate([signs, outlines]), jnp)
 
 
-def crossings(surfaces: Surfaces) -> Int[Array, " 2"]:
+def crossings(tables: Tables) -> Int[Array, " 2"]:
     """How many pairs of the outlines' chords clearly cross, and how many cross or touch.
 
     Neighbours along an outline are left out.
     """
-    none = jnp.zeros(2, int)
-    if not surfaces.span_counts:
-        return none
-    points = along(surfaces.spans[:, None], jnp.linspace(0, 1, CHORDS_PER_SPAN + 1)[None])[0]
-    ends = jnp.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
-    last = CHORDS_PER_SPAN * jnp.cumsum(jnp.array(surfaces.span_counts)) - 1
-    following = (jnp.arange(len(ends)) + 1).at[last].set(jnp.append(0, last[:-1] + 1))
-    ends = jnp.pad(ends, [(0, -len(ends) % RUN), (0, 0), (0, 0)], constant_values=jnp.nan)
-    runs = jnp.arange(len(ends)).reshape(-1, RUN)
-    length = jnp.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    if not len(tables.spans):
+        return jnp.zeros(2, int)
+    t = (np.arange(CHORDS_PER_SPAN)[:, None] + [0, 1]) / CHORDS_PER_SPAN
+    ends = along(tables.spans[:, None, None], t[None])[0]
+    live = tables.following >= 0
+    ends = jnp.where(live[:, None, None, None], ends, jnp.nan).reshape(-1, RUN, 2, 2)
+    number = jnp.arange(len(live) * CHORDS_PER_SPAN).reshape(-1, CHORDS_PER_SPAN)
+    last = np.arange(CHORDS_PER_SPAN) == CHORDS_PER_SPAN - 1
+    following = jnp.where(last, CHORDS_PER_SPAN * tables.following[:, None], number + 1)
+    chord = ends[:, :, 1] - ends[:, :, 0]
+    length = jnp.sqrt((chord * chord).sum(axis=2, keepdims=True))
     margin = TUNING.boundary_tolerance[1] * length
-    low, high = ends.min(axis=1) - margin[:, None], ends.max(axis=1) + margin[:, None]
+    # One row for each chord, so that a run is one slice.
+    rows = jnp.concatenate(
+        [
+            ends.min(axis=2) - margin,
+            ends.max(axis=2) + margin,
+            ends.reshape(-1, RUN, 4),
+            chord[..., ::-1] * np.array([1.0, -1.0]) / length,
+            margin,
+            *(index.reshape(-1, RUN, 1) for index in (number, following)),
+        ],
+        axis=2,
+    )
+    low, high = jnp.nanmin(rows[..., :2], axis=1), jnp.nanmax(rows[..., 2:4], axis=1)
+    runs = (live.sum() * CHORDS_PER_SPAN + RUN - 1) // RUN
 
-    def straddle(i: Array, j: Array) -> Array:
-        """How far chord i reaches to both sides of the line through chord j."""
-        normal = (ends[j, 1] - ends[j, 0])[::-1] * jnp.array([1, -1]) / length[j]
-        heights = (ends[i] - ends[j, 0]) @ normal
-        return jnp.minimum(heights.max(), -heights.min())
+    def add_pair(pair: Array, total: Array) -> Array:
+        a, b = jax.lax.div(pair, runs), jax.lax.rem(pair, runs)
+        meet = (a <= b) & ((low[a] <= high[b]) & (low[b] <= high[a])).all()
+        return jax.lax.cond(meet, lambda: total + _count(rows[a], rows[b]), lambda: total)
 
-    def compare(i: Array, j: Array) -> Array:
-        depth = jnp.minimum(straddle(i, j), straddle(j, i)) / jnp.minimum(margin[i], margin[j])
-        near = ((low[i] <= high[j]) & (low[j] <= high[i])).all()
-        other = (i < j) & (following[i] != j) & (following[j] != i)
-        return near & other & (depth > jnp.array([1, -0.5]))
+    return jax.lax.fori_loop(0, runs * runs, add_pair, jnp.zeros(2, int))
 
-    def count(a: Array, b: Array) -> Array:
-        pairs = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))
-        meet = (jnp.nanmin(low[a], 0) <= jnp.nanmax(high[b], 0)).all()
-        meet &= (jnp.nanmin(low[b], 0) <= jnp.nanmax(high[a], 0)).all()
-        return jax.lax.cond(meet, lambda: pairs(a, b).sum(axis=(0, 1)), lambda: none)
 
-    return jax.lax.map(lambda a: jax.lax.map(lambda b: count(a, b), runs), runs).sum(axis=(0, 1))
+class _Chords(NamedTuple):
+    """`low` and `high` bound a chord with its `margin`. `following` is the next one's `number`."""
+
+    low: Array
+    high: Array
+    start: Array
+    end: Array
+    normal: Array
+    margin: Array
+    number: Array
+    following: Array
+
+    @staticmethod
+    def of(rows: Array) -> "_Chords":
+        return _Chords(*jnp.split(rows, [2, 4, 6, 8, 10, 11, 12], axis=-1))
+
+    def straddle(self, other: "_Chords") -> Array:
+        """How far each chord reaches to both sides of the line through the other."""
+        a, b = (
+            ((x - other.start) * other.normal).sum(axis=-1, keepdims=True)
+            for x in (self.start, self.end)
+        )
+        return jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b))
+
+
+def _count(first: Array, second: Array) -> Int[Array, " 2"]:
+    i, j = _Chords.of(first[:, None]), _Chords.of(second[None])
+    depth = jnp.minimum(i.straddle(j), j.straddle(i)) / jnp.minimum(i.margin, j.margin)
+    near = ((i.low <= j.high) & (j.low <= i.high)).all(axis=2, keepdims=True)
+    other = (i.number < j.number) & (i.following != j.number) & (j.following != i.number)
+    return (near & other & (depth > np.array([1, -0.5]))).sum(axis=(0, 1))

@@ -55,7 +55,7 @@ def _knots(geometry: HostGeometry, ids: np.ndarray, points: np.ndarray) -> np.nd
     for span in (ids - geometry.first_span).T:
         rows = np.flatnonzero(span >= 0)
         joined = (ids[rows] - geometry.first_span == previous[span[rows], None]).any(axis=1)
-        gap = np.linalg.norm(points[rows] - geometry.surfaces.spans[span[rows], 0], axis=1)
+        gap = np.linalg.norm(points[rows] - geometry.tables.spans[span[rows], 0], axis=1)
         rows = rows[joined & (gap <= KNOT_IN_ZEROS * geometry.zero)]
         result[rows] = span[rows]
     return result

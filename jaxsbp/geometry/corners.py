@@ -1,6 +1,5 @@
 """Which points of a tabulated outline are corners of the spline through them."""
 
-import jax
 import numpy as np
 import shapely
 from jaxtyping import Float
@@ -8,6 +7,7 @@ from jaxtyping import Float
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.outlines import Spline
 from jaxsbp.geometry.polyline import chords_of, fine_points
+from jaxsbp.geometry.spans import spans_through
 
 Ring = Float[np.ndarray, "points 2"]
 
@@ -48,8 +48,7 @@ def corners_without_crossings(ring: Ring, corners: list[int]) -> list[int]:
     Rounded digits make the two sides of a cusp cross, though the polygon of the points does not.
     """
     while True:
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            points, span = fine_points(np.asarray(Spline(ring, corners).spans(ring[0])))
+        points, span = fine_points(spans_through(Spline(ring, corners).knots(), ring[0]))
         chords = chords_of(points)
         crossing = span[shapely.STRtree(chords).query(chords, "crosses")[0]]
         more = {*corners, *crossing.tolist(), *((crossing + 1) % len(ring)).tolist()}

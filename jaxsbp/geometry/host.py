@@ -3,18 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import shapely
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.checks import concrete, located, require_x64
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, padded
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.polyline import Polyline
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.geometry.surfaces import Surfaces, tabulate
+from jaxsbp.geometry.spans import foot, left_offset
+from jaxsbp.geometry.surfaces import tabulate
 
 # One batch size means one compilation for each level set.
 BATCH = 1024
@@ -38,43 +39,53 @@ class HostGeometry:
         require_x64()
         if (known := concrete((lower, upper, shape))) is None:
             raise InputError(TRACED_ADVICE)
-        self.device = tabulate(*known)
-        if is_traced(self.device):
+        self.surfaces = tabulate(*known)
+        self.tables = tables = self.surfaces.tables
+        if is_traced(tables):
             raise InputError(TRACED_ADVICE)
-        self.surfaces: Surfaces = jax.device_get(self.device)
-        self.origin, self.extent = known[0], self.surfaces.extent
+        self.origin, self.extent = known[0], tables.extent
         self.dim, self.width = len(self.extent), float(self.extent.max())
-        self.formula, self.operands = self.surfaces.formula, len(self.surfaces.names)
-        self.first_span = self.surfaces.first_span
+        self.formula, self.operands = tables.formula, len(self.surfaces.names)
+        self.first_field, self.first_span = tables.first_field, tables.first_span
         self.zero = COINCIDENT * self.width + 4 * np.spacing(np.abs(known[:2]).max())
         starts = np.cumsum((0, *self.surfaces.span_counts))
         self.outlines = [
-            Polyline(self.surfaces.spans[a:b], self.first_span + a, self.origin, self.zero)
+            Polyline(tables.spans[a:b], self.first_span + a, self.origin, self.zero)
             for a, b in zip(starts[:-1], starts[1:], strict=True)
         ]
+        # The inside lies to the left of an anticlockwise outline.
+        turns = [_orientation(outline.spans[:, 0]) for outline in self.outlines]
+        self.orientation = np.repeat(turns, self.surfaces.span_counts)
 
     def where(self, offset: Any) -> str:
         return located(self.origin + offset)
 
     def is_flat(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
-        curved = self.surfaces.spans[:, 2:].any(axis=(1, 2))
-        fields = np.ones(len(self.surfaces.fields), bool)
-        spheres = self.surfaces.quadrics.half_curvature != 0
+        curved = self.tables.spans[:, 2:].any(axis=(1, 2))
+        fields = np.ones(len(self.tables.fields), bool)
+        spheres = self.tables.quadrics.half_curvature != 0
         return ~np.concatenate([spheres, fields, curved])[surfaces]
 
     def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
-        return (surfaces >= self.surfaces.first_field) & (surfaces < self.first_span)
+        return (surfaces >= self.first_field) & (surfaces < self.first_span)
 
     def level(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The level and its gradient, for one surface or for one at each point."""
-        quadrics = self.surfaces.quadrics
-        if np.ndim(surfaces) == 0 and surfaces < self.surfaces.first_field:
-            return quadrics.level(surfaces, points), quadrics.gradient(surfaces, points)
+        quadrics = self.tables.quadrics.take(surfaces)
+        level, gradient = quadrics.level(points), quadrics.gradient(points)
+        if np.ndim(surfaces) == 0 and surfaces < self.first_field:
+            return level, gradient
         surfaces = np.broadcast_to(surfaces, len(points))
-        row = np.minimum(surfaces, self.surfaces.first_field - 1)
-        level, gradient = quadrics.level(row, points), quadrics.gradient(row, points)
-        if (other := surfaces > row).any():
-            level[other], gradient[other] = self._traced_level(surfaces[other], points[other])
+        for surface in np.unique(surfaces[self.is_field(surfaces)]):
+            rows = surfaces == surface
+            level[rows], gradient[rows] = self._field_level(
+                surface - self.first_field, points[rows]
+            )
+        if (rows := surfaces >= self.first_span).any():
+            span = surfaces[rows] - self.first_span
+            spans, x, sign = self.tables.spans[span], points[rows], self.orientation[span]
+            offset, normal = left_offset(spans, x, foot(spans, x))
+            level[rows], gradient[rows] = sign * offset, sign[:, None] * normal
         return level, gradient
 
     def distance(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -109,33 +120,25 @@ class HostGeometry:
 
     def regular_points(self, points: Points) -> Float[np.ndarray, "fields dim"]:
         """For each field, one of the points at which its gradient is finite, far from its zeros."""
-        result = np.zeros((len(self.surfaces.fields), self.dim))
+        result = np.zeros((len(self.tables.fields), self.dim))
         for k in range(len(result)):
-            surfaces = np.full(len(points), self.surfaces.first_field + k)
-            level, gradient = self._batched(surfaces, points)
+            level, gradient = self._batched(k, points)
             result[k] = points[np.argmax(np.abs(level) * np.isfinite(gradient).all(axis=1))]
         return result
 
-    def _traced_level(
-        self, surfaces: np.ndarray, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _field_level(self, field: int, points: Points) -> tuple[np.ndarray, np.ndarray]:
         # A field need only be defined in the box, and is continued linearly beyond it.
-        def clamped(x: np.ndarray) -> np.ndarray:
-            return np.where((surfaces < self.first_span)[:, None], np.clip(x, 0, self.extent), x)
-
-        inner = clamped(points)
-        level, gradient = self._checked_level(surfaces, inner)
+        inner = np.clip(points, 0, self.extent)
+        level, gradient = self._checked_level(field, inner)
         if len(bad := np.flatnonzero(~np.isfinite(gradient).all(axis=1))):
             for axis, step in enumerate(DIFFERENCE_STEP * self.width * np.eye(self.dim)):
-                ends = [clamped(inner + sign * step)[bad] for sign in (-1, 1)]
-                low, high = (self._checked_level(surfaces[bad], end)[0] for end in ends)
+                ends = [np.clip(inner[bad] + sign * step, 0, self.extent) for sign in (-1, 1)]
+                low, high = (self._checked_level(field, end)[0] for end in ends)
                 gradient[bad, axis] = (high - low) / (ends[1] - ends[0])[:, axis]
         return level + (gradient * (points - inner)).sum(axis=1), gradient
 
-    def _checked_level(
-        self, surfaces: np.ndarray, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        level, gradient = self._batched(surfaces, points)
+    def _checked_level(self, field: int, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        level, gradient = self._batched(field, points)
         for k in np.flatnonzero(~np.isfinite(level))[:1]:
             raise InputError(
                 f"The level set is {level[k]} at {self.where(points[k])}. It must be finite in the "
@@ -143,21 +146,22 @@ class HostGeometry:
             )
         return level, gradient
 
-    def _batched(self, surfaces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _batched(self, field: int, points: Points) -> tuple[np.ndarray, np.ndarray]:
         count = len(points)
-        size = -(-count // BATCH) * BATCH
-        surfaces = padded(surfaces.astype(int), size).reshape(-1, BATCH)
-        points = padded(points, size, points[0]).reshape(-1, BATCH, self.dim)
-        batches = zip(surfaces, points, strict=True)
-        results = concrete([_levels(self.device, *batch) for batch in batches])
+        batches = padded(points, -(-count // BATCH) * BATCH, points[0]).reshape(-1, BATCH, self.dim)
+        results = concrete([_levels(self.tables.fields[field], batch) for batch in batches])
         if results is None:
             raise InputError(TRACED_ADVICE)
         level, gradient = (np.concatenate(part)[:count] for part in zip(*results, strict=True))
         return level, gradient
 
 
-@jax.jit
-def _levels(table: Surfaces, surfaces: Array, points: Array) -> tuple[Array, Array]:
-    safe = jnp.zeros((len(table.fields), points.shape[1]))
-    level_and_gradient = jax.value_and_grad(table.level, argnums=1)
-    return jax.vmap(level_and_gradient, (0, 0, None))(surfaces, points, safe)
+@kernel()
+def _levels(field: Any, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(lambda x: field(x)))(points)
+
+
+def _orientation(points: Points) -> float:
+    """1 if the points go round anticlockwise, and -1 if clockwise."""
+    x, y = (points - points[0]).T
+    return float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))

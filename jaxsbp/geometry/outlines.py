@@ -1,27 +1,22 @@
 """Closed curves in the plane, as cubic spans between their points."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats, concrete, listed, located
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.shape import Shape, checked_name
+from jaxsbp.geometry.shape import Shape, checked_name, host_or_kernel
+from jaxsbp.geometry.spans import Knots, spans_through
 
-# Each Jacobi sweep of the spline equations at least halves the error.
-JACOBI_SWEEPS = 60
 # Points closer than this fraction of the outline's width are one point.
 SAME_POINT = 1e-13
-# Newton's method finds the nearest point of a span from the best of these samples, in these steps.
-FOOT_SAMPLES, FOOT_STEPS = 9, 5
-# Its second derivative is kept above this fraction of the convex part, so that each step descends.
-MIN_CONVEXITY = 0.1
+
+_spans = host_or_kernel()(spans_through)
 
 
 class Outline(Shape):
@@ -31,9 +26,13 @@ class Outline(Shape):
     def dim(self) -> int:
         return 2
 
+    def knots(self) -> Knots:
+        """The points between the spans, without padding."""
+        raise NotImplementedError
+
     def spans(self, origin: Float[Array, " 2"]) -> Float[Array, "spans 4 2"]:
         """The coefficients of 1, t, t², t³ on each span, 0 ≤ t ≤ 1, relative to `origin`."""
-        raise NotImplementedError
+        return jax.device_put(_spans(self.knots(), origin))
 
     def span_names(self) -> tuple[tuple[str, ...], ...]:
         """The names that each span has besides those of the outline, or nothing if none has any."""
@@ -69,9 +68,10 @@ class Polygon(Outline):
         Returns:
             The coefficients c₀ to c₃ of each edge, of shape (n, 4, 2).
         """
-        chords = jnp.roll(self.vertices, -1, axis=0) - self.vertices
-        zero = jnp.zeros_like(chords)
-        return jnp.stack([self.vertices - origin, chords, zero, zero], axis=1)
+        return super().spans(origin)
+
+    def knots(self) -> Knots:
+        return Knots(self.vertices, None, np.array(len(self.vertices)))
 
 
 class Spline(Outline):
@@ -123,54 +123,12 @@ class Spline(Outline):
         Returns:
             The coefficients c₀ to c₃ of each span, of shape (n, 4, 2).
         """
+        return super().spans(origin)
 
-        # The unknowns are the moments, or second derivatives, at the points.
-        previous = partial(jnp.roll, shift=1, axis=0)
-        chords = jnp.roll(self.points, -1, axis=0) - self.points
-        length = jnp.linalg.norm(chords, axis=1, keepdims=True)
-        smooth = ~np.isin(np.arange(len(chords)), self.corners)[:, None]
-        slope_jump = 6 * (chords / length - previous(chords / length))
-
-        def end_moments(moment: Array) -> tuple[Array, Array]:
-            start = moment * smooth
-            end = jnp.roll(start, -1, axis=0)
-            return jnp.where(smooth, start, end), jnp.where(np.roll(smooth, -1), end, start)
-
-        def sweep(moment: Array, _: None) -> tuple[Array, None]:
-            start, end = end_moments(moment)
-            others = previous(length * start) + length * end
-            return (slope_jump - others) / (2 * (length + previous(length))), None
-
-        moment, _ = jax.lax.scan(sweep, jnp.zeros_like(chords), length=JACOBI_SWEEPS)
-        start, end = (second * length**2 for second in end_moments(moment))
-        terms = self.points - origin, chords - start / 3 - end / 6, start / 2, (end - start) / 6
-        return jnp.stack(terms, axis=1)
-
-
-def along(span: Any, t: Any) -> tuple[Any, Any, Any]:
-    """Position, velocity and acceleration on spans (..., 4, 2), in NumPy or JAX."""
-    a, b, c, d = (span[..., k, :] for k in range(4))
-    t = t[..., None]
-    return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d), 2 * c + 6 * t * d
-
-
-def left_offset(span: Float[Array, "4 2"], x: Float[Array, " 2"]) -> Float[Array, ""]:
-    """The distance from a span, positive on its left. The span is continued past its ends."""
-
-    def newton_step(t: Array, span: Array, x: Array) -> Array:
-        position, velocity, acceleration = along(span, t)
-        speed = velocity @ velocity
-        slope = jnp.maximum(speed + (position - x) @ acceleration, MIN_CONVEXITY * speed)
-        return t - (position - x) @ velocity / slope
-
-    fixed = jax.lax.stop_gradient((span, x))
-    samples = jnp.linspace(0, 1, FOOT_SAMPLES)
-    t = samples[jnp.argmin(((along(fixed[0], samples)[0] - fixed[1]) ** 2).sum(axis=1))]
-    t = jax.lax.fori_loop(0, FOOT_STEPS, lambda _, t: newton_step(t, *fixed), t)
-    # One differentiated step from the converged foot makes second derivatives right too.
-    position, velocity, _ = along(span, newton_step(t, span, x))
-    gap = x - position
-    return (velocity[0] * gap[1] - velocity[1] * gap[0]) / jnp.linalg.norm(velocity)
+    def knots(self) -> Knots:
+        smooth = np.ones(len(self.points), bool)
+        smooth[list(self.corners)] = False
+        return Knots(self.points, smooth, np.array(len(smooth)))
 
 
 def _checked_ring(value: Any, name: str) -> Any:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxsbp.core.checks import located
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.outlines import along
+from jaxsbp.geometry.spans import along
 
 # Chords of a thin outline may cross where its spans do not, so they are halved this often.
 MAX_HALVINGS = 5

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats
@@ -13,6 +14,7 @@ from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.parameters import restored_parameters, stored_parameters
+from jaxsbp.geometry.programs import Program, traced
 from jaxsbp.geometry.shape import Shape, checked_corners, checked_name, checked_point
 
 
@@ -170,21 +172,24 @@ class LevelSet(ImplicitShape):
         return eqx.combine(self.fn_arrays, self.fn)(x, *restored_parameters(self.params))
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
-        result = check_point_function(
-            lambda x: jnp.asarray(self.level(x)), "The level set", "fn(x, *params)", len(origin)
+        return jax.tree_util.Partial(
+            _level, traced(_checked_level, self, np.zeros(len(origin))), origin, upper
         )
-        if result.size != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
-            raise InputError(
-                "A level set must return one real number for one point, positive inside the "
-                f"shape, but this one returns {result.dtype} of shape {result.shape}."
-            )
-        return jax.tree_util.Partial(_level, self, origin, upper)
 
 
-def _level(shape: LevelSet, origin: Array, upper: Array, offset: Array) -> Array:
-    def level(x: Array) -> Array:
-        return jnp.asarray(shape.level(x), float).reshape(())
+def _checked_level(shape: LevelSet, x: Array) -> Array:
+    result = check_point_function(
+        lambda x: jnp.asarray(shape.level(x)), "The level set", "fn(x, *params)", len(x)
+    )
+    if result.size != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
+        raise InputError(
+            "A level set must return one real number for one point, positive inside the "
+            f"shape, but this one returns {result.dtype} of shape {result.shape}."
+        )
+    return jnp.asarray(shape.level(x), float).reshape(())
 
+
+def _level(level: Program, origin: Array, upper: Array, offset: Array) -> Array:
     # A first-order term restores the digits of the offset that the sum drops far from zero, and
     # continues the function beyond the box.
     x = origin + offset

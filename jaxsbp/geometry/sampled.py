@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsbp.core.checks import as_floats, concrete
+from jaxsbp.core.padding import namespace
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.primitives import ImplicitShape
-from jaxsbp.geometry.shape import checked_corners, checked_name
+from jaxsbp.geometry.shape import checked_corners, checked_name, host_or_kernel
 
 # Row k holds the coefficient of t^k in each of the four cubic B-splines on an interval.
 B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -72,12 +73,16 @@ class SampledLevelSet(ImplicitShape):
         return self.lower.shape[-1]
 
     def prepared(self, origin: Float[Array, " dim"], upper: Any = jnp.inf) -> Any:
-        coefficients = self.values
-        for count in self.values.shape:
-            coefficients = jnp.tensordot(coefficients, _interpolation(count), axes=(0, 1))
-        return jax.tree_util.Partial(
-            _spline, coefficients, self.lower - origin, self.upper - self.lower
-        )
+        return jax.tree_util.Partial(_spline, *_grid(self.values, self.lower, self.upper, origin))
+
+
+@host_or_kernel()
+def _grid(values: Any, lower: Any, upper: Any, origin: Any) -> tuple[Any, Any, Any]:
+    """The coefficients of the B-splines, and the offset and the extent of their grid."""
+    coefficients = values
+    for count in values.shape:
+        coefficients = namespace(values).tensordot(coefficients, _interpolation(count), axes=(0, 1))
+    return coefficients, lower - origin, upper - lower
 
 
 def _is_mask(values: np.ndarray) -> bool:

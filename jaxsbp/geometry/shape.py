@@ -1,12 +1,17 @@
 """What all shapes share, and their set operations."""
 
 import copy
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxsbp.core.checks import as_floats
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
 
 SIDE_NAMES = ("x-", "x+", "y-", "y+", "z-", "z+")
@@ -120,6 +125,28 @@ class Complement(Combination):
 
     operation = "not"
     __init__ = Combination.__init__
+
+
+def host_or_kernel(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Run a formula in NumPy on concrete arrays, and as one kernel if any of them is traced.
+
+    The `static` arguments are passed by name, and the arrays by position.
+    """
+
+    def decorate(formula: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = kernel(*static)(formula)
+
+        @wraps(formula)
+        def call(*arrays: Any, **named: Any) -> Any:
+            if is_traced(arrays):
+                return compiled(*arrays, **named)
+            # As in a kernel, numbers that make no shape give NaN in silence, and fail a later check.
+            with np.errstate(all="ignore"):
+                return formula(*jax.tree.map(np.asarray, arrays), **named)
+
+        return call
+
+    return decorate
 
 
 def widened(box: np.ndarray, margin: float) -> np.ndarray:

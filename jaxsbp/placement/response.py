@@ -23,7 +23,7 @@ from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.cutcells.roots import Projector
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
-from jaxsbp.geometry.surfaces import Surfaces
+from jaxsbp.geometry.tables import Tables
 from jaxsbp.placement.carrying import BoundaryPoints
 from jaxsbp.placement.constraints import host_nodes
 from jaxsbp.placement.neighbours import directions
@@ -100,13 +100,14 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
         True
     """
     function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
-    plan, table, stages = plan_stages(nodes, domain, Options(degree))
+    plan, surfaces, stages = plan_stages(nodes, domain, Options(degree))
+    table = surfaces.tables
     vertices = _vertices(plan.cells.mesh, table)
     quadrature, to_vertices = jax.vjp(partial(_face_quadrature, plan, table), vertices)
 
     def value(padded_nodes: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
         moved = stages_on(plan, padded_nodes, domain.lower, quadrature, stages.faults)
-        ops = assemble_operators(plan, domain, table, moved)
+        ops = assemble_operators(plan, domain, surfaces, moved)
         return function(ops), ops
 
     (found, ops), (gradient, cotangent) = jax.value_and_grad(value, (0, 1), has_aux=True)(
@@ -136,17 +137,17 @@ class _FixedOffsets(NamedTuple):
         return starts + (self.project.many(fixed, tracks) - fixed)
 
 
-def _projector(mesh: FaceMesh, table: Surfaces) -> Projector:
+def _projector(mesh: FaceMesh, table: Tables) -> Projector:
     return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
 
 
 @jax.jit
-def _vertices(mesh: FaceMesh, table: Surfaces) -> Array:
+def _vertices(mesh: FaceMesh, table: Tables) -> Array:
     return move_vertices(mesh, _projector(mesh, table))
 
 
 @jax.jit
-def _face_quadrature(plan: Plan, table: Surfaces, vertices: Array) -> FaceQuadrature:
+def _face_quadrature(plan: Plan, table: Tables, vertices: Array) -> FaceQuadrature:
     projector: Any = _FixedOffsets(_projector(plan.cells.mesh, table))
     rule, sign = (
         face_rule(plan.cells.mesh, vertices, projector, plan.degree),
