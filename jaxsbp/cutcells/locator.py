@@ -7,20 +7,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import padded_rows
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.cutcells.cells import Cells
 
 
 class Locator(eqx.Module):
-    """The tree, in fractions of the box. A leaf of several cells has a row of their simplices."""
+    """The tree, in fractions of the box.
+
+    A leaf of several cells lists their simplices, from its `first_simplex` to that of the next box.
+    """
 
     planes: Float[AnyArray, "dim planes"]
     roots: Int[AnyArray, " dim"]
     first_child: Int[AnyArray, " boxes"]
     cell: Int[AnyArray, " boxes"]
-    row: Int[AnyArray, " boxes"]
-    simplices: Int[AnyArray, "split most"]
+    first_simplex: Int[AnyArray, " boxes+1"]
     walls: Float[AnyArray, "simplices corners coefficients"]
     simplex_cell: Int[AnyArray, " simplices"]
 
@@ -39,10 +40,15 @@ class Locator(eqx.Module):
         box, _ = jax.lax.while_loop(
             lambda s: self.first_child[s[0]] >= 0, descend, (root @ strides, t - root)
         )
-        candidates = self.simplices[self.row[box]]
-        depth = (self.walls[candidates] @ jnp.append(x, 1.0)).min(axis=1)
-        deepest = candidates[jnp.argmax(jnp.where(candidates < 0, -jnp.inf, depth))]
-        return jnp.where(self.row[box] < 0, self.cell[box], self.simplex_cell[deepest])
+
+        def deeper(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            depth = (self.walls[k] @ jnp.append(x, 1.0)).min()
+            return jnp.where(depth > best[1], self.simplex_cell[k], best[0]), jnp.fmax(
+                depth, best[1]
+            )
+
+        first, last = self.first_simplex[box], self.first_simplex[box + 1]
+        return jax.lax.fori_loop(first, last, deeper, (self.cell[box], -jnp.inf))[0]
 
 
 def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
@@ -54,22 +60,34 @@ def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
     if (lost := (cell < 0) & (tree.first_child < 0)).any():
         cell[lost] = KDTree(cells.anchors).query(tree.centres[lost])[1]
     split = np.bincount(cells.leaf, minlength=leaves + 1) > 1
-    row = np.where(split, np.cumsum(split) - 1, -1)
     rows = np.flatnonzero(split[parts.simplices.leaf])
-    rows = rows[np.argsort(parts.simplices.leaf[rows], kind="stable")]
-    groups = row[parts.simplices.leaf[rows]]
+    box = np.zeros(leaves + 1, int)
+    box[tree.leaf] = np.arange(len(tree.leaf))
     normal, offset = parts.simplices.take(rows).planes()
     walls = np.concatenate([normal * extent, -offset[..., None]], axis=2)
-    shape = padded_size(split.sum()), padded_size(np.bincount(groups).max(initial=1))
-    boxes = padded_size(len(cell), 4 * min_cells)
-    planes = padded_size(tree.grid.roots.max() + 1, 32)
+    planes = [axis / axis[-1] for axis in tree.grid.planes]
+    simplices = box[parts.simplices.leaf[rows]], walls, parts.cell[rows]
+    return padded_locator(planes, tree.first_child, cell, simplices, min_cells)
+
+
+def padded_locator(
+    planes: list[np.ndarray],
+    first_child: np.ndarray,
+    cell: np.ndarray,
+    simplices: tuple[np.ndarray, np.ndarray, np.ndarray],
+    min_cells: int,
+) -> Locator:
+    """`simplices` has the box, the walls and the cell of each."""
+    order = np.argsort(simplices[0], kind="stable")
+    box, walls, simplex_cell = (array[order] for array in simplices)
+    roots = np.array([len(axis) - 1 for axis in planes])
+    boxes, rows = padded_size(len(cell), 4 * min_cells), padded_size(len(box), min_cells)
     return Locator(
-        planes=np.stack([padded(axis / axis[-1], planes, 2.0) for axis in tree.grid.planes]),
-        roots=tree.grid.roots,
-        first_child=padded(tree.first_child, boxes, -1),
+        planes=np.stack([padded(axis, padded_size(roots.max() + 1, 32), 2.0) for axis in planes]),
+        roots=roots,
+        first_child=padded(first_child.astype(int), boxes, -1),
         cell=padded(cell.astype(np.int32), boxes),
-        row=padded(row[tree.leaf].astype(np.int32), boxes, -1),
-        simplices=padded_rows(groups, np.arange(len(rows)), shape, -1),
-        walls=padded(walls, padded_size(len(rows))),
-        simplex_cell=padded(parts.cell[rows].astype(np.int32), padded_size(len(rows))),
+        first_simplex=np.searchsorted(box, np.arange(boxes + 1)),
+        walls=padded(walls, rows),
+        simplex_cell=padded(simplex_cell.astype(np.int32), rows),
     )

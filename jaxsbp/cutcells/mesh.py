@@ -58,7 +58,7 @@ class FaceMesh(eqx.Module):
     """The vertices and faces of all cells. Positions are fractions of the box.
 
     Attributes:
-        movers: The boundary's vertices, with the surfaces on which they stay.
+        movers: The boundary's vertices, which are the first, with the surfaces on which they stay.
         knot: For each of those, the span of an outline that it starts, or -1.
         safe: For each level set, a point at which its gradient is finite.
         flat: The corners of the faces whose edges are straight.
@@ -82,23 +82,28 @@ def make_face_mesh(
     spacing = np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
     local = np.zeros(len(points))
     np.maximum.at(local, boundary.corners, spacing[boundary.left, None])
-    used = np.flatnonzero(np.bincount(np.append(faces.corners, cells.squares.corners)))
+    # The boundary's vertices come first, with their own padding, so that one slice holds them.
+    moving = padded_size(len(vertices), sizes.boundary)
+    used = np.bincount(np.append(faces.corners, cells.squares.corners), minlength=len(points)) > 0
+    used[vertices] = False
     number = np.zeros(len(points), np.int32)
-    number[used] = np.arange(len(used))
+    number[vertices], number[used] = np.arange(len(vertices)), moving + np.arange(used.sum())
+    ordered = np.concatenate([padded(points[vertices], moving), points[used]])
+    # The last vertex is unused, and is every corner of the faces that are padding.
+    count = padded_size(len(ordered) + 1, sizes.vertices)
 
-    bent, curved = _curved(geometry, points, faces, number, sizes.boundary // 2)
+    bent, curved = _curved(geometry, points, faces, number, sizes.boundary // 2, count - 1)
     flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
     flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
-    count = padded_size(len(used) + 1, sizes.vertices)
     movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
-    movers = _padded(movers, sizes.boundary, count - 1)
+    movers = _padded(movers, moving, moving - 1)
     candidates = cloud.points[:: len(cloud.points) // REGULAR_CANDIDATES + 1]
     mesh = FaceMesh(
-        points=padded(points[used] / geometry.extent, count),
+        points=padded(ordered / geometry.extent, count),
         movers=movers,
-        knot=padded(knot, len(movers.index), -1),
+        knot=padded(knot, moving, -1),
         safe=geometry.regular_points(candidates) / geometry.extent,
-        flat=padded(number[flat.corners], padded_size(len(flat.left), sizes.faces // 2)),
+        flat=padded(number[flat.corners], padded_size(len(flat.left), sizes.faces // 2), count - 1),
         kinks=None if kinks is None else _kinks(geometry, points, kinks, number),
         curved=curved,
     )
@@ -124,7 +129,12 @@ def _padded(items: Tracks, min_size: int, unused_index: int) -> Tracks:
 
 
 def _curved(
-    geometry: HostGeometry, points: np.ndarray, faces: Facets, number: np.ndarray, min_size: int
+    geometry: HostGeometry,
+    points: np.ndarray,
+    faces: Facets,
+    number: np.ndarray,
+    min_size: int,
+    unused_vertex: int,
 ) -> tuple[np.ndarray, CurvedFaces | None]:
     """Which faces have a curved edge, and their record."""
     dim, on_curve = geometry.dim, (faces.surface >= 0) & ~geometry.is_flat(faces.surface)
@@ -153,9 +163,9 @@ def _curved(
     lifted = faces.take(bent).take(rows)
     interiors = at_middles(rows, lifted.corners, lifted.surface[:, None], 1)
     return bent, CurvedFaces(
-        corners=padded(number[_as_patches(faces.corners[bent])], count),
+        corners=padded(number[_as_patches(faces.corners[bent])], count, unused_vertex),
         face_edges=padded(face_edges[bent], count),
-        edges=_padded(at_middles(number[ends], ends, surface_ids, dim - 1), min_size, 0),
+        edges=_padded(at_middles(number[ends], ends, surface_ids, dim - 1), count, unused_vertex),
         interiors=_padded(interiors, min_size, count - 1),
     )
 

@@ -20,10 +20,12 @@ PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points
 def move_vertices(mesh: FaceMesh, project: Projector) -> Float[Array, "vertices dim"]:
     """The vertices, stretched with the box and then moved onto the present boundary."""
     points, spans = mesh.points * project.tables.extent, project.tables.spans
-    moved = project.many(points[mesh.movers.index], mesh.movers)
+    starts, others = jnp.split(points, [len(mesh.knot)])
+    moved = project.many(starts, mesh.movers)
     if len(spans):
-        moved = jnp.where(mesh.knot[:, None] >= 0, spans[mesh.knot, 0], moved)
-    points = points.at[mesh.movers.index].set(moved)
+        knots = spans[:, 0].take(mesh.knot, axis=0, mode="clip")
+        moved = jnp.where(mesh.knot[:, None] >= 0, knots, moved)
+    points = jnp.concatenate([moved, others])
     if kinks := mesh.kinks:
         tips = project.kinks(points[kinks.vertex], points[kinks.branches.index], kinks.branches)
         points = points.at[kinks.vertex].set(tips)
@@ -43,11 +45,16 @@ def face_rule(mesh: FaceMesh, points: Array, project: Projector, degree: int) ->
 
 def _corners(points: Array, corners: Array) -> Array:
     dim = points.shape[1]
-    return points[corners].reshape(len(corners), *(2,) * (dim - 1), dim)
+    return points.take(corners, axis=0, mode="clip").reshape(len(corners), *(2,) * (dim - 1), dim)
 
 
 def _tensor(patches: Array, *matrices: np.ndarray) -> Array:
     """Apply one matrix along each axis of the patches."""
+    if len(matrices) == 1:
+        # One plain product, since XLA compiles each transposition.
+        count, _, dim = patches.shape
+        product = patches.reshape(count, -1) @ np.kron(matrices[0].T, np.eye(dim))
+        return product.reshape(count, -1, dim)
     for axis, matrix in enumerate(matrices, 1):
         patches = jnp.moveaxis(jnp.tensordot(matrix, patches, (1, axis)), 0, axis)
     return patches
@@ -75,12 +82,15 @@ def _patch_nodes(curved: CurvedFaces, points: Array, project: Projector) -> Arra
     dim = points.shape[1]
     t = lobatto(TUNING.patch_nodes[dim - 1])
     linear = np.stack([1 - t, t], axis=1)
-    chords = _tensor(points[curved.edges.index], linear[1:-1])
-    bulges = jnp.pad(project.many(chords, curved.edges) - chords, [(1, 0), (1, 1), (0, 0)])
-    bulges = bulges[jnp.abs(curved.face_edges)]
-    patches = _tensor(_corners(points, curved.corners), *(linear,) * (dim - 1))
+    ends = points.take(curved.edges.index, axis=0, mode="clip")
+    chords = _tensor(ends, linear[1:-1])
+    on_edges = project.many(chords, curved.edges)
     if dim == 2:
-        return patches + bulges[:, 0]
+        # Each face is its own edge.
+        return jnp.concatenate([ends[:, :1], on_edges, ends[:, 1:]], axis=1)
+    bulges = jnp.pad(on_edges - chords, [(1, 0), (1, 1), (0, 0)])
+    bulges = bulges[jnp.abs(curved.face_edges)]
+    patches = _tensor(_corners(points, curved.corners), linear, linear)
     bulges = jnp.where(curved.face_edges[..., None, None] < 0, bulges[:, :, ::-1], bulges)
     # The base's bulge shrinks with the square of the width, as that of a shorter chord does.
     patches += bulges[:, 0, :, None] * (1 - t[:, None]) ** 2

@@ -19,6 +19,7 @@ from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.cutcells.validity import crossings, side
 from jaxsbp.geometry.host import COINCIDENT
 from jaxsbp.geometry.tables import Tables
+from jaxsbp.geometry.vectors import dot
 
 # Units in the last place by which a root steps to the side where its gradient is finite.
 ROUNDING_ULPS = 16
@@ -90,7 +91,7 @@ def _faults(
     dim, width = len(tables.extent), tables.extent.max()
     zero = COINCIDENT * width + rounding
     cell_size, reach = panels.frames.width[walls.cell] * width, movers.size * width
-    on_walls, vertices = quadrature.points[walls.panel], vertices[movers.index]
+    on_walls, vertices = quadrature.points[walls.panel], vertices[: len(reach)]
 
     # The walls' points, the vertices and the nodes are all located in one pass.
     each = on_walls.shape[1]
@@ -101,12 +102,12 @@ def _faults(
     of_walls, of_vertices, of_nodes = jnp.split(sides, [len(near) - len(reach), len(near)])
 
     min_area = -FOLD_TOLERANCE * zero * cell_size[:, None] ** (dim - 2) * (dim > 1)
-    area = (quadrature.normals[walls.panel] * walls.normal[:, None]).sum(axis=2)
-    shift = vertices - mesh.points[movers.index] * tables.extent
+    area = dot(quadrature.normals[walls.panel], walls.normal[:, None])
+    shift = vertices - mesh.points[: len(reach)] * tables.extent
     constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
     return Faults(
         panels=~((of_walls.reshape(-1, each) == 0) & (area >= min_area)).all(axis=1),
-        vertices=~((shift * shift).sum(axis=1) <= reach**2) | (constrained & (of_vertices != 0)),
+        vertices=~(dot(shift, shift) <= reach**2) | (constrained & (of_vertices != 0)),
         nodes=~(of_nodes >= 0) & jnp.isfinite(slack),
         crossings=crossings(tables),
     )

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import Tracks
 from jaxsbp.geometry.tables import Selected, Tables
+from jaxsbp.geometry.vectors import dot
 
 # A point starts within a node spacing of its surface, where Newton's method converges at once.
 NEWTON_STEPS = 8
@@ -66,7 +67,7 @@ class _Search(NamedTuple):
         """Newton's step, from the slope of each level along each direction."""
         slopes = jnp.where(self.used[..., None], slopes, np.eye(levels.shape[-1]))
         steps = _solve(slopes, jnp.where(self.used, levels, 0))
-        return (steps[..., None] * self.directions).sum(axis=-2)
+        return dot(steps[..., None, :], self.directions.mT)
 
 
 @jax.custom_jvp
@@ -95,8 +96,8 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (surfaces, _, search), (change, shift, _) = primals, tangents
     x = _root(*primals)
     gradient, rate = surfaces.derivatives(x[:, :, None], change)
-    slopes = (gradient[..., None, :] * search.directions[:, :, None]).sum(axis=-1)
-    return x, shift - search.correction(slopes, rate + (gradient * shift[:, :, None]).sum(axis=-1))
+    slopes = dot(gradient[..., None, :], search.directions[:, :, None])
+    return x, shift - search.correction(slopes, rate + dot(gradient, shift[:, :, None]))
 
 
 def _solve(matrix: Float[Array, "... n n"], b: Float[Array, "... n"]) -> Float[Array, "... n"]:
@@ -107,5 +108,5 @@ def _solve(matrix: Float[Array, "... n n"], b: Float[Array, "... n"]) -> Float[A
         cofactors = matrix[..., ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
     else:
         cofactors = jnp.cross(jnp.roll(matrix, -1, axis=-2), jnp.roll(matrix, -2, axis=-2))
-    determinant = (cofactors[..., 0, :] * matrix[..., 0, :]).sum(axis=-1, keepdims=True)
-    return (cofactors * b[..., None]).sum(axis=-2) / determinant
+    determinant = dot(cofactors[..., :1, :], matrix[..., :1, :])
+    return dot(cofactors.mT, b[..., None, :]) / determinant

@@ -11,6 +11,7 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.spans import along
 from jaxsbp.geometry.tables import Tables
+from jaxsbp.geometry.vectors import dot
 
 # The step, over the box's width, of the differences that scale a level to a distance.
 DIFFERENCE_STEP = 1e-8
@@ -47,44 +48,38 @@ def crossings(tables: Tables) -> Int[Array, " 2"]:
     """
     if not len(tables.spans):
         return jnp.zeros(2, int)
-    t = (np.arange(CHORDS_PER_SPAN)[:, None] + [0, 1]) / CHORDS_PER_SPAN
-    ends = along(tables.spans[:, None, None], t[None])[0]
-    live = tables.following >= 0
-    ends = jnp.where(live[:, None, None, None], ends, jnp.nan).reshape(-1, RUN, 2, 2)
-    number = jnp.arange(len(live) * CHORDS_PER_SPAN).reshape(-1, CHORDS_PER_SPAN)
-    last = np.arange(CHORDS_PER_SPAN) == CHORDS_PER_SPAN - 1
-    following = jnp.where(last, CHORDS_PER_SPAN * tables.following[:, None], number + 1)
-    chord = ends[:, :, 1] - ends[:, :, 0]
-    length = jnp.sqrt((chord * chord).sum(axis=2, keepdims=True))
+    t = np.arange(CHORDS_PER_SPAN + 1) / CHORDS_PER_SPAN
+    points = along(tables.spans[:, None], t)[0]
+    start, end = points[:, :-1], points[:, 1:]
+    length = jnp.sqrt(dot(end - start, end - start))[..., None]
     margin = TUNING.boundary_tolerance[1] * length
-    # One row for each chord, so that a run is one slice.
-    rows = jnp.concatenate(
-        [
-            ends.min(axis=2) - margin,
-            ends.max(axis=2) + margin,
-            ends.reshape(-1, RUN, 4),
-            chord[..., ::-1] * np.array([1.0, -1.0]) / length,
-            margin,
-            *(index.reshape(-1, RUN, 1) for index in (number, following)),
-        ],
-        axis=2,
+    # The padding has empty boxes, which meet no others.
+    live = tables.following[:, None, None] >= 0
+    reach = jnp.where(live, margin, -np.inf)
+    number = jnp.arange(length.size).reshape(length.shape)
+    following = jnp.where(
+        t[1:, None] == 1, CHORDS_PER_SPAN * tables.following[:, None, None], number + 1
     )
-    low, high = jnp.nanmin(rows[..., :2], axis=1), jnp.nanmax(rows[..., 2:4], axis=1)
-    runs = (live.sum() * CHORDS_PER_SPAN + RUN - 1) // RUN
+    normal = (end - start)[..., ::-1] * np.array([1.0, -1.0]) / length
+    box = jnp.minimum(start, end) - reach, -jnp.maximum(start, end) - reach
+    chords = _Chords(jnp.concatenate(box, axis=2), start, end, normal, margin, number, following)
+    # One row for each chord, so that a run is one slice.
+    rows = jnp.concatenate(chords, axis=2).reshape(length.size // RUN, RUN, -1)
+    boxes = rows[..., :4].min(axis=1)
+    runs = jax.lax.div(live.sum() * CHORDS_PER_SPAN + RUN - 1, RUN)
 
     def add_pair(pair: Array, total: Array) -> Array:
         a, b = jax.lax.div(pair, runs), jax.lax.rem(pair, runs)
-        meet = (a <= b) & ((low[a] <= high[b]) & (low[b] <= high[a])).all()
+        meet = (a <= b) & _meet(boxes[a], boxes[b])
         return jax.lax.cond(meet, lambda: total + _count(rows[a], rows[b]), lambda: total)
 
     return jax.lax.fori_loop(0, runs * runs, add_pair, jnp.zeros(2, int))
 
 
 class _Chords(NamedTuple):
-    """`low` and `high` bound a chord with its `margin`. `following` is the next one's `number`."""
+    """A `box` holds a chord with its `margin`, and `following` is the next chord's `number`."""
 
-    low: Array
-    high: Array
+    box: Array
     start: Array
     end: Array
     normal: Array
@@ -94,20 +89,24 @@ class _Chords(NamedTuple):
 
     @staticmethod
     def of(rows: Array) -> "_Chords":
-        return _Chords(*jnp.split(rows, [2, 4, 6, 8, 10, 11, 12], axis=-1))
+        vectors = rows[..., :4], rows[..., 4:6], rows[..., 6:8], rows[..., 8:10]
+        return _Chords(*vectors, rows[..., 10], rows[..., 11], rows[..., 12])
 
     def straddle(self, other: "_Chords") -> Array:
         """How far each chord reaches to both sides of the line through the other."""
-        a, b = (
-            ((x - other.start) * other.normal).sum(axis=-1, keepdims=True)
-            for x in (self.start, self.end)
-        )
+        a, b = (dot(x - other.start, other.normal) for x in (self.start, self.end))
         return jnp.minimum(jnp.maximum(a, b), -jnp.minimum(a, b))
+
+
+def _meet(a: Array, b: Array) -> Array:
+    """Whether boxes meet. Each is its lower corner, and then minus its upper one."""
+    apart = jnp.maximum(a[..., :2] + b[..., 2:], b[..., :2] + a[..., 2:])
+    return jnp.maximum(apart[..., 0], apart[..., 1]) <= 0
 
 
 def _count(first: Array, second: Array) -> Int[Array, " 2"]:
     i, j = _Chords.of(first[:, None]), _Chords.of(second[None])
     depth = jnp.minimum(i.straddle(j), j.straddle(i)) / jnp.minimum(i.margin, j.margin)
-    near = ((i.low <= j.high) & (j.low <= i.high)).all(axis=2, keepdims=True)
     other = (i.number < j.number) & (i.following != j.number) & (j.following != i.number)
-    return (near & other & (depth > np.array([1, -0.5]))).sum(axis=(0, 1))
+    counted = (other & _meet(i.box, j.box)) & (depth > np.reshape([1, -0.5], (2, 1, 1)))
+    return counted.sum(axis=(1, 2))

@@ -18,12 +18,11 @@ from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import require_x64
-from jaxsbp.core.indexing import padded_rows
 from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.core.polynomials import monomials
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.integrals import Bases
-from jaxsbp.cutcells.locator import Locator
+from jaxsbp.cutcells.locator import Locator, padded_locator
 from jaxsbp.cutcells.panels import Frames, Links, Panels, Walls
 from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.files.archive import Arrays, damaged, read_archive
@@ -207,22 +206,8 @@ def _skew_blocks(saved: Arrays, pattern: Pattern) -> np.ndarray:
 
 
 def _locator(saved: Arrays, min_sizes: MinimumSizes) -> Locator:
-    roots, boxes = (
-        saved["tree_roots"].astype(int),
-        padded_size(len(saved["tree_child"]), 4 * min_sizes.cells),
-    )
-    axes = np.split(saved["tree_planes"], np.cumsum(roots + 1)[:-1])
-    split, groups = np.unique(saved["simplex_box"], return_inverse=True)
-    row = np.full(boxes, -1, np.int32)
-    row[split] = np.arange(len(split))
-    shape = padded_size(len(split)), padded_size(np.bincount(groups).max(initial=1))
-    return Locator(
-        planes=np.stack([padded(axis, padded_size(roots.max() + 1, 32), 2.0) for axis in axes]),
-        roots=roots,
-        first_child=padded(saved["tree_child"].astype(int), boxes, -1),
-        cell=padded(saved["tree_cell"], boxes),
-        row=row,
-        simplices=padded_rows(groups, np.arange(len(groups)), shape, -1),
-        walls=padded(saved["simplex_sides"], padded_size(len(groups))),
-        simplex_cell=padded(saved["simplex_cell"], padded_size(len(groups))),
+    planes = np.split(saved["tree_planes"], np.cumsum(saved["tree_roots"].astype(int) + 1)[:-1])
+    simplices = saved["simplex_box"], saved["simplex_sides"], saved["simplex_cell"]
+    return padded_locator(
+        planes, saved["tree_child"], saved["tree_cell"], simplices, min_sizes.cells
     )

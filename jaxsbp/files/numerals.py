@@ -21,6 +21,7 @@ _GROUPED = {
     )
     for mark, other in _OTHER_MARK.items()
 }
+_NUMBER = re.compile("|".join(p.pattern for p in (*_PLAIN.values(), *_GROUPED.values())))
 _TO_PYTHON = {
     mark: str.maketrans(f"{mark}dD", ".ee", other + _GROUP_SPACES)
     for mark, other in _OTHER_MARK.items()
@@ -39,9 +40,7 @@ Number = TypeVar("Number", int, float)
 def is_number(field: str) -> bool:
     """Whether the field is a number with either decimal mark."""
     # "1," is a number followed by a separator.
-    return not field.endswith(",") and any(
-        pattern.fullmatch(field) for pattern in (*_PLAIN.values(), *_GROUPED.values())
-    )
+    return _NUMBER.fullmatch(field) is not None and not field.endswith(",")
 
 
 def is_missing(field: str) -> bool:

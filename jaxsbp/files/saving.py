@@ -101,9 +101,7 @@ def _rules(ops: Operators) -> dict:
 def _tree(locator: Locator) -> Arrays:
     tree = jax.tree.map(np.asarray, locator)
     boxes = tree.roots.prod() + ((tree.first_child >= 0).sum() << len(tree.roots))
-    split = np.flatnonzero(tree.row >= 0)
-    listed = tree.simplices[tree.row[split]]
-    box, slot = np.nonzero(listed >= 0)
+    box = np.repeat(np.arange(len(tree.cell)), np.diff(tree.first_simplex))
     return {
         "tree_roots": tree.roots,
         "tree_planes": np.concatenate(
@@ -111,7 +109,7 @@ def _tree(locator: Locator) -> Arrays:
         ),
         "tree_child": tree.first_child[:boxes],
         "tree_cell": tree.cell[:boxes],
-        "simplex_box": split[box],
-        "simplex_cell": tree.simplex_cell[listed[box, slot]],
-        "simplex_sides": tree.walls[listed[box, slot]],
+        "simplex_box": box,
+        "simplex_cell": tree.simplex_cell[: len(box)],
+        "simplex_sides": tree.walls[: len(box)],
     }

@@ -49,6 +49,8 @@ def corners_without_crossings(ring: Ring, corners: list[int]) -> list[int]:
     """
     while True:
         points, span = fine_points(spans_through(Spline(ring, corners).knots(), ring[0]))
+        if shapely.is_simple(shapely.linearrings(points)):
+            return corners
         chords = chords_of(points)
         crossing = span[shapely.STRtree(chords).query(chords, "crosses")[0]]
         more = {*corners, *crossing.tolist(), *((crossing + 1) % len(ring)).tolist()}

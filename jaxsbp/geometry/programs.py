@@ -1,4 +1,4 @@
-"""A user's function as the program that it traces to, so that kernels are shared by what it does."""
+"""A user's function as the program that it traces to, so that equal programs share kernels."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -18,6 +18,10 @@ class Code:
 
     jaxpr: Jaxpr = field(compare=False, repr=False)
     key: Hashable
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The cache on disk files a kernel by its pickled static data, and needs only the key."""
+        return Code, (None, self.key)
 
 
 class Program(eqx.Module):

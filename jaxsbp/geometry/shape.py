@@ -138,11 +138,12 @@ def host_or_kernel(*static: str) -> Callable[[Callable[..., Any]], Callable[...,
 
         @wraps(formula)
         def call(*arrays: Any, **named: Any) -> Any:
+            arrays = jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), arrays)
             if is_traced(arrays):
                 return compiled(*arrays, **named)
-            # As in a kernel, numbers that make no shape give NaN in silence, and fail a later check.
+            # As in a kernel, numbers that make no shape give NaN, which fails a later check.
             with np.errstate(all="ignore"):
-                return formula(*jax.tree.map(np.asarray, arrays), **named)
+                return formula(*arrays, **named)
 
         return call
 

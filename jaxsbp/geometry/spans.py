@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.padding import AnyArray, namespace
+from jaxsbp.geometry.vectors import dot
 
 # Each Jacobi sweep of the spline equations at least halves the error.
 JACOBI_SWEEPS = 60
@@ -50,7 +51,7 @@ def _end_moments(xp: Any, chords: Any, smooth: Any, around: Any) -> tuple[Any, A
 
     At a corner a span takes the moment of its other end, and between two corners it has none.
     """
-    length = xp.sqrt((chords * chords).sum(axis=2, keepdims=True))
+    length = xp.sqrt(dot(chords, chords))[..., None]
     tangent = chords / length
     scale = smooth[1] / (length * (3 - smooth[::2])).sum(axis=0)
     slope_jump, coupling = 6 * scale * (tangent[1] - tangent[0]), scale * length
@@ -76,22 +77,22 @@ def foot(span: Float[AnyArray, "... 4 2"], x: Float[AnyArray, "... 2"]) -> Float
 
     def newton_step(t: Any) -> Any:
         position, velocity, acceleration = along(span, t)
-        gap, speed = position - x, (velocity * velocity).sum(axis=-1)
-        slope = xp.maximum(speed + (gap * acceleration).sum(axis=-1), MIN_CONVEXITY * speed)
-        return t - (gap * velocity).sum(axis=-1) / slope
+        gap, speed = position - x, dot(velocity, velocity)
+        slope = xp.maximum(speed + dot(gap, acceleration), MIN_CONVEXITY * speed)
+        return t - dot(gap, velocity) / slope
 
-    powers = np.linspace(0, 1, FOOT_SAMPLES)[:, None, None] ** np.arange(4)[:, None]
-    gaps = (powers * span[..., None, :, :]).sum(axis=-2) - x[..., None, :]
-    nearest = (gaps * gaps).sum(axis=-1).argmin(axis=-1)
+    samples = along(span[..., None, :, :], np.linspace(0, 1, FOOT_SAMPLES))[0]
+    gaps = samples - x[..., None, :]
+    nearest = dot(gaps, gaps).argmin(axis=-1)
     return _iterated(newton_step, nearest.astype(float) / (FOOT_SAMPLES - 1), FOOT_STEPS)
 
 
 def left_offset(span: Any, x: Any, t: Any) -> tuple[Any, Any]:
     """The distance of x from a span, positive on its left, and its gradient. `t` is x's foot."""
     position, velocity, _ = along(span, t)
-    speed = namespace(velocity).sqrt((velocity * velocity).sum(axis=-1, keepdims=True))
+    speed = namespace(velocity).sqrt(dot(velocity, velocity))[..., None]
     normal = velocity[..., ::-1] * np.array([-1.0, 1.0]) / speed
-    return ((x - position) * normal).sum(axis=-1), normal
+    return dot(x - position, normal), normal
 
 
 def _iterated(step: Callable[[Any], Any], state: Any, count: int) -> Any:

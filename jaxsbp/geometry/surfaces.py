@@ -58,7 +58,7 @@ class Surfaces(NamedTuple):
 
 
 def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
-    """The surfaces of the box from `lower` to `upper`, cut by `shape`. NumPy's, if all is concrete."""
+    """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
     # Each operand is its kind and its names. Each kind also lists its shapes, in the same order.
     found: list[tuple[int, Names]] = []
     quadrics: list[tuple[str, Any, Any]] = []

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.core.padding import AnyArray
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.spans import along, foot, left_offset
+from jaxsbp.geometry.vectors import dot
 
 
 class Quadrics(NamedTuple):
@@ -39,8 +40,8 @@ class Quadrics(NamedTuple):
 
     def level(self, x: Any) -> Any:
         gap = x - self.center
-        sphere = self.rows[..., -2] ** 2 - (gap * gap).sum(axis=-1)
-        return self.half_curvature * sphere - (self.normal * gap).sum(axis=-1)
+        radius, half_curvature = self.rows[..., -2], self.rows[..., -1]
+        return half_curvature * (radius**2 - dot(gap, gap)) - dot(self.normal, gap)
 
     def gradient(self, x: Any) -> Any:
         return -2 * self.rows[..., -1:] * (x - self.center) - self.normal
@@ -115,7 +116,7 @@ class Selected(NamedTuple):
             points, t = self._feet(x)
             normal = left_offset(self.spans, points, t)[1]
             gradient = jnp.where(self.on_span[..., None], normal, gradient)
-            rate = jnp.where(self.on_span, -(normal * along(change.spans, t)[0]).sum(-1), rate)
+            rate = jnp.where(self.on_span, -dot(normal, along(change.spans, t)[0]), rate)
         return gradient, rate
 
     def _for_field(self, k: int, x: Array) -> Array:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.files.numerals import is_number
@@ -60,7 +60,11 @@ def sample(lines: Sequence[str]) -> Sequence[str]:
 
 def typical_row(lines: Sequence[str], separator: str) -> tuple[tuple[bool, ...], int]:
     """Which fields are numbers in the commonest kind of row, and how many lines are alike."""
-    kinds = Counter(tuple(map(is_number, split(line, separator))) for line in lines)
+    return _commonest(tuple(map(is_number, split(line, separator))) for line in lines)
+
+
+def _commonest(rows: Iterable[tuple[bool, ...]]) -> tuple[tuple[bool, ...], int]:
+    kinds = Counter(rows)
     return max(kinds.items(), key=lambda item: (any(item[0]), item[1], sum(item[0])))
 
 
@@ -68,15 +72,19 @@ def detect_separator(lines: Sequence[str]) -> str:
     """The separator that yields the most numbers in like rows, then the least other text."""
 
     def score(separator: str) -> tuple[int, int]:
-        kind, count = typical_row(lines, separator)
-        rows = (split(line, separator) for line in lines)
-        leftovers = sum(1 for row in rows for field in row if field and not is_number(field))
+        rows = [split(line, separator) for line in lines]
+        kinds = [tuple(map(is_number, row)) for row in rows]
+        kind, count = _commonest(kinds)
+        leftovers = sum(len(row) - row.count("") for row in rows) - sum(map(sum, kinds))
         return count * sum(kind), -leftovers
 
     def keeps_empty_cells(separator: str) -> bool:
         return len({line.count(separator) for line in lines if separator in line}) == 1
 
-    best = max(SEPARATORS, key=score)
+    # Those that appear nowhere all score alike, so the first stands for them.
+    text = "".join(lines)
+    absent = [separator for separator in SEPARATORS if separator not in text + " "]
+    best = max((s for s in SEPARATORS if s not in absent[1:]), key=score)
     # Runs of blanks would close up the empty cells of a table with a fixed number of tabs.
     if best == " " and keeps_empty_cells("\t"):
         rows = [line for line in lines if any(map(is_number, split(line, " ")))]
