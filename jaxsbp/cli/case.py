@@ -8,7 +8,6 @@ from operator import and_, or_
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsbp.cli.expression import parse_level_set
@@ -81,7 +80,7 @@ def read_case(options: Namespace) -> Case:
 
 def outline_points(outline: Outline) -> np.ndarray:
     """Points close enough together to stand for an outline."""
-    return fine_points(np.asarray(outline.spans(jnp.zeros(2))))[0]
+    return fine_points(np.asarray(outline.spans(np.zeros(2))))[0]
 
 
 def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:

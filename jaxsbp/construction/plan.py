@@ -41,7 +41,8 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     report("cut cells")
     cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
-    cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, cut.faults.crossings[1])
+    crossings = jax.device_put(jax.device_get(cut.faults.crossings)[1])
+    cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, crossings)
 
     # The stencils, section 3.2.2, which widen until they carry a positive norm, section 4.
     report("stencils and norm")

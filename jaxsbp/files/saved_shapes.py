@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import scipy.ndimage
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
@@ -79,13 +80,18 @@ def _sampled(shape: ImplicitShape, domain: Domain) -> SampledLevelSet:
     count = TUNING.saved_level_set_samples[domain.dim - 1]
     extent = np.asarray(domain.upper) - np.asarray(domain.lower)
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
-    levels = np.asarray(jax.jit(jax.vmap(shape.prepared(domain.lower)))(offsets))
+    levels = np.asarray(_values(shape.prepared(domain.lower), offsets))
     levels = levels.reshape((count,) * domain.dim)
     if (unknown := ~np.isfinite(levels)).any():
         # A singular point, as the centre of sin(r) / r, continues its neighbour.
         _, nearest = scipy.ndimage.distance_transform_edt(unknown, return_indices=True)
         levels = levels[*nearest]
     return _as_sampled(levels, domain.lower, domain.upper, name=shape.name)
+
+
+@kernel()
+def _values(field: Any, offsets: Any) -> Any:
+    return jax.vmap(lambda x: field(x))(offsets)
 
 
 def _as_sampled(values: Any, lower: Any, upper: Any, name: str | None = None) -> SampledLevelSet:

@@ -1,16 +1,18 @@
 """NACA four-digit sections, and the placing of any section."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats, concrete, whole_number
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim
+from jaxsbp.core.sizes import MIN_PADDED_SPANS
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.outlines import Spline
+from jaxsbp.geometry.shape import host_or_kernel
 
 # The half thickness of a section as thick as it is long, in √x, x, x², x³ and x⁴.
 THICKNESS = 5 * np.array([0.2969, -0.1260, -0.3516, 0.2843, -0.1015])
@@ -55,18 +57,12 @@ def naca(
         ((80, 2), (0,))
         >>> domain = sbp.Domain([-1, -1], [2, 1], ~wing)
     """
-    camber, x_camber, thickness = numbers = _section_numbers(section)
-    xp: Any = jnp if is_traced(numbers) else np
+    numbers = _section_numbers(section)
     x = (1 - np.cos(np.linspace(0, np.pi, whole_number(spans, "spans", 4) + 1))) / 2
     half = x[:, None] ** [0.5, 1, 2, 3, 4] @ THICKNESS - sharp * THICKNESS.sum() * x**4
-    run = xp.where(x < x_camber, x_camber, 1 - x_camber)
-    height = camber * (1 - ((x - x_camber) / run) ** 2)
-    slope = 2 * camber * (x_camber - x) / run**2
-    camber_line = xp.stack([x, height], axis=1)
-    normal = xp.stack([-slope, np.ones_like(x)], axis=1)
-    normal = normal * (thickness * half / xp.sqrt(1 + slope**2))[:, None]
-    upper, lower = camber_line + normal, camber_line - normal
-    ring = xp.concatenate([upper[::-1], lower[1 : -1 if sharp else None]])
+    upper, lower = np.stack([x, half], axis=1), np.stack([x, -half], axis=1)
+    symmetric = np.concatenate([upper[::-1], lower[1 : -1 if sharp else None]])
+    ring = _mapped(_cambered, symmetric, numbers)
     ring = placed(ring, np.zeros(2), 1.0, chord, angle, position)
     return Spline(ring, (0,) if sharp else (0, -1), name=name)
 
@@ -82,7 +78,31 @@ def placed(
         raise InputError(f"chord must be one positive number, not {chord}.")
     if angle.ndim or position.shape != (2,):
         raise InputError("angle must be one number of degrees, and position two coordinates.")
-    xp: Any = jnp if is_traced(chord, angle) else np
+    return _mapped(_moved, points, nose, length, chord, angle, position)
+
+
+def _mapped(formula: Callable[..., Any], points: Any, *numbers: Any) -> Any:
+    """A formula for each point. Its kernel takes them padded, so it serves for other counts."""
+    if not is_traced(points, numbers):
+        return formula(points, *numbers)
+    size = padded_size(len(points), MIN_PADDED_SPANS)
+    return trim(formula(pad(points, size), *numbers), len(points))
+
+
+@host_or_kernel()
+def _cambered(symmetric: Any, numbers: Any) -> Any:
+    """The points of a symmetric section of unit thickness, laid off from the camber line."""
+    xp, (x, half), (camber, x_camber, thickness) = namespace(numbers), symmetric.T, numbers
+    run = xp.where(x < x_camber, x_camber, 1 - x_camber)
+    height = camber * (1 - ((x - x_camber) / run) ** 2)
+    slope = 2 * camber * (x_camber - x) / run**2
+    rise = thickness * half / xp.sqrt(1 + slope**2)
+    return xp.stack([x - slope * rise, height + rise], axis=1)
+
+
+@host_or_kernel()
+def _moved(points: Any, nose: Any, length: Any, chord: Any, angle: Any, position: Any) -> Any:
+    xp = namespace(angle)
     cos, sin = xp.cos(xp.radians(angle)), xp.sin(xp.radians(angle))
     change = chord / length * xp.array([[cos, -sin], [sin, cos]]) - np.eye(2)
     # Adding only the change leaves every digit of an outline that stays where it is.
