@@ -21,6 +21,9 @@ def require_x64() -> None:
 
 def as_floats(value: Any, name: str, *, finite: bool = True) -> Any:
     """A float64 array: NumPy if `value` is concrete, and JAX if it is traced."""
+    # Under `grad`, even a conversion that changes nothing is compiled for each shape.
+    if isinstance(value, jax.core.Tracer) and value.dtype == np.float64 and not value.weak_type:
+        return value
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ from jaxsbp.files import limits
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import check_simple, ordered
-from jaxsbp.geometry.outlines import along
+from jaxsbp.geometry.spans import along
 from tests.properties import damaged, refused_fraction
 
 X = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
