@@ -61,18 +61,19 @@ class Iterate(NamedTuple):
     residual: Any
     iterations: Any
     status: Any
-    damping: Any
-    failures: Any
+    damping: Any = None
+    failures: Any = None
 
 
 def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
     """Solve rhs(0, u) = 0. With damping, a step is one of backward Euler with local time steps."""
     t = as_time(0.0)
     xp = namespace(system, u0, t)
-    u0 = xp.zeros(u0.shape) if system.linear else xp.asarray(u0)
     if xp is np and solver.cache is None:
         solver = replace(solver, cache=FactorCache())
-    norm = partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
+    if system.linear and system.positive is None:
+        return _refine(xp, system, u0.shape, solver)
+    u0, norm = xp.asarray(u0), partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
 
     def residual(u: Any, last: Any) -> Any:
         """rhs(0, u), or NaN if what must stay positive has dropped too far since `last`."""
@@ -82,7 +83,7 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
 
     def iterate(last: Iterate) -> Iterate:
         at, undamped, shift, shifted = jax.device_put(last.u), last.damping == 0, 0.0, system
-        if not system.linear and (xp is jnp or not undamped):
+        if xp is jnp or not undamped:
             rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
             shift, shifted = per_node(rates, u0), system.shifted(t, rates, at)
         step = -xp.asarray(solver.solve(shifted, t, at, last.residual, transpose=False))
@@ -106,31 +107,53 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
         # The search starts from 2, so that its first halving tries the full step.
         length, trial = repeat(xp, searching, halve, (xp.asarray(2.0), last.residual))
         done = small & undamped
-        done |= system.linear & (norm(trial) <= LINEAR_TOLERANCE * norm(first.residual))
         taken = solved & (done | decreased(length, trial))
         if system.linearized is not None:
             # A flow that full Newton steps cannot reach is better followed in time.
             taken &= done | ~undamped | (length >= 1)
         poor = ~small & (~taken | (length < POOR_STEP_LENGTH))
         failures = last.failures + (undamped | ~solved) * poor * xp.where(taken, 1, 2)
-        given_up = ~taken & (undamped | ~solved) & (system.linear | (failures > MAX_FAILURES))
+        given_up = ~taken & (undamped | ~solved) & (failures > MAX_FAILURES)
         status = xp.where(given_up, xp.where(solved, STALLED, UNSOLVABLE), RUNNING)
         return Iterate(
             xp.where(taken, last.u + xp.minimum(length, 1.0) * step, last.u),
             xp.where(taken, trial, last.residual),
             last.iterations + 1,
             xp.where(solved & done, CONVERGED, status),
-            _damping(xp, last.damping, poor & (failures > 1), length >= 1) * (not system.linear),
+            _damping(xp, last.damping, poor & (failures > 1), length >= 1),
             failures,
         )
 
-    def unfinished(last: Iterate) -> Any:
-        if xp is np:
-            report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
-        return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
-
     first = Iterate(u0, residual(u0, u0), 0, RUNNING, xp.zeros(()), xp.zeros((), int))
-    return repeat(xp, unfinished, iterate, first)
+    return repeat(xp, partial(_unfinished, xp), iterate, first)
+
+
+def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolver) -> Iterate:
+    """Solve a linear problem from zero, and again for its residual until that is small."""
+    t, zero = as_time(0.0), jax.device_put(np.zeros(shape))
+    scale = per_node(xp.abs(xp.asarray(system.mass)), zero)
+    first = xp.asarray(system.rhs(t, zero))
+
+    def iterate(last: Iterate) -> Iterate:
+        step = xp.asarray(solver.solve(system, t, zero, last.residual, transpose=False))
+        u = last.u - step
+        residual = xp.asarray(system.rhs(t, jax.device_put(u)))
+        squares = [step**2, last.u**2, *(scale * r**2 for r in (first, last.residual, residual))]
+        moved, size, start, before, now = xp.sqrt(xp.stack(squares).reshape(5, -1).sum(axis=1))
+        done = (moved <= STEP_TOLERANCE * size) | (now <= LINEAR_TOLERANCE * start)
+        failure = xp.where(xp.isfinite(moved), STALLED, UNSOLVABLE)
+        going = xp.where(now < (1 - SUFFICIENT_DECREASE) * before, RUNNING, failure)
+        return Iterate(u, residual, last.iterations + 1, xp.where(done, CONVERGED, going))
+
+    return repeat(
+        xp, partial(_unfinished, xp), iterate, Iterate(xp.asarray(zero), first, 0, RUNNING)
+    )
+
+
+def _unfinished(xp: Any, last: Iterate) -> Any:
+    if xp is np:
+        report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
+    return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
 
 
 def _damping(xp: Any, last: Any, poor: Any, full: Any) -> Any:

@@ -89,9 +89,8 @@ def _tile_terms(
         """A row for each of the tile's nodes and each of its cells."""
         total = jnp.zeros((BLOCK * blocks * TILE, *parts[0][2].shape[2:]))
         for nodes, cells, values in parts:
-            total = total.at[TILE * nodes.astype(np.int32) + cells[:, None]].add(
-                values, **IN_BOUNDS
-            )
+            rows = TILE * nodes.astype(np.int32) + cells[:, None]
+            total = total.at[rows].add(values, **IN_BOUNDS)
         return total.reshape(BLOCK * blocks, TILE, *total.shape[1:])
 
     left, own = jax.vmap(terms)(*data)
