@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.records import Stages
 from jaxsbp.core.checks import concrete, located
-from jaxsbp.core.compilation import kernel
-from jaxsbp.core.shards import replicate
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
 from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.errors import InfeasibleNormError, InputError
@@ -46,12 +43,13 @@ class Status(NamedTuple):
     @staticmethod
     def first(*findings: tuple[int, Bool[Array, " n"], Float[Array, "n dim"]]) -> "Status":
         """From each cause's number, with the items that it marks and where they lie."""
-        codes = jnp.array([cause + 1 for cause, _, _ in findings])
-        failed = jnp.stack([marked.any() for _, marked, _ in findings])
-        index = jnp.stack([marked.argmax() for _, marked, _ in findings])
-        places = jnp.stack([where[k] for k, (_, _, where) in zip(index, findings, strict=True)])
-        first = failed.argmax()
-        return Status(codes[first] * failed.any(), index[first], places[first])
+        causes, marks, places = zip(*findings, strict=True)
+        starts = np.cumsum([0, *map(len, marks)])
+        marked = jnp.concatenate(marks)
+        first = marked.argmax()
+        finding = (first >= starts[1:]).sum()
+        code = jnp.asarray(np.add(causes, 1))[finding] * marked[first]
+        return Status(code, first - jnp.asarray(starts)[finding], jnp.concatenate(places)[first])
 
     def check(self) -> None:
         if (known := concrete(self)) is None:
@@ -65,28 +63,20 @@ class Status(NamedTuple):
             )
 
 
-@kernel()
-def build_status(
-    cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages
-) -> tuple[Status, Array, Array]:
-    """The status; the validity, which is 1, or NaN on failure; and the mass times the validity."""
+def build_status(cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages) -> Status:
+    """The first cause of failure, if there is one."""
     mesh, pattern = cells.mesh, stencils.layout.pattern
-    mass = stages.weights.mass[pattern.rank]
-    lower, stages = jax.lax.stop_gradient((lower, stages))
     faults, weights, integrals = stages.faults, stages.weights, stages.integrals
     anchors = lower + integrals.bases.anchor
     vertices = lower + mesh.points[mesh.movers.index] * stages.quadrature.extent
     unconverged = ~weights.converged & (weights.multipliers >= weights.multipliers.max())
     fits = zip(stages.fits, stencils.groups, strict=True)
-    status = Status.first(
+    return Status.first(
         (SHAPE_MOVED, faults.vertices, vertices),
         (SHAPE_MOVED, faults.panels, anchors[cells.panels.walls.cell]),
         (SHAPE_MOVED, ~(integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
-        (OUTLINES_CROSS, faults.crossings[:1] > cells.crossings, anchors),
+        (OUTLINES_CROSS, faults.crossings[:1] > cells.crossings, anchors[:1]),
         (NODE_OUTSIDE, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
         *((SINGULAR_STENCIL, fit.singular, anchors[group.cells]) for fit, group in fits),
         (WEIGHT_TOO_SMALL, (weights.below_bound | unconverged)[pattern.rank], stages.nodes),
     )
-    # A product, unlike a selection, makes the gradient of a failed build NaN too.
-    validity = jnp.where(status.code == 0, 1.0, jnp.nan)
-    return replicate((status, validity, validity * mass), pattern.devices)

@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.control import repeat
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.linear import linear_map
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.core.progress import report
 from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
@@ -60,18 +61,19 @@ class Iterate(NamedTuple):
     residual: Any
     iterations: Any
     status: Any
-    damping: Any
-    failures: Any
+    damping: Any = None
+    failures: Any = None
 
 
 def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
     """Solve rhs(0, u) = 0. With damping, a step is one of backward Euler with local time steps."""
     t = as_time(0.0)
     xp = namespace(system, u0, t)
-    u0 = xp.zeros(u0.shape) if system.linear else xp.asarray(u0)
     if xp is np and solver.cache is None:
         solver = replace(solver, cache=FactorCache())
-    norm = partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
+    if system.linear and system.positive is None:
+        return _refine(xp, system, u0.shape, solver)
+    u0, norm = xp.asarray(u0), partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
 
     def residual(u: Any, last: Any) -> Any:
         """rhs(0, u), or NaN if what must stay positive has dropped too far since `last`."""
@@ -81,7 +83,7 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
 
     def iterate(last: Iterate) -> Iterate:
         at, undamped, shift, shifted = jax.device_put(last.u), last.damping == 0, 0.0, system
-        if not system.linear and (xp is jnp or not undamped):
+        if xp is jnp or not undamped:
             rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
             shift, shifted = per_node(rates, u0), system.shifted(t, rates, at)
         step = -xp.asarray(solver.solve(shifted, t, at, last.residual, transpose=False))
@@ -105,31 +107,53 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
         # The search starts from 2, so that its first halving tries the full step.
         length, trial = repeat(xp, searching, halve, (xp.asarray(2.0), last.residual))
         done = small & undamped
-        done |= system.linear & (norm(trial) <= LINEAR_TOLERANCE * norm(first.residual))
         taken = solved & (done | decreased(length, trial))
         if system.linearized is not None:
             # A flow that full Newton steps cannot reach is better followed in time.
             taken &= done | ~undamped | (length >= 1)
         poor = ~small & (~taken | (length < POOR_STEP_LENGTH))
         failures = last.failures + (undamped | ~solved) * poor * xp.where(taken, 1, 2)
-        given_up = ~taken & (undamped | ~solved) & (system.linear | (failures > MAX_FAILURES))
+        given_up = ~taken & (undamped | ~solved) & (failures > MAX_FAILURES)
         status = xp.where(given_up, xp.where(solved, STALLED, UNSOLVABLE), RUNNING)
         return Iterate(
             xp.where(taken, last.u + xp.minimum(length, 1.0) * step, last.u),
             xp.where(taken, trial, last.residual),
             last.iterations + 1,
             xp.where(solved & done, CONVERGED, status),
-            _damping(xp, last.damping, poor & (failures > 1), length >= 1) * (not system.linear),
+            _damping(xp, last.damping, poor & (failures > 1), length >= 1),
             failures,
         )
 
-    def unfinished(last: Iterate) -> Any:
-        if xp is np:
-            report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
-        return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
-
     first = Iterate(u0, residual(u0, u0), 0, RUNNING, xp.zeros(()), xp.zeros((), int))
-    return repeat(xp, unfinished, iterate, first)
+    return repeat(xp, partial(_unfinished, xp), iterate, first)
+
+
+def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolver) -> Iterate:
+    """Solve a linear problem from zero, and again for its residual until that is small."""
+    t, zero = as_time(0.0), jax.device_put(np.zeros(shape))
+    scale = per_node(xp.abs(xp.asarray(system.mass)), zero)
+    first = xp.asarray(system.rhs(t, zero))
+
+    def iterate(last: Iterate) -> Iterate:
+        step = xp.asarray(solver.solve(system, t, zero, last.residual, transpose=False))
+        u = last.u - step
+        residual = xp.asarray(system.rhs(t, jax.device_put(u)))
+        squares = [step**2, last.u**2, *(scale * r**2 for r in (first, last.residual, residual))]
+        moved, size, start, before, now = xp.sqrt(xp.stack(squares).reshape(5, -1).sum(axis=1))
+        done = (moved <= STEP_TOLERANCE * size) | (now <= LINEAR_TOLERANCE * start)
+        failure = xp.where(xp.isfinite(moved), STALLED, UNSOLVABLE)
+        going = xp.where(now < (1 - SUFFICIENT_DECREASE) * before, RUNNING, failure)
+        return Iterate(u, residual, last.iterations + 1, xp.where(done, CONVERGED, going))
+
+    return repeat(
+        xp, partial(_unfinished, xp), iterate, Iterate(xp.asarray(zero), first, 0, RUNNING)
+    )
+
+
+def _unfinished(xp: Any, last: Iterate) -> Any:
+    if xp is np:
+        report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
+    return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
 
 
 def _damping(xp: Any, last: Any, poor: Any, full: Any) -> Any:
@@ -159,11 +183,23 @@ def implicit_root(arguments: tuple[System, Array], solver: LinearSolver) -> Arra
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (system, _), solver = primals
     u, t = implicit_root(*primals), as_time(0.0)
-    _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (system.rhs,), (tangents[0][0].rhs,))
-    du = jax.lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda u: system.rhs(t, u), (u,), (v,))[1],
-        jnp.zeros_like(u) if change is None else -change,
-        solve=lambda _, b: solver.solve(system, t, u, b, transpose=False),
-        transpose_solve=lambda _, b: solver.solve(system, t, u, b, transpose=True),
+    name = "rhs" if system.unassembled is None else "unassembled"
+    rhs, tangent = getattr(system, name), getattr(tangents[0][0], name)
+    _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (rhs,), (tangent,))
+    change = jax.device_put(np.zeros(u.shape)) if change is None else change
+
+    def solve(transpose: bool, b: Any) -> Any:
+        """-J⁻¹b or -J⁻ᵀb."""
+        x = solver.solve(system, t, u, b, transpose)
+        xp = namespace(x, u)
+        return nan_unless(xp.isfinite(xp.asarray(u)).all(), -xp.asarray(x))
+
+    forward, backward = partial(solve, False), partial(solve, True)
+    if not is_traced(system, u):
+        return u, linear_map(forward, backward, change, u.shape)
+    return u, jax.lax.custom_linear_solve(
+        lambda v: -jax.jvp(lambda u: rhs(t, u), (u,), (v,))[1],
+        change,
+        solve=lambda _, b: forward(b),
+        transpose_solve=lambda _, b: backward(b),
     )
-    return u, nan_unless(jnp.isfinite(u).all(), du)
