@@ -47,7 +47,8 @@ class Function(eqx.Module):
     def __init__(
         self, function: Callable[..., Any], dim: int, timed: bool, frozen: bool = False
     ) -> None:
-        arrays, rest = eqx.partition(function, eqx.is_array)
+        # A frozen function keeps its arrays as constants, and no trace of its own structure.
+        arrays, rest = (None, function) if frozen else eqx.partition(function, eqx.is_array)
         self._arrays, self._constants = _copied(arrays), []
 
         def call(arrays: Any, *arguments: Any) -> Array:

@@ -1,9 +1,10 @@
 """The classical Runge-Kutta method."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.schedule import Solution, time_span
 from jaxsbp.solvers.stability import Monitor, observe
 from jaxsbp.solvers.step_size import step_counts
-from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run, take_steps
+from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run
 
 # A second failure within this multiple of the time of the first is the same failure.
 SAME_FAILURE = 1.5
@@ -26,6 +27,8 @@ SAME_FAILURE = 1.5
 MAX_TABLE_STEPS = 128
 # On a large cloud it serves fewer, and holds about this many numbers.
 TABLE_SIZE = 2**20
+# Optimised kernels step some five times as fast, which repays XLA beyond this many steps × values.
+LONG_RUN = 2**15
 
 
 def rk4(
@@ -79,7 +82,6 @@ def rk4(
     span = time_span(t0, t_final, save_at)
     system, first, traced = start_run(problem, u0, span)
     inner, u, restore = reorder(system, first.u)
-    step = Partial(_step, inner.rhs, inner.mass)
     state = RunState(u, *jax.device_put((first.valid, Monitor())))
     if traced:
         if steps is None:
@@ -87,12 +89,11 @@ def rk4(
                 "Under jit, grad or vmap, rk4 cannot choose its step. Pass steps=, for example "
                 "the .steps of one run outside the transformation."
             )
-        return restore(run_traced(inner, step, state, span, steps))
+        return restore(run_traced(inner, Partial(_step, inner.rhs, inner.mass), state, span, steps))
 
-    advance, lasted_before = partial(take_steps, step), 0.0
-    if isinstance(inner.rhs, Affine):
-        advance = partial(_take_affine_steps, inner.rhs, inner.mass)
+    lasted_before = 0.0
     for count in step_counts(problem, system, first.u, span, steps):
+        advance = partial(_advance, inner.rhs, inner.mass, count * u.size > LONG_RUN)
         result = run_on_host(inner, advance, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
@@ -111,18 +112,36 @@ def rk4(
     )
 
 
-def _take_affine_steps(
-    rhs: Affine, mass: Array, t: Any, dt: Any, count: Any, state: RunState
+def _advance(
+    rhs: Callable, mass: Array, long: bool, t: Any, dt: Any, count: Any, state: RunState
 ) -> RunState:
-    """The loads are tabulated first, so the kernel that steps holds no function of the user's."""
+    """`count` steps. A load is tabulated first, which keeps the user's functions out of them."""
+    take_steps, tabulate = (_optimised(f) if long else f for f in (_take_steps, _tabulate))
+    if not isinstance(rhs, Affine):
+        return take_steps(rhs, mass, t, dt, count, state)
     most = int(np.clip(TABLE_SIZE // (2 * state.u.size), 1, MAX_TABLE_STEPS))
     for done in range(0, count, most):
         steps = np.int64(min(most, count - done))
-        table = _tabulate(rhs.load, t + done * dt, dt / 2, 2 * steps + 1, 2 * most + 1)
-        step = Partial(_step, Affine(rhs.product, Partial(_look_up, table, dt / 2)), mass)
+        table = tabulate(rhs.load, t + done * dt, dt / 2, 2 * steps + 1, 2 * most + 1)
+        tabulated = Affine(rhs.product, Partial(_look_up, table, dt / 2))
         # Without the wait, the host would run ahead and keep every table of the chunk.
-        state = jax.block_until_ready(take_steps(step, np.float64(0), dt, steps, state))
+        state = jax.block_until_ready(take_steps(tabulated, mass, np.float64(0), dt, steps, state))
     return state
+
+
+@cache
+def _optimised(function: Callable) -> Callable:
+    """Inside a `jit`, a kernel compiles with XLA's usual options."""
+    return eqx.filter_jit(function)
+
+
+@kernel()
+def _take_steps(
+    rhs: Callable, mass: Array, t: Any, dt: Any, count: Any, state: RunState
+) -> RunState:
+    return jax.lax.fori_loop(
+        0, count, lambda k, state: _step(rhs, mass, t + k * dt, dt, state), state
+    )
 
 
 @kernel("rows")

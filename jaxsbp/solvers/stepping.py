@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.core.checks import listed, nan_unless
-from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced
 from jaxsbp.core.progress import display
 from jaxsbp.core.shards import gathered
@@ -93,11 +92,6 @@ def run_on_host(
     # An array that spans several processes cannot be put again.
     u = jax.device_put(state.u) if isinstance(state.u, np.ndarray) else state.u
     return Solution(u, total, *jax.device_put((span.save_at, snapshots)))
-
-
-@kernel()
-def take_steps(step: Step, t: Any, dt: Any, count: Any, state: RunState) -> RunState:
-    return jax.lax.fori_loop(0, count, lambda index, state: step(t + index * dt, dt, state), state)
 
 
 def run_traced(system: System, step: Step, state: RunState, span: TimeSpan, steps: int) -> Solution:

@@ -112,15 +112,18 @@ def as_system(
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
-    u, t = _state(u0, len(ops.mass)), as_time(t)
-    prepared = with_frozen_functions(PreparedProblem(problem))
-    # Only a result shows whether the problem's functions close over traced values.
-    rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
-    hidden, built_in = is_traced(rate), is_built_in(problem)
-    traced = hidden or is_traced(prepared, u, t)
-    _check_rate(rate, u, traced)
+    u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
+    built_in = is_built_in(problem)
     # A steady solve with our own matrix puts no method in a kernel.
     outside_kernels = steady and built_in and hasattr(problem, "jacobian")
+    if not (outside_kernels or is_traced(prepared)):
+        frozen = with_frozen_functions(prepared)
+        prepared = prepared if is_traced(frozen) else frozen
+    # Only a result shows whether the problem's functions close over traced values.
+    rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
+    hidden = is_traced(rate)
+    traced = hidden or is_traced(prepared, u, t)
+    _check_rate(rate, u, traced)
 
     def explicit(method: Callable, *arguments: Any) -> Any:
         """The method, with the traced values that it reads as its leaves."""
