@@ -227,13 +227,15 @@ class _Search:
 
 
 def _checked(optimizer: Any) -> Any:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    if optimizer is None:
+        return None
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be one from optax, such as optax.adam(1e-3), not {optimizer!r:.60}."
         )
     import optax  # Few programs need it, and it slows every start.
 
-    return optimizer and optax.with_extra_args_support(optimizer)
+    return optax.with_extra_args_support(optimizer)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.compilation import kernel
 from jaxsbp.errors import InputError
 
 Objective = Callable[[Operators], Any]
@@ -24,7 +25,7 @@ def compiled(objective: Objective) -> Callable[[Operators], Float[Array, ""]]:
     # An objective's own arrays go in as arguments, since constants compile slowly.
     arrays, rest = eqx.partition(objective, eqx.is_array)
 
-    @jax.jit
+    @kernel()
     def scalar(arrays: Any, ops: Operators) -> Array:
         try:
             value = eqx.combine(arrays, rest)(ops)

@@ -15,6 +15,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import Options
 from jaxsbp.construction.plan import plan_stages
 from jaxsbp.construction.records import Plan
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import FaceMesh, Tracks
@@ -141,12 +142,12 @@ def _projector(mesh: FaceMesh, table: Tables) -> Projector:
     return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
 
 
-@jax.jit
+@kernel()
 def _vertices(mesh: FaceMesh, table: Tables) -> Array:
     return move_vertices(mesh, _projector(mesh, table))
 
 
-@jax.jit
+@kernel()
 def _face_quadrature(plan: Plan, table: Tables, vertices: Array) -> FaceQuadrature:
     projector: Any = _FixedOffsets(_projector(plan.cells.mesh, table))
     rule, sign = (

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxsbp.core.checks import as_floats, listed, located
@@ -104,7 +102,7 @@ class _ShapeSpace:
     """The `DesignSpace` whose variables are the parameters of the domain."""
 
     def __init__(self, make_domain: Callable[[Any], Domain], start: Design, bounds: Any) -> None:
-        self.make_domain, self._unravel = make_domain, ravel_pytree(start.variables)[1]
+        self.make_domain, self._first = make_domain, start.variables
         self.lower, self.upper = _limits(bounds, start.variables)
         geometry = host_geometry(start.domain)
         cloud = Cloud(start.nodes, geometry, 1)
@@ -152,7 +150,9 @@ class _ShapeSpace:
         return Design(params, nodes, domain)
 
     def _params(self, x: Vector) -> Any:
-        return jax.tree.map(np.array, self._unravel(jnp.asarray(x)))
+        leaves, structure = jax.tree.flatten(self._first)
+        parts = np.split(np.array(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return structure.unflatten(map(np.reshape, parts, map(np.shape, leaves)))
 
     def _shortened(self, boundary: BoundaryPoints, at: Design, step: Vector) -> tuple[Vector, Any]:
         """The step, halved until it gives a nearby domain, and the boundary's move in spacings."""
@@ -200,7 +200,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _flat(tree: Any) -> Vector:
-    return np.asarray(ravel_pytree(tree)[0])
+    return np.concatenate([np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def _limits(bounds: Any, params: Any) -> tuple[Vector, Vector]:
