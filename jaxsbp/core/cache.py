@@ -17,7 +17,7 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -92,30 +92,39 @@ def _silence_loading() -> None:
             logger.setLevel(level)
 
 
+class Summary(NamedTuple):
+    """What tracing tells of a program: the types of its results, and its numbers per operation."""
+
+    results: Any
+    work: int
+
+
+def shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """The type of an array, without its devices."""
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+
+
 @dataclass(frozen=True)
 class Entry:
     """The file of one program. It begins with a checksum, and is replaced in one step."""
 
     path: Path
 
-    def load(self) -> tuple[Any, Any] | None:
-        """The program and the types of its results, unless the file is missing or damaged."""
+    def load(self) -> tuple[Any, Summary] | None:
+        """The program and its summary, unless the file is missing or damaged."""
         try:
             data = self.path.read_bytes()
         except OSError:
             return None
         if data[:32] != self._checksum(data[32:]):
             return None
-        serialized, results = pickle.loads(data[32:])
-        types = (
-            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in results
-        )
-        return deserialize_and_load(*serialized), serialized[2].unflatten(types)
+        serialized, types, work = pickle.loads(data[32:])
+        shapes = (jax.ShapeDtypeStruct(shape, name, weak_type=weak) for shape, name, weak in types)
+        return deserialize_and_load(*serialized), Summary(serialized[2].unflatten(shapes), work)
 
-    def save(self, compiled: Any, results: Any) -> None:
+    def save(self, compiled: Any, summary: Summary) -> None:
         """A folder that is full, read-only or gone only costs the next process its time."""
-        types = [(r.shape, r.dtype, r.weak_type) for r in jax.tree.leaves(results)]
-        data = pickle.dumps((serialize(compiled), types))
+        data = pickle.dumps((serialize(compiled), _plain(summary.results), summary.work))
         with suppress(OSError):
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
@@ -126,8 +135,8 @@ class Entry:
         return hashlib.sha256(self.path.name.encode() + data).digest()
 
 
-def entry(key: Any) -> Entry | None:
-    """Where a program is filed, unless the cache is off or the key holds a user's code."""
+def entry(recipe: Any, shapes: Any) -> Entry | None:
+    """Where a program is filed, unless the cache is off or the recipe holds a user's code."""
     # A loaded program is tied to one device, and cannot follow its arguments to others.
     if _folder is None or jax.device_count() > 1:
         return None
@@ -137,10 +146,14 @@ def entry(key: Any) -> Entry | None:
         if "log" not in name and "cache" not in name
     ]
     try:
-        _KeyPickler(text := io.BytesIO()).dump((key, settings, _environment()))
+        _KeyPickler(text := io.BytesIO()).dump((recipe, _plain(shapes), settings, _environment()))
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())
+
+
+def _plain(shapes: Any) -> list[tuple[Any, ...]]:
+    return [(s.shape, s.dtype.name, s.weak_type) for s in jax.tree.leaves(shapes)]
 
 
 class _KeyPickler(pickle.Pickler):

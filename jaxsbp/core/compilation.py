@@ -30,12 +30,15 @@ Result = TypeVar("Result")
 Mask = tuple[bool, ...]
 
 
-def kernel(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def kernel(
+    *static: str, iterative: bool = False
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Compile a function of pytrees.
 
     Arrays, and arguments that are numbers, are traced. Other leaves and the named arguments are
-    static. A pullback repeats the work that it needs, so a kernel that iterates should have no
-    derivative, and leave that to a kernel which takes its result.
+    static. An `iterative` kernel loops for as long as its data ask, and so is always optimised.
+    A pullback repeats the work that it needs, so a kernel that solves should have no derivative,
+    and leave that to a kernel which takes its result.
     """
 
     def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -54,7 +57,7 @@ def kernel(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
             leaves, structure = jax.tree.flatten((given.args, given.kwargs))
             arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
             rest = tuple(None if eqx.is_array(leaf) else (leaf, type(leaf)) for leaf in leaves)
-            own = program(recipe := _Call(function, structure, rest), arrays)
+            own = program(recipe := _Call(function, structure, rest, iterative), arrays)
             if under_jit() or jax.config.jax_disable_jit or own.reads_tracers:
                 return own.inlined(*arrays)
             if not is_traced(arrays):
@@ -99,6 +102,7 @@ class _Call:
     function: Callable[..., Any]
     structure: Any
     rest: tuple[Any, ...]
+    iterative: bool
 
     def __call__(self, *arrays: Any) -> Any:
         given = iter(arrays)

@@ -70,11 +70,11 @@ def nested_programs(program: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxp
     """A program and all those inside it, such as the bodies of its loops and of an inner `jit`."""
     yield program
     for equation in program.eqns:
-        for inner in _inner_programs(equation):
+        for inner in inner_programs(equation):
             yield from nested_programs(inner)
 
 
-def _inner_programs(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
+def inner_programs(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
     return [p for p in jax.tree.leaves(equation.params) if isinstance(p, ClosedJaxpr | Jaxpr)]
 
 
@@ -149,7 +149,7 @@ def _results(equation: JaxprEqn, operands: list[Any], dim: int) -> list[Any]:
         return [operands[1 + int(cases[0])]]
     if primitive == "cond" and known[0]:
         return _follow(equation.params["branches"][int(operands[0])], operands[1:], dim)
-    inner = _inner_programs(equation)
+    inner = inner_programs(equation)
     if primitive == "jit":
         return _follow(inner[0], operands, dim)
     result = _merged(operands)

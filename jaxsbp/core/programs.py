@@ -1,6 +1,13 @@
-"""Compiled programs, of which a process keeps a bounded number."""
+"""Compiled programs, of which a process keeps a bounded number.
 
-from collections.abc import Callable
+On a CPU, XLA compiles four times as fast if it does not optimise, and the program then runs about
+three times as long. So a short program starts unoptimised, and is compiled again only once it has
+lost far more time than that takes. Its work is counted and not timed, so that runs repeat exactly.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from importlib.metadata import version
 from typing import Any
@@ -8,22 +15,21 @@ from typing import Any
 import jax
 
 from jaxsbp.core import cache
-from jaxsbp.core.functions import nested_programs
+from jaxsbp.core.functions import inner_programs, nested_programs
 from jaxsbp.core.padding import is_traced
 
-# One gradient needs some 30 programs. Each holds up to 200 of Linux's 65,530 memory maps.
+# One gradient needs some 40 programs. Each holds up to 200 of Linux's 65,530 memory maps.
 MAX_PROGRAMS = 256
-# A program is small if its arguments hold fewer numbers than this.
-SMALL = 2**22
-# A small program takes far longer to compile than to run, and these shorten that on a CPU.
-
-QUICK: dict[str, Any] = {
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_backend_optimization_level": 0,
-}
-# Later versions lack this option.
+# Unoptimised, an operation on this many numbers loses about the time that optimising it takes.
+SHORT = 2**20
+# A short program is optimised once its calls add up to this. Any sooner, and the next few clouds
+# would wait for it.
+REPEATED = 16 * SHORT
+# These shorten compilation at little cost to a short program. Later versions lack the second.
+LEAN: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
 if version("jaxlib").startswith("0.9."):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
+    LEAN["xla_cpu_use_fusion_emitters"] = False
+UNOPTIMISED = LEAN | {"xla_backend_optimization_level": 0}
 
 # A hashable function of arrays. Equal recipes compute the same.
 Recipe = Callable[..., Any]
@@ -33,55 +39,66 @@ class Program:
     """A recipe on arrays of given types. It is traced and compiled when first needed."""
 
     def __init__(self, recipe: Recipe, types: tuple[Any, ...]) -> None:
-        self._key = recipe, [(t.shape, t.dtype.name, t.weak_type) for t in types]
-        self._shapes = [
-            jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types
-        ]
-        small = jax.default_backend() == "cpu" and sum(t.size for t in types) < SMALL
+        self._recipe, self._shapes = recipe, list(map(cache.shape_of, types))
+        self._executable: Callable[..., Any] | None = None
+        self._done = 0
 
         # JAX keeps what it compiles for as long as this function lives.
         def run(*arrays: Any) -> Any:
             return recipe(*arrays)
 
         run.__name__ = str(recipe)
-        self.inlined = jax.jit(run)
-        # Only a `jit` outside all transformations takes options.
-        self._alone = jax.jit(run, compiler_options=QUICK if small else None)
+        self._run, self.inlined = run, jax.jit(run)
 
     def __call__(self, *arrays: Any) -> Any:
         """Run on concrete arrays."""
+        work = self._summary.work
+        worn = work < SHORT and self._done < REPEATED <= self._done + work
+        if self._executable is None or worn:
+            with _without_collection():
+                self._executable = self._compiled(LEAN if worn else UNOPTIMISED)
+        self._done += work
         return self._executable(*arrays)
 
     @property
     def results(self) -> Any:
         """The shapes and types of the results."""
-        return self._saved[1] if self._saved else self._traced[1]
+        return self._summary.results
 
-    @property
+    @cached_property
     def reads_tracers(self) -> bool:
         """Whether a user's function in the recipe closes over a traced value."""
-        return not self._saved and is_traced(self._traced[0].consts)
+        return self._saved is None and is_traced(self._traced[0].consts)
+
+    @cached_property
+    def _summary(self) -> cache.Summary:
+        if self._saved is not None:
+            return self._saved[1]
+        traced, results = self._traced
+        numbers = _numbers(traced) + sum(shape.size for shape in self._shapes)
+        operations = sum(len(part.eqns) for part in nested_programs(traced))
+        return cache.Summary(results, SHORT if _iterates(self._recipe) else numbers // operations)
 
     @cached_property
     def _traced(self) -> tuple[Any, Any]:
-        return jax.make_jaxpr(self.inlined, return_shape=True)(*self._shapes)
+        with _without_collection():
+            return jax.make_jaxpr(self.inlined, return_shape=True)(*self._shapes)
 
     @cached_property
-    def _entry(self) -> cache.Entry | None:
-        return cache.entry(self._key)
+    def _saved(self) -> tuple[Callable[..., Any], cache.Summary] | None:
+        entry = cache.entry(self._recipe, self._shapes)
+        return entry and entry.load()
 
-    @cached_property
-    def _saved(self) -> tuple[Any, Any] | None:
-        return self._entry and self._entry.load()
-
-    @cached_property
-    def _executable(self) -> Callable[..., Any]:
-        if self._saved:
+    def _compiled(self, options: dict[str, Any]) -> Callable[..., Any]:
+        if self._executable is None and self._saved is not None:
             return self._saved[0]
-        if self._entry is None or _has_callback(self._traced[0]):
-            return self._alone
-        compiled = self._alone.lower(*self._shapes).compile()
-        self._entry.save(compiled, self.results)
+        short = self._summary.work < SHORT and jax.default_backend() == "cpu"
+        # Only a `jit` outside all transformations takes options.
+        alone = jax.jit(self._run, compiler_options=options if short else None)
+        entry = cache.entry(self._recipe, self._shapes) if self._executable is None else None
+        if entry is None or _has_callback(self._traced[0]):
+            return alone
+        entry.save(compiled := alone.lower(*self._shapes).compile(), self._summary)
         return compiled
 
 
@@ -96,6 +113,32 @@ def _kept(recipe: Recipe, types: tuple[Any, ...], x64: bool) -> Program:
     return Program(recipe, types)
 
 
+def _iterates(recipe: Any) -> bool:
+    return _iterates(recipe.of) if hasattr(recipe, "of") else recipe.iterative
+
+
+def _numbers(traced: Any) -> int:
+    """How many numbers a program computes. A loop of unknown length counts once."""
+    total = 0
+    for equation in traced.eqns:
+        steps = equation.params["length"] if equation.primitive.name == "scan" else 1
+        inner = steps * sum(map(_numbers, inner_programs(equation)))
+        total += inner or sum(getattr(result.aval, "size", 0) for result in equation.outvars)
+    return total
+
+
 def _has_callback(traced: Any) -> bool:
     equations = (equation for part in nested_programs(traced) for equation in part.eqns)
     return any("callback" in equation.primitive.name for equation in equations)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, and Python would search them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

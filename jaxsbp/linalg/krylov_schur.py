@@ -6,13 +6,13 @@ device, and the small Schur decomposition of each restart on the host.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import namespace, under_jit
 from jaxsbp.linalg.arnoldi import arnoldi
@@ -68,7 +68,7 @@ def krylov_schur(a: LinearMap, start: Any, tolerance: float, target: Any = None)
     return Eigenpair(last.value, vector, last.error <= tolerance)
 
 
-@eqx.filter_jit
+@kernel("transpose", iterative=True)
 def _expand(a: LinearMap, basis: Array, last: Restart, transpose: bool) -> tuple[Array, Array]:
     basis = jnp.tensordot(last.rotation, basis, 1)
     return arnoldi(a.product(transpose), basis, last.projection, last.kept)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.linalg.products import Matrix, map_factors
 from jaxsbp.linalg.sparse import SparseMatrix
 
@@ -42,7 +43,7 @@ class AutodiffMap(eqx.Module):
     def rows(self) -> int:
         return len(self.u)
 
-    @eqx.filter_jit
+    @kernel()
     def __call__(self, v: Any) -> Array:
         """One product. For many, `product` evaluates the function only once."""
         return jax.jvp(lambda u: self.function(self.t, u), (self.u,), (v,))[1]

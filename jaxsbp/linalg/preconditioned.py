@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, pad, trim
 from jaxsbp.linalg.direct import Assembler, FactorCache, direct_solve
 from jaxsbp.linalg.fields import per_node
@@ -35,7 +35,7 @@ def jacobi_gmres(a: LinearMap, mass: Any, b: Any, transpose: bool) -> Float[Arra
     return trim(_scaled_solve(a, pad(mass, a.rows), pad(b, a.rows), transpose), len(b))
 
 
-@eqx.filter_jit
+@kernel("transpose", iterative=True)
 def _scaled_solve(a: LinearMap, mass: Array, b: Array, transpose: bool) -> Array:
     """Solve with D^-½ M A D^-½, which is definite if MA is, so that restarts make progress."""
     mass = jnp.where(mass == 0, 1.0, jnp.abs(mass))

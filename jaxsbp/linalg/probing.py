@@ -7,13 +7,13 @@ two, then all of them. A product with a random vector tells whether the guess ho
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import is_traced, namespace, padded_size
 from jaxsbp.linalg.direct import Assembled, FactorCache, direct_solve
@@ -91,7 +91,7 @@ def _colour(count: int, pattern: Pattern | None, distance: int) -> np.ndarray:
     return colours
 
 
-@eqx.filter_jit
+@kernel("capacity", iterative=True)
 def _probe(
     jacobian: AutodiffMap, colours: Int[Array, " nodes"], capacity: int
 ) -> tuple[Float[Array, "capacity fields nodes fields"], Array, Array]:
