@@ -1,15 +1,20 @@
 """The classical Runge-Kutta method."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.compilation import kernel
 from jaxsbp.errors import InputError, SolverError
-from jaxsbp.solvers.ordering import reorder
+from jaxsbp.solvers.ordering import Affine, reorder
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.schedule import Solution, time_span
 from jaxsbp.solvers.stability import Monitor, observe
@@ -18,6 +23,12 @@ from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run
 
 # A second failure within this multiple of the time of the first is the same failure.
 SAME_FAILURE = 1.5
+# A table of loads serves up to this many steps, which is enough to hide the cost of two calls.
+MAX_TABLE_STEPS = 128
+# On a large cloud it serves fewer, and holds about this many numbers.
+TABLE_SIZE = 2**20
+# Optimised kernels step some five times as fast, which repays XLA beyond this many steps × values.
+LONG_RUN = 2**15
 
 
 def rk4(
@@ -71,7 +82,6 @@ def rk4(
     span = time_span(t0, t_final, save_at)
     system, first, traced = start_run(problem, u0, span)
     inner, u, restore = reorder(system, first.u)
-    step = Partial(_step, inner.rhs, inner.mass)
     state = RunState(u, *jax.device_put((first.valid, Monitor())))
     if traced:
         if steps is None:
@@ -79,11 +89,12 @@ def rk4(
                 "Under jit, grad or vmap, rk4 cannot choose its step. Pass steps=, for example "
                 "the .steps of one run outside the transformation."
             )
-        return restore(run_traced(inner, step, state, span, steps))
+        return restore(run_traced(inner, Partial(_step, inner.rhs, inner.mass), state, span, steps))
 
     lasted_before = 0.0
     for count in step_counts(problem, system, first.u, span, steps):
-        result = run_on_host(inner, step, state, span, count, progress, compiled=True)
+        advance = partial(_advance, inner.rhs, inner.mass, count * u.size > LONG_RUN)
+        result = run_on_host(inner, advance, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
         failure = result
@@ -99,6 +110,56 @@ def rk4(
         f"steps of {(span.t_final - span.t0) / count:.3g}. Raise steps. If it fails at the same "
         "time again, the solution or the data are singular there."
     )
+
+
+def _advance(
+    rhs: Callable, mass: Array, long: bool, t: Any, dt: Any, count: Any, state: RunState
+) -> RunState:
+    """`count` steps. A load is tabulated first, which keeps the user's functions out of them."""
+    take_steps, tabulate = (_optimised(f) if long else f for f in (_take_steps, _tabulate))
+    if not isinstance(rhs, Affine):
+        return take_steps(rhs, mass, t, dt, count, state)
+    most = int(np.clip(TABLE_SIZE // (2 * state.u.size), 1, MAX_TABLE_STEPS))
+    for done in range(0, count, most):
+        steps = np.int64(min(most, count - done))
+        table = tabulate(rhs.load, t + done * dt, dt / 2, 2 * steps + 1, 2 * most + 1)
+        tabulated = Affine(rhs.product, Partial(_look_up, table, dt / 2))
+        # Without the wait, the host would run ahead and keep every table of the chunk.
+        state = jax.block_until_ready(take_steps(tabulated, mass, np.float64(0), dt, steps, state))
+    return state
+
+
+@cache
+def _optimised(function: Callable) -> Callable:
+    """Inside a `jit`, a kernel compiles with XLA's usual options."""
+    return eqx.filter_jit(function)
+
+
+@kernel()
+def _take_steps(
+    rhs: Callable, mass: Array, t: Any, dt: Any, count: Any, state: RunState
+) -> RunState:
+    return jax.lax.fori_loop(
+        0, count, lambda k, state: _step(rhs, mass, t + k * dt, dt, state), state
+    )
+
+
+@kernel("rows")
+def _tabulate(
+    load: Callable, t: Any, interval: Any, count: Any, rows: int
+) -> Float[Array, "rows nodes ..."]:
+    """The load at `count` even times from t. The other rows are zero."""
+
+    def fill(row: Array, table: Array) -> Array:
+        return table.at[row].set(load(t + row * interval))
+
+    return jax.lax.fori_loop(
+        0, count, fill, jnp.zeros((rows, *jax.eval_shape(lambda t: load(t), t).shape))
+    )
+
+
+def _look_up(table: Array, interval: Array, t: Array) -> Array:
+    return table[jnp.round(t / interval).astype(int)]
 
 
 def _step(rhs: Callable, mass: Array, t: Array, dt: Array, state: RunState) -> RunState:
