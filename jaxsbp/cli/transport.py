@@ -11,6 +11,7 @@ from jaxsbp.cli.diagnostics import diagnostics
 from jaxsbp.cli.outputs import Outputs
 from jaxsbp.cli.progress import on_terminal
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.compilation import kernel
 from jaxsbp.equations import Advection
 from jaxsbp.files import write_vtk
 from jaxsbp.solvers import Solution, rk4
@@ -28,7 +29,7 @@ def transport(
     frames: int = DEFAULT_FRAMES,
 ) -> dict[str, Any]:
     """`exact(x, t)` gives the start and the inflow. The error is over the norm of the start."""
-    at_nodes = jax.jit(jax.vmap(exact, (0, None)))
+    at_nodes = kernel()(lambda nodes, t: jax.vmap(exact, (0, None))(nodes, t))
     first, last = (np.asarray(at_nodes(ops.nodes, t)) for t in (0.0, t_final))
     series = any(file.suffix.lower() in SERIES_SUFFIXES for file in out.files)
     times = np.linspace(0, t_final, frames) if series else None

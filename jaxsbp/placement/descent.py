@@ -22,11 +22,13 @@ from jaxsbp.construction.options import Options
 from jaxsbp.construction.plan import plan_stages
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import is_traced
 from jaxsbp.core.progress import display
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.placement.objectives import Objective, check_start, compiled, finite
+from jaxsbp.placement.objectives import Objective, check_start, compiled, finite, with_gradient
 
 # A step fails if it still gives no valid design after this many halvings.
 MAX_HALVINGS = 6
@@ -140,8 +142,9 @@ class _Search:
         self, objective: Objective, space: DesignSpace, degree: int, optimizer: Any
     ) -> None:
         self.objective, self.space, self.degree = compiled(objective), space, degree
+        self.with_gradient = with_gradient(objective)
         self.optimizer, self.state = _checked(optimizer), None
-        self._update = eqx.filter_jit(self._traced_update)
+        self._update = kernel(iterative=True)(self._traced_update)
         self.failures = 0
         self.cause: Exception | str = ""
 
@@ -150,11 +153,15 @@ class _Search:
         return plan_stages(design.nodes, design.domain, Options(self.degree, overallocate=True))[0]
 
     def evaluate(self, design: Design, fresh: Plan) -> Iterate:
+        def parts(variables: Any) -> tuple[Any, Any]:
+            ops = self._operators(variables, fresh, design)
+            return eqx.partition(ops, lambda leaf: is_traced(leaf) and eqx.is_inexact_array(leaf))
+
         # Outside jit, the library's kernels are shared with other objectives and other plans.
-        (value, ops), gradient = jax.value_and_grad(self._value, has_aux=True)(
-            design.variables, fresh, design
-        )
-        return Iterate(design, fresh, ops, float(value), jax.device_get(gradient))
+        varied, pull_back, fixed = jax.vjp(parts, design.variables, has_aux=True)
+        value, by_operators = self.with_gradient(varied, fixed)
+        gradient = jax.device_get(pull_back(by_operators)[0])
+        return Iterate(design, fresh, eqx.combine(varied, fixed), float(value), gradient)
 
     def iterates(self, start: Iterate, steps: int) -> Iterator[Iterate]:
         """The iterate after each step: first of regrading, and then of descent from the best."""
@@ -209,9 +216,8 @@ class _Search:
         )
         return None
 
-    def _value(self, variables: Any, fixed: Plan, design: Design) -> tuple[Array, Operators]:
-        ops = build(fixed, *self.space.nodes_and_domain(variables, design.nodes, design.domain))
-        return self.objective(ops), ops
+    def _operators(self, variables: Any, fixed: Plan, design: Design) -> Operators:
+        return build(fixed, *self.space.nodes_and_domain(variables, design.nodes, design.domain))
 
     def _traced_update(
         self, state: Any, fixed: Plan, design: Design, value: Array, gradient: Any
@@ -219,7 +225,7 @@ class _Search:
         """A line search, such as that of `optax.lbfgs`, runs on the present plan."""
 
         def value_fn(variables: Any) -> Array:
-            return self._value(variables, fixed, design)[0]
+            return self.objective(self._operators(variables, fixed, design))
 
         return self.optimizer.update(
             gradient, state, design.variables, value=value, grad=gradient, value_fn=value_fn

@@ -18,14 +18,33 @@ Objective = Callable[[Operators], Any]
 
 
 def compiled(objective: Objective) -> Callable[[Operators], Float[Array, ""]]:
-    """The objective under `jit`, with a check of what it returns."""
+    """The objective as a kernel, with a check of what it returns."""
+    scalar, arrays = _checked(objective)
+    return partial(kernel()(scalar), arrays)
+
+
+def with_gradient(objective: Objective) -> Callable[[Any, Any], tuple[Float[Array, ""], Any]]:
+    """One kernel from two parts of the operators to the objective and its gradient by the first.
+
+    The pullback of a plain kernel would repeat the objective's solves.
+    """
+    scalar, arrays = _checked(objective)
+
+    @kernel()
+    def value_and_gradient(arrays: Any, varied: Any, fixed: Any) -> tuple[Array, Any]:
+        return jax.value_and_grad(lambda part: scalar(arrays, eqx.combine(part, fixed)))(varied)
+
+    return partial(value_and_gradient, arrays)
+
+
+def _checked(objective: Objective) -> tuple[Callable[[Any, Operators], Array], Any]:
+    """A new function, which shares no stale kernel, and the objective's arrays that it takes."""
     if not callable(objective):
         raise InputError(f"objective must be a function of the operators, not {objective!r:.60}.")
 
-    # An objective's own arrays go in as arguments, since constants compile slowly.
+    # Those go in as arguments, since constants compile slowly.
     arrays, rest = eqx.partition(objective, eqx.is_array)
 
-    @kernel()
     def scalar(arrays: Any, ops: Operators) -> Array:
         try:
             value = eqx.combine(arrays, rest)(ops)
@@ -43,7 +62,7 @@ def compiled(objective: Objective) -> Callable[[Operators], Float[Array, ""]]:
             )
         return jnp.asarray(value, float)
 
-    return partial(scalar, arrays)
+    return scalar, arrays
 
 
 def finite(tree: Any) -> bool:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import padded, padded_size
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import host_geometry
@@ -17,7 +17,7 @@ PIXELS = 480
 # The depth is first taken once in each square of this many pixels a side.
 TILE = 6
 
-_interpolate = jax.jit(Operators.interpolate)
+_interpolate = kernel()(Operators.interpolate)
 
 
 class Pixels:

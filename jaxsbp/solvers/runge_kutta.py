@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +115,7 @@ def _advance(
     rhs: Callable, mass: Array, long: bool, t: Any, dt: Any, count: Any, state: RunState
 ) -> RunState:
     """`count` steps. A load is tabulated first, which keeps the user's functions out of them."""
-    take_steps, tabulate = (_optimised(f) if long else f for f in (_take_steps, _tabulate))
+    take_steps, tabulate = _kernels(long)
     if not isinstance(rhs, Affine):
         return take_steps(rhs, mass, t, dt, count, state)
     most = int(np.clip(TABLE_SIZE // (2 * state.u.size), 1, MAX_TABLE_STEPS))
@@ -130,12 +129,10 @@ def _advance(
 
 
 @cache
-def _optimised(function: Callable) -> Callable:
-    """Inside a `jit`, a kernel compiles with XLA's usual options."""
-    return eqx.filter_jit(function)
+def _kernels(long: bool) -> tuple[Callable, Callable]:
+    return kernel(iterative=long)(_take_steps), kernel("rows", iterative=long)(_tabulate)
 
 
-@kernel()
 def _take_steps(
     rhs: Callable, mass: Array, t: Any, dt: Any, count: Any, state: RunState
 ) -> RunState:
@@ -144,7 +141,6 @@ def _take_steps(
     )
 
 
-@kernel("rows")
 def _tabulate(
     load: Callable, t: Any, interval: Any, count: Any, rows: int
 ) -> Float[Array, "rows nodes ..."]:

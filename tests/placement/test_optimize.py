@@ -110,7 +110,7 @@ def test_an_error_in_the_objective_ends_the_search(monkeypatch):
         return huddle(ops)
 
     # Without jit the objective runs for every design, as it does when a plan changes its sizes.
-    monkeypatch.setattr("jaxsbp.placement.descent.compiled", lambda function: function)
+    monkeypatch.setattr("jaxsbp.placement.objectives.kernel", lambda: lambda function: function)
     with pytest.raises(sbp.InputError, match="own message"):
         optimize(objective, steps=1)
 
