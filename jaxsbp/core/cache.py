@@ -11,6 +11,7 @@ import os
 import pickle
 import platform
 import tempfile
+import threading
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -29,6 +30,10 @@ KNOWN_PACKAGES = "jaxsbp", "jax", "jaxlib", "equinox", "numpy"
 _SOURCE = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).hexdigest()
+
+# JAX keeps only the programs that took this long to compile.
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_LOCK = threading.Lock()
 
 _folder: Path | None = None
 
@@ -76,7 +81,7 @@ def use_cache() -> str | None:
         return f"Compiled kernels are not kept ({error}). Set XDG_CACHE_HOME."
     if not given:
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update(_LEAST_SECONDS, 0)
     return None
 
 
@@ -99,11 +104,6 @@ class Summary(NamedTuple):
     work: int
 
 
-def shape_of(array: Any) -> jax.ShapeDtypeStruct:
-    """The type of an array, without its devices."""
-    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
-
-
 @dataclass(frozen=True)
 class Entry:
     """The file of one program. It begins with a checksum, and is replaced in one step."""
@@ -118,18 +118,34 @@ class Entry:
             return None
         if data[:32] != self._checksum(data[32:]):
             return None
-        serialized, types, work = pickle.loads(data[32:])
-        shapes = (jax.ShapeDtypeStruct(shape, name, weak_type=weak) for shape, name, weak in types)
-        return deserialize_and_load(*serialized), Summary(serialized[2].unflatten(shapes), work)
+        _link_lapack()
+        serialized, arguments, summary = pickle.loads(data[32:])
+        structure = jax.tree.structure(summary.results)
+        return deserialize_and_load(serialized, arguments, structure), summary
 
-    def save(self, compiled: Any, summary: Summary) -> None:
-        """A folder that is full, read-only or gone only costs the next process its time."""
-        data = pickle.dumps((serialize(compiled), _plain(summary.results), summary.work))
+    def compile(self, function: Any, shapes: Any, options: Any, summary: Summary) -> Any:
+        """Compile a program and save it. If that fails, it only costs the next process time."""
+
+        def filed(*arrays: Any) -> Any:
+            return function(*arrays)
+
+        # A program that came from JAX's cache cannot be saved again, so this name never enters it.
+        filed.__name__ = f"{function.__name__}_filed"
+        lowered = jax.jit(filed, compiler_options=options).lower(*shapes)
+        with _LOCK:
+            usual = jax.config.values[_LEAST_SECONDS]
+            jax.config.update(_LEAST_SECONDS, float("inf"))
+            try:
+                compiled = lowered.compile()
+            finally:
+                jax.config.update(_LEAST_SECONDS, usual)
+        data = pickle.dumps((*serialize(compiled)[:2], summary))
         with suppress(OSError):
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
                 (new := Path(scratch, "new")).write_bytes(self._checksum(data) + data)
                 new.replace(self.path)
+        return compiled
 
     def _checksum(self, data: bytes) -> bytes:
         return hashlib.sha256(self.path.name.encode() + data).digest()
@@ -137,23 +153,26 @@ class Entry:
 
 def entry(recipe: Any, shapes: Any) -> Entry | None:
     """Where a program is filed, unless the cache is off or the recipe holds a user's code."""
-    # A loaded program is tied to one device, and cannot follow its arguments to others.
-    if _folder is None or jax.device_count() > 1:
+    # A loaded program cannot follow its arguments to other devices. There JAX's cache serves alone.
+    if _folder is None or jax.device_count() > 1 or jax.default_backend() != "cpu":
         return None
     settings = [
         (name, str(value))
         for name, value in sorted(jax.config.values.items())
         if "log" not in name and "cache" not in name
     ]
+    types = [(shape.shape, shape.dtype.name, shape.weak_type) for shape in shapes]
     try:
-        _KeyPickler(text := io.BytesIO()).dump((recipe, _plain(shapes), settings, _environment()))
+        _KeyPickler(text := io.BytesIO()).dump((recipe, types, settings, _environment()))
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())
 
 
-def _plain(shapes: Any) -> list[tuple[Any, ...]]:
-    return [(s.shape, s.dtype.name, s.weak_type) for s in jax.tree.leaves(shapes)]
+@cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it, which a loaded program has skipped."""
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
 class _KeyPickler(pickle.Pickler):
@@ -164,7 +183,7 @@ class _KeyPickler(pickle.Pickler):
         self.fast = True
 
     def reducer_override(self, value: Any) -> Any:
-        if value in (str, int, float, bool) if isinstance(value, type) else False:
+        if any(value is kind for kind in (str, int, float, bool)):
             return NotImplemented
         code = value if isinstance(value, type | FunctionType) else type(value)
         if code.__module__.partition(".")[0] not in (*KNOWN_PACKAGES, "copyreg"):

@@ -39,7 +39,7 @@ class Program:
     """A recipe on arrays of given types. It is traced and compiled when first needed."""
 
     def __init__(self, recipe: Recipe, types: tuple[Any, ...]) -> None:
-        self._recipe, self._shapes = recipe, list(map(cache.shape_of, types))
+        self._recipe, self._shapes = recipe, list(map(_shape_of, types))
         self._executable: Callable[..., Any] | None = None
         self._done = 0
 
@@ -82,7 +82,8 @@ class Program:
     @cached_property
     def _traced(self) -> tuple[Any, Any]:
         with _without_collection():
-            return jax.make_jaxpr(self.inlined, return_shape=True)(*self._shapes)
+            traced, results = jax.make_jaxpr(self.inlined, return_shape=True)(*self._shapes)
+        return traced, jax.tree.map(_shape_of, results)
 
     @cached_property
     def _saved(self) -> tuple[Callable[..., Any], cache.Summary] | None:
@@ -93,13 +94,12 @@ class Program:
         if self._executable is None and self._saved is not None:
             return self._saved[0]
         short = self._summary.work < SHORT and jax.default_backend() == "cpu"
-        # Only a `jit` outside all transformations takes options.
-        alone = jax.jit(self._run, compiler_options=options if short else None)
+        chosen = options if short else None
         entry = cache.entry(self._recipe, self._shapes) if self._executable is None else None
         if entry is None or _has_callback(self._traced[0]):
-            return alone
-        entry.save(compiled := alone.lower(*self._shapes).compile(), self._summary)
-        return compiled
+            # Only a `jit` outside all transformations takes options.
+            return jax.jit(self._run, compiler_options=chosen)
+        return entry.compile(self.inlined, self._shapes, chosen, self._summary)
 
 
 def program(recipe: Recipe, arrays: Any) -> Program:
@@ -111,6 +111,11 @@ def program(recipe: Recipe, arrays: Any) -> Program:
 @lru_cache(MAX_PROGRAMS)
 def _kept(recipe: Recipe, types: tuple[Any, ...], x64: bool) -> Program:
     return Program(recipe, types)
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """The type of an array, without its devices."""
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
 
 
 def _iterates(recipe: Any) -> bool:
