@@ -10,7 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.sizes import MAX_OVERALLOCATED_NODES
+
+# The sizes that a list of pairs may have on small clouds, which then share their kernels.
+SIZES = 8
 
 Flux = Callable[[Any, Any, Float[Array, " dim"]], Array]
 
@@ -53,9 +58,10 @@ class FluxDifferencing(eqx.Module):
     weights: Float[Array, " points"]
 
     def __init__(self, ops: Operators) -> None:
-        self.pairs, self.weights = _without_zeros(*ops.pairs), ops.boundary.weights
+        spare = len(ops.mass) <= MAX_OVERALLOCATED_NODES
+        self.pairs, self.weights = _without_zeros(spare, *ops.pairs), ops.boundary.weights
         point, node, value = ops.boundary.entries()
-        self.trace = _without_zeros(point, node, value * (self.weights != 0)[point])
+        self.trace = _without_zeros(spare, point, node, _where_weighted(value, point, self.weights))
 
     def interior(self, flux: Flux, state: Any) -> Float[Array, "nodes ..."]:
         """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), from one flux for each pair.
@@ -108,10 +114,18 @@ class FluxDifferencing(eqx.Module):
         return _zeros(state, f).at[node].add((self.weights[point] * value * f.T).T)
 
 
-def _without_zeros(rows: Any, columns: Any, values: Any) -> Any:
+@kernel()
+def _where_weighted(value: Array, point: Array, weights: Array) -> Array:
+    return value * (weights != 0)[point]
+
+
+def _without_zeros(spare: bool, rows: Any, columns: Any, values: Any) -> Any:
+    """With `spare`, as many zeros stay as give the entries one of a few sizes."""
     if is_traced(rows, values):
         return rows, columns, values
     kept = np.asarray(values).reshape(len(rows), -1).any(axis=1)
+    if spare:
+        kept[np.flatnonzero(~kept)[: -kept.sum() % (len(kept) // SIZES + 1)]] = True
     return jax.device_put(tuple(np.asarray(a)[kept] for a in (rows, columns, values)))
 
 

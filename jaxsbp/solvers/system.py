@@ -114,6 +114,9 @@ def as_system(
     ops = checked_problem(problem).ops
     u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
     built_in = is_built_in(problem)
+    if built_in:
+        # Our equations do not read the domain, and kernels then serve every outline.
+        prepared = eqx.tree_at(lambda prepared: prepared.problem.ops.domain, prepared, None)
     # A steady solve with our own matrix puts no method in a kernel.
     outside_kernels = steady and built_in and hasattr(problem, "jacobian")
     if not (outside_kernels or is_traced(prepared)):
