@@ -32,9 +32,11 @@ WIDE_ROWS = 250
 
 
 class _State(NamedTuple):
+    """`error` is that of the multipliers before the last step. `steps` is -1 at a given start."""
+
     multipliers: Vector
     slack: Vector
-    residual: Vector
+    error: Array
     steps: Array
     feasible: Array
 
@@ -67,39 +69,38 @@ def _primal_dual(
 ) -> tuple[Vector, Array]:
     """Newton's method on s = b + Hλ and sλ = v, with s and λ kept positive."""
     diagonal = jnp.diagonal(patches, axis1=1, axis2=2).ravel()
-
-    def residual(x: Vector) -> Vector:
-        return b + matrix(x) - v / x
-
-    def error(state: _State) -> Array:
-        # Hλ cancels, so its round-off grows with the multipliers.
-        return jnp.abs(state.residual / (v + 1e-4 * diagonal * state.multipliers)).max()
+    far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
 
     def step(state: _State) -> _State:
-        x, slack = state.multipliers, state.slack
-        loosest = jnp.where(state.steps < RESTART_STEPS, FORCING[0], FORCING[1])
-        tolerance = jnp.clip(error(state), 0.1 * TOLERANCE / error(state), loosest)
+        """Measure the residual and, unless that ends the search or rejects `start`, reduce it."""
+        x, slack, _, steps, feasible = state
+        residual = b + matrix(x) - v / x
+        # Hλ cancels, so its round-off grows with the multipliers.
+        error = jnp.abs(residual / (v + 1e-4 * diagonal * x)).max()
+        cold = (steps < 0) & ~(jnp.abs(residual / v).max() < MAX_WARM_RESIDUAL)
+        steps = jnp.maximum(steps, 0)
+        loosest = jnp.where(steps < RESTART_STEPS, FORCING[0], FORCING[1])
+        idle = cold | (error <= TOLERANCE) | (steps == MAX_NEWTON_STEPS)
         dx, _ = conjugate_gradients(
             lambda y: matrix(y) + slack / x * y,
             inverted(patches, slack / x),
-            -state.residual,
-            tolerance,
+            -residual,
+            jnp.where(idle, 1.0, jnp.clip(error, 0.1 * TOLERANCE / error, loosest)),
         )
         ds = v / x - slack - slack / x * dx
         length = 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / slack).max() / 0.99, 1)
-        feasible = state.feasible | (length == 1)
+        feasible |= ~idle & (length == 1)
         # From λ = 1 an even cloud needs a fifth of the products, but a sharp tip crawls.
-        again = ~feasible & (state.steps == RESTART_STEPS)
-        x, slack = jnp.where(again, far, x + length * dx), slack + length * ds
-        return _State(x, jnp.where(again, far * v, slack), residual(x), state.steps + 1, feasible)
+        again = cold | (~idle & ~feasible & (steps == RESTART_STEPS))
+        fresh = jnp.where(cold, 1.0, far)
+        x, slack = jnp.where(again, fresh, x + length * dx), slack + length * ds
+        error = jnp.where(cold, jnp.inf, error)
+        return _State(x, jnp.where(again, fresh * v, slack), error, steps + ~cold, feasible)
 
     def unfinished(state: _State) -> Array:
         bounded = state.multipliers.max() < DIVERGENCE_LIMIT
-        return (error(state) > TOLERANCE) & bounded & (state.steps < MAX_NEWTON_STEPS)
+        return (state.error > TOLERANCE) & bounded & (state.steps <= MAX_NEWTON_STEPS)
 
-    far = jnp.maximum(100 * jnp.abs(b / v).max(), 1)
-    warm = jnp.abs(residual(start) / v).max() < MAX_WARM_RESIDUAL
-    x = jnp.where(warm, start, 1.0)
-    first = _State(x, v / x, residual(x), jnp.array(0), jnp.array(False))
+    first = _State(start, v / start, jnp.array(jnp.inf), jnp.array(-1), jnp.array(False))
     last = jax.lax.while_loop(unfinished, step, first)
-    return last.multipliers, error(last) <= 100 * TOLERANCE
+    return last.multipliers, last.error <= 100 * TOLERANCE

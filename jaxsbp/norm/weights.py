@@ -52,7 +52,7 @@ def _projector_terms(span: Array, f: Array, scale: Array) -> tuple[Array, Array]
 def _change(rule: CellRule, y: Float[Array, "rows stencil"], projections: int = 1) -> Array:
     """v_c FΠy. A second projection removes the round-off that large multipliers leave."""
     for _ in range(projections):
-        y -= (rule.span * (rule.span * y[..., None]).sum(axis=1, keepdims=True)).sum(axis=2)
+        y -= jnp.einsum("rsb,rb->rs", rule.span, jnp.einsum("rsb,rs->rb", rule.span, y))
     return rule.volumes[:, None] * rule.taper * y
 
 

@@ -3,11 +3,14 @@
 import math
 from typing import Any
 
+from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.core.tuning import TUNING
 
 
 def _squares(gaps: Any) -> Any:
     """A sum along a short last axis would be much slower in NumPy."""
+    if is_traced(gaps):
+        return (gaps * gaps).sum(axis=-1)
     return sum(gaps[..., k] ** 2 for k in range(gaps.shape[-1]))
 
 
@@ -24,7 +27,8 @@ def fit_taper(gaps: Any, f: Any) -> Any:
     """
     low, high = TUNING.fit_taper_powers
     flat: Any = math.prod([f] * low)
-    centre = sum((flat * gaps[..., k]).sum(axis=-1) ** 2 for k in range(gaps.shape[-1]))
-    spread = (flat * _squares(gaps)).sum(axis=-1) * flat.sum(axis=-1)
-    offset = centre / (TUNING.one_sided_offset**2 * spread + 1e-300)
-    return flat * (1 - (1 - f) / (1 + offset * offset)[..., None]) ** (high - low)
+    xp = namespace(gaps)
+    terms = xp.concatenate([xp.stack([xp.ones_like(f), _squares(gaps)], axis=-1), gaps], axis=-1)
+    total, spread, centre = xp.split(flat[..., None, :] @ terms, [1, 2], axis=-1)
+    offset = _squares(centre) / (TUNING.one_sided_offset**2 * (spread * total)[..., 0] + 1e-300)
+    return flat * (1 - (1 - f) / (1 + offset * offset)) ** (high - low)
