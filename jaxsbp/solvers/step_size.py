@@ -1,12 +1,15 @@
 """The step of an explicit run, from the largest spectral radius that the run will meet."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.fields import random_field
@@ -15,7 +18,7 @@ from jaxsbp.solvers.members import jacobian_is_independent_of
 from jaxsbp.solvers.schedule import TimeSpan
 from jaxsbp.solvers.spectrum import dominant_eigenpair
 from jaxsbp.solvers.stability import STABLE_RADIUS, amplifies
-from jaxsbp.solvers.system import System, as_time
+from jaxsbp.solvers.system import System
 
 # A given step that is well inside the stable one passes on a radius of this accuracy, to save time.
 ROUGH_TOLERANCE = 0.1
@@ -59,8 +62,13 @@ def _stiffest_time(system: System, u: Array, span: TimeSpan) -> float:
     count, v = TUNING.time_samples, jax.device_put(random_field(u.shape))
     shares = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     times = span.t0 + (span.t_final - span.t0) * np.concatenate([[0.0], shares, [1.0]])
-    sizes = [np.linalg.norm(AutodiffMap(system.rhs, as_time(t), u)(v)) for t in times]
-    return float(times[np.argmax(sizes)])
+    return float(times[np.argmax(np.asarray(_product_sizes(system.rhs, times, u, v)))])
+
+
+@kernel(iterative=True)
+def _product_sizes(rhs: Callable, times: Any, u: Array, v: Array) -> Array:
+    """|Jv| at each time."""
+    return jax.lax.map(lambda t: jnp.linalg.norm(AutodiffMap(rhs, t, u)(v).ravel()), times)
 
 
 def _inflow_radius(problem: Any, system: System, u: Array, span: TimeSpan) -> float:
