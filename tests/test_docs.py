@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxsbp as sbp
+from jaxsbp.core import cache
 
 ROOT = Path(__file__).parent.parent
 PAGES = ["README.md", *sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("docs/**/*.md"))]
@@ -34,6 +35,8 @@ def program(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The cache that `configure` turns on must not reach the tests that follow.
+    monkeypatch.setattr(cache, "_folder", None)
     plt.switch_backend("Agg")
     exec(compile(program(page), page, "exec"), {"__name__": __name__})
     plt.close("all")

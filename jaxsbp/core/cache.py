@@ -22,7 +22,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from jaxsbp.core.tuning import TUNING
 
 # The code that may be part of a key. Any other may have changed since the program was saved.
 KNOWN_PACKAGES = "jaxsbp", "jax", "jaxlib", "equinox", "numpy"
@@ -64,30 +67,33 @@ def use_cache() -> str | None:
     """Turn on the cache. Returns a note if its folder cannot be written."""
     global _folder
     _silence_loading()
-    if not jax.config.values["jax_enable_compilation_cache"]:
+    if not jax.config.jax_enable_compilation_cache:
         return None
     given = jax.config.values["jax_compilation_cache_dir"]
     if given and "://" in str(given):
         return None
     try:
-        folder = Path(
-            given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsbp")
-        )
+        home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        folder = Path(given) if given else Path(home, "jaxsbp").expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         # A folder that can only be read still serves what it holds.
         _folder = folder / "kernels"
-        tempfile.TemporaryFile(dir=folder).close()
+        _folder.mkdir(mode=0o700, exist_ok=True)
+        tempfile.TemporaryFile(dir=_folder).close()
     except (OSError, RuntimeError) as error:
-        return f"Compiled kernels are not kept ({error}). Set XDG_CACHE_HOME."
+        remedy = "Give JAX another cache folder" if given else "Set XDG_CACHE_HOME"
+        return f"Compiled kernels are not kept ({error}). {remedy}."
     if not given:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update(_LEAST_SECONDS, 0)
+        # JAX looks for the folder only once, which it may have done already.
+        reset_cache()
     return None
 
 
 def _silence_loading() -> None:
     """XLA logs a long and harmless note on processor features for each program that it loads."""
-    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+    if jax.config.jax_logging_level in (None, "NOTSET"):
         # The setting reaches JAX's Python loggers too, which stay as they are.
         loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
         before = [(logger.level, logger.handlers[:]) for logger in loggers]
@@ -163,7 +169,9 @@ def entry(recipe: Any, shapes: Any) -> Entry | None:
     ]
     types = [(shape.shape, shape.dtype.name, shape.weak_type) for shape in shapes]
     try:
-        _KeyPickler(text := io.BytesIO()).dump((recipe, types, settings, _environment()))
+        _KeyPickler(text := io.BytesIO()).dump(
+            (recipe, types, settings, repr(TUNING), _environment())
+        )
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())

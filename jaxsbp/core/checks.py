@@ -14,8 +14,8 @@ def require_x64() -> None:
     """Refuse to work in single precision, in which the moment conditions cannot be met."""
     if not jax.config.read("jax_enable_x64"):
         raise InputError(
-            "jaxsbp needs double precision, and JAX has it off. Add this line after importing jax: "
-            'jax.config.update("jax_enable_x64", True)'
+            "jaxsbp needs double precision, and JAX has it off. Call jaxsbp.configure() first, "
+            'or jax.config.update("jax_enable_x64", True).'
         )
 
 
