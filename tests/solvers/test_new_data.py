@@ -1,4 +1,4 @@
-"""A new function compiles little or nothing, and the kernels that it shares give its own results."""
+"""A new function compiles little or nothing, and still gives its own results."""
 
 import math
 
