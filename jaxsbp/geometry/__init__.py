@@ -5,8 +5,9 @@ pytree of them, and the table of its surfaces from which the cells are cut.
 
 - `shape` and `domain` hold the set operations and the box.
 - `primitives`, `outlines`, `airfoils` and `sampled` are the kinds of shape.
-- `surfaces` and `formula` turn a domain into arrays and a Boolean formula, for the device.
+- `surfaces` turns a domain into `tables` of padded arrays and a Boolean `formula`, for the device.
 - `host` and `membership` evaluate those on the host.
+- `spans` and `vectors` hold the arithmetic that both share, and `programs` a level set's function.
 
 The paper's domain is one smooth level set. Ours is a formula of several, each of which keeps its
 own surface, so that the corners between them are exact.

@@ -14,7 +14,7 @@ from jaxsbp.construction.build import stages_on
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import Options
 from jaxsbp.construction.plan import plan_stages
-from jaxsbp.construction.records import Plan
+from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import FaceMesh, Tracks
@@ -101,9 +101,10 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     """
     function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
     plan, surfaces, stages = plan_stages(nodes, domain, Options(degree))
-    table = surfaces.tables
-    vertices = _vertices(plan.cells.mesh, table)
-    quadrature, to_vertices = jax.vjp(partial(_face_quadrature, plan, table), vertices)
+    mesh, table = plan.cells.mesh, surfaces.tables
+    on_vertices = partial(_face_quadrature, mesh, plan.cells.panels.sign, table, plan.degree)
+    vertices = _vertices(mesh, table)
+    quadrature, to_vertices = jax.vjp(on_vertices, vertices)
 
     def value(padded_nodes: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
         moved = stages_on(plan, padded_nodes, domain.lower, quadrature, stages.faults)
@@ -141,18 +142,17 @@ def _projector(mesh: FaceMesh, table: Tables) -> Projector:
     return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
 
 
-@jax.jit
+@kernel()
 def _vertices(mesh: FaceMesh, table: Tables) -> Array:
     return move_vertices(mesh, _projector(mesh, table))
 
 
-@jax.jit
-def _face_quadrature(plan: Plan, table: Tables, vertices: Array) -> FaceQuadrature:
-    projector: Any = _FixedOffsets(_projector(plan.cells.mesh, table))
-    rule, sign = (
-        face_rule(plan.cells.mesh, vertices, projector, plan.degree),
-        plan.cells.panels.sign,
-    )
+@kernel("degree")
+def _face_quadrature(
+    mesh: FaceMesh, sign: Array, table: Tables, degree: int, vertices: Array
+) -> FaceQuadrature:
+    projector: Any = _FixedOffsets(_projector(mesh, table))
+    rule = face_rule(mesh, vertices, projector, degree)
     points, normals = (pad(array, len(sign)) for array in rule)
     return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 
