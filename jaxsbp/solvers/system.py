@@ -18,6 +18,7 @@ from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.core.padding import is_traced
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import PreparedProblem
+from jaxsbp.equations.storage import with_frozen_functions
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
@@ -112,13 +113,20 @@ def as_system(
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
     u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
-    # Only a result shows whether the problem's functions close over traced values.
-    rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
-    hidden, built_in = is_traced(rate), is_built_in(problem)
-    traced = hidden or is_traced(prepared, u, t)
-    _check_rate(rate, u, traced)
+    built_in = is_built_in(problem)
+    if built_in:
+        # Our equations do not read the domain, and kernels then serve every outline.
+        prepared = eqx.tree_at(lambda prepared: prepared.problem.ops.domain, prepared, None)
     # A steady solve with our own matrix puts no method in a kernel.
     outside_kernels = steady and built_in and hasattr(problem, "jacobian")
+    if not (outside_kernels or is_traced(prepared)):
+        frozen = with_frozen_functions(prepared)
+        prepared = prepared if is_traced(frozen) else frozen
+    # Only a result shows whether the problem's functions close over traced values.
+    rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
+    hidden = is_traced(rate)
+    traced = hidden or is_traced(prepared, u, t)
+    _check_rate(rate, u, traced)
 
     def explicit(method: Callable, *arguments: Any) -> Any:
         """The method, with the traced values that it reads as its leaves."""
