@@ -26,6 +26,7 @@ from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.primitives import Ball, Box
 from jaxsbp.geometry.shape import Combination, Shape, widened
 from jaxsbp.geometry.solid import Solid
+from jaxsbp.geometry.spans import spans_through
 
 # By dimension, how far the default box reaches beyond the bodies, over their width.
 DEFAULT_MARGIN = {2: 1.0, 3: 0.3}
@@ -80,7 +81,7 @@ def read_case(options: Namespace) -> Case:
 
 def outline_points(outline: Outline) -> np.ndarray:
     """Points close enough together to stand for an outline."""
-    return fine_points(np.asarray(outline.spans(np.zeros(2))))[0]
+    return fine_points(spans_through(outline.knots(), np.zeros(2)))[0]
 
 
 def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:

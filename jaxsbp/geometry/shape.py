@@ -1,6 +1,5 @@
 """What all shapes share, and their set operations."""
 
-import copy
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar, Self
@@ -65,8 +64,9 @@ class Shape(eqx.Module):
             >>> (sbp.Ball([0.3, 0.5], 0.1) | sbp.Ball([0.7, 0.5], 0.1)).named("pipes").name
             'pipes'
         """
-        renamed = copy.copy(self)
-        object.__setattr__(renamed, "name", checked_name(name))
+        # Equinox keeps a module from `copy.copy` alive for ever, as one not yet initialised.
+        renamed = object.__new__(type(self))
+        vars(renamed).update(vars(self), name=checked_name(name))
         return renamed
 
     def __and__(self, other: "Shape") -> "Shape":
