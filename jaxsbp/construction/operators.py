@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -262,7 +263,7 @@ def _derivative(
     normals: Array,
     mass: Array,
     u: Array,
-    axis: Array,
+    axis: int,
 ) -> Array:
     skew = replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
     edge = trace.lift(weights * normals[:, axis], trace(u), len(u))
@@ -270,7 +271,7 @@ def _derivative(
 
 
 @kernel()
-def _pairs(layout: Layout, skew: tuple[Array, ...], count: Array) -> Pairs:
+def _pairs(layout: Layout, skew: tuple[Array, ...], count: int) -> Pairs:
     pattern, local = layout.pattern, jnp.arange(BLOCK)
     row = BLOCK * pattern.block_rows[layout.upper][:, None, None] + local[:, None]
     column = BLOCK * pattern.columns.ravel()[layout.upper][:, None, None] + local

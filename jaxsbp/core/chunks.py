@@ -78,4 +78,5 @@ def _fits_at_once(batch: Any, arrays: Any) -> bool:
     if any(array.size > AT_ONCE for array in jax.tree.leaves(arrays)):
         return False
     parts = nested_programs(batch.trace(*arrays).jaxpr)
-    return all(v.aval.size <= AT_ONCE for part in parts for e in part.eqns for v in e.outvars)
+    results: Any = (v.aval for part in parts for equation in part.eqns for v in equation.outvars)
+    return all(result.size <= AT_ONCE for result in results)

@@ -85,7 +85,7 @@ def _tile_terms(
     height, breadth = tile.targets.shape
     breadth = height if across is None else breadth
 
-    def spread(blocks: int, *parts: tuple[Array, Array, Array]) -> Array:
+    def spread(blocks: int, *parts: tuple[Any, Any, Array]) -> Array:
         """A row for each of the tile's nodes and each of its cells."""
         total = jnp.zeros((BLOCK * blocks * TILE, *parts[0][2].shape[2:]))
         for nodes, cells, values in parts:
@@ -132,7 +132,7 @@ class Penalty(NamedTuple):
     misfit: tuple[tuple[Array, Array], ...] | None = None
 
 
-def _half_of(inverse: Array, own: Array | None, misfit: Any = None) -> tuple[Array, Array]:
+def _half_of(inverse: Array, own: Any, misfit: Any = None) -> tuple[Array, Array]:
     """The factors of X = Pᵀ(½Pᵀ(G + VᵀWV) - WV)ᵀ, with which a cell's term is W + X + Xᵀ."""
     if misfit is None:
         return inverse, product(inverse, own)[:, None] / 2
@@ -153,7 +153,7 @@ def penalty_blocks(
         own = None if penalty.own is None else penalty.own[start : start + len(inverse)]
         groups.append((tiles, by_tile((inverse, own, penalty.misfit and penalty.misfit[k]))))
         start += len(inverse)
-    across = penalty.coupling and Across(inverses, penalty.coupling)
+    across = None if penalty.coupling is None else Across(inverses, penalty.coupling)
     (half,) = assemble(pattern, _half_of, groups, across)
     matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(pattern.order))
     if penalty.misfit is None:

@@ -120,9 +120,9 @@ def test_a_surface_is_not_replaced_by_its_box(run):
 def test_a_cache_that_cannot_be_kept_is_reported(tmp_path, monkeypatch, capsys):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    monkeypatch.setenv("JAX_LOGGING_LEVEL", "WARNING")
     monkeypatch.setattr(COMMANDS["demo"], "run", lambda options: {"nodes": 1})
-    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": None})
+    settings = {"jax_compilation_cache_dir": None, "jax_logging_level": "WARNING"}
+    monkeypatch.setattr(type(jax.config), "values", jax.config.values | settings)
     assert main(["demo", "--json"]) == 0
     assert "XDG_CACHE_HOME" in json.loads(capsys.readouterr().out)["cache"]
 
