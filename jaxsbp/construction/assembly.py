@@ -39,7 +39,7 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
 
     skew = skew_matrices(plan.stencils, stages.integrals, fits, stages.weights.cells, degree)
     bases, inverses = replicate((stages.integrals.bases, tuple(f.inverse for f in fits)), devices)
-    jump, shared = Trace(found.jump[0], inverses, *found.jump[1:]), (layout, inverses, count)
+    jump = Trace(found.jump[0], inverses, *found.jump[1:])
     sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
     names = sides + surfaces.labels()[1][len(sides) :]
     tapered = plan.stencils.groups[0].tapered
@@ -47,8 +47,8 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
         nodes=trim(stages.nodes, count),
         mass=trim(found.mass, count),
         skew=tuple(SparseMatrix(layout.pattern, blocks, count) for blocks in skew),
-        boundary=Boundary(*found.boundary[:3], *shared, *found.boundary[3:], names),
-        faces=Faces(*found.faces, jump, *shared, panels.links),
+        boundary=Boundary(*found.boundary[:3], layout, inverses, count, *found.boundary[3:], names),
+        faces=Faces(*found.faces, jump, layout, inverses, count, panels.links),
         domain=domain,
         _cells=Reconstruction(
             lower, bases, found.radii, jump, layout.row, panels, stages.quadrature, degree, tapered

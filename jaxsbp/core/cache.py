@@ -67,7 +67,7 @@ def use_cache() -> str | None:
     """Turn on the cache. Returns a note if its folder cannot be written."""
     global _folder
     _silence_loading()
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     given = jax.config.values["jax_compilation_cache_dir"]
     if given and "://" in str(given):
@@ -93,7 +93,7 @@ def use_cache() -> str | None:
 
 def _silence_loading() -> None:
     """XLA logs a long and harmless note on processor features for each program that it loads."""
-    if jax.config.jax_logging_level in (None, "NOTSET"):
+    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
         # The setting reaches JAX's Python loggers too, which stay as they are.
         loggers = [logging.getLogger(name) for name in ("jax", "jaxlib")]
         before = [(logger.level, logger.handlers[:]) for logger in loggers]
@@ -168,10 +168,9 @@ def entry(recipe: Any, shapes: Any) -> Entry | None:
         if "log" not in name and "cache" not in name
     ]
     types = [(shape.shape, shape.dtype.name, shape.weak_type) for shape in shapes]
+    key, text = (recipe, types, settings, repr(TUNING), _environment()), io.BytesIO()
     try:
-        _KeyPickler(text := io.BytesIO()).dump(
-            (recipe, types, settings, repr(TUNING), _environment())
-        )
+        _KeyPickler(text).dump(key)
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())

@@ -58,7 +58,8 @@ def kernel(
             arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
             rest = tuple(None if eqx.is_array(leaf) else (leaf, type(leaf)) for leaf in leaves)
             own = program(recipe := _Call(function, structure, rest, iterative), arrays)
-            if under_jit() or jax.config.jax_disable_jit or own.reads_tracers:
+            disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            if disabled or under_jit() or own.reads_tracers:
                 return own.inlined(*arrays)
             if not is_traced(arrays):
                 return own(*arrays)
@@ -150,7 +151,7 @@ class _Pullback:
         primals, cotangents = arrays[: len(self.varied)], arrays[len(self.varied) :]
         found: list[Any] = [None] * sum(self.varied)
 
-        def record(_: None, changes: Sequence[Any]) -> Sequence[Any]:
+        def record(_: None, changes: tuple[Any, ...]) -> tuple[Any, ...]:
             found[:] = (None if isinstance(c, SymbolicZero) else c for c in changes)
             return changes
 
@@ -181,7 +182,7 @@ class _Batch:
 
 
 def _bound(recipe: Recipe, arrays: Sequence[Any]) -> Any:
-    structure = jax.tree.structure(program(recipe, arrays).results)
+    structure: Any = jax.tree.structure(program(recipe, arrays).results)
     return structure.unflatten(_KERNEL.bind(*arrays, recipe=recipe))
 
 

@@ -88,7 +88,7 @@ class Program:
     @cached_property
     def _saved(self) -> tuple[Callable[..., Any], cache.Summary] | None:
         entry = cache.entry(self._recipe, self._shapes)
-        return entry and entry.load()
+        return None if entry is None else entry.load()
 
     def _compiled(self, options: dict[str, Any]) -> Callable[..., Any]:
         if self._executable is None and self._saved is not None:

@@ -123,7 +123,7 @@ def _without_zeros(spare: bool, rows: Any, columns: Any, values: Any) -> Any:
     """With `spare`, as many zeros stay as give the entries one of a few sizes."""
     if is_traced(rows, values):
         return rows, columns, values
-    kept = np.asarray(values).reshape(len(rows), -1).any(axis=1)
+    kept: Any = np.asarray(values).reshape(len(rows), -1).any(axis=1)
     if spare:
         kept[np.flatnonzero(~kept)[: -kept.sum() % (len(kept) // SIZES + 1)]] = True
     return jax.device_put(tuple(np.asarray(a)[kept] for a in (rows, columns, values)))
