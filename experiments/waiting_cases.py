@@ -163,9 +163,14 @@ def lambdas(watch: Stopwatch) -> None:
     ops = sbp.operators(sbp.jittered_grid(holed(), 20, seed=0), holed(), degree=2)
 
     def case(number: int) -> None:
-        """Every function has other numbers, and one in ten has another formula too."""
-        k, power = 1 + number / 1000, number // 10
-        problem = sbp.Advection(ops, [1, 1], inflow=lambda x, t: jnp.sin(k * x[1] - t) ** power)
+        def inflow(x: Any, t: Any) -> Any:
+            """Every case has other numbers, and every second one another formula too."""
+            value = (1 + number / 1000) * x[1] - t
+            for digit in f"{number // 2:09b}":
+                value = jnp.sin(value) if digit == "1" else jnp.cos(value)
+            return value
+
+        problem = sbp.Advection(ops, [1, 1], inflow=inflow)
         sbp.rk4(problem, sbp.solve_steady(problem), 0.1)
 
     soak(watch, case, 1000)
