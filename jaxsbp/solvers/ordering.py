@@ -72,12 +72,8 @@ def _sum_of_products(pattern: Pattern, plain: Array, factors: list[Any], u: Arra
 
 
 def _depends_on_time(load: Callable[[Any], Array]) -> bool:
-    try:
-        # `vmap` refuses to return as unbatched a result that depends on the batch.
-        jax.eval_shape(jax.vmap(lambda t: load(t), out_axes=None), np.zeros(2))
-    except (ValueError, NotImplementedError):
-        return True
-    return False
+    program = jax.make_jaxpr(lambda t: load(t))(as_time(0.0)).jaxpr
+    return any(atom is program.invars[0] for eqn in program.eqns for atom in eqn.invars)
 
 
 def _in_inner_order(pattern: Pattern, u: Any) -> Array:

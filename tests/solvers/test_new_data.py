@@ -112,6 +112,13 @@ def test_each_run_reads_a_function_anew(ops):
         np.testing.assert_allclose(sbp.rk4(problem, values[0] * ONES, 0.1).u, values[0])
 
 
+def test_a_load_that_ignores_the_time_has_no_kernel_of_its_own(ops, compiled):
+    for inflow in (lambda x, t: x[0] * x[1], lambda x, t: x[0] * x[1] * x[1]):
+        compiled.clear()
+        sbp.rk4(sbp.Advection(ops, [1.0, 0.0], inflow=inflow), ONES, 0.1)
+    assert compiled == []
+
+
 def test_a_function_that_needs_a_concrete_time_is_explained(ops):
     problem = sbp.Advection(ops, [1.0, 0.0], inflow=lambda x, t: math.cos(t))
     np.testing.assert_allclose(sbp.solve_steady(problem), 1)
