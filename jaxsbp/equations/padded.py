@@ -1,6 +1,5 @@
 """Operators and matrices at their padded size, so that clouds of similar size share kernels."""
 
-import copy
 from typing import Any, TypeVar
 
 import jax
@@ -37,8 +36,9 @@ def padded_field(ops: Operators, u: Any) -> Array:
 
 
 def _changed(module: Module, **fields: Any) -> Module:
-    changed = copy.copy(module)
-    vars(changed).update(fields)
+    # Equinox keeps a module from `copy.copy` alive for ever, as one not yet initialised.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 
