@@ -152,7 +152,7 @@ class _ShapeSpace:
     def _params(self, x: Vector) -> Any:
         leaves, structure = jax.tree.flatten(self._first)
         parts = np.split(np.array(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten(map(np.reshape, parts, map(np.shape, leaves)))
+        return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
     def _shortened(self, boundary: BoundaryPoints, at: Design, step: Vector) -> tuple[Vector, Any]:
         """The step, halved until it gives a nearby domain, and the boundary's move in spacings."""
