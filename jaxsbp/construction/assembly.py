@@ -78,7 +78,8 @@ def _finish(
     cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages, degree: int
 ) -> _Finished:
     layout, integrals, fits = stencils.layout, stages.integrals, stages.fits
-    status = build_status(cells, stencils, *jax.lax.stop_gradient((lower, stages)))
+    whole = replicate(jax.lax.stop_gradient((lower, stages)), layout.pattern.devices)
+    status = build_status(cells, stencils, *whole)
     # A product, unlike a selection, makes the gradient of a failed build NaN too.
     validity = jnp.where(status.code == 0, 1.0, jnp.nan)
     jump = jump_terms(stencils, cells.panels.links, integrals, degree)
