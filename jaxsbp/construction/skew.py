@@ -33,7 +33,7 @@ def skew_factor(
 def basis_slopes(vandermonde: Array, width: Array, degree: int, dim: int) -> Array:
     """Vₓ from V, for a basis in (x - anchor) / width."""
     lower = vandermonde[:, : basis_size(degree - 1, dim)]
-    return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) / width
+    return product(lower, jnp.asarray(derivatives(degree, dim).swapaxes(1, 2))) * (1 / width)
 
 
 def skew_matrices(

@@ -28,7 +28,7 @@ def in_chunks(arrays: Any, size: int) -> Any:
 
 def chunked(function: Callable[..., Any], *arrays: Any, devices: Mesh | None = None) -> Any:
     """`jax.vmap(function)(*arrays)`, with the items divided among `devices`."""
-    batch = jax.jit(jax.vmap(function))
+    batch = jax.jit(jax.vmap(function), inline=True)
 
     def share(_: None, *arrays: Any) -> Any:
         if _fits_at_once(batch, arrays):
@@ -54,7 +54,7 @@ def accumulated(
     """
 
     def share(function: Partial, *batches: Any) -> Any:
-        batch = jax.jit(jax.vmap(lambda *item: function(*item)))
+        batch = jax.jit(jax.vmap(lambda *item: function(*item)), inline=True)
 
         def added(sums: Any, terms: Any) -> Any:
             pairs = zip(sums, terms, strict=True)

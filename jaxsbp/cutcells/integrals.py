@@ -30,7 +30,7 @@ class Bases(NamedTuple):
         return Bases(self.anchor[cells], self.width[cells])
 
     def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
-        return (x - self.anchor[..., None, :]) / self.width[..., None, None]
+        return (x - self.anchor[..., None, :]) * (1 / self.width[..., None, None])
 
     def at(self, x: Float[Array, "... dim"], degree: int) -> Float[Array, "... basis"]:
         return monomials(self.local(x), degree)

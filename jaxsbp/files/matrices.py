@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.padding import is_traced
@@ -44,7 +44,7 @@ def export(path: PathLike, ops: Operators) -> list[Path]:
         InputError: The suffix is neither of these, or a file cannot be written.
 
     Example:
-        >>> import scipy.io
+        >>> import scipy
         >>> import jaxsbp as sbp
         >>> domain = sbp.Domain([0, 0], [1, 1])
         >>> nodes = sbp.jittered_grid(domain, 12, seed=0)

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING

@@ -4,7 +4,6 @@ from functools import partial
 
 import equinox as eqx
 import numpy as np
-import scipy.ndimage
 import scipy.spatial
 
 from jaxsbp.core.tuning import TUNING

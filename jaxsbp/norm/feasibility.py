@@ -3,9 +3,12 @@
 A norm is a quadrature rule of degree 2p - 1 on the nodes, so this does not depend on the stencils.
 """
 
+from types import SimpleNamespace
+from typing import Any
+
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import OptimizeResult, linprog
 
 from jaxsbp.core.polynomials import monomials
 from jaxsbp.errors import InfeasibleNormError
@@ -49,9 +52,7 @@ def feasibility_margin(
     return float(margin), failure
 
 
-def _maximise_margin(
-    points: np.ndarray, mass: Nodal, v: Nodal, order: int, enough: float
-) -> OptimizeResult:
+def _maximise_margin(points: np.ndarray, mass: Nodal, v: Nodal, order: int, enough: float) -> Any:
     """Minimise -t over the rules m ≥ tv with the moments of `mass`, up to `order`."""
     low, high = points.min(axis=0), points.max(axis=0)
     root = np.sqrt(v / v.sum())
@@ -60,8 +61,8 @@ def _maximise_margin(
     moments = basis @ mass
     # The rule of least norm is v times a polynomial. On a fine cloud it already shows the margin.
     if (moments @ basis).min() >= enough * v.sum():
-        return OptimizeResult(success=True, fun=-enough)
+        return SimpleNamespace(success=True, fun=-enough)
     # The unknowns are the excess weights, in units of the mean, and then t.
     matrix = np.column_stack([basis, basis @ v / v.mean()])
     cost, bounds = np.append(np.zeros(len(v)), -1), [(0, None)] * len(v) + [(None, None)]
-    return linprog(cost, A_eq=matrix, b_eq=moments / v.mean(), bounds=bounds)
+    return scipy.optimize.linprog(cost, A_eq=matrix, b_eq=moments / v.mean(), bounds=bounds)

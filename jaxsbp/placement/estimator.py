@@ -9,8 +9,8 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.interpolate import NearestNDInterpolator
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import MAX_DEGREE
@@ -81,7 +81,7 @@ def error_estimator(
     geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
     cloud, degree = Cloud(nodes, geometry, degree), min(degree + 1, MAX_DEGREE)
     count = TUNING.reference_refinement**geometry.dim * len(cloud.points)
-    spacing = NearestNDInterpolator(cloud.points, cloud.spacing)
+    spacing = scipy.interpolate.NearestNDInterpolator(cloud.points, cloud.spacing)
     finer = generate_cloud(geometry, spacing, count, np.random.default_rng(0))
     try:
         fine = operators(finer, domain, degree=degree)

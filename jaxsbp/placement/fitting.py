@@ -8,9 +8,9 @@ and only the nodes of the others move.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from jaxsbp.core.tuning import TUNING
@@ -91,7 +91,9 @@ class MomentFitter:
 
     def _fit(self, values: Float[np.ndarray, "points basis"], means: np.ndarray) -> _Fit:
         wanted = means - self.bound @ values
-        excess = nnls(values.T, wanted, maxiter=MAX_NNLS_STEPS * len(means) + 3 * len(values))[0]
+        excess = scipy.optimize.nnls(
+            values.T, wanted, maxiter=MAX_NNLS_STEPS * len(means) + 3 * len(values)
+        )[0]
         return _Fit(excess, wanted - excess @ values)
 
     def _step(self, damping: float) -> Points:

@@ -5,7 +5,7 @@ node shows where the discretisation matters, and equidistributing it is a long s
 """
 
 import numpy as np
-from scipy.interpolate import NearestNDInterpolator
+import scipy
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import HostGeometry, Points
@@ -19,4 +19,4 @@ def regraded(geometry: HostGeometry, points: Points, gradient: Points, free: np.
     indicator = average @ (h * np.linalg.norm(gradient, axis=1))
     indicator = indicator / (indicator.mean() or 1) + TUNING.regrading_floor
     wanted = np.exp(average @ np.log(h * indicator**TUNING.regrading_power))
-    return relaxed(geometry, points, NearestNDInterpolator(points, wanted), free)
+    return relaxed(geometry, points, scipy.interpolate.NearestNDInterpolator(points, wanted), free)

@@ -17,7 +17,7 @@ from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
 from jaxsbp.stencils.tapers import fit_taper, taper
 
 # Up to this padded width, room for several steps of growth costs less than compiling again.
-CHEAP_WIDTH = 48
+CHEAP_WIDTH = 32
 # The relative shift of a Gram matrix's diagonal: a little above its round-off.
 SHIFT = 1e-14
 # A column that keeps less than this share of its length in QR depends on the others.
