@@ -22,6 +22,8 @@ from jaxsbp.core.padding import is_traced
 MAX_PROGRAMS = 256
 # Unoptimised, an operation on this many numbers loses about the time that optimising it takes.
 SHORT = 2**20
+# With this many numbers in its arguments and results, a program is part of a long run.
+LARGE = 2**23
 # A short program is optimised once its calls add up to this. Any sooner, and the next few clouds
 # would wait for it.
 REPEATED = 16 * SHORT
@@ -75,9 +77,11 @@ class Program:
         if self._saved is not None:
             return self._saved[1]
         traced, results = self._traced
-        numbers = _numbers(traced) + sum(shape.size for shape in self._shapes)
+        numbers = sum(shape.size for shape in jax.tree.leaves((self._shapes, results)))
+        if numbers >= LARGE or _iterates(self._recipe):
+            return cache.Summary(results, SHORT)
         operations = sum(len(part.eqns) for part in nested_programs(traced))
-        return cache.Summary(results, SHORT if _iterates(self._recipe) else numbers // operations)
+        return cache.Summary(results, _numbers(traced) // operations)
 
     @cached_property
     def _traced(self) -> tuple[Any, Any]:

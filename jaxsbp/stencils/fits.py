@@ -14,7 +14,6 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.integrals import Bases
 from jaxsbp.stencils.groups import Stencils
 from jaxsbp.stencils.tapers import fit_taper, taper
-from jaxsbp.stencils.tiles import product
 
 # A column of FV that keeps less than this share of its length in QR makes the stencil singular.
 SINGULAR = 1e-12
@@ -91,7 +90,7 @@ def fit_cells(
     """`nodes` are offsets, in the inner order."""
 
     def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
-        listed, gaps = jnp.arange(len(x)) < stencil.count, product(x, stencil.metric)
+        listed, gaps = jnp.arange(len(x)) < stencil.count, x @ stencil.metric
         f = g = 1.0 * listed
         if stencil.tapered:
             f = taper(gaps, listed, stencil.stretch)

@@ -1,8 +1,7 @@
 """Sums of cell terms, assembled by one dense product for each tile of cells."""
 
-import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +18,6 @@ from jaxsbp.stencils.layout import Layout, Tiles
 
 # Tiles per chunk. Their dense products then fit in the second-level cache.
 TILES_AT_ONCE = 16
-# Up to this inner size, a sum of outer products beats a call to a matrix kernel for each cell.
-SHORT = 6
 
 Inverses = tuple[Float[Array, "rows stencil basis"], ...]
 Terms = Callable[..., tuple[Float[Array, "stencil basis"], Float[Array, "stencil channels basis"]]]
@@ -35,21 +32,7 @@ class Across(NamedTuple):
 
 def product(a: Float[Array, "rows inner"], b: Float[Array, "inner ..."]) -> Array:
     """ab, for the small matrices of one cell."""
-    return jnp.tensordot(a, b, axes=1) if len(b) > SHORT else _outer_products(a, b)
-
-
-@jax.custom_jvp
-def _outer_products(a: Array, b: Array) -> Array:
-    flat = b.reshape(len(b), -1)
-    terms = map(operator.mul, jnp.split(a, len(b), axis=1), jnp.split(flat, len(b)))
-    return reduce(operator.add, terms).reshape(len(a), *b.shape[1:])
-
-
-@_outer_products.defjvp
-def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Two matrix products make a far smaller program than the derivative of each term does."""
-    (a, b), (da, db) = primals, tangents
-    return _outer_products(a, b), jnp.tensordot(da, b, axes=1) + jnp.tensordot(a, db, axes=1)
+    return jnp.tensordot(a, b, axes=1)
 
 
 def by_tile(arrays: Any) -> Any:
