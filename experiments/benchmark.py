@@ -58,23 +58,6 @@ def in_fresh_process(task: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(task, *arguments).result()
 
 
-def _solve(seed: int) -> Any:
-    nodes, domain, _ = cloud(1300, seed)
-    return sbp.solve_steady(exponential_problem(sbp.operators(nodes, domain, degree=2)))
-
-
-def _first_solutions() -> tuple[float, list[float]]:
-    _solve(0)
-    return time.time(), [seconds(lambda seed=seed: _solve(seed)) for seed in range(1, 6)]
-
-
-def start(_: int) -> None:
-    begun = time.time()
-    done, later = in_fresh_process(_first_solutions)
-    print(f"1,300 nodes, p = 2: first solution {done - begun:.1f} s after starting Python")
-    print("five other clouds:", ", ".join(f"{t:.2f} s" for t in later), flush=True)
-
-
 def waiting(_: int) -> None:
     compare()
 
@@ -189,7 +172,7 @@ def _device() -> str:
 
 
 def main() -> None:
-    functions = start, waiting, construction, gradient, stepping, reverse, steady, scaling
+    functions = waiting, construction, gradient, stepping, reverse, steady, scaling
     parts = {f.__name__: f for f in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

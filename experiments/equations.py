@@ -7,7 +7,6 @@ import numpy as np
 import jaxsbp as sbp
 from experiments.cases import box_circle, fitted_order, spacing
 from experiments.flows import burgers_error, poisson_error, vortex_error
-from experiments.kernels import shed_kernels
 
 SQUARE = sbp.Domain([0, 0], [1, 1])
 # Each study's error, dimension, degrees, points along an axis, and clouds of each size.
@@ -20,7 +19,6 @@ STUDIES = {
 
 
 def measure(study: str, degree: int, n: int, seed: int) -> tuple[float, float]:
-    shed_kernels()
     error, dim = STUDIES[study][:2]
     nodes, domain, _ = box_circle(n, seed, dim)
     if study == "vortex":

@@ -6,9 +6,6 @@ import tempfile
 from importlib.metadata import version
 
 import jax
-import pytest
-
-from experiments.kernels import shed_kernels
 
 flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.9."):
@@ -17,11 +14,6 @@ os.environ.setdefault("XLA_FLAGS", flags)
 # Loading a cached kernel logs a long and harmless note on processor features.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_kernels():
-    shed_kernels()
 
 
 def pytest_configure(config):

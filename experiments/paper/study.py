@@ -14,7 +14,6 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 import jaxsbp as sbp
 from experiments.cases import Case
-from experiments.kernels import shed_kernels
 
 RECIPES = ("default", "paper")
 SPEEDS = {"default": None, "paper": 1.0}
@@ -55,7 +54,6 @@ class Study(NamedTuple):
         for job in jobs:
             key, wanted = str(sorted(job.items())), job.get("recipe", "default") in self.recipes
             if key not in known and wanted and time.time() < self.deadline:
-                shed_kernels()
                 known[key] = measure(**job)
                 with path.open("a") as file:
                     file.write("\n" + json.dumps([job, known[key]]))

@@ -128,7 +128,9 @@ class _Tangents:
         primals, tangents = arrays[: len(self.varied)], arrays[len(self.varied) :]
 
         def floats(*varied: Any) -> list[Any]:
-            return list(filter(_is_float, _inlined(self.of, _merged(self.varied, varied, primals))))
+            return list(
+                filter(_is_float, _replayed(self.of, _merged(self.varied, varied, primals)))
+            )
 
         return jax.jvp(floats, tuple(compress(primals, self.varied)), tangents)[1]
 
@@ -159,7 +161,7 @@ class _Pullback:
         watched.defvjp(lambda *varied: (tuple(v.value for v in varied), None), record, True)
 
         def floats(*varied: Any) -> tuple[Any, ...]:
-            results = _inlined(self.of, _merged(self.varied, watched(*varied), primals))
+            results = _replayed(self.of, _merged(self.varied, watched(*varied), primals))
             return tuple(compress(filter(_is_float, results), self.used))
 
         jax.vjp(floats, *compress(primals, self.varied))[1](cotangents)
@@ -175,7 +177,7 @@ class _Batch:
     axes: tuple[int | None, ...]
 
     def __call__(self, *arrays: Any) -> list[Any]:
-        return jax.vmap(lambda *arrays: _inlined(self.of, arrays), self.axes)(*arrays)
+        return jax.vmap(lambda *arrays: _replayed(self.of, arrays), self.axes)(*arrays)
 
     def __str__(self) -> str:
         return f"{self.of}_batch"
@@ -186,8 +188,8 @@ def _bound(recipe: Recipe, arrays: Sequence[Any]) -> Any:
     return structure.unflatten(_KERNEL.bind(*arrays, recipe=recipe))
 
 
-def _inlined(recipe: Recipe, arrays: Sequence[Any]) -> list[Any]:
-    return jax.tree.leaves(program(recipe, arrays).inlined(*arrays))
+def _replayed(recipe: Recipe, arrays: Sequence[Any]) -> list[Any]:
+    return program(recipe, arrays).replay(*arrays)
 
 
 def _is_float(array: Any) -> bool:
@@ -255,4 +257,4 @@ _KERNEL.def_abstract_eval(_result_types)
 ad.primitive_jvps[_KERNEL] = _jvp
 ad.primitive_transposes[_KERNEL] = _transpose
 batching.primitive_batchers[_KERNEL] = _batch
-mlir.register_lowering(_KERNEL, mlir.lower_fun(lambda *arrays, recipe: _inlined(recipe, arrays)))
+mlir.register_lowering(_KERNEL, mlir.lower_fun(lambda *arrays, recipe: _replayed(recipe, arrays)))

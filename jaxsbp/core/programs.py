@@ -13,6 +13,7 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxsbp.core import cache
 from jaxsbp.core.functions import inner_programs, nested_programs
@@ -62,6 +63,10 @@ class Program:
         self._done += work
         return self._executable(*arrays)
 
+    def replay(self, *arrays: Any) -> list[Any]:
+        """The leaves of the results, an operation at a time. That is the quickest to transform."""
+        return jaxpr_as_fun(self._traced[0])(*arrays)
+
     @property
     def results(self) -> Any:
         """The shapes and types of the results."""
@@ -81,12 +86,12 @@ class Program:
         if numbers >= LARGE or _iterates(self._recipe):
             return cache.Summary(results, SHORT)
         operations = sum(len(part.eqns) for part in nested_programs(traced))
-        return cache.Summary(results, _numbers(traced) // operations)
+        return cache.Summary(results, _numbers(traced) // (operations or 1))
 
     @cached_property
     def _traced(self) -> tuple[Any, Any]:
         with _without_collection():
-            traced, results = jax.make_jaxpr(self.inlined, return_shape=True)(*self._shapes)
+            traced, results = jax.make_jaxpr(self._run, return_shape=True)(*self._shapes)
         return traced, jax.tree.map(_shape_of, results)
 
     @cached_property

@@ -1,6 +1,7 @@
 """Coefficients and data: constants, nodal values, or functions of one point."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxsbp.core.checks import (
 )
 from jaxsbp.core.compilation import kernel, rowwise
 from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
-from jaxsbp.equations.storage import stored, takes_time
+from jaxsbp.equations.storage import stored, takes_time, with_frozen_functions
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.sparse import IN_BOUNDS
 
@@ -85,6 +86,10 @@ class Datum(eqx.Module):
 
     def _at(self, points: Array, t: Any) -> Any:
         if callable(self.value):
+            # Outside a kernel, each operation and each of its derivatives would be a program.
+            frozen = with_frozen_functions(self) if is_traced(points) and not under_jit() else self
+            if frozen.value is not self.value:
+                return _padded_call(partial(_at_points, frozen, t), points)
             return sampled(lambda x: self(x, t), points)
         return namespace(self.value).broadcast_to(self.value, (len(points), *self.value.shape))
 
@@ -92,6 +97,11 @@ class Datum(eqx.Module):
 @rowwise
 def _zero_off(values: Array, mask: Array) -> Array:
     return namespace(values, mask).where(mask, values.T, 0.0).T
+
+
+@kernel()
+def _at_points(datum: Datum, t: Any, points: Array) -> Array:
+    return jax.vmap(lambda x: datum(x, t))(points)
 
 
 def per_field(data: Any, u: Array) -> Any:
@@ -153,10 +163,14 @@ def sampled(function: Callable[[Array], Array], points: Array) -> Any:
     """`jax.vmap(function)(points)`, at a padded size outside `jit`."""
     if under_jit():
         return jax.vmap(function)(points)
+    return _padded_call(jax.vmap(function), points)
+
+
+def _padded_call(batch: Callable[[Array], Array], points: Array) -> Any:
     count, size = len(points), padded_size(len(points))
     if count < size:
         points = restricted(pad(points, size), np.arange(size) < count)
-    values = jax.vmap(function)(points if is_traced(points) else jax.device_put(points))
+    values = batch(points if is_traced(points) else jax.device_put(points))
     return trim(values, count) if is_traced(values) else np.asarray(values)[:count]
 
 
