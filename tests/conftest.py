@@ -6,6 +6,9 @@ import tempfile
 from importlib.metadata import version
 
 import jax
+import pytest
+
+from tests.compilations import compilations
 
 flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.9."):
@@ -14,6 +17,13 @@ os.environ.setdefault("XLA_FLAGS", flags)
 # Loading a cached kernel logs a long and harmless note on processor features.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that the test has compiled."""
+    with compilations() as names:
+        yield names
 
 
 def pytest_configure(config):

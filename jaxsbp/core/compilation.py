@@ -128,9 +128,8 @@ class _Tangents:
         primals, tangents = arrays[: len(self.varied)], arrays[len(self.varied) :]
 
         def floats(*varied: Any) -> list[Any]:
-            return list(
-                filter(_is_float, _replayed(self.of, _merged(self.varied, varied, primals)))
-            )
+            results = _replayed(self.of, _merged(self.varied, varied, primals))
+            return list(filter(_is_float, results))
 
         return jax.jvp(floats, tuple(compress(primals, self.varied)), tangents)[1]
 
@@ -205,9 +204,8 @@ def _merged(mask: Iterable[bool], marked: Iterable[Any], others: Iterable[Any]) 
 def _result_types(*types: Any, recipe: Recipe) -> list[Any]:
     if isinstance(recipe, _Tangents):
         # Reverse mode then never traces the tangents.
-        return list(
-            filter(_is_float, _result_types(*types[: len(recipe.varied)], recipe=recipe.of))
-        )
+        primals = _result_types(*types[: len(recipe.varied)], recipe=recipe.of)
+        return list(filter(_is_float, primals))
     results = jax.tree.leaves(program(recipe, types).results)
     return [jax.core.ShapedArray(r.shape, r.dtype, r.weak_type) for r in results]
 
@@ -230,12 +228,9 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, recipe: Recipe) -> list[
     if not any(used):
         return none
     if isinstance(recipe, _Tangents) and not any(linear[: len(recipe.varied)]):
-        count = len(recipe.varied)
-        primals, varied = (
-            arrays[:count],
-            tuple(_merged(recipe.varied, linear[count:], recipe.varied)),
-        )
-        pullback = _Pullback(recipe.of, varied, used)
+        primals = arrays[: len(recipe.varied)]
+        varied = _merged(recipe.varied, linear[len(primals) :], recipe.varied)
+        pullback = _Pullback(recipe.of, tuple(varied), used)
     else:
         # A linear function is its own derivative, at any point.
         zeros = (np.zeros(a.aval.shape, a.aval.dtype) for a in compress(arrays, linear))

@@ -69,7 +69,7 @@ def trim(array: Any, size: int) -> Array:
 def _resized(size: int, array: Any) -> Any:
     if not is_traced(array):
         array = np.asarray(array)
-        return array[:size] if size <= len(array) else padded(array, size)
+        return array[:size] if size < len(array) else padded(array, size)
     if size <= len(array):
         return array if size == len(array) else array[:size]
     widths = [(0, size - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)

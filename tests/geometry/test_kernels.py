@@ -18,20 +18,6 @@ from tests.shapes import square
 BOX = np.array([[-0.5, -0.6], [1.5, 0.6]])
 
 
-@pytest.fixture
-def compiled():
-    """The names of the programs that have been compiled."""
-    names = []
-
-    def record(event, _, **details):
-        if event == "/jax/core/compile/backend_compile_duration":
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(record)
-
-
 def tables(shape):
     return tabulate(*BOX, shape).tables
 

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,20 +17,6 @@ ONES = np.ones(144)
 @pytest.fixture(scope="module")
 def ops():
     return sbp.operators(sbp.jittered_grid(SQUARE, 12, seed=0), SQUARE, degree=2)
-
-
-@pytest.fixture
-def compiled():
-    """The names of the programs that have been compiled."""
-    names = []
-
-    def record(event, _, fun_name="", **__):
-        if event == "/jax/core/compile/backend_compile_duration":
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(record)
 
 
 def carried(ops, k):
