@@ -4,6 +4,7 @@ JAX's cache finds a program by its lowered text, so a hit still pays for tracing
 library's own kernels are therefore also filed by their arguments' types and the library's source.
 """
 
+import copyreg
 import hashlib
 import io
 import logging
@@ -162,6 +163,8 @@ def entry(recipe: Any, shapes: Any) -> Entry | None:
     # A loaded program cannot follow its arguments to other devices. There JAX's cache serves alone.
     if _folder is None or jax.device_count() > 1 or jax.default_backend() != "cpu":
         return None
+    if not _types_can_be_saved():
+        return None
     settings = [
         (name, str(value))
         for name, value in sorted(jax.config.values.items())
@@ -174,6 +177,20 @@ def entry(recipe: Any, shapes: Any) -> Entry | None:
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
     return Entry(_folder / hashlib.sha256(text.getvalue()).hexdigest())
+
+
+@cache
+def _types_can_be_saved() -> bool:
+    """Whether JAX's types come back from a file as they were. A saved program holds some."""
+    scalar = jax.typeof(np.zeros(()))
+    # In JAX 0.12 the default layout is one object, of which pickling would make a second.
+    if type(layout := getattr(scalar, "layout", None)).__name__.endswith("Singleton"):
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))  # type: ignore[arg-type,return-value]
+    return bool(pickle.loads(pickle.dumps(scalar)) == scalar)
+
+
+def _default_layout() -> Any:
+    return jax.typeof(np.zeros(())).layout
 
 
 @cache
