@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsbp.core.checks import as_floats
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.modules import replaced
 from jaxsbp.core.padding import is_traced
 from jaxsbp.errors import InputError
 
@@ -64,10 +65,7 @@ class Shape(eqx.Module):
             >>> (sbp.Ball([0.3, 0.5], 0.1) | sbp.Ball([0.7, 0.5], 0.1)).named("pipes").name
             'pipes'
         """
-        # Equinox keeps a module from `copy.copy` alive for ever, as one not yet initialised.
-        renamed = object.__new__(type(self))
-        vars(renamed).update(vars(self), name=checked_name(name))
-        return renamed
+        return replaced(self, name=checked_name(name))
 
     def __and__(self, other: "Shape") -> "Shape":
         return Intersection(self, other)
