@@ -15,7 +15,7 @@ from jaxsbp.core.shards import AXIS, in_shards
 # Divides every large padded size, and keeps a chunk's matrices in cache.
 CHUNK = 256
 # A batch needs no loop if none of its intermediate arrays holds more numbers than this. It then
-# compiles in about half the time.
+# makes a smaller program.
 AT_ONCE = 2**22
 
 

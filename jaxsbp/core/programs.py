@@ -56,10 +56,10 @@ class Program:
     def __call__(self, *arrays: Any) -> Any:
         """Run on concrete arrays."""
         work = self._summary.work
-        worn = work < SHORT and self._done < REPEATED <= self._done + work
-        if self._executable is None or worn:
+        repeated = work < SHORT and self._done < REPEATED <= self._done + work
+        if self._executable is None or repeated:
             with _without_collection():
-                self._executable = self._compiled(LEAN if worn else UNOPTIMISED)
+                self._executable = self._compiled(LEAN if repeated else UNOPTIMISED)
         self._done += work
         return self._executable(*arrays)
 
