@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-xla lint docs notebooks studies
+.PHONY: demo test test-slow test-xla test-jax lint docs notebooks studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsbp demo
@@ -17,6 +17,10 @@ test-slow: $(VENV)/installed
 
 test-xla: $(VENV)/installed
 	XLA_FLAGS= $(PYTEST) -m xla_defaults
+
+test-jax: $(VENV)/installed
+	JAXSBP_NATIVE=0 $(PYTEST) -m "not slow" tests/linalg tests/solvers/test_single.py \
+		tests/construction/test_large.py tests/equations/test_flow.py
 
 docs: $(VENV)/installed
 	$(BIN)/mkdocs build
@@ -32,7 +36,7 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/installed: pyproject.toml hatch_build.py jaxsbp/linalg/strips.cc
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

@@ -56,8 +56,9 @@ class AccuracyWarning(UserWarning):
         >>> import warnings
         >>> import jaxsbp as sbp
         >>> domain = sbp.Domain([0, 0], [1, 1])
+        >>> nodes = sbp.jittered_grid(domain, (4, 120), seed=0)
         >>> with warnings.catch_warnings(action="error", category=sbp.AccuracyWarning):
-        ...     sbp.plan(sbp.jittered_grid(domain, (4, 120), seed=0), domain, degree=1)
+        ...     sbp.plan(nodes, domain, degree=1, stencil="paper")
         Traceback (most recent call last):
         jaxsbp.errors.AccuracyWarning: The cloud is too stretched ...
     """

@@ -25,7 +25,9 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import Jaxpr
 
+from jaxsbp.core import native
 from jaxsbp.core.tuning import TUNING
 
 # The code that may be part of a key. Any other may have changed since the program was saved.
@@ -209,6 +211,8 @@ class _KeyPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if any(value is kind for kind in (str, int, float, bool)):
             return NotImplemented
+        if isinstance(value, Jaxpr):
+            raise pickle.PicklingError("A traced program may hold a user's code")
         code = value if isinstance(value, type | FunctionType) else type(value)
         if code.__module__.partition(".")[0] not in (*KNOWN_PACKAGES, "copyreg"):
             raise pickle.PicklingError(f"{code!r} is not the library's")
@@ -225,4 +229,5 @@ def _environment() -> tuple[Any, ...]:
     processor = platform.machine(), np.show_config("dicts").get("SIMD Extensions")
     versions = platform.python_version(), *map(version, KNOWN_PACKAGES[1:])
     runtime = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
-    return _SOURCE, processor, versions, runtime
+    # Asking for the C++ product also links it, before any program that calls it is loaded.
+    return _SOURCE, processor, versions, runtime, native.available()

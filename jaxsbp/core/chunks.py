@@ -1,6 +1,5 @@
 """Batched loops that hold one chunk of intermediate values at a time, in reverse mode too."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,12 +16,19 @@ CHUNK = 256
 # A batch needs no loop if none of its intermediate arrays holds more numbers than this. It then
 # makes a smaller program.
 AT_ONCE = 2**22
+# A GPU needs far more work in each launch, and has no cache to stay within.
+ACCELERATOR_FACTOR = 64
+
+
+def chunk_size(on_cpu: int) -> int:
+    """The size that suits the default device."""
+    return on_cpu if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR * on_cpu
 
 
 def in_chunks(arrays: Any, size: int) -> Any:
     """Arrays of shape (n, ...) as (n / size, size, ...), with a smaller size if n asks for it."""
     count = len(jax.tree.leaves(arrays)[0])
-    size = math.gcd(count, size)
+    size = max(k for k in range(1, min(size, count) + 1) if count % k == 0)
     return jax.tree.map(lambda a: a.reshape(count // size, size, *a.shape[1:]), arrays)
 
 
@@ -34,7 +40,7 @@ def chunked(function: Callable[..., Any], *arrays: Any, devices: Mesh | None = N
         if _fits_at_once(batch, arrays):
             return batch(*arrays)
         one_chunk = jax.checkpoint(lambda chunk: batch(*chunk), prevent_cse=False)
-        result = jax.lax.map(one_chunk, in_chunks(arrays, CHUNK))
+        result = jax.lax.map(one_chunk, in_chunks(arrays, chunk_size(CHUNK)))
         return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
 
     return in_shards(share, devices, None, *arrays)
@@ -68,7 +74,7 @@ def accumulated(
             if _fits_at_once(batch, arrays):
                 totals = added(totals, batch(*arrays))
             else:
-                totals = jax.lax.scan(add_chunk, totals, in_chunks(arrays, size))[0]
+                totals = jax.lax.scan(add_chunk, totals, in_chunks(arrays, chunk_size(size)))[0]
         return totals if devices is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
 
     return in_shards(share, devices, function, *batches)

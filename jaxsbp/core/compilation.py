@@ -60,7 +60,7 @@ def kernel(
             own = program(recipe := _Call(function, structure, rest, iterative), arrays)
             disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
             if disabled or under_jit() or own.reads_tracers:
-                return own.inlined(*arrays)
+                return own.inlined(*map(_unfoldable, arrays))
             if not is_traced(arrays):
                 return own(*arrays)
             return _bound(recipe, arrays)
@@ -89,6 +89,11 @@ def rowwise(function: Callable[..., Result]) -> Callable[..., Result]:
         return jax.tree.map(lambda result: trim(result, count), results)
 
     return call
+
+
+def _unfoldable(array: Any) -> Any:
+    """XLA folds constants in an interpreter, which takes minutes to assemble a matrix."""
+    return array if is_traced(array) or not array.ndim else jax.lax.optimization_barrier(array)
 
 
 @dataclass(frozen=True)

@@ -82,19 +82,22 @@ def components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
 
 def compact_order(points: np.ndarray, group: int) -> np.ndarray:
     """An order in which each run of `group` points lies close together, by median splits."""
-    order, start = np.arange(len(points)), np.array([0])
+    place, start, here = np.arange(len(points)), np.array([0]), points.T.copy()
+    order = place
     while (counts := np.diff(start, append=len(points))).max() > group:
-        here = points[order]
-        low = np.minimum.reduceat(here, start)
-        width = np.maximum.reduceat(here, start) - low
+        low = np.minimum.reduceat(here, start, axis=1)
+        width = np.maximum.reduceat(here, start, axis=1) - low
         # The bias settles the axis of a square group, which round-off would otherwise pick.
-        axis = np.argmax(width * (1 + 1e-6 * np.arange(points.shape[1])), axis=1)
-        part, each = np.repeat(np.arange(len(start)), counts), np.arange(len(start))
-        along = here[np.arange(len(here)), axis[part]] - low[each, axis][part]
-        fraction = along / np.maximum(width[each, axis], 1e-300)[part]
-        order = order[
-            np.argsort(part * 2**25 + (fraction * 2**24 + 0.3).astype(int), kind="stable")
-        ]
+        axis = np.argmax(width.T * (1 + 1e-6 * np.arange(len(here))), axis=1)
+        each, first = np.arange(len(start)), start.repeat(counts)
+        along = here.take(len(points) * axis.repeat(counts) + place)
+        along -= low[axis, each].repeat(counts)
+        fraction = along / np.maximum(width[axis, each], 1e-300).repeat(counts)
+        # Keys that end in their own places need no stable argsort, which is several times slower.
+        key, bits = (each << 25).repeat(counts), int(counts.max()).bit_length()
+        key = (key + (fraction * 2**24 + 0.3).astype(int) << bits) + place - first
+        moved = first + (np.sort(key) & (1 << bits) - 1)
+        order, here = order[moved], here.take(moved, axis=1)
         halves = start + -(-counts // (2 * group)) * group
         start = np.union1d(start, halves[counts > group])
     return order

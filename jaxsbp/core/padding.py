@@ -21,7 +21,7 @@ _ZERO = np.zeros((), np.float32)
 
 def padded_size(size: float, floor: int = 8) -> int:
     """The least rung of the ladder that holds both `size` and `floor`."""
-    size = max(int(np.ceil(size)), floor, 1)
+    size = max(int(np.ceil(size)), int(floor), 1)
     power = 1 << (size - 1).bit_length()
     step = power if size <= COARSE_BELOW else power // (4 if size <= 8 * COARSE_BELOW else 32)
     return -(-size // step) * step
@@ -52,7 +52,7 @@ def padded(array: Any, size: int, fill: Any = 0) -> AnyArray:
 
 
 def pad(array: Any, size: int) -> Array:
-    """Append zero rows. Outside `jit` this goes through the host, which compiles nothing."""
+    """Append zero rows. On a CPU and outside `jit` NumPy does it, which compiles nothing."""
     if not is_traced(array):
         return jax.device_put(_resized(size, array))
     if size == len(array) or under_jit():
@@ -67,7 +67,8 @@ def trim(array: Any, size: int) -> Array:
 
 
 def _resized(size: int, array: Any) -> Any:
-    if not is_traced(array):
+    on_accelerator = isinstance(array, Array) and jax.default_backend() != "cpu"
+    if not (is_traced(array) or on_accelerator):
         array = np.asarray(array)
         return array[:size] if size < len(array) else padded(array, size)
     if size <= len(array):

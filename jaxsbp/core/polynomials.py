@@ -35,8 +35,8 @@ def _powers(x: Array, powers: tuple[tuple[int, ...], ...]) -> Array:
     for axis, wanted in enumerate(map(np.array, powers)):
         square = x[..., axis, None]
         for bit in range(max(int(wanted.max()).bit_length(), 1)):
+            square = square * square if bit else square
             result *= jnp.where(wanted >> bit & 1 > 0, square, 1.0)
-            square *= square
     return result
 
 
@@ -51,12 +51,19 @@ def _powers_jvp(powers: tuple, primals: tuple, tangents: tuple) -> tuple[Array, 
 
 def _on_host(x: np.ndarray, degree: int) -> np.ndarray:
     """One product of contiguous rows for each monomial, which is several times faster in NumPy."""
-    slopes, axes = derivatives(max(degree, 1), x.shape[-1]), np.moveaxis(x, -1, 0).copy()
-    rows = np.ones((basis_size(degree, x.shape[-1]), *x.shape[:-1]))
-    for j in range(1, len(rows)):
-        lower, axis = np.argwhere(slopes[:, j])[0]
+    axes = np.moveaxis(x, -1, 0).copy()
+    rows = np.empty((basis_size(degree, len(axes)), *x.shape[:-1]))
+    rows[0] = 1
+    for j, (lower, axis) in enumerate(_factors(degree, len(axes)), 1):
         np.multiply(rows[lower], axes[axis], out=rows[j, ...])
     return np.moveaxis(rows, 0, -1)
+
+
+@cache
+def _factors(degree: int, dim: int) -> list[list[int]]:
+    """Each monomial but the first is an earlier one times the coordinate on an axis."""
+    later = range(1, basis_size(degree, dim))
+    return [np.argwhere(derivatives(degree, dim)[:, j])[0].tolist() for j in later]
 
 
 @cache

@@ -5,9 +5,10 @@ three times as long. So a short program starts unoptimised, and is compiled agai
 lost far more time than that takes. Its work is counted and not timed, so that runs repeat exactly.
 """
 
+import ctypes
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
 from importlib.metadata import version
 from typing import Any
@@ -28,6 +29,8 @@ LARGE = 2**23
 # A short program is optimised once its calls add up to this. Any sooner, and the next few clouds
 # would wait for it.
 REPEATED = 16 * SHORT
+# Results of this many numbers may set the peak memory of a run.
+HUGE = 2**26
 # These shorten compilation at little cost to a short program. Later versions lack the second.
 LEAN: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
 if version("jaxlib").startswith("0.9."):
@@ -61,6 +64,8 @@ class Program:
             with _without_collection():
                 self._executable = self._compiled(LEAN if repeated else UNOPTIMISED)
         self._done += work
+        if self._is_huge:
+            _release_free_memory()
         return self._executable(*arrays)
 
     def replay(self, *arrays: Any) -> list[Any]:
@@ -76,6 +81,10 @@ class Program:
     def reads_tracers(self) -> bool:
         """Whether a user's function in the recipe closes over a traced value."""
         return self._saved is None and is_traced(self._traced[0].consts)
+
+    @cached_property
+    def _is_huge(self) -> bool:
+        return sum(result.size for result in jax.tree.leaves(self.results)) >= HUGE
 
     @cached_property
     def _summary(self) -> cache.Summary:
@@ -144,6 +153,12 @@ def _numbers(traced: Any) -> int:
 def _has_callback(traced: Any) -> bool:
     equations = (equation for part in nested_programs(traced) for equation in part.eqns)
     return any("callback" in equation.primitive.name for equation in equations)
+
+
+def _release_free_memory() -> None:
+    """glibc keeps what the host's stages have freed, but maps new memory for a large array."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

@@ -18,6 +18,31 @@ class Tuning:
     empty, so the median would be too large."""
     spacing_slope: float = 0.4
     """Away from all nodes the spacing grows at this rate, so that a void has few cells."""
+    regularity_rounds: int = 8
+    """The rounds of averaging after which a random cloud's regularity scatters by about 0.1."""
+    one_way_weight: float = 0.2
+    """The weight of a neighbour that is not mutual. At zero, a node with none would stand alone."""
+    max_layered_regularity: float = 1.15
+    """A cloud that is more regular than this everywhere has no layer, and none is sought."""
+    even_regularity: float = 2.5
+    """Nodes that are this regular are not tried in any stretch, since none would gain much."""
+    sure_layer_gain: float = 0.6
+    """A stretch must raise the regularity by this much somewhere. Chance gives half of it."""
+    min_layer_gain: float = 0.1
+    """From there the layer reaches as far as the stretch gains this much."""
+    min_frame_regularity: float = 0.8
+    """The box is scaled to a cube only if the nodes are then about as regular as random ones."""
+    min_layer_aspect: float = 4.0
+    """A cloud that is nowhere stretched this much is left to the stencils' own metric."""
+    doubling_cost: float = 0.04
+    """The regularity that each doubling of the stretch must gain. It breaks ties for the least."""
+    layer_smoothing_rounds: int = 3
+    """The rounds of averaging that smooth the steps between the powers of two."""
+    max_oblique_leaves: tuple[int, ...] = (0, 400_000, 20_000)
+    """The leaves that oblique and curved layers may need, beyond ten for each node. Cutting so many
+    takes about half a minute."""
+    layer_leaf_width: float = 0.8
+    """The distance between planes in a layer along an axis, in spacings. No leaf then splits."""
     metric_smoothing_rounds: int = 4
     """The rounds of averaging over neighbours, after which a metric is that of some fifty nodes."""
     metric_noise: float = 0.35
@@ -44,8 +69,13 @@ class Tuning:
         (9, 18, 37, 62),
         (16, 40, 100, 210),
     )
-    """By dimension and degree, the nodes in a stencil before it grows. They well exceed its moment
-    conditions, which keeps its weights small."""
+    """By dimension and degree, the nodes in a cell's rule before it grows. They well exceed its
+    moment conditions, which keeps its weights small."""
+    fit_sizes: tuple[tuple[int, ...], ...] = ((3, 4, 6, 8), (6, 10, 19, 27), (8, 18, 40, 70))
+    """The same for a cell's fit, about twice its coefficients. They set the entries in a row."""
+    wide_fit_sizes: tuple[tuple[int, ...], ...] = ((3, 5, 7, 10), (8, 13, 25, 44), (10, 23, 52, 91))
+    """The same beside the boundary and in a stretched cloud, where the nodes lie to one side or in
+    rows. With the usual fit there, the spectral radius is two or three times as large."""
     stencil_growth: float = 1.2
     """The factor by which a stencil grows in one step."""
     max_stencil_growth: float = 3.0
@@ -66,14 +96,11 @@ class Tuning:
     """The same for the condition number in Algorithm 1, where the paper would stop."""
     min_node_taper: float = 0.05
     """Each node needs this taper in some stencil, or its weight would be next to nothing."""
+    crowding_distance: float = 0.35
+    """Of the nodes of a layer that are closer than this share of a cell's width, it takes one."""
     max_straight_path: float = 1.1
     """A path through cells that is this many times the direct distance, and a cell's width more, is
     no detour round a wall. It allows for the uneven anchors of cut cells."""
-    fit_taper_powers: tuple[int, int] = (3, 5)
-    """The powers of the taper in a one-sided fit and in a centred one. With 4 for both, the radius
-    is up to 1.3 times as large."""
-    one_sided_offset: float = 0.3
-    """The offset of a stencil's centre from its anchor, over its spread, half-way between those."""
     volume_taper_power: int = 4
     """A cell shares its volume among its nodes by this power of the taper, which keeps it near."""
     moment_regularisation: float = 0.09
@@ -147,9 +174,6 @@ class Tuning:
     stl_tolerance: float = 1e-5
     """Vertices and planes of an STL surface that are this close, over its width, coincide. Text
     files often hold only six digits."""
-    max_polyhedron_planes: int = 400
-    """A surface that needs more half-spaces gets a smooth fit, since cutting cells takes a pass for
-    each."""
     body_box_margin: float = 0.02
     """A box that encloses a body reaches this fraction of its width beyond it, so as to touch none
     of its faces."""

@@ -8,23 +8,27 @@ Matrices:
 - `sparse`: `SparseMatrix`, and the block `Pattern` that all matrices of one plan share.
 - `products`: `MatrixProducts`, sums of products that are never multiplied out.
 - `packing`: a second storage format, for the many products of an explicit run.
+- `strips`: the product for both formats, in C++ and in JAX.
 - `fields`: weights and norms for arrays with a row for each node.
+- `qr`: the factorisation of the small dense matrices of the cells.
 - `maps`: a matrix or a Jacobian, as a linear map that is known by its products.
 
 Direct methods, on the host:
 
-- `frontal`: multifrontal LU with nested dissection.
-- `direct`: solves by those factors, which are checked, refined and cached.
+- `dissection`: the order of elimination, and `frontal`: LU and Cholesky factors in that order.
+- `factorisation`: the choice among them, and its check.
+- `direct`: solves by those factors, which are refined and reused.
 - `probing`: the sparse matrix of a linear map, recovered by graph colouring.
 
 Krylov methods, on the device:
 
-- `jacobi`: the block-Jacobi preconditioner.
+- `jacobi`: the block-Jacobi preconditioner, and `coarse`: a second level for it.
 - `cg`: conjugate gradients.
 - `arnoldi`: the Arnoldi process, on which the next two rest.
 - `gmres`: restarted GMRES.
 - `krylov_schur`: the eigenvalue of largest modulus.
 - `preconditioned`: GMRES with block Jacobi, or with the LU factors of a nearby matrix.
+- `two_level`: conjugate gradients or GMRES with both levels, for second derivatives.
 
 The paper solves its steady problems with SuiteSparse (section 5.1.4). JAX has no sparse LU, so ours
 runs on the host, through a callback. The Krylov methods serve where its factors do not fit.

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.linalg.jacobi import Patches, applied
-
 Vector = Float[Array, " nodes"]
 Operator = Callable[[Vector], Vector]
 
@@ -21,27 +19,24 @@ MAX_STEPS = 6000
 
 
 def conjugate_gradients(
-    matrix: Operator, inverses: Patches, b: Vector, tolerance: Array | float
-) -> tuple[Vector, Array]:
-    """x with matrix(x) = b, and the relative residual that is left, in the preconditioner's norm.
-
-    `inverses` are the inverted patches of the block-Jacobi preconditioner.
-    """
+    matrix: Operator, precondition: Operator, b: Vector, tolerance: Array | float
+) -> tuple[Vector, Array, Array]:
+    """x with matrix(x) = b, the relative residual in the preconditioner's norm, and the steps."""
 
     def step(state: tuple) -> tuple:
         x, r, direction, rz, count = state
         image = matrix(direction)
-        alpha = rz / (direction @ image)
+        alpha = rz / jnp.vdot(direction, image)
         r = r - alpha * image
-        z = applied(inverses, r)
-        next_rz = r @ z
+        z = precondition(r)
+        next_rz = jnp.vdot(r, z)
         return x + alpha * direction, r, z + next_rz / rz * direction, next_rz, count + 1
 
-    z = applied(inverses, b)
-    first = b @ z
-    x, _, _, rz, _ = jax.lax.while_loop(
+    z = precondition(b)
+    first = jnp.vdot(b, z)
+    x, _, _, rz, steps = jax.lax.while_loop(
         lambda state: (state[3] > tolerance**2 * first) & (state[4] < MAX_STEPS),
         step,
         (0 * b, b, z, first, jnp.array(0)),
     )
-    return x, jnp.sqrt(rz / jnp.where(first > 0, first, 1))
+    return x, jnp.sqrt(rz / jnp.where(first > 0, first, 1)), steps

@@ -1,69 +1,120 @@
-"""Sparse LU on the host: multifrontal, or by SuperLU where a matrix needs more pivoting."""
+"""Direct solves on the host, under any transformation, and the reuse of their factors."""
 
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from jaxsbp.core.control import on_host, shaped
+from jaxsbp.core.notes import notes_on
+from jaxsbp.linalg.factorisation import MAX_FRONTAL_RESIDUAL, Assembled, Factorisation, factorise
 from jaxsbp.linalg.fields import random_field
-from jaxsbp.linalg.frontal import Factors
 from jaxsbp.linalg.products import Matrix
-from jaxsbp.linalg.sparse import BLOCK
 
-# Factors are accepted by their residual for a random right-hand side. The multifrontal ones pivot
-# little, so their test is strict. SuperLU's fail only if the matrix is singular, which leaves a
-# residual of 1 / sqrt(N) or more.
-MAX_FRONTAL_RESIDUAL = 1e-8
-MAX_PIVOTED_RESIDUAL = 1e-5
 # Matrices from time steps that are meant to be equal differ by less than this.
 ROUND_OFF = 1e-13
-
-
-class Assembled(NamedTuple):
-    """A matrix on one or more unknowns at each node, and the nodes in the inner order."""
-
-    matrix: scipy.sparse.csr_array
-    order: np.ndarray
-
+# So many solves cost about one factorisation. A matrix gets no more with the factors of another.
+MAX_BORROWED_SOLVES = 20
+# With them, each refinement must lower the residual by this factor, until it is at round-off.
+MIN_CONTRACTION = 10.0
+BACKWARD_ERROR = 1e-15
 
 Assembler = Callable[[Any], Assembled | None]
 
 
 class FactorCache:
-    """The last factors, which serve again while the matrix is the same to round-off."""
+    """The last matrix and factors. They serve its transpose, and matrices close to it.
 
-    def __init__(self) -> None:
-        self.last: tuple[list[np.ndarray], bool, Callable | None] | None = None
+    Caches with the same `owner` start from its last order of elimination, for as long as it lives.
+    Those that are `lasting` pass on their factors too, which take far more memory.
+    """
 
-    def last_solver(self) -> Callable | None:
-        """b ↦ A⁻¹b for the last matrix, if there is one."""
-        return None if self.last is None or self.last[1] else self.last[2]
+    def __init__(self, owner: Any = None, lasting: bool = False) -> None:
+        self._orders = {} if owner is None else notes_on(owner)
+        self._shared = self._orders if lasting else {}
+        self.factors: Factorisation | None = self._shared.get("factors")
+        self._leaves: list[np.ndarray] | None = None
+        self._assembled: Assembled | None = None
+        # The solves that are left with another matrix's factors, or None once it has its own.
+        self._borrowed: int | None = None
+        self._lock = threading.Lock()
 
-    def solver(
-        self, assemble: Assembler, data: Any, transpose: bool
-    ) -> tuple[Callable | None, bool]:
-        """b ↦ x, if the matrix is regular, and whether there is a matrix."""
-        leaves, last = jax.tree.leaves(data), self.last
-        if last and last[1] == transpose and all(map(_nearly_equal, leaves, last[0])):
-            return last[2], True
-        if (matrix := assemble(data)) is None:
-            return None, False
-        self.last = last = [np.array(a) for a in leaves], transpose, factorise(matrix, transpose)
-        return last[2], True
+    def solve(
+        self, assemble: Assembler, data: Any, b: np.ndarray, transpose: bool
+    ) -> np.ndarray | None:
+        """x, which is NaN if the matrix is singular, or None if `assemble` gives no matrix."""
+        with self._lock, np.errstate(all="ignore"):
+            if (assembled := self._load(assemble, data)) is None:
+                return None
+            matrix = assembled.matrix.T if transpose else assembled.matrix
+            if self._borrowed and (x := self._with_borrowed(matrix, b, transpose)) is not None:
+                return x
+            if (factors := self._own_factors(assembled)) is None:
+                return np.full(b.shape, np.nan)
+            # One refinement makes up for the lack of pivoting.
+            x = factors.solve(b, transpose)
+            return x + factors.solve(b - matrix @ x, transpose)
+
+    def refresh(self, assemble: Assembler, data: Any) -> None:
+        """Make `factors` those of this very matrix."""
+        if (assembled := self._load(assemble, data)) is not None:
+            self._own_factors(assembled)
+
+    def _load(self, assemble: Assembler, data: Any) -> Assembled | None:
+        leaves = jax.tree.leaves(data)
+        if self._leaves is None or not all(map(_nearly_equal, leaves, self._leaves)):
+            self._assembled, self._leaves = assemble(data), leaves
+            self._borrowed = MAX_BORROWED_SOLVES
+        return self._assembled
+
+    def _own_factors(self, assembled: Assembled) -> Factorisation | None:
+        if self._borrowed is not None:
+            # The old factors go first, so that memory never holds two sets.
+            self._keep(None)
+            self._keep(factorise(assembled, self._orders.get("dissection")))
+            self._borrowed = None
+        return self.factors
+
+    def _keep(self, factors: Factorisation | None) -> None:
+        self.factors = self._shared["factors"] = factors
+        if factors is not None:
+            self._orders["dissection"] = factors.dissection
+
+    def _with_borrowed(self, matrix: Any, b: np.ndarray, transpose: bool) -> np.ndarray | None:
+        """Iterative refinement. A random right-hand side goes along, to show A regular."""
+        if (factors := self.factors) is None or len(factors.sizes) != len(b):
+            return None
+        rows, columns = (1.0, factors.sizes) if transpose else (factors.sizes, 1.0)
+        residual = b = np.column_stack([b, rows * random_field((len(b), 1))])
+        x, error = np.zeros_like(b), np.inf
+        while self._borrowed:
+            self._borrowed -= 1
+            x += factors.solve(residual, transpose)
+            residual, last = b - matrix @ x, error
+            left, size = _norms(residual / rows), _norms(columns * x) + _norms(b / rows)
+            error = np.max(left / np.where(size == 0, 1, size))
+            if error <= BACKWARD_ERROR and left[-1] <= MAX_FRONTAL_RESIDUAL * np.sqrt(len(b)):
+                return x[:, :-1]
+            if not MIN_CONTRACTION * error < last:
+                break
+        return None
+
+
+def _norms(columns: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(columns, axis=0)
 
 
 def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
     return np.array_equal(a, b) or (a.shape == b.shape and np.allclose(a, b, ROUND_OFF, atol=0))
 
 
-def assemble_scalar(matrix: Matrix) -> Assembled:
-    """The `Assembler` for a matrix with one unknown at each node."""
-    return Assembled(matrix.to_scipy(), np.asarray(matrix.pattern.order)[: matrix.size])
+def assemble_scalar(data: tuple[Matrix, Any]) -> Assembled:
+    """The `Assembler` for a matrix with one unknown at each node, and the norm's weights."""
+    matrix, mass = data
+    return Assembled(matrix._unsorted(), np.asarray(matrix.pattern.order)[: matrix.size], mass)
 
 
 def direct_solve(
@@ -91,51 +142,14 @@ def _solve_batch(
     for index in np.ndindex(matrices):
         member = jax.tree.map(partial(_member, matrices, index), data)
         sharing = tuple(slice(None) if n == 1 else i for i, n in zip(index, matrices, strict=True))
-        solve, assembled[sharing] = (cache or FactorCache()).solver(assemble, member, transpose)
-        if solve is not None:
-            columns = np.moveaxis(b[sharing], -2, 0)
-            solved = solve(columns.reshape(len(columns), -1))
-            x[sharing] = np.moveaxis(solved.reshape(columns.shape), 0, -2)
+        columns = np.moveaxis(b[sharing], -2, 0)
+        flat = columns.reshape(len(columns), -1)
+        if (
+            solved := (cache or FactorCache()).solve(assemble, member, flat, transpose)
+        ) is not None:
+            x[sharing], assembled[sharing] = np.moveaxis(solved.reshape(columns.shape), 0, -2), True
     return x, assembled
 
 
 def _member(batch: tuple[int, ...], index: tuple[int, ...], leaf: np.ndarray) -> np.ndarray:
     return np.broadcast_to(leaf, batch + leaf.shape[len(batch) :])[index]
-
-
-def factorise(assembled: Assembled, transpose: bool) -> Callable | None:
-    """b ↦ A⁻¹b or A⁻ᵀb, or None if A is singular."""
-    matrix, order = assembled
-    largest = abs(matrix).max(axis=1).toarray().reshape(-1, 1)
-    if not (np.isfinite(largest).all() and largest.all()):
-        return None
-    scaled = scipy.sparse.diags_array(1 / largest[:, 0]) @ matrix
-    probe = random_field(largest.shape)
-    fields = len(largest) // len(order)
-    unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
-    with np.errstate(all="ignore"):
-        for factors, tolerance in _factorisations(scaled, unknowns, fields * BLOCK):
-            error = np.linalg.norm(scaled @ factors.solve(probe) - probe)
-            if error <= tolerance * np.linalg.norm(probe):
-                return partial(_refined_solve, scaled, largest, factors, transpose)
-    return None
-
-
-def _factorisations(matrix: Any, order: np.ndarray, unit: int) -> Iterator[tuple[Any, float]]:
-    yield Factors(matrix, order, unit), MAX_FRONTAL_RESIDUAL
-    try:
-        yield scipy.sparse.linalg.splu(matrix.tocsc()), MAX_PIVOTED_RESIDUAL
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-
-
-def _refined_solve(
-    scaled: Any, largest: Any, factors: Any, transpose: bool, b: np.ndarray, refine: bool = True
-) -> np.ndarray:
-    """Solve with A = diag(largest) scaled. One refinement makes up for the lack of pivoting."""
-    matrix, mode, b = (scaled.T, "T", b) if transpose else (scaled, "N", b / largest)
-    x = factors.solve(b, mode)
-    if refine:
-        x += factors.solve(b - matrix @ x, mode)
-    return x / largest if transpose else x

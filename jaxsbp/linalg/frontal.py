@@ -1,126 +1,117 @@
-"""Multifrontal sparse LU with nested dissection (George 1973; Duff and Reid 1983).
+"""Multifrontal sparse LU and Cholesky factors (Duff and Reid 1983).
 
 Separators are a whole stencil thick, so the fronts are large and LAPACK runs near its peak. That is
 several times faster than SuperLU here. Pivots are sought within a front only.
 """
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
-from scipy.linalg.blas import dgemm
-from scipy.linalg.lapack import dgetrf, dgetrs
+from jaxtyping import Float
+from scipy.linalg.blas import dgemm, dgemv, dsyrk, dtrsm
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
 
-# A smaller range of unknowns costs more in Python than its dissection saves.
-MAX_LEAF_SIZE = 200
+from jaxsbp.linalg.dissection import Dissection, Front
 
 
-class _Front(NamedTuple):
-    """A₁₁ = `lu`, A₂₁ = `lower` and A₁₁⁻¹A₁₂ = `upper`, for the unknowns `own` and the `rest`."""
+class _LU:
+    """A front as the factors of A₁₁, with A₂₁ and A₁₁⁻¹A₁₂."""
 
-    own: slice
-    rest: Int[np.ndarray, " rest"]
-    lu: tuple[np.ndarray, np.ndarray]
-    lower: Float[np.ndarray, "rest own"]
-    upper: Float[np.ndarray, "own rest"]
+    def __init__(
+        self, front: Front, pivots: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        self.own, self.rest, self.lower = front.own, front.rest, lower
+        self.lu = dgetrf(pivots, overwrite_a=True)[:2]
+        self.upper = dgetrs(*self.lu, upper, overwrite_b=True)[0] if upper.size else upper
+
+    def complement(self, update: np.ndarray) -> np.ndarray:
+        return dgemm(-1.0, self.lower, self.upper, 1.0, update, overwrite_c=True)
+
+    def forward(self, x: np.ndarray, transpose: bool) -> None:
+        if not transpose:
+            x[self.own] = dgetrs(*self.lu, x[self.own])[0]
+        x[self.rest] -= _product(self.upper if transpose else self.lower, x[self.own], transpose)
+
+    def backward(self, x: np.ndarray, transpose: bool) -> None:
+        x[self.own] -= _product(self.lower if transpose else self.upper, x[self.rest], transpose)
+        if transpose:
+            x[self.own] = dgetrs(*self.lu, x[self.own], trans=1)[0]
+
+
+class _Cholesky:
+    """A front as L₁₁ and L₂₁. Nothing above a diagonal is read."""
+
+    def __init__(self, front: Front, pivots: np.ndarray, lower: np.ndarray) -> None:
+        self.own, self.rest = front.own, front.rest
+        self.root, failed = dpotrf(pivots, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.lower = dtrsm(1.0, self.root, lower, side=1, lower=True, trans_a=1, overwrite_b=True)
+
+    def complement(self, update: np.ndarray) -> np.ndarray:
+        return dsyrk(-1.0, self.lower, 1.0, update, lower=True, overwrite_c=True)
+
+    def forward(self, x: np.ndarray, _: bool) -> None:
+        x[self.own] = dtrsm(1.0, self.root, x[self.own], lower=True)
+        x[self.rest] -= _product(self.lower, x[self.own], False)
+
+    def backward(self, x: np.ndarray, _: bool) -> None:
+        left = x[self.own] - _product(self.lower, x[self.rest], True)
+        x[self.own] = dtrsm(1.0, self.root, left, lower=True, trans_a=1)
 
 
 class Factors:
-    """The factors of a matrix. `order` lists its unknowns by median splits, in runs of `unit`."""
+    """Cholesky's if the dissection is symmetric, with `LinAlgError` unless definite; else LU."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, order: np.ndarray, unit: int) -> None:
-        parts = _dissection(matrix, order, unit)
-        self.order = np.concatenate([own for own, _ in parts])
-        rows = matrix[self.order][:, self.order]
-        columns = rows.T.tocsr()
-        self.fronts: list[_Front] = []
-        pending: list[tuple[np.ndarray, np.ndarray]] = []
-        start = 0
-        for own, count in parts:
-            children = [pending.pop() for _ in range(count)]
-            front, update = _eliminate(rows, columns, slice(start, start + len(own)), children)
-            pending.append((front.rest, update))
-            self.fronts += [front] if len(own) else []
-            start += len(own)
+    def __init__(self, matrix: scipy.sparse.csr_array, dissection: Dissection) -> None:
+        self.dissection, symmetric = dissection, dissection.symmetric
+        self.steps: list[_LU | _Cholesky] = []
+        pending: list[np.ndarray] = []
+        for front in dissection.fronts:
+            children = [pending.pop() for _ in front.children]
+            *blocks, update = _assembled(front, matrix.data, children, symmetric)
+            if blocks[0].size:
+                self.steps.append(step := (_Cholesky if symmetric else _LU)(front, *blocks))
+                update = step.complement(update) if update.size else update
+            pending.append(update)
 
     def solve(self, b: Float[np.ndarray, "rows columns"], trans: str = "N") -> np.ndarray:
         """A⁻¹b, or A⁻ᵀb if `trans` is "T"."""
-        x = b[self.order]
-        for own, rest, lu, lower, upper in self.fronts:
-            if trans == "T":
-                x[rest] -= upper.T @ x[own]
-            else:
-                x[own] = dgetrs(*lu, x[own])[0]
-                x[rest] -= lower @ x[own]
-        for own, rest, lu, lower, upper in reversed(self.fronts):
-            if trans == "T":
-                x[own] = dgetrs(*lu, x[own] - lower.T @ x[rest], trans=1)[0]
-            else:
-                x[own] -= upper @ x[rest]
+        x = b[self.dissection.order]
+        for step in self.steps:
+            step.forward(x, trans == "T")
+        for step in reversed(self.steps):
+            step.backward(x, trans == "T")
         result = np.empty_like(x)
-        result[self.order] = x
+        result[self.dissection.order] = x
         return result
 
 
-def _dissection(
-    matrix: scipy.sparse.csr_array, order: np.ndarray, unit: int
-) -> list[tuple[np.ndarray, int]]:
-    """Each front's own unknowns and its number of children, with the children first."""
-    rank = np.argsort(order)
-    row, column = np.repeat(rank, np.diff(matrix.indptr)), rank[matrix.indices]
-    farthest, free, parts = np.arange(len(order)), np.ones(len(order), bool), []
-    np.maximum.at(farthest, np.minimum(row, column), np.maximum(row, column))
-
-    def visit(low: int, high: int) -> None:
-        own, split = low + np.flatnonzero(free[low:high]), high - low > max(MAX_LEAF_SIZE, unit)
-        if split:
-            middle = low + -(-(high - low) // (2 * unit)) * unit
-            own = own[(own < middle) & (farthest[own] >= middle)]
-            free[own] = False
-            visit(low, middle)
-            visit(middle, high)
-        parts.append((order[own], 2 * split))
-
-    visit(0, len(order))
-    return parts
+def _product(block: np.ndarray, x: np.ndarray, transpose: bool) -> np.ndarray | float:
+    """NumPy has its own BLAS, whose threads would spin on the cores that SciPy's need."""
+    if not block.size:
+        return 0.0
+    if x.shape[1] == 1:
+        return dgemv(1.0, block, x[:, 0], trans=transpose)[:, None]
+    return dgemm(1.0, block, x, trans_a=transpose)
 
 
-def _eliminate(
-    rows: scipy.sparse.csr_array,
-    columns: scipy.sparse.csr_array,
-    own: slice,
-    children: list[tuple[np.ndarray, np.ndarray]],
-) -> tuple[_Front, np.ndarray]:
-    """One front, and the Schur complement that it leaves on the rest."""
-    across, down, size = rows[own], columns[own], own.stop - own.start
-    marked = np.zeros(rows.shape[0], bool)
-    for indices in (across.indices, down.indices, *(rest for rest, _ in children)):
-        marked[indices] = True
-    rest = own.stop + np.flatnonzero(marked[own.stop :])
-    pieces = across[:, own].toarray("F"), across[:, rest].toarray("F"), down[:, rest].toarray().T
-    pivots, upper, lower = pieces
-    update = np.zeros((len(rest), len(rest)), order="F")
-    for indices, block in children:
-        cut = np.searchsorted(indices, own.stop)
-        near = _runs(indices[:cut] - own.start, 0)
-        far = _runs(rest.searchsorted(indices[cut:]), cut)
-        quarters = (pivots, near, near), (upper, near, far), (lower, far, near), (update, far, far)
-        for target, first, second in quarters:
-            for (j, n), (i, m) in itertools.product(second, first):
-                target[i, j] += block[m, n]
-    lu = dgetrf(pivots, overwrite_a=True)[:2] if size else (pivots, pivots)
-    if size and len(rest):
-        upper = dgetrs(*lu, upper, overwrite_b=True)[0]
-        update = dgemm(-1.0, lower, upper, 1.0, update, overwrite_c=True)
-    return _Front(own, rest, lu, lower, upper), update
-
-
-def _runs(places: np.ndarray, offset: int) -> list[tuple[slice, slice]]:
-    """The runs of consecutive places, each with its span of the list, counted from `offset`."""
-    edges = [*np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist(), len(places)]
-    return [
-        (slice(places[a], places[a] + b - a), slice(offset + a, offset + b))
-        for a, b in itertools.pairwise(edges)
-    ]
+def _assembled(
+    front: Front, values: np.ndarray, children: list[np.ndarray], symmetric: bool
+) -> list[np.ndarray]:
+    """A₁₁, A₂₁, then A₁₂ unless symmetric, and A₂₂, with the children's Schur complements added."""
+    sizes = front.own.stop - front.own.start, len(front.rest)
+    quarters = [(0, 0), (1, 0), *[(0, 1)] * (not symmetric), (1, 1)]
+    ends = np.cumsum([sizes[i] * sizes[j] for i, j in quarters[:-1]])
+    kept = np.zeros(ends[-1])
+    kept[front.places] = values[front.entries]
+    pieces = *np.split(kept, ends[:-1]), np.zeros(sizes[1] ** 2)
+    blocks = [a.reshape(sizes[j], sizes[i]).T for a, (i, j) in zip(pieces, quarters, strict=True)]
+    for runs, update in zip(front.children, children, strict=True):
+        for block, (i, j) in zip(blocks, quarters, strict=True):
+            triangle = itertools.combinations_with_replacement(runs[j], 2)
+            pairs = triangle if symmetric and i == j else itertools.product(runs[j], runs[i])
+            for (columns, n), (rows, m) in pairs:
+                block[rows, columns] += update[m, n]
+    return blocks

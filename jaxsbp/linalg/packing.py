@@ -1,66 +1,71 @@
 """A matrix laid out for very many products, whose cost is that of reading it from memory."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.core import native
 from jaxsbp.core.indexing import ranks
-from jaxsbp.core.padding import is_traced, padded_size
-from jaxsbp.linalg.sparse import BLOCK, IN_BOUNDS, STRIP, SparseMatrix
+from jaxsbp.core.padding import padded, padded_size
+from jaxsbp.linalg.strips import HEIGHT, IN_BOUNDS, multiply
 
-# The rows and columns of a strip. One field wants the fewest zeros, and many the fewest gathers.
-ONE_FIELD = 4, 16
-MANY_FIELDS = 8, 32
+# The columns in a strip. C++ wants the fewest zeros, and JAX the fewest sums to scatter.
+SHORT_STRIP = 4
+LONG_STRIP = 16
 
 
 class Packed(eqx.Module):
-    """Strips of consecutive rows, in the inner order, that share a list of single columns.
+    """Groups of four rows that share a list of single columns, in the strips of `multiply`.
 
-    A strip is stored by rows, or `by_columns`, which makes the product with one field faster.
+    `rank` gives the place of each row among those that are stored, if they were reordered.
     """
 
-    values: Float[Array, "strips _ _"]
-    columns: Int[Array, "strips width"]
+    values: Float[Array, "strips columns 4 1"]
+    columns: Int[Array, "strips columns"]
     rows: Int[Array, " strips"]
-    by_columns: bool = eqx.field(static=True, default=False)
+    rank: Int[Array, " rows"] | None
+    size: int = eqx.field(static=True)
 
-    def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..."]:
-        near = u.reshape(len(u), -1).at[self.columns].get(**IN_BOUNDS)
-        if self.by_columns:
-            parts = (self.values[..., None] * near[:, :, None]).sum(axis=1)
-        elif near.shape[2] == 1:
-            parts = (self.values * near.swapaxes(1, 2)).sum(axis=2, keepdims=True)
-        else:
-            parts = jnp.einsum("shw,swk->shk", self.values, near)
-        # Fused into the scatter, the products would run on one thread.
-        parts = jax.lax.optimization_barrier(parts)
-        total = jnp.zeros((len(u) // parts.shape[1], *parts.shape[1:]))
-        return total.at[self.rows].add(parts, indices_are_sorted=True, **IN_BOUNDS).reshape(u.shape)
+    def __call__(self, u: Float[Array, "columns ..."]) -> Float[Array, "rows ..."]:
+        product = multiply(self.values, self.columns, self.rows, u, self.size + -self.size % HEIGHT)
+        return product[: self.size] if self.rank is None else product.at[self.rank].get(**IN_BOUNDS)
 
 
-def pack(matrix: SparseMatrix, fields: int) -> Packed:
-    """The matrix, for states with so many `fields`. If concrete, it drops its columns of zeros."""
-    if is_traced(matrix):
-        pattern = matrix.pattern
-        columns: Any = BLOCK * pattern.columns[..., None] + jnp.arange(BLOCK, dtype=np.int32)
-        values: Any = matrix.blocks.reshape(-1, STRIP, BLOCK, BLOCK).swapaxes(1, 2)
-        return Packed(
-            values.reshape(len(values), BLOCK, -1), columns.reshape(len(values), -1), pattern.rows
-        )
-    height, width = ONE_FIELD if fields == 1 else MANY_FIELDS
-    tall = matrix._in_inner_order().tobsr((height, 1))
-    counts = np.diff(tall.indptr)
-    strips = -(-counts // width)
-    slot = width * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
-    strips[-1] += padded_size(strips.sum()) - strips.sum()
-    count = strips.sum() * width
-    values, columns = np.zeros((count, height)), np.zeros(count, np.int32)
-    values[slot], columns[slot] = tall.data[:, :, 0], tall.indices
-    rows: Any = np.repeat(np.arange(len(strips), dtype=np.int32), strips)
-    values = values.reshape(-1, width, height)
-    values = values if fields == 1 else values.swapaxes(1, 2).copy()
-    return jax.device_put(Packed(values, columns.reshape(-1, width), rows, fields == 1))
+def pack(matrix: scipy.sparse.sparray, room: int = 0, order: np.ndarray | None = None) -> Packed:
+    """A matrix whose rows are best like their neighbours, in the given `order` if there is one.
+
+    It has `room` for this many entries, so that similar matrices share their kernels.
+    """
+    length, matrix, rank = SHORT_STRIP if native.available() else LONG_STRIP, matrix.tocsr(), None
+    if order is not None:
+        matrix, rank = matrix[order], np.argsort(order).astype(np.int32)
+    size, width = matrix.shape
+    starts = np.pad(matrix.indptr, (0, -size % HEIGHT), "edge")
+    tall = scipy.sparse.csr_array(
+        (matrix.data, matrix.indices, starts), (len(starts) - 1, width)
+    ).tobsr((HEIGHT, 1))
+    (columns, values), rows = in_strips(
+        tall.indptr, length, room // HEIGHT, tall.indices, tall.data
+    )
+    values, columns, rows, rank = jax.device_put((values, columns.astype(np.int32), rows, rank))
+    return Packed(values, columns, rows, rank, size)  # type: ignore[arg-type]
+
+
+def in_strips(
+    starts: np.ndarray, length: int, room: int, *entries: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The entries of ragged rows in strips that zeros fill up, and the row of each strip.
+
+    There is `room` for this many entries. Strips that are only padding lie one row beyond the last.
+    """
+    counts = np.diff(starts)
+    strips = -(-counts // length)
+    slot = length * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
+    total = padded_size(strips.sum(), room // length)
+    arrays = [np.zeros((total * length, *a.shape[1:]), a.dtype) for a in entries]
+    for array, values in zip(arrays, entries, strict=True):
+        array[slot] = values
+    rows = padded(np.repeat(np.arange(len(strips), dtype=np.int32), strips), total, len(strips))
+    return [a.reshape(total, length, *a.shape[1:]) for a in arrays], rows

@@ -39,12 +39,10 @@ def jacobi_gmres(a: LinearMap, mass: Any, b: Any, transpose: bool) -> Float[Arra
 def _scaled_solve(a: LinearMap, mass: Array, b: Array, transpose: bool) -> Array:
     """Solve with D^-½ M A D^-½, which is definite if MA is, so that restarts make progress."""
     mass = jnp.where(mass == 0, 1.0, jnp.abs(mass))
-    matrix = a.matrix if isinstance(a, MatrixMap) else None
+    matrix, sizes = a.matrix if isinstance(a, MatrixMap) else None, jnp.ones(())
     if isinstance(matrix, SparseMatrix):
         # Row norms serve as Jacobi's diagonal, which is zero for a skew operator.
         sizes = jnp.sqrt(SparseMatrix(matrix.pattern, matrix.blocks**2, len(b)) @ jnp.ones(len(b)))
-    else:
-        sizes = jnp.ones(()) if matrix is None else abs(matrix.diagonal())
     right = (mass * jnp.where(sizes == 0, 1.0, sizes)) ** -0.5
     left, right = (right, mass * right) if transpose else (mass * right, right)
     if isinstance(matrix, SparseMatrix):
@@ -70,7 +68,7 @@ def lu_gmres(
 ) -> Any:
     """x with Ax = b or Aᵀx = b, or NaN, by the factors of assemble(data), which is near A."""
     if not (transpose or is_traced(a, data, b)):
-        cache.solver(assemble, data, False)
+        cache.refresh(assemble, data)
         return cached_lu_gmres(a, b, cache, MAX_STEPS_WITH_NEW_FACTORS)
 
     def precondition(v: Any) -> Any:
@@ -84,11 +82,11 @@ def cached_lu_gmres(
     a: AutodiffMap, b: np.ndarray, cache: FactorCache, steps: int = MAX_STEPS_WITH_OLD_FACTORS
 ) -> np.ndarray:
     """An inexact Newton step x with Ax ≈ b, or NaN, by the cache's factors and SciPy's GMRES."""
-    if (solve := cache.last_solver()) is None:
+    if (factors := cache.factors) is None:
         return np.full(b.shape, np.nan)
 
     def precondition(v: np.ndarray) -> np.ndarray:
-        return solve(v.reshape(-1, 1), refine=False).reshape(b.shape)
+        return factors.solve(v.reshape(-1, 1)).reshape(b.shape)
 
     product = scipy.sparse.linalg.LinearOperator(
         (b.size, b.size), lambda v: np.array(a(precondition(v))).ravel(), dtype=float

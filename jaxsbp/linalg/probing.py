@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import is_traced, namespace, padded_size
-from jaxsbp.linalg.direct import Assembled, FactorCache, direct_solve
+from jaxsbp.linalg.direct import FactorCache, direct_solve
+from jaxsbp.linalg.factorisation import Assembled
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.maps import AutodiffMap
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix

@@ -1,15 +1,23 @@
 """Sums of products of sparse matrices, which second derivatives need."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import zip_longest
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from jaxsbp.core.shards import gathered
 from jaxsbp.linalg.fields import row_sum
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
+
+# The rows of a product that one thread forms at a time.
+ROWS_AT_ONCE = 1024
 
 
 class MatrixProducts(eqx.Module):
@@ -123,7 +131,31 @@ class MatrixProducts(eqx.Module):
             >>> sbp.Diffusion(ops, 1.0).matrix.to_scipy().shape
             (12, 12)
         """
-        return sum((a.to_scipy() @ b.to_scipy() for a, b in self.factors), self.plain.to_scipy())
+        return self._unsorted().sorted_indices()
+
+    def _unsorted(self) -> scipy.sparse.csr_array:
+        """L₁R₁ + L₂R₂ is the real part of (L₁ - iL₂)(R₁ + iR₂), for half the work on indices."""
+        pattern, count = self.pattern, len(self.pattern.order)
+        blocks = [[gathered(a.blocks, pattern.devices) for a in pair] for pair in self.factors]
+        wanted: list[Any] = [(gathered(self.plain.blocks, pattern.devices), None)]
+        for (a, b), (c, d) in zip_longest(blocks[::2], blocks[1::2], fillvalue=(None, None)):
+            wanted += (a, c), (b, d)
+
+        def on_host(parts: tuple[Any, Any]) -> scipy.sparse.csr_array:
+            joined = (
+                parts[0] if parts[1] is None else np.stack(parts, axis=-1).view(complex)[..., 0]
+            )
+            return pattern.to_scipy(joined)
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            plain, *factors = pool.map(on_host, wanted)
+            left = scipy.sparse.hstack([plain, *factors[::2]], format="csr").conj(copy=False)
+            right = scipy.sparse.vstack(
+                [scipy.sparse.eye_array(count, format="csr"), *factors[1::2]]
+            )
+            shares = [left[start : start + ROWS_AT_ONCE] for start in range(0, count, ROWS_AT_ONCE)]
+            rows = list(pool.map(lambda share: (share @ right).real, shares))
+        return pattern.matrix_in_user_order(scipy.sparse.vstack(rows), self.size)
 
     def __repr__(self) -> str:
         return f"MatrixProducts({self.size} x {self.size})"

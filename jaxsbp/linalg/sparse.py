@@ -19,13 +19,12 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import AnyArray, is_traced, pad, trim
 from jaxsbp.core.shards import Halo, gathered, in_shards, replicate, shard, with_halo
 from jaxsbp.errors import InputError
+from jaxsbp.linalg.strips import in_jax, multiply
 
 # Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
 BLOCK = 4
 # A block row is cut into strips of this many blocks, so that only its last strip is padded.
-STRIP = 8
-
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+STRIP = 4
 
 
 class Pattern(eqx.Module):
@@ -68,6 +67,20 @@ class Pattern(eqx.Module):
     def to_user_order(self, u: Array) -> Array:
         return replicate(u, self.devices)[self.rank]
 
+    def to_scipy(self, blocks: Float[np.ndarray, "blocks 4 4"]) -> scipy.sparse.csr_array:
+        """A matrix on the host, in the inner order, with its padding and without its zeros."""
+        count = len(self.order)
+        starts = STRIP * np.searchsorted(np.asarray(self.rows), np.arange(count // BLOCK + 1))
+        arrays = blocks, np.asarray(self.columns).ravel(), starts.astype(self.columns.dtype)
+        matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def matrix_in_user_order(self, matrix: scipy.sparse.csr_array, size: int) -> Any:
+        """A matrix on the host, without its padding. The columns of a row are left unsorted."""
+        rank = np.asarray(self.rank)[:size]
+        return matrix[rank][:, rank]
+
     def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
         return blocks[self.mirror].swapaxes(1, 2)
 
@@ -75,26 +88,19 @@ class Pattern(eqx.Module):
         self, blocks: Float[Array, "blocks 4 4"], u: Float[Array, "nodes ..."]
     ) -> Float[Array, "nodes ..."]:
         """A u, in the inner order."""
-        fields = u.reshape(len(u) // BLOCK, BLOCK, -1)
+        strips = blocks.reshape(-1, STRIP, BLOCK, BLOCK)
         if (halo := self.halo) is None:
-            return _product(blocks, self.rows, self.columns, fields, len(fields)).reshape(u.shape)
+            return multiply(strips, self.columns, self.rows, u, len(u))
 
         def local_product(
-            _: None, blocks: Array, rows: Array, columns: Array, send: Array, own: Array
+            _: None, strips: Array, columns: Array, rows: Array, send: Array, own: Array
         ) -> Array:
-            return _product(blocks, rows, columns, with_halo(own, send), len(own))
+            near = with_halo(own, send).reshape(-1, own.shape[2])
+            return in_jax(strips, columns, rows, near, size=BLOCK * len(own))
 
-        arrays = blocks, halo.rows, halo.columns, halo.send, fields
+        fields = u.reshape(len(u) // BLOCK, BLOCK, -1)
+        arrays = strips, halo.columns, halo.rows, halo.send, fields
         return in_shards(local_product, halo.devices, None, *arrays).reshape(u.shape)
-
-
-def _product(blocks: Array, rows: Array, columns: Array, fields: Array, count: int) -> Array:
-    strips, near = blocks.reshape(-1, STRIP, BLOCK, BLOCK), fields.at[columns].get(**IN_BOUNDS)
-    parts = (strips[:, None] * near.transpose(0, 3, 1, 2)[:, :, :, None]).sum(axis=(2, 4))
-    # Fused into the scatter, the products would run on one thread.
-    parts = jax.lax.optimization_barrier(parts).swapaxes(1, 2)
-    total = jnp.zeros((count, *parts.shape[1:]), parts.dtype)
-    return total.at[rows].add(parts, indices_are_sorted=True, **IN_BOUNDS)
 
 
 class SparseMatrix(eqx.Module):
@@ -232,17 +238,14 @@ class SparseMatrix(eqx.Module):
             >>> ops.skew[0].to_scipy().shape
             (12, 12)
         """
-        rank = np.asarray(self.pattern.rank)[: self.size]
-        return self._in_inner_order()[rank][:, rank].sorted_indices()
+        return self._unsorted().sorted_indices()
+
+    def _unsorted(self) -> scipy.sparse.csr_array:
+        return self.pattern.matrix_in_user_order(self._in_inner_order(), self.size)
 
     def _in_inner_order(self) -> scipy.sparse.csr_array:
         """The same with its padding, in the order of the pattern."""
-        pattern, count = self.pattern, len(self.pattern.order)
-        starts = STRIP * np.searchsorted(np.asarray(pattern.rows), np.arange(count // BLOCK + 1))
-        arrays = gathered(self.blocks, pattern.devices), np.asarray(pattern.columns).ravel(), starts
-        matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
-        matrix.eliminate_zeros()
-        return matrix
+        return self.pattern.to_scipy(gathered(self.blocks, self.pattern.devices))
 
     def _alike(self, other: "SparseMatrix") -> Array:
         """The other matrix's blocks, which must lie where these do."""

@@ -115,3 +115,8 @@ def test_only_so_many_programs_are_kept():
         programs.program(number, [])
     gc.collect()
     assert reference() is None
+
+
+def test_xla_does_not_fold_a_kernel_on_constants():
+    sines = kernel()(lambda a: jnp.sin(a))
+    assert "sine(" in jax.jit(lambda y: sines(X) * y).lower(Y).compile().as_text()

@@ -1,5 +1,7 @@
 """The Krylov methods against their defining relations and dense results."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from jaxsbp.core.padding import padded
 from jaxsbp.linalg.arnoldi import arnoldi
 from jaxsbp.linalg.cg import conjugate_gradients
 from jaxsbp.linalg.gmres import gmres
-from jaxsbp.linalg.jacobi import diagonal_patches, inverted
+from jaxsbp.linalg.jacobi import applied, diagonal_patches, inverted
 from jaxsbp.linalg.krylov_schur import krylov_schur
 from jaxsbp.linalg.maps import MatrixMap
 from jaxsbp.linalg.preconditioned import jacobi_gmres
@@ -32,7 +34,9 @@ def test_conjugate_gradients_reach_their_tolerance(size):
     dense = tridiagonal(N, -1.0, 2.01, -1.0)
     matrix = banded(dense)
     inverses = inverted(diagonal_patches(matrix.pattern, matrix.blocks, size), jnp.zeros(N))
-    x, residual = conjugate_gradients(matrix.__matmul__, inverses, jnp.asarray(B), 1e-12)
+    x, residual, _ = conjugate_gradients(
+        matrix.__matmul__, partial(applied, inverses), jnp.asarray(B), 1e-12
+    )
     assert residual <= 1e-12
     np.testing.assert_allclose(dense @ x, B, atol=1e-10)
 

@@ -38,12 +38,8 @@ def test_the_entries_add_up_to_the_matrix():
 def test_a_packed_matrix_has_the_same_products(fields):
     matrix = banded(A)
     u = np.random.default_rng(1).normal(size=(len(matrix.pattern.order), fields))
-
-    def product(matrix, u):
-        return pack(matrix, fields)(u)[:N]
-
-    for multiply in (product, jax.jit(product)):
-        np.testing.assert_allclose(multiply(matrix, jax.device_put(u)), A @ u[:N], atol=1e-13)
+    product = pack(matrix._in_inner_order())
+    np.testing.assert_allclose(product(jax.device_put(u))[:N], A @ u[:N], atol=1e-13)
 
 
 def test_mistaken_operands_are_refused():
