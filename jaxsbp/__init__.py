@@ -17,6 +17,7 @@ from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Polygon, Spline
+from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape
@@ -55,6 +56,7 @@ __all__ = [
     "Optimum",
     "Plan",
     "Polygon",
+    "Polyhedron",
     "Problem",
     "SampledLevelSet",
     "Sensitivity",

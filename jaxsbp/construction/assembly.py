@@ -37,7 +37,8 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
     elif is_traced(found.status.code) or np.asarray(found.status.code):
         fits = tuple(fit._replace(inverse=found.validity * fit.inverse) for fit in fits)
 
-    skew = skew_matrices(plan.stencils, stages.integrals, fits, stages.weights.cells, degree)
+    faces = panels, stages.quadrature, stages.integrals.bases
+    skew = skew_matrices(plan.stencils, *faces, fits, stages.weights.cells, degree)
     bases, inverses = replicate((stages.integrals.bases, tuple(f.inverse for f in fits)), devices)
     jump = Trace(found.jump[0], inverses, *found.jump[1:])
     sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
@@ -48,13 +49,23 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
         mass=trim(found.mass, count),
         skew=tuple(SparseMatrix(layout.pattern, blocks, count) for blocks in skew),
         boundary=Boundary(*found.boundary[:3], layout, inverses, count, *found.boundary[3:], names),
-        faces=Faces(*found.faces, jump, layout, inverses, count, panels.links),
+        faces=Faces(*found.faces, jump, layout, inverses, count, panels.links, found.shrink),
         domain=domain,
         _cells=Reconstruction(
-            lower, bases, found.radii, jump, layout.row, panels, stages.quadrature, degree, tapered
+            lower,
+            bases,
+            found.radii,
+            jump,
+            found.stencils,
+            layout.row,
+            panels,
+            stages.quadrature,
+            degree,
+            tapered,
         ),
         _locator=plan.cells.locator,
         _status=found.status,
+        _metric=plan.cells.metric,
     )
 
 
@@ -69,8 +80,10 @@ class _Finished(NamedTuple):
     mass: Float[Array, " nodes"]
     boundary: tuple[Array, Array, Trace, Array, Array]
     faces: tuple[Array, Array]
+    shrink: Array | None
     jump: tuple[tuple[Array, ...], Array, Array]
     radii: Float[Array, " cells"]
+    stencils: tuple[Array, ...]
 
 
 @kernel("degree")
@@ -95,7 +108,9 @@ def _finish(
         validity * stages.weights.mass[layout.pattern.rank],
         (points, validity * weights, *rest),  # type: ignore[arg-type]
         (lower + integrals.link_points, validity * integrals.link_weights),
+        integrals.link_shrink,
         jump,
         jax.lax.stop_gradient((farthest + 1) * integrals.bases.width),
+        tuple(layout.pattern.order[group.nodes] for group in stencils.groups),
     )
     return replicate(finished, layout.pattern.devices)

@@ -83,7 +83,7 @@ def stages_on(
     integrals = cell_integrals(plan.cells.panels, quadrature, degree, devices)
     offsets = _inner_offsets(nodes, lower, layout.pattern.order)
     fits, rules = fit_cells(groups, integrals.bases, offsets, integrals.moments, degree, devices)
-    weights = solve_norm(plan.norm, plan.stencils, rules, plan.count)
+    weights = solve_norm(plan.norm, groups, rules, plan.count)
     return Stages(nodes, quadrature, faults, integrals, fits, weights)
 
 

@@ -29,6 +29,7 @@ class Faces(TraceQuadrature):
     """
 
     _links: Links
+    _shrink: Float[Array, " points"] | None
 
     def jump(self, u: Any) -> Float[Array, "points ..."]:
         """Ju, the difference between the two cells' fits of a field.
@@ -54,7 +55,7 @@ def jump_terms(
     """The `nodes`, `slot` and `values` of the trace J. Its stencils are in the user's numbers."""
     (groups, layout), sides = stencils, jnp.stack([links.left, links.right], axis=1)
     values = integrals.bases.of(sides).at(integrals.link_points[:, None, None], degree)
-    nodes = tuple(layout.pattern.order[group.nodes] for group in groups)
+    nodes = tuple(layout.pattern.order[group.fit_nodes] for group in groups)
     return nodes, layout.row[sides], values * np.array([1, -1])[:, None, None]
 
 

@@ -14,8 +14,8 @@ from jaxsbp.errors import InputError
 GIB = 2**30
 # What Python, JAX and the compiler take.
 BASE = 0.5 * GIB
-# By dimension, the stored entries in a row of a matrix for each node of a stencil.
-ROW_ENTRIES = {1: 6, 2: 8, 3: 16}
+# By dimension, the stored entries in a row of a matrix for each node of a mean stencil.
+ROW_ENTRIES = {1: 8, 2: 8, 3: 24}
 # Cells for each node, and the padded width of a stencil over its usual one.
 CELLS = 1.2
 PADDING = 1.5
@@ -23,14 +23,11 @@ PADDING = 1.5
 
 def estimate(count: int, dim: int, degree: int) -> float:
     """The peak memory of `operators` in bytes, from the sizes of its largest arrays."""
-    size, low, high = (
-        TUNING.stencil_sizes[dim - 1][degree - 1],
-        basis_size(degree, dim),
-        basis_size(2 * degree - 1, dim),
-    )
-    matrices = 2 * dim * ROW_ENTRIES[dim] * size
-    fits = CELLS * PADDING * size * (high + low + dim + 4)
-    links = CELLS * dim * (low**2 * dim + 20 * dim)
+    rule, fit = (sizes[dim - 1][degree - 1] for sizes in (TUNING.stencil_sizes, TUNING.fit_sizes))
+    low, high, top = (basis_size(k, dim) for k in (degree, 2 * degree - 1, 2 * degree))
+    matrices = (dim + 1) * ROW_ENTRIES[dim] * math.sqrt(rule * fit)
+    fits = CELLS * PADDING * (rule * (dim + 4) + fit * low + high**2 / 2)
+    links = CELLS * dim**2 * (top + 20)
     return BASE + 8 * count * (matrices + fits + links)
 
 

@@ -9,6 +9,8 @@ is not in the paper. It is symmetric and semidefinite, vanishes on polynomials o
 no entry that A lacks. θ divides each node's weight g among the cells by its leverage in their fits.
 """
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import equinox as eqx
@@ -107,7 +109,15 @@ def _stencil_terms(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, S
 
 def _residual(vandermonde: Array, inverse: Array, u: Array) -> Float[Array, "rows stencil fields"]:
     """(I - VP) u on each stencil. With V and Pᵀ exchanged it is the transpose."""
-    return u - vandermonde @ jnp.einsum("rsb,rsf->rbf", inverse, u)
+    fit = (inverse[..., None] * u[:, :, None]).sum(axis=1)
+    return u - (vandermonde[..., None] * fit[:, None]).sum(axis=2)
+
+
+def weighted(g: Array, r: Float[Array, "... fields"]) -> Float[Array, "... fields"]:
+    """Each row of r times its weight, which is a number or a matrix."""
+    if g.ndim < r.ndim:
+        return g[..., None] * r
+    return reduce(add, (g[..., k] * r[..., k, None] for k in range(r.shape[-1])))
 
 
 @kernel()
@@ -118,8 +128,7 @@ def _apply(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array, u
         trace.nodes, trace.inverses, vandermondes, shares, strict=True
     ):
         r = share[..., None] * _residual(v, inverse, fields[at])
-        r = g[at][..., None] * r if g.ndim == 1 else (g[at] * r[:, :, None]).sum(axis=3)
-        total = total.at[at].add(_residual(inverse, v, r))
+        total = total.at[at].add(_residual(inverse, v, weighted(g[at], r)))
     return total.reshape(u.shape)
 
 

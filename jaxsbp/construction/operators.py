@@ -89,6 +89,7 @@ class Operators(eqx.Module):
     _cells: Reconstruction
     _locator: Locator
     _status: Status
+    _metric: Float[Array, "padded dim dim"] | None = None
 
     @property
     def degree(self) -> int:

@@ -1,5 +1,6 @@
 """`plan`: every discrete choice, stage by stage. It solves the norm once, to check its stencils."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import Options
 from jaxsbp.construction.records import Plan, Stages, structure_of
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.padding import is_traced, padded
 from jaxsbp.core.progress import display, report
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
@@ -32,7 +33,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     options = options.checked(count, geometry.dim)
     degree, paper = options.degree, options.stencil == "paper"
     min_sizes = MinimumSizes.of(count, geometry.dim, options.overallocate)
-    cloud = Cloud(nodes, geometry, degree)
+    cloud = Cloud(nodes, geometry, degree, euclidean=paper)
     warn_if_stretched(cloud, geometry)
 
     # The background mesh and its quadrature: section 3.2.
@@ -42,14 +43,18 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
     crossings = jax.device_put(jax.device_get(cut.faults.crossings)[1])
-    cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, crossings)
+    metric = None
+    if cloud.stretched:
+        metric = padded(cloud.metric[cloud.order.argsort()], min_sizes.nodes, cloud.metric[0])
+    cells = CutCellPlan(cut.mesh, cut.panels, locator, cut.slack, crossings, jax.device_put(metric))
 
     # The stencils, section 3.2.2, which widen until they carry a positive norm, section 4.
     report("stencils and norm")
     planner = StencilPlanner(geometry, cloud, cut, degree, min_sizes, paper)
-    norm, stencils, fits, weights = plan_norm(planner, options.norm, options.min_weight)
+    norm, groups, fits, weights = plan_norm(planner, options.norm, options.min_weight)
     if options.devices is not None:
-        stencils = planner.on_devices(stencils, options.devices)
+        norm = replace(norm, tiling=planner.tiling(groups, options.devices))
+    stencils = planner.finish(groups, options.devices)
 
     if len(cut.tips):
         warn(
@@ -163,4 +168,6 @@ def operators(
         report("assembly")
         if is_traced(nodes, domain) or devices is not None:
             return build(result, nodes, domain)
+        # Assembly sets the peak memory, and the norm has been solved.
+        result = replace(result, norm=None)  # type: ignore[arg-type]
         return assemble_operators(result, domain, surfaces, stages)

@@ -24,13 +24,15 @@ GRAZING = 1e-10
 class Reconstruction(eqx.Module):
     """`trace` holds each cell's fit, in its `row`, and the fit is trusted within `radius`.
 
-    The fits are `tapered` unless the stencils are the paper's.
+    A fit takes the first nodes of its cell's row in `stencils`. It is `tapered` unless those are
+    the paper's.
     """
 
     origin: Float[Array, " dim"]
     bases: Bases
     radius: Float[Array, " cells"]
     trace: Trace
+    stencils: tuple[Int[Array, "rows stencil"], ...]
     row: Int[Array, " cells"]
     panels: Panels
     quadrature: FaceQuadrature
@@ -48,7 +50,9 @@ def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) 
     cell = chunked(locator, jax.lax.stop_gradient(x / cells.quadrature.extent))
     bases, fields = cells.bases.of(cell), u.reshape(len(u), -1)
     values = (bases.at(x[:, None], cells.degree) @ cells.coefficients(fields)[cell])[:, 0]
-    near = ((x - bases.anchor) ** 2).sum(axis=1) <= cells.radius[cell] ** 2
+    near = (bases.local(x[:, None]) ** 2).sum(axis=(1, 2)) <= (
+        cells.radius[cell] / bases.width
+    ) ** 2
     return (values * jnp.where(near, 1.0, jnp.nan)[:, None]).reshape(len(x), *u.shape[1:])
 
 

@@ -14,7 +14,7 @@ from jaxsbp.norm.weights import NormPlan, Weights
 from jaxsbp.stencils.fits import Fit
 from jaxsbp.stencils.plan import StencilPlan
 
-Structure = tuple[int, Formula, int, int, tuple[int, ...]]
+Structure = tuple[int, Formula, int, int, tuple[int, ...], tuple[str, ...]]
 
 
 class Plan(eqx.Module):
@@ -60,4 +60,5 @@ def structure_of(surfaces: Surfaces) -> Structure:
     """What a domain must share with the one that was planned for."""
     tables = surfaces.tables
     counts = tables.first_field, tables.first_span, surfaces.span_counts
-    return len(tables.extent), tables.formula, *counts
+    triangles = tuple(part.connectivity.digest for part in surfaces.polyhedra)
+    return len(tables.extent), tables.formula, *counts, triangles

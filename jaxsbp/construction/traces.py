@@ -27,7 +27,7 @@ class Trace(eqx.Module):
     def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "rows basis fields"]:
         """P u."""
         pairs = zip(self.nodes, self.inverses, strict=True)
-        return jnp.concatenate([jnp.einsum("rsb,rsf->rbf", p, u[at]) for at, p in pairs])
+        return jnp.concatenate([(p[..., None] * u[at][:, :, None]).sum(axis=1) for at, p in pairs])
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
         fit = self.coefficients(u.reshape(len(u), -1))
@@ -41,22 +41,25 @@ class Trace(eqx.Module):
         like = jax.ShapeDtypeStruct((size, *g.shape[1:]), float)
         return jax.linear_transpose(self.__call__, like)((g.T * weights).T)[0]
 
-    def local_mean(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
-        """Each node counts by the square of its weight in the cell's value at the anchor."""
+    def mean(self) -> "Trace":
+        """A local mean. Each node counts by the square of its weight at the cell's anchor."""
         shares = (p[..., :1] ** 2 for p in self.inverses)
         inverses = tuple(s / (s.sum(axis=1, keepdims=True) + 1e-100) for s in shares)
-        sides = jnp.ones_like(self.values[..., :1]) / self.values.shape[1]
-        return Trace(self.nodes, inverses, self.slot, sides)(u)
+        sides = namespace(self).ones_like(self.values[..., :1]) / self.values.shape[1]
+        return Trace(self.nodes, inverses, self.slot, sides)
+
+    def fits(self, count: int) -> scipy.sparse.csr_array:
+        """P for all the cells, of a trace that is on the host."""
+        blocks = []
+        for at, inverse in zip(self.nodes, self.inverses, strict=True):
+            row, place, term = where = inverse.nonzero()
+            entries = inverse[where], (inverse.shape[2] * row + term, at[row, place])
+            blocks.append(scipy.sparse.csr_array(entries, (inverse[:, 0].size, count)))
+        return scipy.sparse.vstack(blocks)
 
     def to_scipy(self, count: int) -> scipy.sparse.csr_array:
         trace = jax.tree.map(np.asarray, self)
-        sets, _, points, size = trace.values.shape
-        fits = scipy.sparse.vstack(
-            [
-                _sparse(np.arange(p[:, 0].size).reshape(-1, 1, size), at[..., None], p, count)
-                for at, p in zip(trace.nodes, trace.inverses, strict=True)
-            ]
-        )
+        (sets, _, points, size), fits = trace.values.shape, trace.fits(count)
         rows = np.arange(sets * points).reshape(sets, 1, points, 1)
         columns = size * np.int64(1) * trace.slot[..., None, None] + np.arange(size)
         return _sparse(rows, columns, trace.values, fits.shape[0]) @ fits
@@ -111,8 +114,12 @@ class TraceQuadrature(eqx.Module):
 
 
 apply_trace = kernel()(Trace.__call__)
-_local_mean = kernel()(Trace.local_mean)
 _lift = kernel("size")(Trace.lift)
+
+
+@kernel()
+def _local_mean(trace: Trace, u: Array) -> Array:
+    return trace.mean()(u)
 
 
 def cell_terms(trace: Trace, weights: Array, cells: Array, count: int) -> Array:

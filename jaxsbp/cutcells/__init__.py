@@ -5,7 +5,13 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
 
 `plan.plan_cut_cells` makes the discrete choices on the host, with these modules in turn:
 
-    cloud, metric, stretching   the nodes, their spacing and their anisotropy
+    cloud        the nodes, their spacing and their metric
+    heights      the directions across which a cloud may be layered
+    layers       the stretch in which each layer looks even
+    metric       the mild stretch that is left
+    search       the nearest nodes in a metric
+    stretching   a warning for a stretch that is not followed
+    grid         the roots of the tree
     tree         the Cartesian tree, whose leaves become cells
     tolerances   the lengths to which the cells resolve the boundary
     sampling     what samples of a level set tell about a leaf or a simplex
@@ -15,7 +21,9 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
     projection   normals of the surfaces, and the projection of points onto them
     vertices     the surfaces on which each boundary vertex lies
     collapse     edge collapses, which remove slivers from the boundary
+    polyhedral/  the leaves, cut by a polyhedron without simplices
     cells        the connected parts of the leaves
+    merging      those parts, merged to the shape of a layer
     kinks        the corners of a single level set
     mesh         the faces as padded arrays, with the constraints on their vertices
     panels       the two cells on either side of each quadrature point

@@ -1,6 +1,6 @@
 """Cells and their faces. Each connected part of a leaf is a cell of its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,11 +10,15 @@ from jaxsbp.core.indexing import compact_order, components, group_argmax, matchi
 from jaxsbp.cutcells.collapse import EdgeCollapses
 from jaxsbp.cutcells.cutting import cut_simplices
 from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
+from jaxsbp.cutcells.polyhedral.operands import Operands
+from jaxsbp.cutcells.polyhedral.parts import clipped_cells
+from jaxsbp.cutcells.polyhedral.rays import Rays
+from jaxsbp.cutcells.polyhedral.shell import Limits, Shell, make_shell
 from jaxsbp.cutcells.projection import project
 from jaxsbp.cutcells.simplices import Simplices, triangulate
 from jaxsbp.cutcells.tolerances import SizeField, boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
-from jaxsbp.cutcells.vertices import vertex_constraints
+from jaxsbp.cutcells.vertices import curved_constraints, vertex_constraints
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
@@ -53,6 +57,8 @@ class Cells:
         faces: The faces of the cut leaves' cells, which are simplices that index `points`.
         squares: The faces of the uncut leaves, which index `points` too.
         singular: The vertices at which a level set has no normal.
+        shell: If the domain has a polyhedron, its boundary before the tree clips it.
+        combinations: For each point of the boundary, the joints of the shell and their weights.
     """
 
     tree: Tree
@@ -63,6 +69,8 @@ class Cells:
     faces: Facets
     squares: Facets
     singular: Int[np.ndarray, " singular"]
+    shell: Shell | None = field(default=None, kw_only=True)
+    combinations: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
 
     @property
     def widths(self) -> Float[np.ndarray, " cells"]:
@@ -79,6 +87,8 @@ class Cells:
 
 def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool) -> Cells:
     """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
+    if geometry.polyhedra:
+        return _polyhedral_cells(geometry, tree, size_field, steep)
     if not tree.cut.any():
         raise empty_domain()
     simplices, singular, singular_widths = triangulate(geometry, tree, size_field)
@@ -100,10 +110,36 @@ def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep:
     points[vertices] = project(geometry, points[vertices], ids, max_move[vertices])
     if geometry.dim > 1:
         collapses = EdgeCollapses(geometry, points, boundary, singular, steep)
-        faces = faces.merged(collapses.remove_slivers(widths, size_field))
+        faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
 
     points, squares = _uncut_faces(tree, parts, leaf, points)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
+
+
+def _polyhedral_cells(
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool
+) -> Cells:
+    if (shell := make_shell(Operands(geometry, tree, size_field, steep))) is None:
+        raise empty_domain()
+    leaf, anchors, points, faces, squares, pieces = clipped = clipped_cells(
+        tree, shell, geometry.zero
+    )
+    if not len(leaf):
+        raise empty_domain()
+    rays, widths = Rays(geometry, shell), tree.widths.max(axis=1)[leaf]
+    parts = Parts(*rays.markers(clipped, widths))
+    if (curved := ~geometry.is_flat(faces.surface) & (faces.right < 0)).any():
+        vertices, ids, _ = curved_constraints(geometry, points, faces.boundary, shell.singular)
+        points[vertices] = project(geometry, points[vertices], ids, widths.max())
+        # Only curved faces fold, so slivers are removed from their cells alone.
+        near = np.isin(faces.left, faces.left[curved]) & (faces.right < 0)
+        fixed = np.union1d(shell.singular, faces.corners[~near & (faces.right < 0)])
+        collapses = EdgeCollapses(geometry, points, faces.take(near), fixed, steep)
+        faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
+    limits = Limits.joined(shell.limits, rays.collisions(points, faces.boundary, widths))
+    cells = Cells(tree, parts, leaf, anchors, points, faces, squares, shell.singular)
+    combinations = pieces.parents, pieces.weights
+    return _in_order(replace(cells, shell=shell._replace(limits=limits), combinations=combinations))
 
 
 def _uncut_faces(
@@ -137,8 +173,8 @@ def _number_cells(
     holds_centroid = np.bincount(part, simplices.depth(centroids[part]) >= -geometry.zero) > 0
     anchors = np.where(holds_centroid[:, None], centroids, centres[largest])
     # What merging or round-off leaves behind within the boundary's tolerance is dropped.
-    widths = tree.widths[simplices.leaf[largest]].max(axis=1)
-    min_volume = boundary_tolerance(widths, geometry.zero, geometry.dim) ** geometry.dim
+    widths = tree.widths[simplices.leaf[largest]]
+    min_volume = boundary_tolerance(widths, geometry.zero, geometry.dim).prod(axis=1)
     real = np.bincount(piece, volume)[piece[largest]] > min_volume
     whole = np.flatnonzero(~tree.cut)
     leaf = np.concatenate([simplices.leaf[largest][real], whole])
@@ -169,7 +205,9 @@ def _cell_in_leaf(
     only[cell_leaf] = np.arange(len(cell_leaf))
     cell = only[leaf]
     split = np.flatnonzero(np.bincount(cell_leaf, minlength=leaves + 1)[leaf] > 1)
-    query, rows = matching_pairs(parts.simplices.leaf, leaf[split])
-    depth = parts.simplices.take(rows).depth(points[split[query]])
-    cell[split] = parts.cell[rows[group_argmax(query, depth)]]
+    near = np.flatnonzero(np.isin(parts.simplices.leaf, leaf[split]))
+    normal, offset = parts.simplices.take(near).planes()
+    query, rows = matching_pairs(parts.simplices.leaf[near], leaf[split])
+    depth = (np.vecdot(normal[rows], points[split[query], None]) - offset[rows]).min(axis=1)
+    cell[split] = parts.cell[near[rows[group_argmax(query, depth)]]]
     return cell

@@ -1,6 +1,7 @@
 """The user's nodes: checked, put in an order of their own, and indexed."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import as_floats, concrete, listed
-from jaxsbp.core.indexing import compact_order
+from jaxsbp.core.indexing import batches, compact_order, group_argmax, in_threads
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.layers import box_frame, find_layers
 from jaxsbp.cutcells.metric import local_metric
+from jaxsbp.cutcells.search import MetricIndex
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry
+from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
 from jaxsbp.geometry.membership import contained, tolerance_for
 from jaxsbp.linalg.sparse import BLOCK
 
@@ -44,42 +47,164 @@ def checked_nodes(nodes: Any, dim: int) -> Any:
 
 
 class Cloud:
-    """`points[k]` is the offset of the user's node `order[k]`."""
+    """`points[k]` is the offset of the user's node `order[k]`.
 
-    def __init__(self, nodes: Any, geometry: HostGeometry, degree: int) -> None:
-        self.tolerance = tolerance_for(geometry, nodes)
-        if (nodes := concrete(checked_nodes(nodes, geometry.dim))) is None:
+    Near each node, `gaps @ metric` is an even cloud with that node's `spacing`, but for a mild
+    stretch that `residual` undoes in the same way. The metric is symmetric and its least eigenvalue
+    is 1. It is `diag(frame)` at the nodes that are not `layered`, and the identity throughout
+    unless the cloud is `stretched`. With `euclidean`, no stretch is sought.
+
+    `unfollowed` is the aspect ratio that is left in a layer which the tree cannot afford to follow.
+    """
+
+    def __init__(
+        self, nodes: Any, geometry: HostGeometry, degree: int, euclidean: bool = False
+    ) -> None:
+        self.tolerance, dim = tolerance_for(geometry, nodes), geometry.dim
+        if (nodes := concrete(checked_nodes(nodes, dim))) is None:
             raise InputError(TRACED_ADVICE)
-        if len(nodes) < (needed := basis_size(2 * degree - 1, geometry.dim)):
+        if len(nodes) < (needed := basis_size(2 * degree - 1, dim)):
             raise CloudError(
-                f"There are too few nodes: {len(nodes)}, and degree {degree} in {geometry.dim}D "
+                f"There are too few nodes: {len(nodes)}, and degree {degree} in {dim}D "
                 f"needs at least {needed}. Add nodes, or lower the degree."
             )
         offsets = nodes - geometry.origin
         _check_inside(offsets, geometry, self.tolerance)
-        self.nodes = nodes
+        count = min(TUNING.spacing_neighbours[dim - 1], len(nodes) - 1)
         # Sorting first makes every later tie independent of the user's order.
-        first = np.lexsort(np.floor(offsets / geometry.width * 2**30 + 0.3).T)
-        self.order = first[compact_order(offsets[first], BLOCK)]
+        first = np.lexsort(np.floor(offsets / geometry.extent * 2**30 + 0.3).T)
+        self.frame = (
+            np.ones(dim) if euclidean else box_frame(offsets[first], geometry.extent, count)
+        )
+        self.nodes, self.order = nodes, first[compact_order(offsets[first] * self.frame, BLOCK)]
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
-        count = min(TUNING.spacing_neighbours[geometry.dim - 1], len(nodes) - 1)
         distance, neighbour = self.index.query(self.points, count + 1, workers=-1)
         self._check_apart(distance[:, 1], neighbour, geometry)
         self._check_spread(geometry)
-        ball = math.pi ** (geometry.dim / 2) / math.gamma(geometry.dim / 2 + 1)
-        # The ball through the last neighbour holds half of that node.
-        spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / geometry.dim)
-        # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
-        around = np.sort(spacing[neighbour], axis=1)
-        self.spacing: Float[np.ndarray, " nodes"] = around[:, int(TUNING.spacing_quantile * count)]
-        self.metric = local_metric(self.points, neighbour, distance, self.spacing)
 
-    def spacing_near(self, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The spacing for boxes: that of the nearest node, and more if that is far away."""
-        distance, node = self.index.query(centres, workers=-1)
-        beyond = np.maximum(distance - math.sqrt(centres.shape[1]) / 2 * sizes, 0)
-        return self.spacing[node] + TUNING.spacing_slope * beyond
+        self.framed = self.index
+        if self.frame.max() > 1:
+            self.framed = KDTree(self.points * self.frame)
+            distance, neighbour = self.framed.query(self.framed.data, count + 1, workers=-1)
+        self.metric = np.broadcast_to(np.diag(self.frame), (len(nodes), dim, dim))
+        self.layered, self._search = np.zeros(len(nodes), bool), MetricIndex(self.points)
+        self.unfollowed = np.ones(len(nodes))
+        found = geometry, self.framed, self.frame, (distance, neighbour)
+        if not euclidean and (layers := find_layers(*found)) is not None:
+            followed = layers.affordable()
+            self.metric, self.layered = followed.metric(self.frame), followed.doublings > 0
+            self.unfollowed = 2 ** (layers.doublings - followed.doublings)
+            distance, neighbour = self.query(self.points, self.metric, count + 1)
+        self.stretched = bool(self.frame.max() > 1 or self.layered.any())
+        self.neighbour = neighbour
+
+        ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
+        # The ball through the last neighbour holds half of that node.
+        spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / dim)
+        # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
+        around = spacing[neighbour]
+        if self.layered.any():
+            # Spacings in very different metrics do not compare.
+            size = np.log(np.einsum("nii->n", self.metric))
+            around = np.where(abs(size[neighbour] - size[:, None]) < 1, around, spacing[:, None])
+        around = np.sort(around, axis=1)
+        self.spacing: Float[np.ndarray, " nodes"] = around[:, int(TUNING.spacing_quantile * count)]
+        gaps = self.points[neighbour[:, 1:]] - self.points[:, None]
+        gaps = gaps @ self.metric if self.stretched else gaps
+        self.residual = local_metric(gaps, neighbour, distance, self.spacing)
+
+    @cached_property
+    def finest(self) -> Float[np.ndarray, " nodes"]:
+        """The spacing across the layer, where the cloud is stretched."""
+        return self.spacing / (np.linalg.eigvalsh(self.metric)[:, -1] if self.stretched else 1)
+
+    @cached_property
+    def volumes(self) -> Float[np.ndarray, " nodes"]:
+        """About the share of the domain that falls to each node."""
+        return self.spacing ** len(self.frame) / np.linalg.det(self.metric)
+
+    @cached_property
+    def _around(self) -> np.ndarray:
+        """Each node's neighbours, and the coarsest node that has it as a neighbour."""
+        node, other = np.indices(self.neighbour.shape)[0].ravel(), self.neighbour.ravel()
+        return np.column_stack([self.neighbour, node[group_argmax(other, self.spacing[node])]])
+
+    def query(
+        self, centres: Points, metric: np.ndarray | None, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The distances and numbers of the `count` nodes nearest to each centre in its metric."""
+        if metric is not None and self.layered.any():
+            return self._search.query(centres, metric, count)
+        distance, node = self.framed.query(centres * self.frame, count, workers=-1)
+        return distance.reshape(len(centres), count), node.reshape(len(centres), count)
+
+    def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to the nearest node, and that node.
+
+        With layers, each node measures in its own metric and counts in its own spacings.
+        """
+        distance, node = self.framed.query(points * self.frame, workers=-1)
+        if not (self.layered.any() and len(points)):
+            return distance, node
+        distance, node = self._walk(points, node)
+        # A walk can stall high in a layer. A search in the metric there then starts a better one.
+        far = np.arange(len(points))
+        while len(far := far[self.layered[node[far]] & (distance > self.spacing[node])[far]]):
+            start = self.query(points[far], self.metric[node[far]], 1)[1][:, 0]
+            reached, end = self._walk(points[far], start)
+            better = reached / self.spacing[end] < distance[far] / self.spacing[node[far]]
+            far = far[better]
+            distance[far], node[far] = reached[better], end[better]
+        return distance, node
+
+    def _walk(self, points: Points, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From `node`, to whichever neighbour is fewer spacings from each point, until none is."""
+        distance = np.zeros(len(points))
+
+        def walk(todo: np.ndarray) -> None:
+            while len(todo):
+                near = self._around[node[todo]]
+                gaps = points[todo, None] - self.points[near]
+                gaps = np.einsum("pka,pkab->pkb", gaps, self.metric[near])
+                squares = np.einsum("pka,pka->pk", gaps, gaps)
+                best = np.arange(len(todo)), (squares / self.spacing[near] ** 2).argmin(axis=1)
+                distance[todo], node[todo] = np.sqrt(squares[best]), near[best]
+                todo = todo[best[1] > 0]
+
+        in_threads(walk, batches(np.arange(len(points)), self._around.shape[1]))
+        return distance, node
+
+    def across(self, node: np.ndarray, widths: np.ndarray) -> Float[np.ndarray, " boxes"]:
+        """The size of boxes in these nodes' metrics. In a layer that is their longest diagonal."""
+        sizes, rows = (widths * self.frame).max(axis=1), np.flatnonzero(self.layered[node])
+        reach = np.einsum("pa,pab->pb", widths[rows], np.abs(self.metric[node[rows]]))
+        sizes[rows] = np.linalg.norm(reach, axis=1)
+        return sizes
+
+    def excess(self, centres: Points, widths: np.ndarray) -> Float[np.ndarray, " boxes"]:
+        """The size of boxes over the spacing: that of the nearest node, and more far from it."""
+        distance, node = self.nearest(centres)
+        sizes = self.across(node, widths)
+        excess = sizes / (self.spacing[node] + self._growth(distance, sizes))
+        # Away from a layer the spacing grows alike in all directions, and so loses its stretch.
+        rows = np.flatnonzero(self.layered[node])
+        node, gaps = node[rows], abs(centres[rows] - self.points[node[rows]]) - widths[rows] / 2
+        beyond = np.linalg.norm(gaps.clip(0) * self.frame, axis=1, keepdims=True) / self.frame
+        needed = self.spacing[node, None] / np.linalg.norm(self.metric[node], axis=2)
+        shrunk = widths[rows] * needed / (needed + TUNING.spacing_slope * beyond)
+        excess[rows] = self.across(node, shrunk) / self.spacing[node]
+        return excess
+
+    def spacing_near(self, centres: Points, sizes: np.ndarray) -> Float[np.ndarray, " boxes"]:
+        """The `finest` spacing for boxes of these sizes, which also grows far from the nodes."""
+        node = self.nearest(centres)[1]
+        distance = np.linalg.norm(centres - self.points[node], axis=1)
+        aspect = (self.spacing / self.finest)[node]
+        return self.finest[node] + self._growth(distance, aspect * sizes) / self.frame.max()
+
+    def _growth(self, distance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return TUNING.spacing_slope * np.maximum(distance - len(self.frame) ** 0.5 / 2 * sizes, 0)
 
     def _check_apart(
         self, nearest: np.ndarray, neighbour: np.ndarray, geometry: HostGeometry

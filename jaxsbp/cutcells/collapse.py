@@ -42,7 +42,10 @@ class EdgeCollapses:
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))
 
     def remove_slivers(self, widths: np.ndarray, size_field: SizeField) -> np.ndarray:
-        """The vertex that each vertex becomes. `widths` are those of the cells."""
+        """The vertex that each vertex becomes. `widths` are the cells' along each axis."""
+        # A slender cell is judged as if it were scaled to about a cube.
+        self.scale = 2 ** np.floor(np.log2(widths.max(axis=1, keepdims=True) / widths))
+        widths = widths.max(axis=1)
         boundary, count, max_edge = self.boundary, len(self.points), 2 * size_field(self.points)
         vertex, pending = np.arange(count), np.ones(count, bool)
         for _ in range(MAX_ROUNDS):
@@ -85,7 +88,7 @@ class EdgeCollapses:
         thickness, longest, new_error = self._quality(new)
         # An edge may span its leaf's diagonal and the sliver that it absorbs.
         fits = longest <= (dim**0.5 + min_thickness) * width[ring]
-        fits &= longest <= max_edge[source[collapse]]
+        fits &= longest <= max_edge[source[collapse]] * self.scale[new.left].max(axis=1)
         # A sliver's normal means nothing, so slivers may be traded for less thin ones.
         sliver = (thickness < min_thickness * longest) & (new_error <= error[collapse])
         fits &= (new_error <= TUNING.max_normal_turn[dim - 1]) | sliver
@@ -99,9 +102,9 @@ class EdgeCollapses:
 
     def _quality(self, faces: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Thickness, negative if folded; the longest edge; and the error in the normal."""
-        x = self.points[faces.corners]
+        x, scale = self.points[faces.corners], self.scale[faces.left, None]
         normal, forward = face_normals(x)[:, None], np.roll(x, -1, axis=1) - x
-        longest = np.linalg.norm(forward, axis=2).max(axis=1)
+        longest = np.linalg.norm(forward * scale, axis=2).max(axis=1)
         outward = self.normal[lookup(self.pairs, pair_keys(faces.corners, faces.surface[:, None]))]
         outward = outward * -faces.side[:, None, None]
         outward = np.where(self.count[faces.corners, None] < 0, unit(normal), outward)
@@ -110,7 +113,8 @@ class EdgeCollapses:
             ahead = self._leaving(faces.corners, -1, forward)
             behind = self._leaving(faces.corners, 1, -np.roll(forward, 1, axis=1))
             normal = np.cross(ahead, behind) / (longest[:, None, None] + 1e-150)
-        return np.vecdot(normal, outward).min(axis=1), longest, normal_error
+        growth = scale.prod(axis=2) * np.linalg.norm(outward / scale, axis=2)
+        return (growth * np.vecdot(normal, outward)).min(axis=1), longest, normal_error
 
     def _leaving(self, corners: np.ndarray, shift: int, chord: np.ndarray) -> np.ndarray:
         """The direction in which each edge leaves its corner: its chord, or a crease's tangent."""

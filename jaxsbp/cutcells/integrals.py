@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.core.small import determinant
+from jaxsbp.core.small import inverse as inverse_metric
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature
@@ -21,16 +23,22 @@ MAX_DIVERGENCE_RESIDUAL = 1e-7
 
 
 class Bases(NamedTuple):
-    """Each cell's monomials, in (x - anchor) / width."""
+    """Each cell's monomials, in (x - anchor) · metric / width. An even cloud has no metrics."""
 
     anchor: Float[Array, "cells dim"]
     width: Float[Array, " cells"]
+    metric: Float[Array, "cells dim dim"] | None
 
     def of(self, cells: Array) -> "Bases":
-        return Bases(self.anchor[cells], self.width[cells])
+        """Widths have no derivative, and saying so here shortens every pullback."""
+        width, metric = jax.lax.stop_gradient((self.width, self.metric))
+        return Bases(self.anchor[cells], width[cells], None if metric is None else metric[cells])
 
     def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
-        return (x - self.anchor[..., None, :]) * (1 / self.width[..., None, None])
+        gaps = x - self.anchor[..., None, :]
+        return (gaps if self.metric is None else gaps @ self.metric) * (
+            1 / self.width[..., None, None]
+        )
 
     def at(self, x: Float[Array, "... dim"], degree: int) -> Float[Array, "... basis"]:
         return monomials(self.local(x), degree)
@@ -41,18 +49,19 @@ class Integrals(NamedTuple):
 
     Attributes:
         moments: ∫φ over the cell, to degree max(2p - 1, 2): the right side of the paper's (4).
-        coupling: ∫ φ_left φ_rightᵀ n over each link, to degree p, for (7) and (12).
         link_points: The centroid of each link, where the dissipation (15) takes its jump.
-        link_weights: The area of each link.
+        link_weights: The area of each link. In a stretched cloud a link may be a flight of steps,
+            and this is the area of the ramp.
+        link_shrink: |nG⁻¹| for each link's unit normal n and metric G, if the cloud is stretched.
         divergence_residual: The cell's error in the divergence theorem, as it reaches Du, over the
             area of a side.
     """
 
     bases: Bases
     moments: Float[Array, "cells basis"]
-    coupling: Float[Array, "links right dim left"]
     link_points: Float[Array, "links dim"]
     link_weights: Float[Array, " links"]
+    link_shrink: Float[Array, " links"] | None
     divergence_residual: Float[Array, " cells"]
 
 
@@ -70,9 +79,9 @@ def cell_integrals(
     frames, dim = panels.frames, len(quadrature.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
     box_width = jax.lax.stop_gradient(quadrature.extent.max())
-    bases = Bases(frames.anchor * quadrature.extent, frames.width * box_width)
-    size, cells, links = basis_size(degree, dim), len(frames.width), len(panels.links.left)
-    top = max(2 * degree, 3)
+    bases = Bases(frames.anchor * quadrature.extent, frames.width * box_width, frames.metric)
+    top, cells, links = max(2 * degree, 3), len(frames.width), len(panels.links.left)
+    stretched = frames.metric is not None
 
     def one_panel(
         x: Array, normals: Array, both: Bases, sides: Array, inner: Array, link: Array
@@ -80,18 +89,23 @@ def cell_integrals(
         values = both.at(x, top)
         outward = jnp.stack([1.0, -1.0 * inner])[:, None, None]
         flux = jnp.einsum("sqi,qk->sik", values, normals) * outward
-        left, right = values[:, :, :size]
-        coupling = jnp.einsum("qjk,qi->jki", right[:, :, None] * normals[:, None], left)
         area = length(normals) * inner
         centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
-        return (sides, flux), (link, coupling * inner), (link, centre)
+        if both.metric is not None:
+            centre = jnp.append(centre, normals.sum(axis=0) * inner)
+        return (sides, flux.reshape(2, -1)), (link, centre)
 
-    shapes = (cells, basis_size(top, dim), dim), (links, size, dim, size), (links, dim + 1)
+    shapes = (cells, basis_size(top, dim) * dim), (links, dim + 1 + dim * stretched)
     sides = jnp.stack([panels.left, panels.right], axis=1)
     rule = quadrature.points, quadrature.normals
     arrays = *rule, bases.of(sides), sides, panels.inner, panels.link
-    flux, coupling, centre = accumulated(Partial(one_panel), shapes, [arrays], devices=devices)
-    slopes = derivatives(top, dim)
+    flux, centre = accumulated(Partial(one_panel), shapes, [arrays], devices=devices)
+    flux, slopes = flux.reshape(cells, -1, dim), derivatives(top, dim)
+    side_area = bases.width ** (dim - 1)
+    if stretched:
+        # The theorem then holds in the cell's own coordinates, in which a normal is nG⁻¹.
+        inverse = inverse_metric(frames.metric)
+        flux, side_area = flux @ inverse, side_area * determinant(inverse)
     radial = (slopes > 0) / (exponents(top - 1, dim).sum(axis=1) + dim)[:, None, None]
     moments = jnp.einsum("cjk,ijk->ci", flux, radial)
     missed = jnp.abs(flux - jnp.einsum("ci,ijk->cjk", moments, slopes)).max(axis=2)
@@ -100,11 +114,33 @@ def cell_integrals(
     residual = (missed[:, : len(beyond)] / TUNING.cells_per_length_scale**beyond).max(axis=1)
     area = centre[:, dim]
     centroid = centre[:, :dim] / jnp.where(area > 0, area, 1)[:, None]
+    shrink = None
+    if stretched:
+        normal = centre[:, dim + 1 :]
+        area, mapped = length(normal), (normal[:, None] @ inverse[panels.links.left])[:, 0]
+        shrink = length(mapped) / jnp.where(area > 0, area, 1)
     return Integrals(
         bases=bases,
         moments=moments * bases.width[:, None],
-        coupling=coupling,
         link_points=bases.anchor[panels.links.left] + centroid,
         link_weights=area,
-        divergence_residual=jax.lax.stop_gradient(residual / bases.width ** (dim - 1)),
+        link_shrink=shrink,
+        divergence_residual=jax.lax.stop_gradient(residual / side_area),
     )
+
+
+def link_moments(
+    panels: Panels, quadrature: FaceQuadrature, bases: Bases, degree: int, devices: Mesh | None
+) -> Float[Array, "links basis*dim"]:
+    """∫ φ_left n over each link, to degree 2p, for (7) and (12).
+
+    They are large and only S needs them, so they are no part of `Integrals`.
+    """
+
+    def one_panel(x: Array, normals: Array, left: Bases, link: Array, inner: Array) -> tuple:
+        return ((link, (left.at(x, 2 * degree).T @ normals).ravel() * inner),)
+
+    dim = len(quadrature.extent)
+    shape = len(panels.links.left), basis_size(2 * degree, dim) * dim
+    arrays = quadrature.points, quadrature.normals, bases.of(panels.left), panels.link, panels.inner
+    return accumulated(Partial(one_panel), [shape], [arrays], devices=devices)[0]

@@ -1,5 +1,7 @@
 """The cell that holds a point, found on the device so that points may be traced."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.merging import MergedCells
 
 
 class Locator(eqx.Module):
@@ -52,6 +55,9 @@ class Locator(eqx.Module):
 
 
 def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
+    if isinstance(cells, MergedCells):
+        small, number = make_locator(cells.small, extent, min_cells), cells.number.astype(np.int32)
+        return replace(small, cell=number[small.cell], simplex_cell=number[small.simplex_cell])
     tree, parts, leaves = cells.tree, cells.parts, len(cells.tree.level)
     only = np.full(leaves + 1, -1)
     only[cells.leaf] = np.arange(len(cells.leaf))

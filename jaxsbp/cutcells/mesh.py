@@ -7,6 +7,7 @@ directions, so no derivative depends on the angle at which the boundary meets a 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import lookup
 from jaxsbp.core.padding import AnyArray, padded, padded_size
@@ -15,24 +16,23 @@ from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
+from jaxsbp.cutcells.polyhedral.motion import Joints
 from jaxsbp.cutcells.projection import dual_basis, independent_surfaces, normals_at, project
-from jaxsbp.cutcells.vertices import edge_keys, edge_surfaces, key_pairs, vertex_constraints
+from jaxsbp.cutcells.roots import Tracks
+from jaxsbp.cutcells.vertices import (
+    curved_constraints,
+    edge_keys,
+    edge_surfaces,
+    key_pairs,
+    vertex_constraints,
+)
 from jaxsbp.geometry.host import HostGeometry, Points
+from jaxsbp.geometry.triangles import area_normals
 
 # A regular point of each level set is sought among about this many nodes.
 REGULAR_CANDIDATES = 500
-
-
-class Tracks(eqx.Module):
-    """Item `index` moves along `directions` until it lies on its surfaces, of which -1 is none.
-
-    `size` is the local length, over the box's width. A vertex may move that far on one plan.
-    """
-
-    index: Int[AnyArray, " items"]
-    surface_ids: Int[AnyArray, "items slots"]
-    directions: Float[AnyArray, "items slots dim"]
-    size: Float[AnyArray, " items"]
+# A corner that turns the wrong way by this share of its face's area is straight but for round-off.
+STRAIGHT = 1e-12
 
 
 class Kinks(eqx.Module):
@@ -62,6 +62,7 @@ class FaceMesh(eqx.Module):
         knot: For each of those, the span of an outline that it starts, or -1.
         safe: For each level set, a point at which its gradient is finite.
         flat: The corners of the faces whose edges are straight.
+        joints: If the domain has a polyhedron, what moves the boundary's vertices.
     """
 
     points: Float[AnyArray, "vertices dim"]
@@ -71,6 +72,7 @@ class FaceMesh(eqx.Module):
     flat: Int[AnyArray, "flat corners"]
     kinks: Kinks | None
     curved: CurvedFaces | None
+    joints: Joints | None
 
 
 def make_face_mesh(
@@ -78,7 +80,8 @@ def make_face_mesh(
 ) -> tuple[FaceMesh, Facets, Facets]:
     """The mesh, padded to at least `sizes`, with its flat and its curved faces."""
     faces, points, boundary = cells.faces, cells.points, cells.faces.boundary
-    vertices, ids, knot = vertex_constraints(geometry, points, boundary, cells.singular)
+    constraints = curved_constraints if cells.shell else vertex_constraints
+    vertices, ids, knot = constraints(geometry, points, boundary, cells.singular)
     spacing = np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
     local = np.zeros(len(points))
     np.maximum.at(local, boundary.corners, spacing[boundary.left, None])
@@ -93,7 +96,10 @@ def make_face_mesh(
     count = padded_size(len(ordered) + 1, sizes.vertices)
 
     bent, curved = _curved(geometry, points, faces, number, sizes.boundary // 2, count - 1)
-    flat = faces.take(~bent)._replace(corners=_as_patches(faces.corners[~bent]))
+    flat = faces.take(~bent)
+    flat = (
+        _paired(points, flat) if cells.shell else flat._replace(corners=_as_patches(flat.corners))
+    )
     flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
     movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
     movers = _padded(movers, moving, moving - 1)
@@ -106,6 +112,7 @@ def make_face_mesh(
         flat=padded(number[flat.corners], padded_size(len(flat.left), sizes.faces // 2), count - 1),
         kinks=None if kinks is None else _kinks(geometry, points, kinks, number),
         curved=curved,
+        joints=_joints(geometry, cells, vertices, local, moving),
     )
     return mesh, flat, faces.take(bent)
 
@@ -113,6 +120,50 @@ def make_face_mesh(
 def _as_patches(corners: np.ndarray) -> np.ndarray:
     """A triangle is a quadrilateral with two corners alike."""
     return corners[:, [0, 2, 1, 2]] if corners.shape[1] == 3 else corners
+
+
+def _paired(points: Points, faces: Facets) -> Facets:
+    """Patches, in which two triangles of a fan are one if they make a convex quadrilateral."""
+    a, b, c = faces.corners.T
+    d, after = np.roll(c, -1), faces.take(np.roll(np.arange(len(a)), -1))
+    fits = (after.corners[:, 0] == a) & (after.corners[:, 1] == c)
+    fits &= (np.array(faces[1:]) == np.array(after[1:])).all(axis=0)
+    normals = area_normals(points[np.array([[a, b, c], [a, c, d], [b, c, d], [a, b, d]]).mT])
+    total = normals[0] + normals[1]
+    fits &= (np.vecdot(normals, total) >= -STRAIGHT * np.vecdot(total, total)).all(axis=0)
+    fits[-1:] = False
+    # Along a run of such triangles, every other one takes its successor.
+    each = np.arange(len(a))
+    fits &= (each - np.maximum.accumulate(np.where(fits, -1, each))) % 2 == 1
+    corners = np.column_stack([a, np.where(fits, d, c), b, c])
+    return faces._replace(corners=corners).take(~np.roll(fits, 1))
+
+
+def _joints(
+    geometry: HostGeometry, cells: Cells, vertices: np.ndarray, local: np.ndarray, moving: int
+) -> Joints | None:
+    """`vertices` are those of the boundary, in order, which are padded to `moving`."""
+    if (shell := cells.shell) is None:
+        return None
+    count, rows = padded_size(len(shell.points) + 1), np.flatnonzero(shell.surface_ids[:, 0] >= 0)
+    size = np.full(len(rows), local.max())
+    sliding = _constraints(geometry, rows, shell.points[rows], shell.surface_ids[rows], size)
+    mover, hidden = lookup(vertices, shell.limits.vertex), shell.hidden
+    x = np.asarray(geometry.tables.vertices)[hidden.vertex]
+    nearest = KDTree(cells.points[vertices]).query(x)[1] if len(x) else hidden.vertex
+    own = (column[mover >= 0] for column in (mover, *shell.limits[1:], mover))
+    limits = list(map(np.append, own, (moving + hidden.vertex, *hidden[1:], nearest)))
+    parents, weights = (array[vertices] for array in cells.combinations)
+    return Joints(
+        triangles=geometry.triangles,
+        pinned=padded(shell.pinned, count, -1),
+        points=padded(shell.points / geometry.extent, count),
+        sliding=_padded(sliding, 8, count - 1),
+        parents=padded(parents, moving, count - 1),
+        weights=padded(weights, moving),
+        limits=tuple(padded(column, padded_size(len(column), moving)) for column in limits),
+        polyhedra=len(geometry.polyhedra),
+    )
 
 
 def _constraints(

@@ -1,4 +1,4 @@
-"""The local metric in which a stretched cloud looks even."""
+"""The local metric in which a mildly stretched cloud looks even."""
 
 import numpy as np
 import scipy.sparse
@@ -8,18 +8,19 @@ from jaxsbp.core.tuning import TUNING
 
 
 def local_metric(
-    points: Float[np.ndarray, "nodes dim"],
+    gaps: Float[np.ndarray, "nodes others dim"],
     neighbours: Int[np.ndarray, "nodes near"],
     distance: Float[np.ndarray, "nodes near"],
     spacing: Float[np.ndarray, " nodes"],
 ) -> Float[np.ndarray, "nodes dim dim"]:
     """G ≥ I, which lengthens the directions in which each node's closest neighbours lie.
 
-    A node is its own first neighbour. Its last has weight zero, so ties do not matter.
+    A node is its own first neighbour, and `gaps` lead to the others. Its last has weight zero, so
+    ties do not matter.
     """
-    (count, dim), near = points.shape, neighbours.shape[1]
+    (count, near), dim = neighbours.shape, gaps.shape[2]
     taper = 1 + 1e-9 - (distance / distance[:, -1:]) ** 2
-    rays = (points[neighbours[:, 1:]] - points[:, None]) / distance[:, 1:, None]
+    rays = gaps / distance[:, 1:, None]
     weights = (taper * np.exp(-((distance / spacing[:, None]) ** 2).clip(0, 50)))[:, 1:, None]
     tensor = ((weights * rays).swapaxes(1, 2) @ rays).reshape(count, -1)
     mean = scipy.sparse.csr_array(

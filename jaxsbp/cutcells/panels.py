@@ -13,6 +13,7 @@ from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets, on_box
+from jaxsbp.cutcells.merging import measures
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.simplices import face_normals
@@ -30,11 +31,15 @@ def panels_per_face(degree: int, dim: int) -> int:
 
 
 class Frames(eqx.Module):
-    """A cell's basis is in (x - anchor) / width. Both are stored as fractions of the box."""
+    """A cell's basis is in (x - anchor) · metric / width. An even cloud has no metrics.
+
+    Anchors and widths are stored as fractions of the box.
+    """
 
     anchor: Float[AnyArray, "cells dim"]
     width: Float[AnyArray, " cells"]
     live: Bool[AnyArray, " cells"]
+    metric: Float[AnyArray, "cells dim dim"] | None
 
 
 class Links(eqx.Module):
@@ -78,7 +83,7 @@ def make_panels(
     min_sizes: MinimumSizes,
 ) -> tuple[Panels, int]:
     """The panels, and the number of links."""
-    dim, widths = geometry.dim, cells.widths
+    dim, (widths, metric) = geometry.dim, measures(cells)
     # The flat faces come first, with their padding, and then each curved face's panels.
     each = panels_per_face(degree, dim)
     whole, parts = np.arange(len(flat.left)), np.arange(len(curved.left) * each)
@@ -90,6 +95,8 @@ def make_panels(
     sign, left, right = signs[face], lefts[face], rights[face]
     # The smaller of two cells goes on the left.
     inner, level = right >= 0, cells.tree.level[cells.leaf]
+    if metric is not None:
+        level = -np.round(np.log2(widths / np.median(widths)))
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
     pairs, number = np.unique(pair_keys(left[inner], right[inner]), return_inverse=True)
@@ -105,6 +112,7 @@ def make_panels(
     count = padded_size(len(widths), min_sizes.cells)
     scaled = cells.anchors / geometry.extent, widths / geometry.width
     anchor, width = (padded(values, count, values[0]) for values in scaled)
+    metric = None if metric is None else padded(metric, count, metric[0])
     described = [_describe(geometry, cells, part.boundary) for part in (flat, curved)]
     rank = np.cumsum(rights < 0)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
@@ -116,7 +124,7 @@ def make_panels(
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(anchor, width, np.arange(count) < len(widths)),
+        frames=Frames(anchor, width, np.arange(count) < len(widths), metric),
         links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     ), len(pairs)

@@ -4,6 +4,8 @@ Each face is a polynomial patch, and neighbouring patches share their edges exac
 is watertight whatever the geometric error, and its rules obey the divergence theorem.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,15 +15,23 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.mesh import CurvedFaces, FaceMesh
 from jaxsbp.cutcells.panels import curved_points
 from jaxsbp.cutcells.roots import Projector
+from jaxsbp.geometry.tables import Tables
 
 PanelRule = tuple[Float[Array, "panels points dim"], Float[Array, "panels points dim"]]
+
+
+def with_triangles(tables: Tables, mesh: FaceMesh) -> Tables:
+    """The tables, with the triangles that the plan has chosen for their polyhedra."""
+    return tables if mesh.joints is None else replace(tables, triangles=mesh.joints.triangles)
 
 
 def move_vertices(mesh: FaceMesh, project: Projector) -> Float[Array, "vertices dim"]:
     """The vertices, stretched with the box and then moved onto the present boundary."""
     points, spans = mesh.points * project.tables.extent, project.tables.spans
     starts, others = jnp.split(points, [len(mesh.knot)])
-    moved = project.many(starts, mesh.movers)
+    moved = starts if mesh.joints is None else mesh.joints.vertices(project)
+    if mesh.joints is None or mesh.curved is not None:
+        moved = project.many(moved, mesh.movers)
     if len(spans):
         knots = spans[:, 0].take(mesh.knot, axis=0, mode="clip")
         moved = jnp.where(mesh.knot[:, None] >= 0, knots, moved)

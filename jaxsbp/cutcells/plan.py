@@ -13,6 +13,7 @@ from jaxsbp.cutcells.cells import Cells, make_cells
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals, cell_integrals
 from jaxsbp.cutcells.kinks import find_branches, unresolved_tips
+from jaxsbp.cutcells.merging import merge_cells
 from jaxsbp.cutcells.mesh import FaceMesh, make_face_mesh
 from jaxsbp.cutcells.panels import Panels, make_panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
@@ -57,7 +58,7 @@ def plan_cut_cells(
     geometry: HostGeometry, cloud: Cloud, tree: Tree, degree: int, min_sizes: MinimumSizes
 ) -> CutMesh:
     """Cut the tree's leaves, again and again with smaller simplices, until the rule is accurate."""
-    slack = (cloud.spacing[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
+    slack = (cloud.finest[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
     nodes = jax.device_put(padded(cloud.nodes, min_sizes.nodes))
     slack = jax.device_put(padded(slack, min_sizes.nodes, np.inf))
     tables, lower = geometry.tables, geometry.origin
@@ -65,6 +66,7 @@ def plan_cut_cells(
     for attempt in range(MAX_ROUNDS):
         cells, steep = _cut_cells(geometry, tree, size_field)
         branches = find_branches(geometry, cells) if follow_kinks else None
+        cells = merge_cells(geometry, cloud, cells)
         mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
         panels, links = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
         mesh, panels = jax.device_put((mesh, panels))

@@ -5,16 +5,13 @@ from jaxtyping import Float, Int
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import HostGeometry
+from jaxsbp.geometry.vectors import unit
 
 # Curved surfaces that meet at a smaller angle overlap by less than the boundary's accuracy, so they
 # do not fix a point between them.
 MIN_ANGLE = TUNING.boundary_accuracy[1] ** 0.5
 # The points start within a sagitta of their surfaces, so few Newton steps reach round-off.
 NEWTON_STEPS = 4
-
-
-def unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
 def normals_at(

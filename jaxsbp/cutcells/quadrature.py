@@ -13,7 +13,7 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
-from jaxsbp.cutcells.patches import face_rule, move_vertices
+from jaxsbp.cutcells.patches import face_rule, move_vertices, with_triangles
 from jaxsbp.cutcells.roots import Projector
 from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.cutcells.validity import crossings, side
@@ -65,7 +65,7 @@ def face_quadrature(
 
     `nodes` may lie outside the domain by `slack` times the box's width.
     """
-    extent = tables.extent
+    extent, tables = tables.extent, with_triangles(tables, mesh)
     fixed, lower, nodes = jax.lax.stop_gradient((tables, lower, nodes))
     rounding = ROUNDING_ULPS * np.finfo(float).eps * (jnp.abs(lower) + fixed.extent).max()
     project = Projector(tables, mesh.safe * fixed.extent, rounding)
@@ -98,6 +98,8 @@ def _faults(
     points = jnp.concatenate([on_walls.reshape(-1, dim), vertices, offsets])
     near = boundary_tolerance(jnp.concatenate([cell_size.repeat(each), reach]), zero, dim)
     outlines = pad(walls.sides.repeat(each, axis=0), len(points))
+    if mesh.joints is not None:
+        outlines = jnp.zeros((len(points), mesh.joints.polyhedra), jnp.int8)
     sides = chunked(partial(side, tables), points, jnp.concatenate([near, slack * width]), outlines)
     of_walls, of_vertices, of_nodes = jnp.split(sides, [len(near) - len(reach), len(near)])
 
@@ -105,9 +107,16 @@ def _faults(
     area = dot(quadrature.normals[walls.panel], walls.normal[:, None])
     shift = vertices - mesh.points[: len(reach)] * tables.extent
     constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
+    astray = ~(dot(shift, shift) <= reach**2) | (constrained & (of_vertices != 0))
+    if mesh.joints is not None:
+        # Nothing keeps an edge of a polyhedron from passing close to another surface's vertex. The
+        # sliver between them may fold as far as a face may be off the boundary.
+        min_area = -(boundary_tolerance(cell_size, zero, dim) * cell_size / each)[:, None]
+        safe, tolerance = mesh.safe * tables.extent, boundary_tolerance(reach, zero, dim)
+        astray |= mesh.joints.beyond_limits(tables, safe, vertices, tolerance)
     return Faults(
         panels=~((of_walls.reshape(-1, each) == 0) & (area >= min_area)).all(axis=1),
-        vertices=~(dot(shift, shift) <= reach**2) | (constrained & (of_vertices != 0)),
+        vertices=astray,
         nodes=~(of_nodes >= 0) & jnp.isfinite(slack),
         crossings=crossings(tables),
     )

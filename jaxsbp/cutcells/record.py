@@ -14,7 +14,7 @@ class CutCellPlan(NamedTuple):
     """The faces, the cells between which they lie, and the search for the cell of a point.
 
     `slack` is how far each node may lie outside the domain, over the box's width, and `crossings`
-    is the number of places where outlines meet.
+    is the number of places where outlines meet. `metric` is the nodes', if the cloud is stretched.
     """
 
     mesh: FaceMesh
@@ -22,3 +22,4 @@ class CutCellPlan(NamedTuple):
     locator: Locator
     slack: Float[AnyArray, " nodes"]
     crossings: Int[AnyArray, ""]
+    metric: Float[AnyArray, "nodes dim dim"] | None

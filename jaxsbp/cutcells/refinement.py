@@ -37,7 +37,10 @@ def refinement_targets(
         x[failed] = vertices[corners[:, np.arange(x.shape[1]) % corners.shape[1]]]
 
     max_distance, max_residual = _allowed_errors(geometry, cells, accurate)
-    distance = np.abs(geometry.depth(x.reshape(-1, dim))).reshape(x.shape[:2]).max(axis=1)
+    # Beside a polyhedron, a flat face is a piece of the boundary itself, and there may be millions.
+    distance, rows = np.zeros(len(x)), curved | (mesh.joints is None)
+    depth = geometry.depth(x[rows].reshape(-1, dim))
+    distance[rows] = np.abs(depth).reshape(-1, x.shape[1]).max(axis=1)
     unclosed = ~(divergence_residual <= max_residual)
     marked = faults.panels[walls.live] | failed | (distance > max_distance[cell])
     marked |= unclosed[cell] & curved

@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxsbp.core.padding import AnyArray
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.mesh import Tracks
 from jaxsbp.geometry.tables import Selected, Tables
 from jaxsbp.geometry.vectors import dot
 
@@ -17,6 +18,18 @@ from jaxsbp.geometry.vectors import dot
 NEWTON_STEPS = 8
 # Halvings of an edge towards a kink. A secant's error, its length squared, is then accurate enough.
 KINK_HALVINGS = int(-math.log2(TUNING.boundary_accuracy[1]) / 2)
+
+
+class Tracks(eqx.Module):
+    """Item `index` moves along `directions` until it lies on its surfaces, of which -1 is none.
+
+    `size` is the local length, over the box's width. A vertex may move that far on one plan.
+    """
+
+    index: Int[AnyArray, " items"]
+    surface_ids: Int[AnyArray, "items slots"]
+    directions: Float[AnyArray, "items slots dim"]
+    size: Float[AnyArray, " items"]
 
 
 class Projector(NamedTuple):

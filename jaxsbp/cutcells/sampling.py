@@ -34,6 +34,10 @@ def operand_signs(geometry: HostGeometry, samples: Samples, signs: Signs) -> Sig
         rows = np.flatnonzero(unknown[:, operand])
         if operand < geometry.first_span:
             signs[rows, operand] = _implicit_sign(geometry, operand, samples[rows])
+        elif geometry.polyhedra:
+            distance = geometry.to_polyhedron(operand - geometry.first_span, samples[rows, 0])[0]
+            clear = np.abs(distance) > radius(samples[rows]) + MARGIN_IN_ZEROS * geometry.zero
+            signs[rows, operand] = np.sign(distance) * clear
         else:
             outline = geometry.outlines[operand - geometry.first_span]
             boxes = shapely.box(*samples[rows].min(axis=1).T, *samples[rows].max(axis=1).T)

@@ -7,60 +7,22 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.indexing import group_min
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.grid import BITS, Grid, root_grid
 from jaxsbp.cutcells.sampling import operand_signs
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
 
-# A root cell is 2^BITS integer units wide, and leaves stop well short of one unit.
-BITS = 44
+# Leaves stop well short of one integer unit.
 MAX_LEVEL = 36
-# On a lattice, ratios of lengths are round numbers. This keeps round-off from deciding a tie.
-TIE = 1e-3
 # The most cut cells that a small `cut_size` may ask for.
 MAX_CUT_CELLS = 1_000_000
 
 
 def unit_corners(dim: int) -> Int[np.ndarray, "corners dim"]:
     return np.array(list(itertools.product((0, 1), repeat=dim)), int).reshape(2**dim, dim)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The map from integer coordinates to offsets, which is affine in each root cell."""
-
-    planes: tuple[Float[np.ndarray, " planes"], ...]
-
-    @staticmethod
-    def over(extent: np.ndarray, width: float) -> "Grid":
-        planes = []
-        for length, shift in zip(extent, TUNING.root_plane_shift, strict=False):
-            count = max(round(length / width - TIE), 1)
-            t = np.linspace(0, 1, count + 1)
-            planes.append(length * (t + shift / count * t * (1 - t) * (1 + t / np.pi)))
-        return Grid(tuple(planes))
-
-    @property
-    def roots(self) -> np.ndarray:
-        return np.array([len(planes) - 1 for planes in self.planes])
-
-    def offsets(self, integers: np.ndarray) -> np.ndarray:
-        columns = (
-            np.interp(integers[..., k] / 2**BITS, np.arange(len(planes)), planes)
-            for k, planes in enumerate(self.planes)
-        )
-        return np.stack(list(columns), axis=-1)
-
-    def integers(self, offsets: np.ndarray) -> np.ndarray:
-        columns = (
-            np.interp(offsets[..., k], planes, np.arange(len(planes)))
-            for k, planes in enumerate(self.planes)
-        )
-        scaled = np.stack(list(columns), axis=-1) * 2**BITS
-        return np.minimum(scaled.astype(np.int64), (self.roots << BITS) - 1)
 
 
 @dataclass(frozen=True)
@@ -125,9 +87,7 @@ def grow_tree(
     geometry: HostGeometry, cloud: Cloud, *, one_node: bool, cut_size: float | None
 ) -> Tree:
     """Split leaves to the local node spacing or, as in the paper, to one node each."""
-    usual = np.median(cloud.spacing) * (1 if one_node else TUNING.leaf_width[geometry.dim - 1])
-    dim, width = geometry.dim, _root_width(geometry.extent, usual)
-    grid = Grid.over(geometry.extent, max(geometry.extent.min(), width) if one_node else width)
+    dim, grid = geometry.dim, root_grid(geometry, cloud, one_node)
     corner = np.indices(tuple(grid.roots)).reshape(dim, -1).T << BITS
     signs = np.zeros((len(corner), geometry.operands), np.int8)
     nodes = grid.integers(cloud.points)
@@ -141,9 +101,10 @@ def grow_tree(
         samples = low[cut, None] + pattern * (high - low)[cut, None]
         signs[cut] = operand_signs(geometry, samples, signs[cut])
         state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
-        local = cloud.spacing_near((low + high) / 2, size)
-        local = np.minimum(local, group_min(box, cloud.spacing[node], len(corner)))
-        split = size > TUNING.max_leaf_width * local
+        excess = np.zeros(len(corner))
+        excess[state >= 0] = cloud.excess((low + high)[state >= 0] / 2, (high - low)[state >= 0])
+        np.maximum.at(excess, box, cloud.across(node, (high - low)[box]) / cloud.spacing[node])
+        split = excess > TUNING.max_leaf_width
         if one_node:
             split = (split & (state == 0)) | (np.bincount(box, minlength=len(corner)) > 1)
         if cut_size is not None:
@@ -164,12 +125,6 @@ def grow_tree(
     first_child = np.where(split, grid.roots.prod() + ((np.cumsum(split) - 1) << dim), -1)
     numbers = np.where(leaf, np.cumsum(leaf) - 1, -1)
     return Tree(grid, first_child, numbers, centres, *map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _root_width(extent: np.ndarray, leaf: float) -> float:
-    """The leaf's width times the largest power of two that leaves enough roots, nearly square."""
-    widest = min(extent.max() / TUNING.min_roots, TUNING.max_leaf_width * extent.min())
-    return float(leaf * 2 ** max(np.floor(np.log2(widest / leaf) + TIE), 0))
 
 
 def _child(integers: np.ndarray, level: int) -> np.ndarray:

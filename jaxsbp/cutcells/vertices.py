@@ -61,6 +61,20 @@ def _knots(geometry: HostGeometry, ids: np.ndarray, points: np.ndarray) -> np.nd
     return result
 
 
+def curved_constraints(
+    geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `vertex_constraints`, but only the vertices of curved faces have any surfaces."""
+    vertices, on_curve = np.unique(boundary.corners), np.zeros(len(points), bool)
+    on_curve[boundary.corners[~geometry.is_flat(boundary.surface)]] = True
+    near = boundary.take(on_curve[boundary.corners].any(axis=1))
+    ids = np.full((len(points), geometry.dim), -1, np.int32)
+    if len(near.left):
+        rows, own, _ = vertex_constraints(geometry, points, near, singular)
+        ids[rows[on_curve[rows]]] = own[on_curve[rows]]
+    return vertices, ids[vertices], np.full(len(vertices), -1)
+
+
 def vertex_constraints(
     geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

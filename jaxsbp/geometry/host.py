@@ -1,5 +1,6 @@
 """A domain's surfaces, evaluated on the host. Coordinates are offsets from its lower corner."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, padded
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
+from jaxsbp.geometry.polyhedron import surface_of
 from jaxsbp.geometry.polyline import Polyline
 from jaxsbp.geometry.shape import Shape
 from jaxsbp.geometry.spans import foot, left_offset
@@ -19,6 +21,8 @@ from jaxsbp.geometry.surfaces import tabulate
 
 # One batch size means one compilation for each level set.
 BATCH = 1024
+# Depths are found for this many points at a time, which bounds the memory and suits the cache.
+DEPTH_BATCH = 64 * BATCH
 # Surfaces closer than this fraction of the box's width coincide.
 COINCIDENT = 1e-11
 # The step, over the box's width, of the differences that stand in for a gradient that is NaN.
@@ -49,13 +53,22 @@ class HostGeometry:
         self.first_field, self.first_span = tables.first_field, tables.first_span
         self.zero = COINCIDENT * self.width + 4 * np.spacing(np.abs(known[:2]).max())
         starts = np.cumsum((0, *self.surfaces.span_counts))
+        self.polyhedra = list(map(surface_of, self.surfaces.polyhedra))
+        self.first_triangles = self.first_span + starts
+        self.triangles, self._planes = np.zeros((0, 3), int), tables
+        if self.polyhedra:
+            firsts = np.cumsum([0, *(len(part.vertices) for part in self.polyhedra)])
+            rows = [part.corners + k for part, k in zip(self.polyhedra, firsts, strict=False)]
+            self.triangles = np.concatenate(rows)
+            self._planes = replace(tables, triangles=self.triangles)
         self.outlines = [
             Polyline(tables.spans[a:b], self.first_span + a, self.origin, self.zero)
             for a, b in zip(starts[:-1], starts[1:], strict=True)
+            if not self.polyhedra
         ]
         # The inside lies to the left of an anticlockwise outline.
         turns = [_orientation(outline.spans[:, 0]) for outline in self.outlines]
-        self.orientation = np.repeat(turns, self.surfaces.span_counts)
+        self.orientation = np.repeat(turns, [len(outline.spans) for outline in self.outlines])
 
     def where(self, offset: Any) -> str:
         return located(self.origin + offset)
@@ -64,14 +77,24 @@ class HostGeometry:
         curved = self.tables.spans[:, 2:].any(axis=(1, 2))
         fields = np.ones(len(self.tables.fields), bool)
         spheres = self.tables.quadrics.half_curvature != 0
-        return ~np.concatenate([spheres, fields, curved])[surfaces]
+        # The last entry stands for all triangles.
+        return ~np.concatenate([spheres, fields, curved, [False]]).take(surfaces, mode="clip")
 
     def is_field(self, surfaces: Int[np.ndarray, "..."]) -> np.ndarray:
         return (surfaces >= self.first_field) & (surfaces < self.first_span)
 
+    def corners_of(self, triangles: Int[np.ndarray, "..."]) -> Int[np.ndarray, "... 3"]:
+        """The vertices of the surfaces that are triangles."""
+        return self.triangles[triangles - self.first_span]
+
+    def edge_planes(self, triangles: Int[np.ndarray, "..."]) -> Int[np.ndarray, "... 3"]:
+        """The surfaces that stand on their edges. A triangle is where all three are positive."""
+        first = self.first_span + len(self.triangles) + 3 * (triangles - self.first_span)
+        return first[..., None] + np.arange(3)
+
     def level(self, surfaces: Any, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The level and its gradient, for one surface or for one at each point."""
-        quadrics = self.tables.quadrics.take(surfaces)
+        quadrics = self._planes.quadrics_of(surfaces)
         level, gradient = quadrics.level(points), quadrics.gradient(points)
         if np.ndim(surfaces) == 0 and surfaces < self.first_field:
             return level, gradient
@@ -81,7 +104,7 @@ class HostGeometry:
             level[rows], gradient[rows] = self._field_level(
                 surface - self.first_field, points[rows]
             )
-        if (rows := surfaces >= self.first_span).any():
+        if self.outlines and (rows := surfaces >= self.first_span).any():
             span = surfaces[rows] - self.first_span
             spans, x, sign = self.tables.spans[span], points[rows], self.orientation[span]
             offset, normal = left_offset(spans, x, foot(spans, x))
@@ -104,14 +127,21 @@ class HostGeometry:
             close = close[outline.beside(surface[close], points[close])]
             distance[close] = self.level(surface[close], points[close])[0]
             columns.append(distance)
+        columns += [self.to_polyhedron(k, points)[0] for k in range(len(self.polyhedra))]
         return np.stack(columns, axis=1)
+
+    def to_polyhedron(self, k: int, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The signed distance to one polyhedron, and the surface that is nearest."""
+        distance, triangle = self.polyhedra[k].distance(points, self.origin)
+        return distance, self.first_triangles[k] + triangle
 
     def depth(self, points: Points) -> Float[np.ndarray, " points"]:
         """Roughly the distance to the domain's boundary, and negative outside."""
         depth = np.minimum(points, self.extent - points).min(axis=1)
-        near = depth > -self.width
-        if near.any():
-            depth[near] = evaluate(self.formula, self.distances(points[near]))
+        near = np.flatnonzero(depth > -self.width)
+        for start in range(0, len(near), DEPTH_BATCH):
+            rows = near[start : start + DEPTH_BATCH]
+            depth[rows] = evaluate(self.formula, self.distances(points[rows]))
         return depth
 
     def outline_signs(self, points: Points) -> Int[np.ndarray, "points outlines"]:

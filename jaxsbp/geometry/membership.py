@@ -49,6 +49,8 @@ def _surfaces_near(
     surfaces = np.tile(np.arange(geometry.operands), (len(points), 1))
     for operand, outline in enumerate(geometry.outlines, geometry.first_span):
         surfaces[:, operand] = outline.nearest(points)[1]
+    for k in range(len(geometry.polyhedra)):
+        surfaces[:, geometry.first_span + k] = geometry.to_polyhedron(k, points)[1]
     return np.where(np.abs(geometry.distances(points)) <= tolerance, surfaces, -1)
 
 

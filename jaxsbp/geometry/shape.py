@@ -33,7 +33,7 @@ class Shape(eqx.Module):
     exact. A shape is an immutable pytree, and JAX can differentiate by every float in it.
 
     Do not make a `Shape` directly: use `Ball`, `Box`, `HalfSpace`, `Polygon`, `Spline`,
-    `LevelSet` or `SampledLevelSet`.
+    `Polyhedron`, `LevelSet` or `SampledLevelSet`.
 
     Args:
         name: The name by which `ops.boundary.on` finds the shape's boundary.

@@ -1,4 +1,4 @@
-"""The inside of a closed surface of triangles."""
+"""A smooth fit to a closed surface of triangles."""
 
 from functools import partial
 
@@ -8,15 +8,11 @@ import scipy.spatial
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.polyhedra import polyhedron
+from jaxsbp.geometry.closed import is_oriented, merged, no_volume
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Shape, Union, checked_name
-from jaxsbp.geometry.triangles import Triangles, Triangulation, area_normals, checked_closed
+from jaxsbp.geometry.triangles import Triangles, Triangulation, area_normals
 
-# The fraction by which a stand-in for a body may differ from it in volume, unless a user chose it.
-MAX_VOLUME_ERROR = 0.05
-# By default, the intervals of the smooth surface's grid along the body's longest side.
-DEFAULT_RESOLUTION = 32
 # A finer grid has millions of points, and its surface takes hours to cut.
 MAX_RESOLUTION = 128
 # The grid reaches as far beyond the body as SciPy's Gaussian does: four standard deviations.
@@ -51,35 +47,22 @@ class Solid(Union):
         return f"Solid(lower={self.lower}, upper={self.upper}, error={self.error:.2g})"
 
 
-def solid(triangles: Triangles, resolution: int | None, name: str | None) -> Solid:
-    """The polyhedron itself if it has few planes and no `resolution`, or else a smooth surface."""
+def solid(triangles: Triangles, resolution: int, name: str | None) -> Solid:
+    """The fit on a grid with `resolution` intervals along the body's longest side."""
     lower, upper = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
     width, centre = (upper - lower).max(), (lower + upper) / 2
-    single = (triangles == triangles.astype(np.float32)).all()
-    tolerance = TUNING.stl_tolerance * width + single * 2.0**-23 * np.abs(triangles).max()
-    triangles, oriented = checked_closed(triangles, tolerance)
-    triangles = triangles - centre
+    vertices = triangles.reshape(-1, 3)
+    corners, kept, tolerance = merged(vertices, np.arange(len(vertices)).reshape(-1, 3))
+    triangles, oriented = vertices[corners[kept]] - centre, is_oriented(corners[kept])
     area = np.linalg.norm(area_normals(triangles), axis=1).sum()
     if not area or (oriented and abs(np.linalg.det(triangles).sum()) <= tolerance * area):
-        raise InputError(
-            "The surface encloses no volume, or is too small for the digits of its coordinates. "
-            "Export a solid body, near the origin."
-        )
+        raise no_volume()
     surface = Triangulation(triangles, oriented=oriented)
-    if not resolution and (found := polyhedron(surface, centre, tolerance)):
-        return Solid(found[0], lower, upper, found[1], name)
-    step = width / (resolution or DEFAULT_RESOLUTION)
+    step = width / resolution
     shape, error = _smoothed(surface, centre, step)
     exact, fitted = surface.volume(tolerance), _positive_volume(np.asarray(shape.values), step)
     if not exact > 0:
-        raise InputError("The surface encloses no volume. Export a solid body.")
-    if not resolution and not abs(fitted - exact) <= MAX_VOLUME_ERROR * exact:
-        raise InputError(
-            f"The surface encloses a volume of {exact:.6g}, but its smooth fit has {fitted:.3g}, "
-            f"{abs(fitted / exact - 1):.0%} {'less' if fitted < exact else 'more'}: parts of the "
-            f"body are too thin for a grid of step {step:.3g}. Pass resolution={MAX_RESOLUTION} "
-            f"for the finest fit, or resolution={DEFAULT_RESOLUTION} to accept this one."
-        )
+        raise no_volume()
     return Solid(shape, lower, upper, error, name, fitted / exact - 1)
 
 

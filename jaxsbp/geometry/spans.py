@@ -21,12 +21,14 @@ MIN_CONVEXITY = 0.1
 class Knots(NamedTuple):
     """The first `count` points go round an outline, and the rest are padding.
 
-    The curvature is continuous at the `smooth` ones. A polygon has None there.
+    The curvature is continuous at the `smooth` ones. A polygon has None there. Spans that are no
+    spline may give their own `moments`: the second derivative by t at the start and at the end.
     """
 
     points: Float[AnyArray, "knots 2"]
     smooth: Bool[AnyArray, " knots"] | None
     count: Int[AnyArray, ""]  # type: ignore[assignment]
+    moments: Float[AnyArray, "knots 2 2"] | None = None
 
 
 def spans_through(knots: Knots, origin: Float[AnyArray, " 2"]) -> Float[AnyArray, "knots 4 2"]:
@@ -42,6 +44,8 @@ def spans_through(knots: Knots, origin: Float[AnyArray, " 2"]) -> Float[AnyArray
     start = end = xp.zeros_like(chords[1])
     if knots.smooth is not None:
         start, end = _end_moments(xp, chords, xp.asarray(knots.smooth)[around, None], around)
+    elif knots.moments is not None:
+        start, end = xp.moveaxis(xp.asarray(knots.moments)[around[1]], 1, 0)
     terms = points[1] - origin, chords[1] - start / 3 - end / 6, start / 2, (end - start) / 6
     return xp.stack(terms, axis=1)
 

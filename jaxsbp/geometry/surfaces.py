@@ -15,13 +15,14 @@ from jaxsbp.core.padding import AnyArray, is_traced, namespace, pad, padded, pad
 from jaxsbp.core.sizes import MIN_PADDED_SPANS
 from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline
+from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.shape import Combination, Shape, host_or_kernel
 from jaxsbp.geometry.spans import Knots, spans_through
 from jaxsbp.geometry.tables import Quadrics, Tables
 
 # The kinds of operand, in the order in which they are numbered.
-QUADRIC, IMPLICIT, OUTLINE = range(3)
+QUADRIC, IMPLICIT, PIECEWISE = range(3)
 
 Names = tuple[str, ...]
 
@@ -31,14 +32,15 @@ class Surfaces(NamedTuple):
 
     Attributes:
         names: The names of each operand.
-        span_counts: The number of spans in each outline.
-        span_names: The names that each span has besides those of its outline.
+        span_counts: The number of spans in each outline, or of triangles in each polyhedron.
+        span_names: The names that each span or triangle has besides those of its shape.
     """
 
     tables: Tables
     names: tuple[Names, ...]
     span_counts: tuple[int, ...]
     span_names: tuple[Names, ...]
+    polyhedra: tuple[Polyhedron, ...]
 
     @property
     def operands(self) -> Int[np.ndarray, " surfaces"]:
@@ -64,6 +66,7 @@ def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
     quadrics: list[tuple[str, Any, Any]] = []
     fields: list[Any] = []
     outlines: list[Outline] = []
+    polyhedra: list[Polyhedron] = []
 
     def add(kind: int, names: Names) -> int:
         found.append((kind, names))
@@ -88,9 +91,12 @@ def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
         if isinstance(part, ImplicitShape):
             fields.append(part.prepared(lower, upper))
             return add(IMPLICIT, names)
-        assert isinstance(part, Outline)
-        outlines.append(part)
-        return add(OUTLINE, names)
+        if isinstance(part, Polyhedron):
+            polyhedra.append(part)
+        else:
+            assert isinstance(part, Outline)
+            outlines.append(part)
+        return add(PIECEWISE, names)
 
     formula = box(lower, upper, ())
     if shape is not None:
@@ -104,19 +110,27 @@ def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
     rows, following = _span_order(counts, [len(ring.points) for ring in knots])
     extent, table, spans = _tabulate(numbers, knots, rows, kinds=kinds)
     formula = renumbered(formula, np.argsort(order).tolist().__getitem__)
-    own = (part.span_names() or [()] * count for part, count in zip(outlines, counts, strict=True))
+    counts += tuple(len(part.triangles) for part in polyhedra)
+    given = [part.span_names() for part in outlines] + [part.face_names for part in polyhedra]
+    own = (names or [()] * count for names, count in zip(given, counts, strict=True))
+    vertices = _offsets([part.vertices for part in polyhedra], lower) if polyhedra else None
     return Surfaces(
-        Tables(extent, Quadrics(table), tuple(fields), spans, following, formula),
+        Tables(extent, Quadrics(table), tuple(fields), spans, following, formula, vertices),
         names=tuple(found[k][1] for k in order),
         span_counts=counts,
         span_names=tuple(names for outline in own for names in outline),
+        polyhedra=tuple(polyhedra),
     )
+
+
+@host_or_kernel()
+def _offsets(vertices: list[AnyArray], lower: AnyArray) -> AnyArray:
+    return namespace(vertices, lower).concatenate(vertices) - lower
 
 
 def _padded_knots(knots: Knots) -> Knots:
     size = padded_size(len(knots.points), MIN_PADDED_SPANS)
-    smooth = None if knots.smooth is None else padded(knots.smooth, size)
-    return Knots(pad(knots.points, size), smooth, knots.count)
+    return Knots(*(rows if rows is None or not rows.ndim else pad(rows, size) for rows in knots))
 
 
 def _span_order(counts: tuple[int, ...], sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:

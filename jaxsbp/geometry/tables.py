@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsbp.core.padding import AnyArray
+from jaxsbp.core.padding import AnyArray, namespace
 from jaxsbp.geometry.formula import Formula
 from jaxsbp.geometry.spans import along, foot, left_offset
 from jaxsbp.geometry.vectors import dot
@@ -48,7 +48,12 @@ class Quadrics(NamedTuple):
 
 
 class Tables(eqx.Module):
-    """`following` is the next span round each outline, and -1 on the padding."""
+    """`following` is the next span round each outline, and -1 on the padding.
+
+    `vertices` are those of all polyhedra. Their `triangles` are a choice of the plan, which merges
+    and orients them. Each is a surface, numbered from `first_span`, since 3D has no spans. After
+    them come three planes for each, which stand on its edges and face its middle.
+    """
 
     extent: Float[AnyArray, " dim"]
     quadrics: Quadrics
@@ -56,6 +61,8 @@ class Tables(eqx.Module):
     spans: Float[AnyArray, "spans 4 2"]
     following: Int[AnyArray, " spans"]
     formula: Formula = eqx.field(static=True)
+    vertices: Float[AnyArray, "vertices 3"] | None = None
+    triangles: Int[AnyArray, "triangles 3"] | None = None
 
     @property
     def first_field(self) -> int:
@@ -65,12 +72,32 @@ class Tables(eqx.Module):
     def first_span(self) -> int:
         return self.first_field + len(self.fields)
 
+    def quadrics_of(self, ids: Any) -> Quadrics:
+        """The quadrics with these numbers, among which are the planes of the triangles."""
+        quadrics = self.quadrics.take(ids)
+        if self.vertices is None or self.triangles is None:
+            return quadrics
+        xp, count = namespace(self, ids), len(self.triangles)
+        number = xp.maximum(ids - self.first_span, 0)
+        on_edge = number >= count
+        triangle, edge = xp.divmod(xp.where(on_edge, number - count, 3 * number), 3)
+        vertices, triangles = xp.asarray(self.vertices), xp.asarray(self.triangles)
+        a, b, c = (vertices[triangles[triangle, (edge + k) % 3]] for k in range(3))
+        normal = xp.cross(b - a, c - a)
+        normal = xp.where(on_edge[..., None], xp.cross(b - a, normal), normal)
+        square = dot(normal, normal)[..., None]
+        normal = normal / xp.sqrt(xp.where(square > 0, square, 1))
+        rows = xp.concatenate([a, normal, xp.zeros_like(a[..., :2])], axis=-1)
+        return Quadrics(
+            xp.where(xp.asarray(ids >= self.first_span)[..., None], rows, quadrics.rows)
+        )
+
     def select(self, ids: Int[Array, "..."], safe: Float[Array, "fields dim"]) -> "Selected":
         """The surfaces with these numbers. Each field has a finite gradient at its `safe` point."""
         span = ids - self.first_span
         spans = self.spans.take(span, axis=0, mode="clip") if len(self.spans) else None
         on_field = tuple(ids == self.first_field + k for k in range(len(self.fields)))
-        return Selected(self.quadrics.take(ids), self.fields, spans, on_field, span >= 0, safe)
+        return Selected(self.quadrics_of(ids), self.fields, spans, on_field, span >= 0, safe)
 
 
 class Selected(NamedTuple):

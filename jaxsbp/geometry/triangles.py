@@ -2,20 +2,16 @@
 
 import numpy as np
 import shapely
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsbp.core.checks import located
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.errors import InputError
 
 Triangles = Float[np.ndarray, "triangles 3 3"]
 Points = Float[np.ndarray, "points 3"]
 
 # Rays run along z and slope by this much in x and y, so that none meets an edge of a regular body.
 RAY_SLOPE = np.array([0.0137035999, 0.0086173333])
-# More copies of one vertex than this are merged through each other.
-WELD_NEIGHBOURS = 16
 # Points per batch of distances, which bounds the memory.
 BATCH = 50_000
 
@@ -72,31 +68,6 @@ class Triangulation:
         return np.concatenate(result)
 
 
-def checked_closed(triangles: Triangles, tolerance: float) -> tuple[Triangles, bool]:
-    """The triangles that have three distinct vertices, and whether they all face the same way."""
-    points, vertex = np.unique(triangles.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
-    corners = vertex.reshape(-1, 3)
-    if not _edges(corners)[1].all():
-        # Some programs round one vertex differently in each of its triangles.
-        corners = _welded(points, tolerance)[corners]
-    corners = corners[(corners != np.roll(corners, 1, axis=1)).all(axis=1)]
-    ends, closed, balanced = _edges(corners)
-    if not closed.all():
-        raise InputError(
-            f"The surface is not closed: {(~closed).sum()} edges lack a second triangle, the first "
-            f"at {located(points[ends[~closed][0]].mean(axis=0))}. Fill the holes in a mesh editor."
-        )
-    return points[corners], bool(balanced.all())
-
-
-def enclosed_volume(triangles: Triangles) -> float:
-    """The volume within a closed surface, whichever way its triangles face."""
-    triangles = triangles - triangles.mean(axis=(0, 1))
-    tolerance = TUNING.stl_tolerance * np.ptp(triangles, axis=(0, 1)).max()
-    triangles, oriented = checked_closed(triangles, tolerance)
-    return Triangulation(triangles, oriented=oriented).volume(tolerance)
-
-
 def area_normals(triangles: Triangles) -> Points:
     a, b, c = np.moveaxis(triangles, -2, 0)
     return np.cross(b - a, c - a) / 2
@@ -114,25 +85,6 @@ def distance(triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.where(above, np.abs(height), to_edges)
 
 
-def clipped(
-    triangles: Triangles, heights: Float[np.ndarray, "triangles 3"]
-) -> tuple[Triangles, np.ndarray]:
-    """The parts of the triangles where the height is negative, and the source of each part."""
-    below = heights < 0
-    count = below.sum(axis=1)
-    parts, sources = [triangles[count == 3]], [np.flatnonzero(count == 3)]
-    for kept in (1, 2):
-        rows = np.flatnonzero(count == kept)
-        lone = (below[rows] == (kept == 1)).argmax(axis=1)
-        a, b, c = _starting_at(triangles[rows], lone)
-        at_a, at_b, at_c = _starting_at(heights[rows, :, None], lone)
-        ab, ac = a + at_a / (at_a - at_b) * (b - a), a + at_a / (at_a - at_c) * (c - a)
-        for part in [(a, ab, ac)] if kept == 1 else [(ab, b, c), (ab, c, ac)]:
-            parts.append(np.stack(part, axis=1))
-            sources.append(rows)
-    return np.concatenate(parts), np.concatenate(sources)
-
-
 def _batches(points: Points) -> list[Points]:
     return np.array_split(points, len(points) // BATCH + 1)
 
@@ -143,19 +95,3 @@ def _starting_at(values: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
 
 def _sheared(points: np.ndarray) -> np.ndarray:
     return points - points[..., 2:] * np.append(RAY_SLOPE, 0)
-
-
-def _edges(corners: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " edges"], np.ndarray]:
-    """Each edge's ends, whether its triangles pair up, and whether their directions cancel."""
-    start, end = corners.ravel(), np.roll(corners, -1, axis=1).ravel()
-    keys = np.minimum(start, end) << 32 | np.maximum(start, end)
-    _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
-    ends = np.stack([start[first], end[first]], axis=1)
-    return ends, np.bincount(edge) % 2 == 0, np.bincount(edge, np.sign(end - start)) == 0
-
-
-def _welded(points: Points, tolerance: float) -> np.ndarray:
-    """For each point, the first of the points that coincide with it."""
-    gap, neighbour = KDTree(points).query(points, WELD_NEIGHBOURS, distance_upper_bound=tolerance)
-    first = np.where(np.isfinite(gap), neighbour, len(points)).min(axis=1)
-    return first[first]

@@ -4,6 +4,8 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+import numpy as np
+
 
 def summed(x: Any) -> Any:
     """`x.sum(axis=-1)`."""
@@ -12,3 +14,7 @@ def summed(x: Any) -> Any:
 
 def dot(a: Any, b: Any) -> Any:
     return summed(a * b)
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsbp.linalg.cg import Operator, Vector, conjugate_gradients
-from jaxsbp.linalg.jacobi import PATCH, Patches, diagonal_patches, inverted
+from jaxsbp.linalg.jacobi import Patches, applied, diagonal_patches, inverted
 from jaxsbp.linalg.sparse import Pattern
 
 # The residual of each node, over its volume. Moments are exact whatever is left of it.
@@ -29,6 +29,8 @@ RESTART_STEPS = 10
 FORCING = 0.1, 0.01
 # From this many stored entries in a row, inverting patches costs less than the products it saves.
 WIDE_ROWS = 250
+# The nodes in a patch. Each Newton step inverts them anew, for only a few dozen products.
+PATCH = 16
 
 
 class _State(NamedTuple):
@@ -51,9 +53,9 @@ def multipliers(
 
 def solve_linearised(pattern: Pattern, blocks: Array, shift: Vector, rhs: Vector) -> Vector:
     """x with (H + diag(shift)) x = rhs, or NaN. The derivative of λ has the shift v / λ²."""
-    x, left = conjugate_gradients(
+    x, left, _ = conjugate_gradients(
         lambda x: pattern.multiply(blocks, x) + shift * x,
-        inverted(_patches(pattern, blocks), shift),
+        partial(applied, inverted(_patches(pattern, blocks), shift)),
         rhs,
         1e-11,
     )
@@ -81,9 +83,9 @@ def _primal_dual(
         steps = jnp.maximum(steps, 0)
         loosest = jnp.where(steps < RESTART_STEPS, FORCING[0], FORCING[1])
         idle = cold | (error <= TOLERANCE) | (steps == MAX_NEWTON_STEPS)
-        dx, _ = conjugate_gradients(
+        dx, *_ = conjugate_gradients(
             lambda y: matrix(y) + slack / x * y,
-            inverted(patches, slack / x),
+            partial(applied, inverted(patches, slack / x)),
             -residual,
             jnp.where(idle, 1.0, jnp.clip(error, 0.1 * TOLERANCE / error, loosest)),
         )

@@ -21,7 +21,8 @@ def least_change(
     """
     (rule,) = rules.groups
     v = rules.volumes[: len(shortfall)]
-    null = np.linalg.qr(rule.span, mode="complete")[0][:, :, rule.span.shape[2] :]
+    scaled = rule.factors()[0]
+    null = np.linalg.qr(scaled, mode="complete")[0][:, :, scaled.shape[2] :]
     gain = (rule.volumes[:, None] * rule.taper / v[stencils])[..., None] * null
     cell, column = np.nonzero(gain.any(axis=1))
     where = stencils[cell].ravel(), np.arange(len(cell)).repeat(stencils.shape[1])

@@ -12,7 +12,8 @@ from jaxsbp.norm.feasibility import Nodal, feasibility_margin
 from jaxsbp.norm.linear_program import least_change
 from jaxsbp.norm.weights import NormPlan, Weights, solve_norm
 from jaxsbp.stencils.fits import CellRules, Fit
-from jaxsbp.stencils.plan import StencilPlan, StencilPlanner
+from jaxsbp.stencils.groups import Groups
+from jaxsbp.stencils.plan import StencilPlanner
 from jaxsbp.stencils.selection import Selection
 
 # The solves after which planning gives up.
@@ -21,32 +22,37 @@ MAX_ATTEMPTS = 8
 
 def plan_norm(
     planner: StencilPlanner, mode: str, min_weight: Nodal | None
-) -> tuple[NormPlan, StencilPlan, tuple[Fit, ...], Weights]:
+) -> tuple[NormPlan, Groups, tuple[Fit, ...], Weights]:
     """Solve the norm. While that fails, widen the stencils at fault and lower our own bound."""
     selection, count = planner.selection, len(planner.cloud.points)
     fraction = TUNING.default_min_weight if min_weight is None else 0.0
     min_weight = np.zeros(count) if min_weight is None else min_weight[planner.cloud.order]
     unmeasured, multipliers = "", np.zeros(count)
     for attempt in range(MAX_ATTEMPTS):
-        stencils, fits, rules = planner.fit(single_group=mode == "lp")
-        mass, v = _least_norm_mass(stencils, rules, count), np.asarray(rules.volumes)[:count]
+        groups, fits, rules = planner.fit(single_group=mode == "lp")
+        # The host lays out the matrix while the device fits the cells.
+        tiling = planner.tiling(groups)
+        mass, v = _least_norm_mass(groups, rules, count), np.asarray(rules.volumes)[:count]
         if not attempt and mode != "unconstrained":
             enough = TUNING.default_min_weight / TUNING.margin_share
             margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, enough)
             fraction = min(fraction, TUNING.margin_share * margin)
         change, size = None, len(rules.volumes)
         if mode == "lp":
-            nodes = np.asarray(stencils.groups[0].nodes)
+            nodes = np.asarray(groups[0].nodes)
             change = least_change(jax.device_get(rules), nodes, fraction * v + min_weight - mass)
-        norm = NormPlan(np.array(fraction), padded(min_weight, size), np.ones(size), change, mode)
-        weights = solve_norm(norm, stencils, rules, count)
+        bound = np.array(fraction), padded(min_weight, size)
+        norm = NormPlan(*bound, np.ones(size), change, tiling, mode)
+        weights = solve_norm(norm, groups, rules, count)
         # Without a barrier, the most negative weights stand in for its multipliers.
         multipliers = np.asarray(weights.multipliers)[:count] if mode == "barrier" else -mass / v
 
         if _meets_bound(norm, weights):
             # Where the nodes themselves leave little margin, wider stencils would not help.
             ample = not attempt and mode == "barrier" and fraction == TUNING.default_min_weight
-            if ample and widen_at_large_multipliers(selection, multipliers, v):
+            # A flow along a layer has the time step of the longer spacing.
+            even = v * np.linalg.det(planner.cloud.metric) if planner.cloud.stretched else v
+            if ample and widen_at_large_multipliers(selection, multipliers, even):
                 # Such weights end up at their bound, so it rises to what the nodes allow.
                 margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, 1.0)
                 fraction = TUNING.margin_share * margin
@@ -58,7 +64,7 @@ def plan_norm(
                     "usual. Call repair_nodes, or lower the degree."
                 )
             norm = jax.device_put(replace(norm, multipliers=weights.multipliers))
-            return norm, stencils, fits, weights
+            return norm, groups, fits, weights
 
         grown = selection.widen(_cells_at_largest(selection, multipliers))
         # With no proof that a norm exists, each further solve may run to its limit in vain.
@@ -91,10 +97,10 @@ def _cells_at_largest(selection: Selection, values: Nodal) -> np.ndarray:
     return selection.holding(~(values < TUNING.multiplier_share * values.max()))
 
 
-def _least_norm_mass(stencils: StencilPlan, rules: CellRules, count: int) -> Nodal:
+def _least_norm_mass(groups: Groups, rules: CellRules, count: int) -> Nodal:
     """The paper's m_min of (16): the sum of the cells' rules of least norm."""
     mass = np.zeros(count)
-    for group, rule in zip(stencils.groups, rules.groups, strict=True):
+    for group, rule in zip(groups, rules.groups, strict=True):
         nodes, weights = jax.device_get((group.nodes, rule.weights))
         mass += np.bincount(nodes.ravel(), weights.ravel(), count)
     return mass

@@ -1,6 +1,7 @@
 """The cell weights, changed within their moment conditions so that their sums are positive."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import AnyArray
 from jaxsbp.linalg.sparse import BLOCK
 from jaxsbp.norm import barrier
-from jaxsbp.stencils.fits import CellRule, CellRules
-from jaxsbp.stencils.plan import StencilPlan
+from jaxsbp.stencils.fits import CellRule, CellRules, least_norm_step
+from jaxsbp.stencils.groups import Groups
+from jaxsbp.stencils.layout import Tiling
 from jaxsbp.stencils.tiles import assemble, by_tile, summed_at
 
 
@@ -21,12 +24,14 @@ class NormPlan(eqx.Module):
     """The bound m >= fraction v + min_weight, and a start for the barrier or the LP's solution.
 
     `change` is in units of each cell's nodal volume. A plan that has it has one group of cells.
+    `tiling` lays out the barrier's matrix H, which is wider than the operators.
     """
 
     fraction: Float[AnyArray, ""]
     min_weight: Float[AnyArray, " nodes"]
     multipliers: Float[AnyArray, " nodes"]
     change: Float[AnyArray, "cells stencil"] | None
+    tiling: Tiling
     mode: str = eqx.field(static=True)
 
     def bound(self, rules: CellRules) -> Float[Array, " nodes"]:
@@ -44,24 +49,32 @@ class Weights(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _projector_terms(span: Array, f: Array, scale: Array) -> tuple[Array, Array]:
+def _projector_terms(rule: CellRule) -> tuple[Array, Array]:
     """The factors of -v_c F Q Qᵀ F."""
-    return f[:, None] * span, -(scale[:, None] * span)[:, None]
+    spanned = rule.taper[:, None] * jnp.matmul(*rule.factors())
+    return spanned, -rule.volumes * spanned[:, None]
 
 
-def _change(rule: CellRule, y: Float[Array, "rows stencil"], projections: int = 1) -> Array:
+def _change(
+    rule: CellRule, y: Float[Array, "rows stencil"], projections: int, devices: Any = None
+) -> Array:
     """v_c FΠy. A second projection removes the round-off that large multipliers leave."""
-    for _ in range(projections):
-        y -= jnp.einsum("rsb,rb->rs", rule.span, jnp.einsum("rsb,rs->rb", rule.span, y))
-    return rule.volumes[:, None] * rule.taper * y
+
+    def one_cell(rule: CellRule, y: Array) -> Array:
+        scaled, inverse = rule.factors()
+        for _ in range(projections):
+            y += least_norm_step(scaled, inverse, 0.0, y)
+        return rule.volumes * rule.taper * y
+
+    return chunked(one_cell, rule, y, devices=devices)
 
 
-def solve_norm(norm: NormPlan, stencils: StencilPlan, rules: CellRules, count: int) -> Weights:
+def solve_norm(norm: NormPlan, groups: Groups, rules: CellRules, count: int) -> Weights:
     """w = w_min + v_c FΠy: y is Fλ for the barrier, the plan's for the LP, or else zero."""
     solved = None
     if norm.mode == "barrier":
-        solved = _solve_barrier(norm, stencils, jax.lax.stop_gradient(rules), count)
-    return _weights(norm, stencils, rules, count, solved)
+        solved = _solve_barrier(norm, groups, jax.lax.stop_gradient(rules), count)
+    return _weights(norm, groups, rules, count, solved)
 
 
 class _Solved(NamedTuple):
@@ -72,9 +85,8 @@ class _Solved(NamedTuple):
     blocks: Float[Array, "blocks 4 4"]
 
 
-def _summed(stencils: StencilPlan, parts: Iterable[Array]) -> Float[Array, " nodes"]:
-    nodes = (group.nodes for group in stencils.groups)
-    return summed_at(nodes, parts, len(stencils.layout.pattern.order))
+def _summed(norm: NormPlan, groups: Groups, parts: Iterable[Array]) -> Float[Array, " nodes"]:
+    return summed_at((group.nodes for group in groups), parts, len(norm.multipliers))
 
 
 def _on_padding(values: Array, rules: CellRules, count: int) -> Array:
@@ -84,23 +96,25 @@ def _on_padding(values: Array, rules: CellRules, count: int) -> Array:
 
 
 @kernel()
-def _solve_barrier(norm: NormPlan, stencils: StencilPlan, rules: CellRules, count: int) -> _Solved:
-    pattern, tiles = stencils.layout.pattern, stencils.layout.tiles
-    data = [(rule.span, rule.taper, rule.volumes[:, None] * rule.taper) for rule in rules.groups]
-    (blocks,) = assemble(pattern, _projector_terms, list(zip(tiles, by_tile(data), strict=True)))
-    diagonal = _summed(stencils, (f * scale for _, f, scale in data))
+def _solve_barrier(norm: NormPlan, groups: Groups, rules: CellRules, count: int) -> _Solved:
+    pattern, tiles = norm.tiling
+    tiled = list(zip(tiles, by_tile([(rule,) for rule in rules.groups]), strict=True))
+    (blocks,) = assemble(pattern, _projector_terms, tiled)
+    diagonal = _summed(norm, groups, (r.volumes[:, None] * r.taper**2 for r in rules.groups))
     blocks = blocks.at[pattern.diagonal].add(diagonal.reshape(-1, BLOCK, 1) * jnp.eye(BLOCK))
-    b = _summed(stencils, (rule.weights for rule in rules.groups)) - norm.bound(rules)
+    b = _summed(norm, groups, (rule.weights for rule in rules.groups)) - norm.bound(rules)
     b, v = (_on_padding(array, rules, count) for array in (b, rules.volumes))
     return _Solved(*barrier.multipliers(pattern, blocks, b, v, norm.multipliers), blocks)
 
 
 def _changes(
-    stencils: StencilPlan, rules: CellRules, multipliers: Array, projections: int = 1
+    norm: NormPlan, groups: Groups, rules: CellRules, multipliers: Array, projections: int = 1
 ) -> list[Array]:
     """v_c FΠFλ in each group. Their sum at the nodes is Hλ."""
-    groups = zip(rules.groups, stencils.groups, strict=True)
-    return [_change(r, r.taper * multipliers[group.nodes], projections) for r, group in groups]
+    pairs, devices = zip(rules.groups, groups, strict=True), norm.tiling.pattern.devices
+    return [
+        _change(r, r.taper * multipliers[group.nodes], projections, devices) for r, group in pairs
+    ]
 
 
 def _plus(rules: CellRules, changes: list[Array]) -> list[Array]:
@@ -109,48 +123,48 @@ def _plus(rules: CellRules, changes: list[Array]) -> list[Array]:
 
 @eqx.filter_custom_jvp
 def _barrier_weights(
-    rules: CellRules, *, norm: NormPlan, stencils: StencilPlan, count: int, solved: _Solved
+    rules: CellRules, *, norm: NormPlan, groups: Groups, count: int, solved: _Solved
 ) -> tuple[list[Array], Array]:
     """The cells' weights and λ, which follows the rules so that m - τ = v / λ."""
-    return _plus(rules, _changes(stencils, rules, solved.multipliers, 2)), solved.multipliers
+    return _plus(rules, _changes(norm, groups, rules, solved.multipliers, 2)), solved.multipliers
 
 
 @_barrier_weights.def_jvp
 def _barrier_weights_jvp(primals: tuple, tangents: tuple, **fixed: Any) -> tuple[Any, Any]:
-    (rules,), stencils, count = primals, fixed["stencils"], fixed["count"]
+    (rules,), norm, groups, count = primals, fixed["norm"], fixed["groups"], fixed["count"]
     weights, found = _barrier_weights(rules, **fixed)
     shift = _on_padding(rules.volumes, rules, count) / found**2
 
     def at_fixed_multipliers(rules: CellRules) -> tuple[list[Array], Array]:
-        weights = _plus(rules, _changes(stencils, rules, found))
-        residual = _summed(stencils, weights) - fixed["norm"].bound(rules) - rules.volumes / found
+        weights = _plus(rules, _changes(norm, groups, rules, found))
+        residual = _summed(norm, groups, weights) - norm.bound(rules) - rules.volumes / found
         return weights, _on_padding(residual, rules, count)
 
     def product(x: Array) -> Array:
-        return _summed(stencils, _changes(stencils, rules, x)) + shift * x
+        return _summed(norm, groups, _changes(norm, groups, rules, x)) + shift * x
 
     def solve(_: Any, rhs: Array) -> Array:
-        pattern = stencils.layout.pattern
-        return barrier.solve_linearised(pattern, fixed["solved"].blocks, shift, rhs)
+        return barrier.solve_linearised(norm.tiling.pattern, fixed["solved"].blocks, shift, rhs)
 
     _, (direct, residual) = eqx.filter_jvp(at_fixed_multipliers, primals, tangents)
     moved = jax.lax.custom_linear_solve(product, -residual, solve, symmetric=True)
-    changes = eqx.apply_updates(_changes(stencils, rules, moved), direct)
-    return (weights, found), (changes, moved)
+    # This is linear in λ, but only `jvp` marks its loop so for reverse mode.
+    _, changes = jax.jvp(partial(_changes, norm, groups, rules), (found,), (moved,))
+    return (weights, found), (eqx.apply_updates(changes, direct), moved)
 
 
 @kernel()
 def _weights(
-    norm: NormPlan, stencils: StencilPlan, rules: CellRules, count: int, solved: _Solved | None
+    norm: NormPlan, groups: Groups, rules: CellRules, count: int, solved: _Solved | None
 ) -> Weights:
     weights = [rule.weights for rule in rules.groups]
     found, converged, bound = norm.multipliers, jnp.array(True), jnp.zeros(())
     if solved is not None:
-        fixed = {"norm": norm, "stencils": stencils, "count": count, "solved": solved}
+        fixed = {"norm": norm, "groups": groups, "count": count, "solved": solved}
         weights, found = _barrier_weights(rules, **fixed)
         converged, bound = solved.converged, norm.bound(rules)
     elif norm.change is not None:
         weights = _plus(rules, [_change(rules.groups[0], norm.change, 2)])
-    real, mass = jnp.arange(len(rules.volumes)) < count, _summed(stencils, weights)
+    real, mass = jnp.arange(len(rules.volumes)) < count, _summed(norm, groups, weights)
     below_bound = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
     return Weights(tuple(weights), jnp.where(real, mass, 1.0), found, below_bound, converged)

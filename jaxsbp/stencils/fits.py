@@ -1,9 +1,11 @@
 """The operators of one cell. V is the Vandermonde matrix of its stencil and F its taper."""
 
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
@@ -12,31 +14,42 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, monomials
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.integrals import Bases
-from jaxsbp.stencils.groups import Stencils
-from jaxsbp.stencils.tapers import fit_taper, taper
+from jaxsbp.linalg.qr import thin_qr
+from jaxsbp.stencils.groups import Extent, Groups, Stencils
+from jaxsbp.stencils.tapers import taper
 
 # A column of FV that keeps less than this share of its length in QR makes the stencil singular.
 SINGULAR = 1e-12
 
 
 class Fit(NamedTuple):
-    """For one group: the nodes in each cell's own coordinates, and Pᵀ as `inverse`."""
+    """For one group: the nodes in each cell's own coordinates, and Pᵀ on the first of them."""
 
     local: Float[Array, "rows stencil dim"]
-    inverse: Float[Array, "rows stencil basis"]
+    inverse: Float[Array, "rows fit basis"]
     singular: Bool[Array, " rows"]
 
 
 class CellRule(NamedTuple):
-    """For one group: `weights` of least norm, and an orthonormal `span` of FV to degree 2p-1.
+    """For one group: `weights` of least norm, and what projects out FV = QR to degree 2p - 1.
 
+    Q would be the largest array of a build, so `triangle` holds only the entries of R⁻¹.
     `volumes` are the mean of the nodal volumes near each cell.
     """
 
+    local: Float[Array, "rows stencil dim"]
     taper: Float[Array, "rows stencil"]
-    span: Float[Array, "rows stencil basis"]
+    triangle: Float[Array, "rows entries"]
     weights: Float[Array, "rows stencil"]
     volumes: Float[Array, " rows"]
+
+    def factors(self) -> tuple[Float[Array, "... stencil basis"], Float[Array, "... basis basis"]]:
+        """FV and R⁻¹."""
+        size, dim = math.isqrt(2 * self.triangle.shape[-1]), self.local.shape[-1]
+        degree = next(k for k in itertools.count() if basis_size(k, dim) == size)
+        row, column = np.ogrid[:size, :size]
+        inverse = self.triangle[..., (column * (column + 1) // 2 + row) * (row <= column)]
+        return self.taper[..., None] * monomials(self.local, degree), inverse * (row <= column)
 
 
 class CellRules(NamedTuple):
@@ -51,36 +64,39 @@ def least_norm_rule(
     vandermonde: Float[Array, "stencil basis"],
     moments: Float[Array, " moments"],
     exact: int,
-) -> tuple[Float[Array, "stencil exact"], Float[Array, " stencil"], Bool[Array, ""]]:
+) -> tuple[Float[Array, " entries"], Float[Array, " stencil"], Bool[Array, ""]]:
     """w = FQR⁻ᵀb with FV = QR: of the rules with Vᵀw = b, the one with the least |F⁻¹w|.
 
     The first `exact` moments bind, as in (5). Any later ones are met by regularised least squares,
-    through extra rows in FV, with one step of iterative refinement.
+    through extra rows in FV. Iterative refinement makes up for that, and for taking FVR⁻¹ as Q.
     """
     scaled, size = f[:, None] * vandermonde, vandermonde.shape[1]
+    extended = scaled
     if size > exact:
         slack = TUNING.moment_regularisation * jnp.linalg.norm(scaled[:, exact:])
-        scaled = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
-    q, r = jnp.linalg.qr(scaled)
-    regular = jnp.diagonal(r) ** 2 > SINGULAR**2 * (r**2).sum(axis=0)
-    y = solve_triangular(r, moments[:size], trans="T")
-    if size > exact:
-        residual = slack * (q[len(f) :] @ y)
-        y += solve_triangular(r, jnp.pad(residual, (exact, 0)), trans="T")
-    return q[: len(f), :exact], f * (q[: len(f)] @ y), ~regular.all()
+        extended = jnp.vstack([scaled, slack * jnp.eye(size)[exact:]])
+    inverse, z = thin_qr(extended)[1], jnp.zeros(len(f))
+    regular = SINGULAR**2 * (extended**2).sum(axis=0) * jnp.diagonal(inverse) ** 2 < 1
+    for n in (size, size, exact):
+        z += least_norm_step(scaled[:, :n], inverse[:n, :n], moments[:n], z)
+    return inverse.T[np.tril_indices(exact)], f * z, ~regular.all()
+
+
+def least_norm_step(scaled: Array, inverse: Array, moments: Any, z: Array) -> Array:
+    """The least change in z that gives (FV)ᵀz these moments, from FV and R⁻¹."""
+    return scaled @ (inverse @ ((moments - z @ scaled) @ inverse))
 
 
 def left_inverse(
     g: Float[Array, " stencil"], vandermonde: Float[Array, "stencil basis"]
 ) -> Float[Array, "basis stencil"]:
     """P = (diag(g) V)⁺ diag(g), the weighted least-squares fit, so that PV = I."""
-    q, r = jnp.linalg.qr(g[:, None] * vandermonde)
-    return solve_triangular(r, q.T * g)
+    q, inverse = thin_qr(g[:, None] * vandermonde)
+    return inverse @ (q.T * g)
 
 
-@kernel("degree", "devices")
 def fit_cells(
-    groups: tuple[Stencils, ...],
+    groups: Groups,
     bases: Bases,
     nodes: Array,
     moments: Array,
@@ -88,30 +104,49 @@ def fit_cells(
     devices: Mesh | None = None,
 ) -> tuple[tuple[Fit, ...], CellRules]:
     """`nodes` are offsets, in the inner order."""
+    fits, rules = _fit_cells(groups, bases, nodes, moments, degree, devices)
+    # As two results of a kernel, the coordinates would be stored twice.
+    shared = (rule._replace(local=fit.local) for fit, rule in zip(fits, rules.groups, strict=True))
+    return fits, rules._replace(groups=tuple(shared))
 
+
+@kernel("degree", "devices")
+def _fit_cells(
+    groups: Groups,
+    bases: Bases,
+    nodes: Array,
+    moments: Array,
+    degree: int,
+    devices: Any,
+) -> tuple[tuple[Fit, ...], CellRules]:
     def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
-        listed, gaps = jnp.arange(len(x)) < stencil.count, x @ stencil.metric
-        f = g = 1.0 * listed
-        if stencil.tapered:
-            f = taper(gaps, listed, stencil.stretch)
-            g = fit_taper(gaps, f)
+        def weighted(gaps: Array, extent: Extent) -> Array:
+            listed = jnp.arange(len(gaps)) < extent.count
+            return taper(gaps, listed, extent.stretch) if stencil.tapered else 1.0 * listed
+
+        gaps = x @ stencil.metric
+        f, g = weighted(gaps, stencil.rule), weighted(gaps[: stencil.fit_width], stencil.fit)
         vandermonde = monomials(x, max(2 * degree - 1, 2 * stencil.tapered))
-        p = left_inverse(g, vandermonde[:, : basis_size(degree, x.shape[1])])
+        p = left_inverse(g, vandermonde[: len(g), : basis_size(degree, x.shape[1])])
         exact = basis_size(2 * degree - 1, x.shape[1])
         return f, p.T, *least_norm_rule(f, vandermonde, moments, exact)
 
-    fits, parts, volumes = [], [], jnp.zeros(len(nodes))
+    parts: list[Any] = []
+    fits, volumes = [], jnp.zeros(len(nodes))
     for group in groups:
         local = bases.of(group.cells).local(nodes[group.nodes])
         own = moments[group.cells] * group.live[:, None]
-        f, inverse, span, weights, singular = chunked(one_cell, local, group, own, devices=devices)
+        f, inverse, triangle, weights, singular = chunked(
+            one_cell, local, group, own, devices=devices
+        )
         share = f**TUNING.volume_taper_power
         share /= share.sum(axis=1, keepdims=True)
         # A sliver's volume turns negative when the boundary moves past it.
         volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
         fits.append(Fit(local, inverse, singular))
-        parts.append((group, share, (f, span, weights)))
+        parts.append((group, share, (None, f, triangle, weights)))
     rules = (
-        CellRule(*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live) for g, share, rule in parts
+        CellRule._make((*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live))
+        for g, share, rule in parts
     )
     return tuple(fits), CellRules(tuple(rules), volumes)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from jaxsbp.core.indexing import incidence
+from jaxsbp.core.indexing import adjacency, incidence
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.sizes import MIN_PADDED_NODES
 from jaxsbp.cutcells.cells import TILE
@@ -17,48 +17,91 @@ from jaxsbp.linalg.sparse import BLOCK
 USUAL = 98
 
 
-class Stencils(eqx.Module):
-    """One group, in whole tiles. Each row lists `count` nodes for one of the `cells`.
+class Extent(NamedTuple):
+    """How many nodes each stencil lists. Where `stretch` is 1, the farthest has weight zero."""
 
-    Distances are |gap · metric|, and where `stretch` is 1 the farthest node has weight zero.
-    Padding rows repeat a real one, and are not `live`.
+    count: Int[AnyArray, " rows"]
+    stretch: Float[AnyArray, " rows"]
+
+
+class Stencils(eqx.Module):
+    """One group, in whole tiles. Each row lists the nodes of one of the `cells`, nearest first.
+
+    The cell's `rule` and its `fit` each take the first few, and no fit more than `fit_width`.
+    Distances are |gap · metric|, for gaps in the cell's own coordinates. Padding rows repeat a real
+    one, and are not `live`.
     """
 
     cells: Int[AnyArray, " rows"]
     live: Bool[AnyArray, " rows"]
     nodes: Int[AnyArray, "rows stencil"]
-    count: Int[AnyArray, " rows"]
-    stretch: Float[AnyArray, " rows"]
+    rule: Extent
+    fit: Extent
     metric: Float[AnyArray, "rows dim dim"]
+    fit_width: int = eqx.field(static=True)
     tapered: bool = eqx.field(static=True)
+
+    @property
+    def fit_nodes(self) -> Int[AnyArray, "rows fit"]:
+        return self.nodes[:, : self.fit_width]
+
+
+Groups = tuple[Stencils, ...]
 
 
 class Contacts(NamedTuple):
-    """The blocks of nodes that each cell's stencil touches, and each tile's `own` stencils.
+    """The blocks of nodes that each cell's `rules` and `fits` touch, and each tile's `own` fits.
 
-    `every` adds those of the cells to the `right` of a tile's links. `nodes` is padded by repeats.
+    `every` adds a tile's rules, and the fits to the `right` of its links. `nodes` is padded by
+    repeats, and a fit lists the first `fit_count` of them.
     """
 
     nodes: Int[np.ndarray, "cells stencil"]
+    fit_count: Int[np.ndarray, " cells"]
     left: Int[np.ndarray, " links"]
     right: Int[np.ndarray, " links"]
-    touches: scipy.sparse.csr_array
+    rules: scipy.sparse.csr_array
+    fits: scipy.sparse.csr_array
     own: scipy.sparse.csr_array
     every: scipy.sparse.csr_array
 
     @staticmethod
-    def of(nodes: np.ndarray, left: np.ndarray, right: np.ndarray, size: int) -> "Contacts":
+    def of(
+        nodes: np.ndarray, fit_count: np.ndarray, left: np.ndarray, right: np.ndarray, size: int
+    ) -> "Contacts":
         """From stencils that are padded with -1, on `size` nodes."""
-        cells, listed = np.arange(len(nodes)), nodes >= 0
-        shape, starts = (-(-len(nodes) // TILE), len(nodes)), np.cumsum(listed.sum(axis=1))
-        touches = scipy.sparse.csr_array(
-            (np.ones(starts[-1], bool), nodes[listed] // BLOCK, np.append(0, starts)),
-            (len(nodes), size // BLOCK),
+        rules = _touched(nodes, nodes >= 0, size)
+        fits = _touched(nodes, np.arange(nodes.shape[1]) < fit_count[:, None], size)
+        tiles = _tile_of(len(nodes))
+        every = tiles @ rules + incidence(left // TILE, right, tiles.shape) @ fits
+        nodes = np.where(nodes >= 0, nodes, nodes[:, :1])
+        return Contacts(
+            nodes, fit_count, left, right, rules, fits, tiles @ fits, every.sorted_indices()
         )
-        touches.sum_duplicates()
-        own = incidence(cells // TILE, cells, shape) @ touches
-        every = (own + incidence(left // TILE, right, shape) @ touches).sorted_indices()
-        return Contacts(np.where(listed, nodes, nodes[:, :1]), left, right, touches, own, every)
+
+    def of_rules(self) -> "Contacts":
+        """The contacts of terms that join all the nodes of a rule, and cross no link."""
+        own, none = (_tile_of(len(self.nodes)) @ self.rules).sorted_indices(), self.left[:0]
+        return self._replace(left=none, right=none, fits=self.rules, own=own, every=own)
+
+    def coupled(self) -> scipy.sparse.csr_array:
+        """The pairs of blocks between a cell's fit and its rule, or the fit across a link."""
+        reached = self.rules + adjacency(self.left, self.right, len(self.nodes)) @ self.fits
+        pairs = self.fits.T.tocsr() @ reached
+        return (pairs + pairs.T + scipy.sparse.eye_array(pairs.shape[0], dtype=bool)).tocsr()
+
+
+def _touched(nodes: np.ndarray, listed: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    starts = np.append(0, np.cumsum(listed.sum(axis=1))).astype(np.int32)
+    arrays = np.ones(starts[-1], bool), nodes[listed] // BLOCK, starts
+    touched = scipy.sparse.csr_array(arrays, (len(nodes), size // BLOCK))
+    touched.sum_duplicates()
+    return touched
+
+
+def _tile_of(cells: int) -> scipy.sparse.csr_array:
+    each = np.arange(cells, dtype=np.int32)
+    return incidence(each // TILE, each, (-(-cells // TILE), cells))
 
 
 def one_group(cells: int, rows: int) -> tuple[Int[np.ndarray, " rows"], ...]:
@@ -71,15 +114,18 @@ def two_groups(
 ) -> tuple[Int[np.ndarray, " rows"], ...]:
     """The cells of the narrow tiles, if there are any, and of the rest. -1 is padding.
 
-    A narrow tile has narrow neighbours too. The boundary's tiles are all in the last group.
+    `listed` counts the nodes of each rule. The boundary's tiles are all in the last group.
     """
     tile = np.arange(len(listed)) // TILE
-    width = np.zeros(tile[-1] + 1, int)
-    np.maximum.at(width, tile, listed)
-    np.maximum.at(width, tile[contacts.left], listed[contacts.right])
-    width[tile[wall_cells]] = width[-1] = width.max() + 1
-    saving = np.cumsum(np.bincount(width)) * np.arange(width.max(), -1, -1)
-    narrow = width <= saving.argmax()
+    rules, fits = np.zeros((2, tile[-1] + 1), int)
+    np.maximum.at(rules, tile, listed)
+    np.maximum.at(fits, tile, contacts.fit_count)
+    np.maximum.at(fits, tile[contacts.left], contacts.fit_count[contacts.right])
+    narrow = np.ones(len(rules), bool)
+    narrow[tile[wall_cells]] = narrow[-1] = False
+    for width in (rules, fits):
+        saving = np.cumsum(np.bincount(width, narrow)) * np.arange(width.max() + 1, 0, -1)
+        narrow &= width <= saving.argmax()
     for blocks in (np.diff(contacts.own.indptr), np.diff(contacts.every.indptr)):
         if narrow.any():
             narrow &= blocks <= np.percentile(blocks[narrow], USUAL)

@@ -1,13 +1,16 @@
 """The nodes nearest to a cell among those that a short path inside the domain reaches."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import adjacency, components, lookup, ranks
+from jaxsbp.core.indexing import adjacency, components, lookup, ranks, row_hashes
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud, CloudError
+from jaxsbp.cutcells.merging import measures
+from jaxsbp.cutcells.simplices import face_normals
 from jaxsbp.cutcells.vertices import pair_keys
 from jaxsbp.geometry.host import HostGeometry
 
@@ -21,7 +24,8 @@ class GeodesicNeighbours:
     """A node counts as farther away by the detour that a wall forces on the path to it.
 
     Paths join the anchors of linked cells and are measured in the 1-norm, in which a staircase is
-    as short as a straight line. So in open space there is no detour.
+    as short as a straight line. So in open space there is no detour. The distance to a node is
+    taken in the cell's `metric`, and then in its `residual`.
     """
 
     def __init__(
@@ -33,13 +37,17 @@ class GeodesicNeighbours:
         right: np.ndarray,
     ) -> None:
         self.geometry, self.cloud, self.anchors = geometry, cloud, cells.anchors
-        self.widths, count = cells.widths, len(cells.anchors)
+        (self.widths, self.metric), count = measures(cells), len(cells.anchors)
         self.radii = self.widths * np.sqrt(geometry.dim) / 2
+        self.volumes = self.widths**geometry.dim
+        if self.metric is not None:
+            self.volumes /= np.linalg.det(self.metric)
+        self.aspects = self.widths / cells.widths
         self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
         leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
         self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
-        self.metric = cloud.metric[cloud.index.query(self.anchors, workers=-1)[1]]
-        self.stretched = (self.metric != np.eye(geometry.dim)).any(axis=(1, 2))
+        self.residual = cloud.residual[cloud.nearest(self.anchors)[1]]
+        self.stretched = (self.residual != np.eye(geometry.dim)).any(axis=(1, 2))
         self.home = cells.locate(cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
@@ -49,6 +57,18 @@ class GeodesicNeighbours:
             alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
             distance = KDTree(self.anchors[alike]).query(self.anchors, workers=-1)[0]
             self.clearance = np.minimum(self.clearance, distance - 2 * self.radii[alike].max())
+
+        if cloud.layered.any():
+            self.facing = self._wall_normals(cells)
+
+    def _wall_normals(self, cells: Cells) -> Float[np.ndarray, "cells dim"]:
+        """For each cell, the normal of the wall that the fewest links lead to."""
+        walls, normals = cells.faces.boundary, np.zeros(self.anchors.shape)
+        np.add.at(
+            normals, walls.left, walls.sign[:, None] * face_normals(cells.points[walls.corners])
+        )
+        search = {"indices": np.unique(walls.left), "min_only": True, "return_predecessors": True}
+        return normals[dijkstra(self.neighbours, unweighted=True, **search)[2]]
 
     def check_pieces(self, needed: int, degree: int) -> None:
         for piece in np.flatnonzero(self.population < needed)[:1]:
@@ -69,6 +89,10 @@ class GeodesicNeighbours:
                 "Add nodes between them, jitter them, or lower the degree."
             )
 
+    def beside(self, cells: np.ndarray) -> Int[np.ndarray, " near"]:
+        """These cells and their neighbours."""
+        return np.union1d(cells, self.neighbours[cells].indices)
+
     def available(self, cells: np.ndarray) -> Int[np.ndarray, " cells"]:
         return self.population[self.piece[cells]]
 
@@ -78,15 +102,21 @@ class GeodesicNeighbours:
         todo, asked, total = np.arange(len(cells)), count, len(self.cloud.points)
         while len(todo):
             asked, here = min(asked, total), cells[todo]
-            found = self.cloud.index.query(self.anchors[here], asked, workers=-1)
-            distance, node = (array.reshape(len(here), asked) for array in found)
+            metric = None if self.metric is None else self.metric[here]
+            distance, node = self.cloud.query(self.anchors[here], metric, asked)
             radius = distance[:, -1].copy() if asked < total else np.full(len(here), np.inf)
             distance[self.piece[self.home[node]] != self.piece[here, None]] = np.inf
             near = np.flatnonzero(distance[:, -1] > self.clearance[here])
             rows = np.flatnonzero(self.stretched[here])
             gaps = self.cloud.points[node[rows]] - self.anchors[here[rows], None]
-            measured = np.linalg.norm(gaps @ self.metric[here[rows]], axis=2)
+            gaps = self.measured(here[rows], gaps) @ self.residual[here[rows]]
+            measured = np.linalg.norm(gaps, axis=2)
             distance[rows] = np.maximum(distance[rows], measured)
+            if self.cloud.layered.any():
+                distance[self._crowded(here, node)] = np.inf
+                # Paths through thin cells are costly, and only nodes beyond a wall need one.
+                facing = self.facing[self.home[node[near]]] @ self.facing[here[near], :, None]
+                near = near[(facing < 0).any(axis=(1, 2))]
             distance[near] += self._detours(here[near], radius[near], self.home[node[near]])
             moved = np.flatnonzero((np.diff(np.minimum(distance, 1e300), axis=1) < 0).any(axis=1))
             order = np.argsort(distance[moved], axis=1, kind="stable")
@@ -95,9 +125,32 @@ class GeodesicNeighbours:
             )
             seen = np.isfinite(distance) & (distance <= radius[:, None])
             done = seen.sum(axis=1) >= np.minimum(count, self.available(here))
+            done |= asked == total
             result[todo[done], : min(count, asked)] = np.where(seen, node, -1)[done, :count]
             todo, asked = todo[~done], int(np.ceil(WIDENING * asked))
         return result
+
+    def _crowded(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The nodes that are much finer than their cell, and lie close to one that is nearer to it.
+
+        Past the last row of a layer, they would fill the stencil before it reached any other node.
+        """
+        cloud = self.cloud
+        bins = TUNING.crowding_distance * self.widths[cells]
+        local = self.measured(cells, cloud.points[nodes] - self.anchors[cells, None])
+        key = row_hashes(np.floor(local / bins[:, None, None]).astype(int))
+        order = np.argsort(key, axis=1, kind="stable")
+        repeated = np.zeros(nodes.shape, bool)
+        np.put_along_axis(repeated, order[:, 1:], np.diff(np.sort(key), axis=1) == 0, 1)
+        return repeated & (
+            cloud.volumes[nodes] < TUNING.crowding_distance * self.volumes[cells, None]
+        )
+
+    def measured(self, cells: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """One gap or a row of gaps from each cell, in that cell's metric."""
+        if self.metric is None:
+            return gaps
+        return np.einsum("c...a,cab->c...b", gaps, self.metric[cells.ravel()])
 
     def _detour(self, start: np.ndarray, end: np.ndarray, path: np.ndarray) -> np.ndarray:
         """By how much a path is longer than the unevenness of cells can explain."""
@@ -116,10 +169,8 @@ class GeodesicNeighbours:
             source, cell = front >> 32, front & (2**32 - 1)
             counts = starts[cell + 1] - starts[cell]
             edge = np.repeat(starts[cell], counts) + ranks(counts)
-            front, paths = (
-                pair_keys(source.repeat(counts), ends[edge]),
-                paths.repeat(counts) + self.steps[edge],
-            )
+            front = pair_keys(source.repeat(counts), ends[edge])
+            paths = paths.repeat(counts) + self.steps[edge]
             if not len(front):
                 break
             order = np.argsort(front, kind="stable")
@@ -129,8 +180,11 @@ class GeodesicNeighbours:
             shorter = (slot < 0) | (paths < (1 - 1e-9) * lengths[slot])
             front, paths, slot = front[shorter], paths[shorter], slot[shorter]
             start, cell = cells[front >> 32], front & (2**32 - 1)
-            gap = np.linalg.norm(self.anchors[cell] - self.anchors[start], axis=1)
-            close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + self.radii[cell]
+            gap = np.linalg.norm(
+                self.measured(start, self.anchors[cell] - self.anchors[start]), axis=1
+            )
+            reach = self.radii[cell] * np.maximum(self.aspects[start] / self.aspects[cell], 1)
+            close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + reach
             front, paths, slot = front[close], paths[close], slot[close]
             lengths[slot[slot >= 0]] = paths[slot >= 0]
             place = np.searchsorted(known, front[slot < 0])

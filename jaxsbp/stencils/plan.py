@@ -13,8 +13,8 @@ from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.plan import CutMesh
 from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.stencils.fits import CellRules, Fit, fit_cells
-from jaxsbp.stencils.groups import Contacts, Stencils, one_group, two_groups
-from jaxsbp.stencils.layout import Layout, make_layout
+from jaxsbp.stencils.groups import Contacts, Groups, one_group, two_groups
+from jaxsbp.stencils.layout import Layout, Tiling, make_layout, rule_tiling
 from jaxsbp.stencils.neighbours import GeodesicNeighbours
 from jaxsbp.stencils.selection import Selection
 
@@ -22,7 +22,7 @@ from jaxsbp.stencils.selection import Selection
 class StencilPlan(NamedTuple):
     """The stencils, in groups of one padded size, and where their terms go in a matrix."""
 
-    groups: tuple[Stencils, ...]
+    groups: Groups
     layout: Layout
 
 
@@ -44,27 +44,32 @@ class StencilPlanner:
         self.neighbours = GeodesicNeighbours(geometry, cloud, cut.cells, *self.links)
         self.neighbours.check_pieces(basis_size(2 * degree - 1, geometry.dim), degree)
         self.selection = Selection(
-            self.neighbours, np.asarray(cut.integrals.moments), degree, not paper
+            self.neighbours,
+            np.asarray(cut.integrals.moments),
+            self.panels.walls.cell,
+            degree,
+            not paper,
         )
 
-    def fit(self, single_group: bool) -> tuple[StencilPlan, tuple[Fit, ...], CellRules]:
-        """The plan of the present stencils, with each cell's fit and its rule of least norm."""
+    def fit(self, single_group: bool) -> tuple[Groups, tuple[Fit, ...], CellRules]:
+        """The present stencils, with each cell's fit and its rule of least norm."""
         selection, integrals, min_sizes = self.selection, self.integrals, self.min_sizes
-        contacts = Contacts.of(selection.nodes, *self.links, min_sizes.nodes)
+        _, fit_count = selection.listed
+        self._contacts = Contacts.of(selection.nodes, fit_count, *self.links, min_sizes.nodes)
         members = one_group(len(selection.nodes), len(integrals.moments))
         if not single_group and not min_sizes.overallocate:
-            listed = (selection.nodes >= 0).sum(axis=1)
-            members = two_groups(contacts, listed, self.panels.walls.cell)
-        host = tuple(selection.stencils(rows, min_sizes) for rows in members)
-        groups, nodes = jax.device_put(host), padded(self.cloud.points, min_sizes.nodes)
-        # The device fits the cells while the host lays out the matrix.
-        fits, rules = fit_cells(groups, integrals.bases, nodes, integrals.moments, self.degree)
-        layout = make_layout(self.cloud.order, host, contacts, self.panels, min_sizes)
-        return StencilPlan(groups, jax.device_put(layout)), fits, rules
+            members = two_groups(self._contacts, selection.listed[0], self.panels.walls.cell)
+        groups = jax.device_put(tuple(selection.stencils(rows, min_sizes) for rows in members))
+        nodes = padded(self.cloud.points, min_sizes.nodes)
+        return groups, *fit_cells(groups, integrals.bases, nodes, integrals.moments, self.degree)
 
-    def on_devices(self, stencils: StencilPlan, devices: Mesh) -> StencilPlan:
-        """The same stencils, with the rows of the matrices divided among the devices."""
-        contacts = Contacts.of(self.selection.nodes, *self.links, self.min_sizes.nodes)
-        host = jax.device_get(stencils.groups)
-        layout = make_layout(self.cloud.order, host, contacts, self.panels, self.min_sizes, devices)
-        return StencilPlan(stencils.groups, jax.device_put(layout))
+    def tiling(self, groups: Groups, devices: Mesh | None = None) -> Tiling:
+        """For the matrix of the norm's solve, on the groups that were fitted last."""
+        stencils = self.cloud.order, jax.device_get(groups), self._contacts
+        return jax.device_put(rule_tiling(*stencils, self.min_sizes, devices))
+
+    def finish(self, groups: Groups, devices: Mesh | None) -> StencilPlan:
+        """The plan of those groups. `devices` divide the rows of its matrices."""
+        stencils = self.cloud.order, jax.device_get(groups), self._contacts
+        layout = make_layout(*stencils, self.panels, self.min_sizes, devices)
+        return StencilPlan(groups, jax.device_put(layout))

@@ -1,7 +1,10 @@
 """The default stencils, which take the place of the paper's Algorithm 1.
 
-A stencil starts at a fixed size, and grows while its weights would amplify the nodal values much.
+Each cell lists its nearest nodes. Its quadrature rule takes many of them, and its fit only the
+first few. Each starts at a fixed size, and grows while its weights would amplify the values much.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,9 +15,9 @@ from jaxsbp.core.polynomials import basis_size, monomials
 from jaxsbp.core.sizes import MinimumSizes, stepped
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.stencils.algorithm1 import paper_stencils
-from jaxsbp.stencils.groups import Stencils
+from jaxsbp.stencils.groups import Extent, Stencils
 from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
-from jaxsbp.stencils.tapers import fit_taper, taper
+from jaxsbp.stencils.tapers import taper
 
 # Up to this padded width, room for several steps of growth costs less than compiling again.
 CHEAP_WIDTH = 32
@@ -23,116 +26,171 @@ SHIFT = 1e-14
 # A column that keeps less than this share of its length in QR depends on the others.
 RANK = 1e-9
 
+Cells = Int[np.ndarray, " cells"]
+
 
 class Selection:
-    """Stencils while they are chosen. `nodes` is padded with -1."""
+    """Stencils while they are chosen. `nodes` is padded with -1.
+
+    A rule weighs the first `size` nodes of its cell, and a fit the first `fit_size`. Each also
+    lists the next node, at which its taper ends.
+    """
 
     def __init__(
-        self, neighbours: GeodesicNeighbours, moments: np.ndarray, degree: int, tapered: bool
+        self,
+        neighbours: GeodesicNeighbours,
+        moments: np.ndarray,
+        wall_cells: Cells,
+        degree: int,
+        tapered: bool,
     ) -> None:
         self.neighbours, self.degree, self.tapered = neighbours, degree, tapered
         count, self.dim = neighbours.anchors.shape
         exact = basis_size(2 * degree - 1, self.dim)
-        self.moments = moments[:count, :exact] / neighbours.widths[:, None] ** self.dim
+        self.moments = moments[:count, :exact] / neighbours.volumes[:, None]
         self.nodes = np.full((count, 0), -1, np.int32)
-        self.size, self.stretch = np.zeros(count, int), np.ones(count)
-        # The nodes that lie well inside some stencil. The others would get no weight.
-        self.held = np.zeros(len(neighbours.home), bool)
-        self.first = TUNING.stencil_sizes[self.dim - 1][degree - 1]
+        self.size = np.zeros(count, int)
+        self.fit_size = np.full(count, TUNING.fit_sizes[self.dim - 1][degree - 1])
+        self.first = TUNING.stencil_sizes[self.dim - 1][degree - 1], int(self.fit_size[0])
         if tapered:
-            self._choose_wide()
+            self._choose(wall_cells)
         else:
             self.nodes = paper_stencils(neighbours, degree)
+            self.size = self.fit_size = (self.nodes >= 0).sum(axis=1)
 
-    def holding(self, marked: Bool[np.ndarray, " nodes"]) -> Int[np.ndarray, " cells"]:
+    @property
+    def listed(self) -> tuple[Cells, Cells]:
+        """How many nodes each rule and each fit lists."""
+        found = (self.nodes >= 0).sum(axis=1, dtype=np.int32)
+        return found, np.minimum(found, self.fit_size + 1).astype(np.int32)
+
+    def holding(self, marked: Bool[np.ndarray, " nodes"]) -> Cells:
         """The cells whose stencils list a marked node."""
         return np.flatnonzero(np.append(marked, False)[self.nodes].any(axis=1))
 
-    def widen(self, cells: np.ndarray, steps: int = 1) -> bool:
-        """Grow the given stencils, and say whether any could. Those of Algorithm 1 never do."""
+    def widen(self, cells: Cells, steps: int = 1) -> bool:
+        """Grow the given rules, and say whether any could. Those of Algorithm 1 never do."""
         if not self.tapered:
             return False
-        cells = cells[self.size[cells] < np.minimum(self.neighbours.available(cells), MAX_STENCIL)]
-        for size in np.unique(self.size[cells])[::-1]:
-            grown = int(np.ceil(TUNING.stencil_growth**steps * size))
-            self._assign(cells[self.size[cells] == size], grown)
+        cells = cells[self._can_grow(self.size, cells)]
+        self._list(cells, np.ceil(TUNING.stencil_growth**steps * self.size[cells]).astype(int))
+        # A fit keeps its share of the rule. On a stretched cloud that cuts the radius threefold.
+        share = self.size[cells] * self.first[1] // self.first[0]
+        self.fit_size[cells] = np.maximum(self.fit_size[cells], share)
         return bool(len(cells))
 
     def stencils(self, rows: Int[np.ndarray, " rows"], min_sizes: MinimumSizes) -> Stencils:
         """The group of the given cells, in which -1 is padding."""
         cells = np.maximum(rows, rows[0]).astype(np.int32)
-        nodes = self.nodes[cells]
-        listed = (nodes >= 0).sum(axis=1, dtype=np.int32)
-        width = listed.max()
-        if min_sizes.overallocate and self.tapered:
-            usual = self.first + 1
-            width = stepped(width, max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
-        elif min_sizes.overallocate:
-            usual = basis_size(2 * self.degree - 1, self.dim) + 4 * self.degree
-            width = max(-(-width // 4) * 4, usual)
-        nodes = padded(nodes[:, : listed.max()].T, width, -1).T
+        counts = [listed[cells] for listed in self.listed]
+        needed = [int(count.max()) for count in counts]
+        width, fit_width = padded_widths(needed, self.degree, self.dim, self.tapered, min_sizes)
+        nodes = padded(self.nodes[cells, : counts[0].max()].T, width, -1).T
         nodes = np.where(nodes < 0, nodes[:, :1], nodes)
-        shape = self.stretch[cells], self.neighbours.metric[cells]
-        return Stencils(cells, rows >= 0, nodes, listed, *shape, self.tapered)
+        rule = Extent(counts[0], self._stretch(self.size, cells))
+        fit = Extent(counts[1], self._stretch(self.fit_size, cells))
+        metric = self.neighbours.residual[cells]
+        return Stencils(cells, rows >= 0, nodes, rule, fit, metric, fit_width, self.tapered)
 
-    def _assign(self, cells: np.ndarray, size: int) -> None:
-        """Each cell lists its `size` nearest nodes, and the next one, at which its taper ends."""
-        if (extra := size + 1 - self.nodes.shape[1]) > 0:
+    def _stretch(self, sizes: Cells, cells: Cells) -> Float[np.ndarray, " cells"]:
+        """Where no node is left out, the taper ends where the next step of growth would reach."""
+        full = self.neighbours.available(cells) <= sizes[cells]
+        return np.where(full, TUNING.stencil_growth ** (1 / self.dim), 1.0)
+
+    def _can_grow(self, sizes: Cells, cells: Cells) -> Bool[np.ndarray, " cells"]:
+        return sizes[cells] < np.minimum(self.neighbours.available(cells), MAX_STENCIL)
+
+    def _list(self, cells: Cells, sizes: Cells) -> None:
+        """Give the cells' rules these larger sizes."""
+        if (extra := sizes.max(initial=0) + 1 - self.nodes.shape[1]) > 0:
             self.nodes = np.pad(self.nodes, [(0, 0), (0, extra)], constant_values=-1)
-        self.nodes[cells] = -1
-        self.nodes[cells, : size + 1] = self.neighbours.nearest(cells, size + 1)
-        self.size[cells] = size
-        # Where no node is left out, the taper ends where the next step of growth would reach.
-        full = self.neighbours.available(cells) <= size
-        self.stretch[cells] = np.where(full, TUNING.stencil_growth ** (1 / self.dim), 1.0)
+        for size in np.unique(sizes):
+            alike = cells[sizes == size]
+            self.nodes[alike, : size + 1] = self.neighbours.nearest(alike, size + 1)
+        self.size[cells] = sizes
 
-    def _choose_wide(self) -> None:
-        """Grow the stencils that amplify too much, and then those round nodes that none holds."""
-        todo = np.arange(len(self.size))
-        self._assign(todo, self.first)
+    def _widen_fits(self, cells: Cells) -> bool:
+        """Grow the given fits, and any rule that they outgrow."""
+        cells = cells[self._can_grow(self.fit_size, cells)]
+        self.fit_size[cells] = np.ceil(TUNING.stencil_growth * self.fit_size[cells])
+        outgrown = cells[self.fit_size[cells] > self.size[cells]]
+        self._list(outgrown, self.fit_size[outgrown])
+        return bool(len(cells))
+
+    def _choose(self, wall_cells: Cells) -> None:
+        """Grow the stencils that amplify too much, and then those round nodes that no fit holds."""
+        cells = np.arange(len(self.size))
+        self._list(cells, np.full(len(cells), self.first[0]))
+        wide = TUNING.wide_fit_sizes[self.dim - 1][self.degree - 1]
+        self.fit_size[self.neighbours.beside(wall_cells)] = wide
+        self.fit_size[self.neighbours.stretched] = wide
+        self._grow(self.size, self.first[0], self._rule_excess, self.widen)
+        self._grow(self.fit_size, self.first[1], self._fit_excess, self._widen_fits)
+        held = np.zeros(len(self.neighbours.home), bool)
+
+        def hold(batch: Cells) -> None:
+            nodes, _, f = self._tapered(self.fit_size, batch)
+            held[nodes[f >= TUNING.min_node_taper]] = True
+
+        while True:
+            in_threads(hold, batches(cells, 8 * self.first[1]))
+            if not self._widen_fits(cells := np.unique(self.neighbours.home[~held])):
+                break
+
+    def _grow(self, sizes: Cells, first: int, excess: Callable, widen: Callable) -> None:
+        """Widen the rules or the fits, whichever have these `sizes`, while they have an excess."""
+        todo = np.arange(len(sizes))
         while len(todo):
-            size, excess = self.size[todo[0]], self._excess(todo)
-            full = self.neighbours.available(todo) <= size
-            self.neighbours.refuse_singular(
-                todo[np.isinf(excess) & (full | (size >= MAX_STENCIL))], self.degree
-            )
-            widest = size * TUNING.stencil_growth > TUNING.max_stencil_growth * self.first
-            limit = TUNING.singular_amplification if widest else 1
-            todo = todo[(excess > limit) & ~full & (size < MAX_STENCIL)]
-            self.widen(todo)
-        while len(todo := np.unique(self.neighbours.home[~self.held])) and self.widen(todo):
-            in_threads(self._tapered, batches(todo, 8 * self.first))
+            entries = sizes[todo].max() * self.moments.shape[1]
+            found = np.concatenate(in_threads(excess, batches(todo, entries)))
+            growing = self._can_grow(sizes, todo)
+            self.neighbours.refuse_singular(todo[np.isinf(found) & ~growing], self.degree)
+            widest = sizes[todo] * TUNING.stencil_growth > TUNING.max_stencil_growth * first
+            todo = todo[growing & (found > np.where(widest, TUNING.singular_amplification, 1))]
+            widen(todo)
 
-    def _tapered(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The gaps to the nodes, plain and in the metric, and their taper. It updates `held`."""
-        neighbours, nodes = self.neighbours, self.nodes[cells, : self.size[cells].max() + 1]
+    def _tapered(self, sizes: Cells, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nodes of the rules or the fits, the gaps to them in cell widths, and their taper."""
+        neighbours, nodes = self.neighbours, self.nodes[cells, : sizes[cells].max() + 1]
         gaps = neighbours.cloud.points.take(nodes, axis=0) - neighbours.anchors[cells, None]
-        gaps /= neighbours.widths[cells, None, None]
-        measured = gaps @ neighbours.metric[cells] if neighbours.stretched[cells].any() else gaps
-        f = taper(measured, nodes >= 0, self.stretch[cells])
-        self.held[nodes[f >= TUNING.min_node_taper]] = True
-        return gaps, measured, f
+        gaps = neighbours.measured(cells, gaps) / neighbours.widths[cells, None, None]
+        measured = gaps @ neighbours.residual[cells] if neighbours.stretched[cells].any() else gaps
+        listed = (nodes >= 0) & (np.arange(nodes.shape[1]) <= sizes[cells, None])
+        return nodes, gaps, taper(measured, listed, self._stretch(sizes, cells))
 
-    def _excess(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
-        """How far Σ|w| exceeds its limit, in the rule for the mean or in P's value or slope."""
-        size, low = self.size[cells[0]] + 1, basis_size(self.degree, self.dim)
+    def _rule_excess(self, cells: Cells) -> Float[np.ndarray, " cells"]:
+        """Σ|w| in the rule for the cell's mean, over its limit."""
+        _, gaps, f = self._tapered(self.size, cells)
+        mean = self.moments[cells] / np.maximum(self.moments[cells, :1], TUNING.min_rule_volume)
+        found = _amplification(f, monomials(gaps, 2 * self.degree - 1), mean[..., None])
+        return found[:, 0] / TUNING.max_rule_amplification[self.degree - 1]
 
-        def measure(batch: np.ndarray) -> np.ndarray:
-            gaps, measured, f = self._tapered(batch)
-            vandermonde = monomials(gaps, 2 * self.degree - 1)
-            volume = np.maximum(self.moments[batch, :1], TUNING.min_rule_volume)
-            rule = _amplification(f, vandermonde, (self.moments[batch] / volume)[..., None])
-            wanted = np.eye(low, self.dim + 1)
-            fit = _amplification(fit_taper(measured, f), vandermonde[..., :low], wanted)
-            slope = np.sqrt((fit[:, 1:] ** 2).mean(axis=1))
-            ratios = (
-                rule[:, 0] / TUNING.max_rule_amplification[self.degree - 1],
-                fit[:, 0] / TUNING.max_fit_amplification,
-                slope / (TUNING.max_slope_amplification * self.degree),
-            )
-            return np.max(ratios, axis=0)
+    def _fit_excess(self, cells: Cells) -> Float[np.ndarray, " cells"]:
+        """Σ|P| for the fit's value or for its slope, over its limit."""
+        _, gaps, f = self._tapered(self.fit_size, cells)
+        vandermonde = monomials(gaps, self.degree)
+        found = _amplification(f, vandermonde, np.eye(vandermonde.shape[2], self.dim + 1))
+        slope = np.sqrt((found[:, 1:] ** 2).mean(axis=1)) / self.degree
+        return np.maximum(
+            found[:, 0] / TUNING.max_fit_amplification, slope / TUNING.max_slope_amplification
+        )
 
-        return np.concatenate(in_threads(measure, batches(cells, size * self.moments.shape[1])))
+
+def padded_widths(
+    needed: list[int], degree: int, dim: int, tapered: bool, min_sizes: MinimumSizes
+) -> tuple[int, int]:
+    """The widths of a group's rules and fits, of which the widest list this many nodes."""
+
+    def with_room(needed: int, sizes: tuple[tuple[int, ...], ...]) -> int:
+        usual = sizes[dim - 1][degree - 1] + 1
+        if not min_sizes.overallocate:
+            return needed
+        if tapered:
+            return stepped(needed, max(1.5 * usual, min(2.4 * usual, CHEAP_WIDTH)))
+        return max(-(-needed // 4) * 4, basis_size(2 * degree - 1, dim) + 4 * degree)
+
+    rule, fit = map(with_room, needed, (TUNING.stencil_sizes, TUNING.fit_sizes))
+    return rule, min(rule, fit)
 
 
 def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -144,11 +202,13 @@ def _amplification(f: np.ndarray, vandermonde: np.ndarray, moments: np.ndarray) 
     shift = SHIFT * gram[:, slot, slot] + 1e-100
     gram[:, slot, slot] += shift
     # Moments in general position expose a singular stencil that meets the true ones by symmetry.
-    general = np.sin(slot + 1.0) * np.sqrt(shift)
+    # One set would miss about one in a thousand, by being orthogonal to what the stencil lacks.
+    root = np.sqrt(shift)[..., None]
+    general = np.sin(np.outer(slot + 1.0, [1.0, np.e])) * root
     b = np.broadcast_to(moments, (*shift.shape, moments.shape[-1]))
-    x = np.linalg.solve(gram, np.concatenate([b, general[..., None]], axis=2))
-    result = (f.swapaxes(1, 2) @ np.abs(scaled @ x[..., :-1]))[:, 0]
-    if (doubt := ~(np.linalg.norm(np.sqrt(shift) * x[..., -1], axis=1) < 1e-3)).any():
+    x = np.linalg.solve(gram, np.concatenate([b, general], axis=2))
+    result = (f.swapaxes(1, 2) @ np.abs(scaled @ x[..., :-2]))[:, 0]
+    if (doubt := ~(np.linalg.norm(root * x[..., -2:], axis=(1, 2)) < 1e-3)).any():
         q, r = np.linalg.qr(scaled[doubt])
         singular = (np.abs(r[:, slot, slot]) <= RANK * np.linalg.norm(r, axis=1)).any(axis=1)
         r[singular] = np.eye(len(slot))

@@ -13,13 +13,14 @@ from jaxtyping import Array, Float
 from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.shards import shard
 from jaxsbp.cutcells.cells import TILE
-from jaxsbp.linalg.sparse import BLOCK, IN_BOUNDS, Pattern, SparseMatrix
+from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.strips import IN_BOUNDS
 from jaxsbp.stencils.layout import Layout, Tiles
 
 # Tiles per chunk. Their dense products then fit in the second-level cache.
 TILES_AT_ONCE = 16
 
-Inverses = tuple[Float[Array, "rows stencil basis"], ...]
+Inverses = tuple[Float[Array, "rows fit basis"], ...]
 Terms = Callable[..., tuple[Float[Array, "stencil basis"], Float[Array, "stencil channels basis"]]]
 
 
@@ -48,6 +49,7 @@ def assemble(
     """X = Σ_cells L_c Y_cᵀ + Σ_links P_aᵀ G P_b for each channel, where L = Pᵀ if there are links.
 
     Each group comes with arrays (tiles, TILE, ...), from which `terms` gives one cell's L and Y.
+    Their rows belong to the first nodes of its stencil.
     """
     _, own = jax.eval_shape(terms, *jax.tree.map(_one_cell, groups[0][1]))
     shapes = ((len(pattern.mirror), BLOCK, BLOCK),) * own.shape[1]
@@ -72,6 +74,8 @@ def _tile_terms(
         """A row for each of the tile's nodes and each of its cells."""
         total = jnp.zeros((BLOCK * blocks * TILE, *parts[0][2].shape[2:]))
         for nodes, cells, values in parts:
+            # A node that lies beyond these blocks is no part of its cell's fit, and adds zero.
+            nodes = jnp.minimum(nodes[:, : values.shape[1]], BLOCK * blocks - 1)
             rows = TILE * nodes.astype(np.int32) + cells[:, None]
             total = total.at[rows].add(values, **IN_BOUNDS)
         return total.reshape(BLOCK * blocks, TILE, *total.shape[1:])
@@ -80,7 +84,7 @@ def _tile_terms(
     cells = np.arange(TILE, dtype=np.int32)
     parts = [(tile.own, cells, own)]
     if across is not None:
-        far = _rows_of(across.inverses, tile.right, left.shape[1])
+        far = _rows_of(across.inverses, tile.right, tile.across.shape[1])
         values = jax.vmap(product)(far, jax.vmap(across.coupling)(tile.links))
         parts.append((tile.across, tile.left, values))
     rows, columns = spread(height, (tile.own, cells, left)), spread(breadth, *parts)

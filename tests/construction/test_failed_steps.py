@@ -1,13 +1,10 @@
 """A step of the library that fails is reported, and is not passed over."""
 
-import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
-from scipy.spatial import QhullError
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
-from jaxsbp.geometry import polyhedra
 
 NODES, DOMAIN, _ = box_circle(12)
 
@@ -26,13 +23,3 @@ def test_repair_raises_an_error_that_is_not_the_fault_of_the_nodes(monkeypatch):
     monkeypatch.setattr("jaxsbp.construction.memory.available", lambda: 1.0)
     with pytest.raises(sbp.InputError, match="need about .* GiB"):
         sbp.repair_nodes(NODES, DOMAIN, degree=2)
-
-
-def test_a_failed_hull_drops_no_part_of_a_solid(monkeypatch):
-    def fail(_):
-        raise QhullError
-
-    monkeypatch.setattr(polyhedra, "ConvexHull", fail)
-    cube, half = np.indices((2, 2, 2)).reshape(3, -1).T, np.array([[1, 0, 0, -0.5]])
-    assert np.ptp(polyhedra._within(cube, half, 1e-9), axis=0).tolist() == [0.5, 1, 1]
-    assert polyhedra._within(cube * [1, 1, 0], half, 1e-9) is None

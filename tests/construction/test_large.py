@@ -7,7 +7,8 @@ import pytest
 
 import jaxsbp as sbp
 from experiments.cases import box_circle
-from jaxsbp.core import sizes
+from jaxsbp.construction import skew
+from jaxsbp.core import chunks, sizes
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
@@ -25,6 +26,7 @@ def ops():
 
 def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path):
     monkeypatch.setattr(sizes, "MAX_OVERALLOCATED_NODES", 0)
+    monkeypatch.setattr(skew, "AT_ONCE", 0)
     grouped = sbp.operators(NODES, DOMAIN, degree=2)
     assert len(grouped.faces._trace.nodes) == 2
     sbp.save(tmp_path / "grouped.npz", grouped)
@@ -36,6 +38,27 @@ def test_two_groups_of_cells_give_the_same_operators(ops, monkeypatch, tmp_path)
     for other in (grouped, sbp.load(tmp_path / "grouped.npz")):
         for found, wanted in zip(results(other), results(ops), strict=True):
             np.testing.assert_allclose(found, wanted, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_loops_over_chunks_give_the_same_derivatives(monkeypatch):
+    def derivatives():
+        plan = sbp.plan(NODES, DOMAIN, degree=2)
+
+        def loss(nodes):
+            ops = sbp.build(plan, nodes, DOMAIN)
+            return ops.integrate(ops.derivative(jnp.sin(9 * nodes[:, 0]), 0) ** 2)
+
+        return jax.grad(loss)(NODES), jax.jit(jax.grad(loss))(NODES)
+
+    wanted, _ = derivatives()
+    for module in (chunks, skew):
+        monkeypatch.setattr(module, "AT_ONCE", 0)
+    # Other sizes make every kernel anew.
+    monkeypatch.setattr(sizes, "MAX_OVERALLOCATED_NODES", 0)
+    monkeypatch.setattr(sizes, "MIN_PADDED_NODES", 2048)
+    for found in derivatives():
+        np.testing.assert_allclose(found, wanted, atol=1e-7 * abs(wanted).max())
 
 
 @pytest.mark.parametrize("n", [40, 100, 150, 250])

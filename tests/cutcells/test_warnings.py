@@ -23,30 +23,36 @@ def layer(shape, jitter=0.0, seed=0):
     return nodes
 
 
-def inspect(nodes, domain):
+def inspect(nodes, domain, euclidean=False):
     geometry = host_geometry(domain)
-    warn_if_stretched(Cloud(nodes, geometry, 1), geometry)
+    warn_if_stretched(Cloud(nodes, geometry, 1, euclidean), geometry)
 
 
-def test_plan_warns_of_a_wall_layer_and_of_a_thin_box():
+def ring_of(nodes):
+    turn, height = nodes.T
+    return (1 + height[:, None]) / 2 * np.c_[np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)]
+
+
+def test_plan_warns_of_a_wall_layer_with_the_papers_stencils():
     with pytest.warns(sbp.AccuracyWarning, match=r"too stretched near \([\d.]+, 0(\.00\d*)?\)"):
-        sbp.plan(layer((18, 24)), SQUARE, degree=1)
-    thin = sbp.Domain([0, 0], [1, 0.001])
-    with pytest.warns(sbp.AccuracyWarning, match="too stretched"):
-        sbp.plan(sbp.jittered_grid(thin, 20, seed=0), thin, degree=1)
+        sbp.plan(layer((18, 24)), SQUARE, degree=1, stencil="paper", norm="unconstrained")
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_jittered_curved_and_3d_layers_warn(seed):
-    turn, height = layer((61, 24), 0.1, seed)[:-24].T
-    ring = (1 + height[:, None]) / 2 * np.c_[np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)]
+def test_jittered_curved_and_3d_layers_warn_only_if_their_metric_is_not_followed(seed):
     for nodes, domain in (
         (layer((18, 24), 0.25, seed), SQUARE),
-        (ring, annulus(8).domain),
+        (ring_of(layer((61, 24), 0.1, seed)[:-24]), annulus(8).domain),
         (layer((8, 8, 24), 0.1, seed), sbp.Domain([0] * 3, [1] * 3)),
     ):
+        inspect(nodes, domain)
         with pytest.warns(sbp.AccuracyWarning, match="too stretched"):
-            inspect(nodes, domain)
+            inspect(nodes, domain, euclidean=True)
+
+
+def test_a_curved_layer_that_is_too_thin_to_follow_warns():
+    with pytest.warns(sbp.AccuracyWarning, match="too stretched near"):
+        inspect(ring_of(layer((61, 48))[:-48]), annulus(8).domain)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -30,10 +30,22 @@ def test_a_fit_to_nodes_in_line_does_not_set_the_time_step(seed):
     assert sbp.spectral_radius(exponential_problem(ops)) * spacing(ops) < 50
 
 
+@pytest.mark.slow
+def test_narrow_fits_keep_the_time_step_at_degree_4():
+    """The radius times h is 27 here in release 0.1, whose fits were as wide as the rules."""
+
+    def radius(seed):
+        ops = sbp.operators(*annulus(12, seed)[:2], degree=4)
+        return sbp.spectral_radius(exponential_problem(ops)) * spacing(ops)
+
+    assert np.median([radius(seed) for seed in range(5)]) < 1.5 * 27
+
+
 def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():
     def metric(n):
         square = sbp.Domain([0, 0], [1, 1])
-        return Cloud(sbp.jittered_grid(square, n, seed=0), host_geometry(square), 2).metric
+        cloud = Cloud(sbp.jittered_grid(square, n, seed=0), host_geometry(square), 2)
+        return cloud.metric @ cloud.residual
 
     assert (metric(30) == np.eye(2)).all(axis=(1, 2)).mean() > 0.9
     (across, _), (mixed, along) = np.median(metric((18, 54)), axis=0)
