@@ -15,7 +15,8 @@ Linear equations, on the base class of `linear`:
 
 Nonlinear conservation laws, on the base class of `conservation`:
 
-- `differencing`: flux differencing, which conserves an entropy.
+- `differencing`: flux differencing, which conserves an entropy, over the `entries` of S and R.
+- `compact`: the jumps, the misfit and the boundary as packed matrices.
 - `burgers`: the shortest example of it.
 - `euler`: gas dynamics, with the pointwise formulas in `gas` and the boundary in `gas_boundary`.
 - `linearization`: an approximate Jacobian, which preconditions their steady solves.

@@ -45,6 +45,7 @@ class Advection(LinearEquation):
 
     Unlike in the paper, a may have a divergence, the inflow penalty has the full upwind value, A is
     weighted by |a|, and `Operators.misfit` adds K, weighted by |a| h^(d-1) for the local spacing h.
+    On a stretched cloud all of these are taken in the coordinates in which the cloud is even.
 
     Args:
         ops: The operators.
@@ -140,7 +141,7 @@ class Advection(LinearEquation):
 
 def _terms(ops: Operators, scheme: Any, as_in_paper: bool) -> TransportTerms:
     flow = scheme.flow
-    speed = flow.speed if scheme.speed is None else scheme.speed
+    speed = flow.speed_on(ops) if scheme.speed is None else scheme.speed
     terms = TransportTerms.upwind(ops, flow, scheme.dissipation * speed, flow.entering)
     return terms._replace(nodes=None) if as_in_paper else terms
 

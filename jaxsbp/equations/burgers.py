@@ -9,7 +9,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats
 from jaxsbp.core.compilation import kernel
 from jaxsbp.equations.conservation import ConservationLaw, Scheme
-from jaxsbp.equations.data import Datum, checked_operators, checked_state, safe_sqrt
+from jaxsbp.equations.data import Datum, across_faces, checked_operators, checked_state, safe_sqrt
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.storage import stored
 from jaxsbp.errors import InputError
@@ -77,7 +77,7 @@ class Burgers(ConservationLaw):
             True
         """
         ops, u = self.ops, checked_state(u, self.ops.mass.shape)
-        return _rhs(ops.boundary, ops.faces, ops.mass, self._derived(), u, *self._data_at(t))
+        return _rhs(ops.mass, self._derived(), u, *self._data_at(t))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
         """An approximation of ∂rhs/∂u, which speeds up Newton's method.
@@ -138,18 +138,19 @@ class Burgers(ConservationLaw):
 
 def _damping(faces: Any, scheme: Scheme, u: Array) -> tuple[Array, Array]:
     """The weights of A and of K. A mean of u² keeps them smooth where u changes its sign."""
-    square = scheme.constants @ scheme.constants
+    direction = scheme.constants if scheme.metric is None else scheme.constants @ scheme.metric
+    square = (direction**2).sum(axis=-1) * u**2
     on_faces, on_nodes = (
-        safe_sqrt(square * part.local_mean(u**2)) for part in (faces, scheme.misfit)
+        safe_sqrt(part.local_mean(square)) for part in (faces, scheme.parts.misfit)
     )
+    on_faces = across_faces(faces, on_faces)
     return scheme.dissipation * on_faces, scheme.dissipation * on_nodes * scheme.areas
 
 
 @kernel()
-def _rhs(
-    boundary: Any, faces: Any, mass: Array, scheme: Scheme, u: Array, g: Array, s: Array
-) -> Array:
+def _rhs(mass: Array, scheme: Scheme, u: Array, g: Array, s: Array) -> Array:
     direction, differencing = scheme.constants, scheme.differencing
+    boundary, faces, misfit = scheme.parts
 
     def flux(a: Array, b: Array, normal: Array) -> Array:
         return (direction * normal).sum() * (a * a + a * b + b * b) / 6
@@ -162,4 +163,4 @@ def _rhs(
     on_faces, on_nodes = _damping(faces, scheme, u)
     total = differencing.interior(flux, u) + differencing.boundary(flux, u, trace, boundary.normals)
     total += boundary.lift(godunov) + faces.lift(on_faces * faces.jump(u))
-    return s - (total + scheme.misfit.apply(on_nodes, u)) / mass
+    return s - (total + misfit.apply(on_nodes, u)) / mass

@@ -6,19 +6,26 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
-from jaxsbp.equations.data import checked_operators, nodal_areas, non_negative
+from jaxsbp.construction.operators import Operators
+from jaxsbp.core.modules import replaced
+from jaxsbp.core.notes import remembered
+from jaxsbp.core.padding import is_traced
+from jaxsbp.equations.compact import Parts
+from jaxsbp.equations.data import checked_operators, nodal_areas, nodal_metric, non_negative
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.problem import Equation
 
 
 class Scheme(NamedTuple):
-    """The law's own checked `constants`, ε, the operators' parts, and h^(d-1) at the nodes."""
+    """The law's own checked `constants`, ε, the operators' parts, and m / h and G at the nodes."""
 
     constants: Any
     dissipation: Float[Array, ""]
     differencing: FluxDifferencing
     misfit: Misfit
+    parts: Parts
     areas: Float[Array, " nodes"]
+    metric: Float[Array, "nodes dim dim"] | None
 
 
 class ConservationLaw(Equation):
@@ -38,4 +45,11 @@ class ConservationLaw(Equation):
     def _derive(self, assemble: bool) -> Scheme:
         ops = checked_operators(self.ops)
         checked = self._constants(), non_negative(self.dissipation, "dissipation", 0)
-        return Scheme(*checked, FluxDifferencing(ops), ops.misfit, nodal_areas(ops))
+        # Only the operators' arrays count, so all equations on them share one set.
+        bare = replaced(ops, domain=None)
+        terms = _terms(ops) if is_traced(bare) else remembered(_terms, bare, ops.skew[0].blocks)
+        return Scheme(checked[0], checked[1], *terms, nodal_areas(ops), nodal_metric(ops))
+
+
+def _terms(ops: Operators) -> tuple[FluxDifferencing, Misfit, Parts]:
+    return FluxDifferencing(ops), (misfit := ops.misfit), Parts.of(ops, misfit)

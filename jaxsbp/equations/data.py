@@ -22,9 +22,10 @@ from jaxsbp.core.checks import (
 )
 from jaxsbp.core.compilation import kernel, rowwise
 from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
+from jaxsbp.core.small import determinant
 from jaxsbp.equations.storage import stored, takes_time, with_frozen_functions
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.sparse import IN_BOUNDS
+from jaxsbp.linalg.strips import IN_BOUNDS
 
 
 class Datum(eqx.Module):
@@ -150,13 +151,27 @@ def safe_sqrt(square: Any) -> Any:
 
 
 def spacing(ops: Operators) -> Float[Array, " nodes"]:
-    """h = m^(1/d) at each node."""
-    return abs(namespace(ops.mass).asarray(ops.mass)) ** (1 / ops.dim)
+    """h = (m det G)^(1/d) at each node, for the metric G in which the cloud is even."""
+    return (abs(namespace(ops.mass).asarray(ops.mass)) * _determinants(ops)) ** (1 / ops.dim)
 
 
 def nodal_areas(ops: Operators) -> Float[Array, " nodes"]:
-    """h^(d-1), which turns a wave speed into a weight of the misfit."""
-    return spacing(ops) ** (ops.dim - 1)
+    """m / h, which turns a wave speed into a weight of the misfit."""
+    return spacing(ops) ** (ops.dim - 1) / _determinants(ops)
+
+
+def nodal_metric(ops: Operators) -> Any:
+    """G at each node, or None if the cloud is even."""
+    return None if ops._metric is None else trim(ops._metric, len(ops.mass))
+
+
+def _determinants(ops: Operators) -> Any:
+    return 1.0 if (metric := nodal_metric(ops)) is None else determinant(metric)
+
+
+def across_faces(faces: Any, speed: Array) -> Float[Array, " faces"]:
+    """The weight of A for a speed that is measured in the cloud's metric, as |aG| is."""
+    return speed if faces._shrink is None else speed * faces._shrink
 
 
 def sampled(function: Callable[[Array], Array], points: Array) -> Any:

@@ -1,21 +1,23 @@
 """Flux differencing (Fisher and Carpenter 2013), with a boundary that has no nodes (Chan 2018)."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.compilation import kernel
-from jaxsbp.core.padding import is_traced
-from jaxsbp.core.sizes import MAX_OVERALLOCATED_NODES
+from jaxsbp.equations.compact import Packer
+from jaxsbp.equations.entries import BoundaryEntries, SkewRows, boundary_entries, skew_rows
+from jaxsbp.linalg.strips import IN_BOUNDS
 
-# The sizes that a list of pairs may have on small clouds, which then share their kernels.
-SIZES = 8
+# The strips go in a loop of this many steps. With no loop, XLA computes a node's state anew for
+# each of its entries, and each flux anew for each sum.
+BATCHES = 4
 
 Flux = Callable[[Any, Any, Float[Array, " dim"]], Array]
 
@@ -53,18 +55,30 @@ class FluxDifferencing(eqx.Module):
         True
     """
 
-    pairs: tuple[Int[Array, " pairs"], Int[Array, " pairs"], Float[Array, "pairs dim"]]
-    trace: tuple[Int[Array, " entries"], Int[Array, " entries"], Float[Array, " entries"]]
     weights: Float[Array, " points"]
+    _rows: SkewRows
+    _entries: BoundaryEntries
 
     def __init__(self, ops: Operators) -> None:
-        spare = len(ops.mass) <= MAX_OVERALLOCATED_NODES
-        self.pairs, self.weights = _without_zeros(spare, *ops.pairs), ops.boundary.weights
-        point, node, value = ops.boundary.entries()
-        self.trace = _without_zeros(spare, point, node, _where_weighted(value, point, self.weights))
+        packer, self.weights = Packer.of(ops), ops.boundary.weights
+        self._rows, self._entries = skew_rows(ops, packer), boundary_entries(ops, packer)
+
+    @property
+    def pairs(self) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"], Float[Array, "pairs dim"]]:
+        """i, j and Sᵢⱼ above the diagonal. Padding has value 0, and may repeat any position."""
+        nodes, columns, skew, _ = self._rows
+        i, j = (
+            a.ravel() for a in jnp.broadcast_arrays(nodes[:, None, :, None], columns[:, :, None])
+        )
+        return i, j, jnp.stack([(i < j) * s.ravel() for s in skew], axis=1)
+
+    @property
+    def trace(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
+        """The points, nodes and values of R, with padding likewise."""
+        return self._entries[:3]
 
     def interior(self, flux: Flux, state: Any) -> Float[Array, "nodes ..."]:
-        """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), from one flux for each pair.
+        """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), row by row. Each pair is met twice, and so no sum is scattered.
 
         Args:
             flux: F, for one pair of states and one vector.
@@ -79,9 +93,15 @@ class FluxDifferencing(eqx.Module):
             >>> bool(abs(total.sum()).max() < 1e-9)
             True
         """
-        i, j, skew = self.pairs
-        f = jax.vmap(flux)(_rows(state, i), _rows(state, j), skew)
-        return 2 * _zeros(state, f).at[i].add(f).at[j].add(-f)
+        *strips, total = self._rows
+
+        def of_strip(nodes: Array, columns: Array, skew: tuple[Array, ...]) -> Array:
+            of_block = jax.vmap(jax.vmap(flux, (None, 0, 0)), (0, None, 0))
+            arguments = _rows(state, nodes), _rows(state, columns), jnp.stack(skew, axis=-1)
+            return jax.vmap(of_block, (None, 0, 0))(*arguments).sum(axis=(0, 2))
+
+        sums = _in_batches(jax.vmap(of_strip), strips)
+        return 2 * total(sums.reshape(-1, *sums.shape[2:]))
 
     def boundary(
         self, flux: Flux, state: Any, outer: Any, normals: Array, *, centred: bool = True
@@ -107,31 +127,28 @@ class FluxDifferencing(eqx.Module):
             >>> bool(abs(total.sum()).max() < 1e-9)
             True
         """
-        point, node, value = self.trace
-        f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), normals[point])
-        if centred:
-            f -= _zeros(outer, f).at[point].add((value * f.T).T)[point]
-        return _zeros(state, f).at[node].add((self.weights[point] * value * f.T).T)
+        point, node, _, to_points, to_nodes = self._entries
+        f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), _rows(normals, point))
+        return to_nodes(f - _rows(to_points(f), point) if centred else f)
 
 
-@kernel()
-def _where_weighted(value: Array, point: Array, weights: Array) -> Array:
-    return value * (weights != 0)[point]
+def _in_batches(function: Callable[..., Array], arrays: list[Any]) -> Array:
+    """`function` of the arrays' rows, in a loop.
 
+    A step stores the result of the step before. XLA would otherwise fuse the work into the store,
+    which it runs on one thread.
+    """
+    steps = math.gcd(len(arrays[0]), BATCHES)
+    size = len(arrays[0]) // steps
 
-def _without_zeros(spare: bool, rows: Any, columns: Any, values: Any) -> Any:
-    """With `spare`, as many zeros stay as give the entries one of a few sizes."""
-    if is_traced(rows, values):
-        return rows, columns, values
-    kept: Any = np.asarray(values).reshape(len(rows), -1).any(axis=1)
-    if spare:
-        kept[np.flatnonzero(~kept)[: -kept.sum() % (len(kept) // SIZES + 1)]] = True
-    return jax.device_put(tuple(np.asarray(a)[kept] for a in (rows, columns, values)))
+    def batch(step: Any) -> Array:
+        rows = partial(jax.lax.dynamic_slice_in_dim, start_index=step * size, slice_size=size)
+        return function(*jax.tree.map(rows, arrays))
+
+    first = jnp.zeros_like(jax.eval_shape(batch, 0))
+    last, earlier = jax.lax.scan(lambda done, step: (batch(step), done), first, jnp.arange(steps))
+    return jnp.concatenate([*earlier[1:], last])
 
 
 def _rows(state: Any, index: Array) -> Any:
-    return jax.tree.map(lambda a: jnp.asarray(a)[index], state)
-
-
-def _zeros(state: Any, like: Array) -> Array:
-    return jnp.zeros((len(jax.tree.leaves(state)[0]), *like.shape[1:]))
+    return jax.tree.map(lambda a: jnp.asarray(a).at[index].get(**IN_BOUNDS), state)

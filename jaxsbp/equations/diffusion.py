@@ -12,9 +12,19 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import trim
+from jaxsbp.core.small import inverse
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.integrals import length
 from jaxsbp.equations.conditions import Condition, conditions
-from jaxsbp.equations.data import Datum, aligned, broadcast_fields, checked_operators, spacing
+from jaxsbp.equations.data import (
+    Datum,
+    aligned,
+    broadcast_fields,
+    checked_operators,
+    nodal_areas,
+    nodal_metric,
+    spacing,
+)
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.padded import padded_field, padded_misfit, padded_operators
@@ -56,8 +66,9 @@ class Diffusion(LinearEquation):
 
     This is Nitsche's method, with the penalty that completes its square and σ = k / h on top, for
     the local spacing h. K is `Operators.misfit`, weighted by k h^(d-2), and damps the modes that D
-    does not see. So without a velocity the scheme is symmetric and definite on every cloud. Step it
-    in time with `sdirk`.
+    does not see. So without a velocity the scheme is symmetric and definite on every cloud. On a
+    stretched cloud, σ and K are taken in the coordinates in which it is even. Step it in time with
+    `sdirk`.
 
     Args:
         ops: The operators.
@@ -204,9 +215,14 @@ class Diffusion(LinearEquation):
 @kernel()
 def _penalty_weights(ops: Operators, k: Array, chi: Array) -> tuple[Array, Array]:
     """χσ and the weights of K."""
-    size, h = jnp.trace(k, axis1=1, axis2=2) / ops.dim, spacing(ops)
-    near, volume = ops.boundary.local_mean(jnp.stack([size, h**ops.dim], axis=1)).T
-    return chi * near / volume ** (1 / ops.dim), size * h ** (ops.dim - 2)
+    h, metric, normals = spacing(ops), nodal_metric(ops), ops.boundary.normals
+    size = jnp.trace(k if metric is None else metric @ k @ metric, axis1=1, axis2=2) / ops.dim / h
+    if metric is None:
+        sigma = ops.boundary.local_mean(size)
+    else:
+        tensor = ops.boundary.local_mean(size[:, None, None] * inverse(metric))
+        sigma = length((normals[:, None] @ tensor)[:, 0])
+    return chi * sigma, size * nodal_areas(ops)
 
 
 def _penalty(c: Coefficients, flow: Flow | None) -> Float[Array, " points"]:
@@ -217,7 +233,9 @@ def _penalty(c: Coefficients, flow: Flow | None) -> Float[Array, " points"]:
 def _terms(ops: Operators, c: Coefficients, flow: Flow | None) -> TransportTerms:
     if flow is None:
         return TransportTerms(c.sigma, c.weights)
-    terms = TransportTerms.upwind(ops, flow, TUNING.dissipation * flow.speed, _penalty(c, flow))
+    terms = TransportTerms.upwind(
+        ops, flow, TUNING.dissipation * flow.speed_on(ops), _penalty(c, flow)
+    )
     return terms._replace(nodes=c.weights + terms.nodes)  # type: ignore[operator]
 
 

@@ -94,8 +94,7 @@ class Euler(ConservationLaw):
             >>> bool(abs(sbp.Euler(ops).rhs(0.0, u)).max() < 1e-9)
             True
         """
-        ops = self.ops
-        return _rhs(ops.faces, ops.mass, self._derived(), self._boundary(t), self._checked(u))
+        return _rhs(self.ops.mass, self._derived(), self._boundary(t), self._checked(u))
 
     def linearized(self, t: Any, u: Any) -> Linearization:
         """An approximation of ∂rhs/∂u, which speeds up Newton's method.
@@ -168,8 +167,8 @@ class Euler(ConservationLaw):
             >>> float(sbp.Euler(ops, gamma=1.5).pressure([2.0, 6.0, 11.0]))
             1.0
         """
-        u = namespace(u).asarray(u)
-        return (self.gamma - 1) * (u[..., -1] - (u[..., 1:-1] ** 2).sum(axis=-1) / (2 * u[..., 0]))
+        u, gamma = map(namespace(u, self.gamma).asarray, (u, self.gamma))
+        return (gamma - 1) * (u[..., -1] - (u[..., 1:-1] ** 2).sum(axis=-1) / (2 * u[..., 0]))
 
     def entropy(self, u: Any) -> Float[Array, " nodes"]:
         """-ρ log(p / ρ^γ) / (γ - 1), whose integral cannot grow inside walls.
@@ -240,8 +239,8 @@ class Euler(ConservationLaw):
         return u
 
     def _boundary(self, t: Any) -> GasBoundary:
-        (gamma, is_open), dissipation, *_ = self._derived()
-        return GasBoundary(self.ops.boundary, is_open, self._data_at(t), gamma, dissipation)
+        (gamma, is_open), dissipation, *_ = scheme = self._derived()
+        return GasBoundary(scheme.parts.boundary, is_open, self._data_at(t), gamma, dissipation)
 
     def _data_at(self, t: Any) -> Any:
         """The far field at every boundary point. Those on walls repeat an open one's."""
@@ -279,14 +278,14 @@ _dissipation_matrices = jax.vmap(jax.jacfwd(_dissipation, 1), (0, None, None))
 
 
 @kernel()
-def _rhs(faces: Any, mass: Array, scheme: Scheme, boundary: GasBoundary, u: States) -> States:
-    gamma, differencing = boundary.gamma, scheme.differencing
+def _rhs(mass: Array, scheme: Scheme, boundary: GasBoundary, u: States) -> States:
+    gamma, differencing, (_, faces, misfit) = boundary.gamma, scheme.differencing, scheme.parts
     state, w = variables(u, gamma)
     total = differencing.interior(partial(gas.conservative_flux, gamma=gamma), state)
     total += boundary.terms(differencing, state, w)
     damping = jax.vmap(_dissipation, (0, 0, None))(local_mean(faces, state), faces.jump(w), gamma)
     weights = scheme.areas[:, None, None] * _dissipation_matrices(state, w[0], gamma)
-    total += boundary.dissipation * (faces.lift(damping) + scheme.misfit.apply(weights, w))
+    total += boundary.dissipation * (faces.lift(damping) + misfit.apply(weights, w))
     return -total / mass[:, None]
 
 

@@ -13,7 +13,15 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.penalties import penalty_matrix
 from jaxsbp.core.compilation import rowwise
 from jaxsbp.core.padding import namespace
-from jaxsbp.equations.data import Datum, check_finite, nodal_areas, safe_sqrt, sampled
+from jaxsbp.equations.data import (
+    Datum,
+    across_faces,
+    check_finite,
+    nodal_areas,
+    nodal_metric,
+    safe_sqrt,
+    sampled,
+)
 from jaxsbp.equations.padded import padded_field
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.sparse import SparseMatrix
@@ -47,6 +55,12 @@ class Flow(NamedTuple):
     @property
     def speed(self) -> Float[Array, " nodes"]:
         return safe_sqrt((namespace(self.velocity).asarray(self.velocity) ** 2).sum(axis=1))
+
+    def speed_on(self, ops: Operators) -> Float[Array, " nodes"]:
+        """|aG|, for the metric G in which the cloud is even. Across a layer it is the greater."""
+        if (metric := nodal_metric(ops)) is None:
+            return self.speed
+        return self._replace(velocity=(self.velocity[:, None] @ metric)[:, 0]).speed
 
     @property
     def entering(self) -> Float[Array, " points"]:
@@ -85,8 +99,9 @@ class TransportTerms(NamedTuple):
 
     @staticmethod
     def upwind(ops: Operators, flow: Flow, damping: Array, entering: Array) -> "TransportTerms":
-        """Advection, with ε|a| as `damping` at the nodes, and the penalty `entering` on inflow."""
+        """Advection, with ε|aG| as `damping` at the nodes, and the penalty `entering` on inflow."""
         on_nodes, on_faces = damping * nodal_areas(ops), ops.faces.local_mean(damping)
+        on_faces = across_faces(ops.faces, on_faces)
         return TransportTerms(flow.normal / 2 + entering, on_nodes, on_faces, flow)
 
     def matrix(self, ops: Operators, misfit: Misfit) -> SparseMatrix:

@@ -9,11 +9,13 @@ from jaxsbp.core.control import repeat
 from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.direct import Assembled, FactorCache, assemble_scalar, direct_solve
-from jaxsbp.linalg.maps import AutodiffMap
+from jaxsbp.linalg.direct import FactorCache, assemble_scalar, direct_solve
+from jaxsbp.linalg.factorisation import Assembled
+from jaxsbp.linalg.maps import AutodiffMap, MatrixMap
 from jaxsbp.linalg.preconditioned import cached_lu_gmres, jacobi_gmres, lu_gmres
 from jaxsbp.linalg.probing import ALWAYS_DENSE, probed_solve
 from jaxsbp.linalg.products import MatrixProducts
+from jaxsbp.linalg.two_level import two_level_solve
 from jaxsbp.solvers.members import jacobian_matches
 from jaxsbp.solvers.system import System, as_time
 
@@ -56,12 +58,15 @@ class LinearSolver:
     def _solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """The direct method factorises the problem's matrix, one near it, or one from probing."""
         if self.method == "gmres":
-            return jacobi_gmres(system.jacobian_map(t, u), system.mass, b, transpose)
+            a = system.jacobian_map(t, u)
+            if isinstance(a, MatrixMap) and isinstance(a.matrix, MatrixProducts):
+                return two_level_solve(a, system.mass, system.nodes, b, transpose)[0]
+            return jacobi_gmres(a, system.mass, b, transpose)
         xp, cache = namespace(system, t, u, b), self.cache
         b = xp.asarray(b)
         if system.jacobian is not None:
-            matrix, columns = system.jacobian(t, u), b.reshape(len(b), -1)
-            x, _ = direct_solve(assemble_scalar, matrix, columns, transpose, cache)
+            data, columns = (system.jacobian(t, u), system.mass), b.reshape(len(b), -1)
+            x, _ = direct_solve(assemble_scalar, data, columns, transpose, cache)
             return x.reshape(b.shape)
         jacobian = AutodiffMap(system.rhs, t, u)
         reusable = xp is np and not transpose and b.size > ALWAYS_DENSE

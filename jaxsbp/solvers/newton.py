@@ -5,7 +5,6 @@ of backward Euler with a local time step, whose Courant number grows until they 
 The constants below steer the path to a root, which is then found to `STEP_TOLERANCE`.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +19,6 @@ from jaxsbp.core.control import repeat
 from jaxsbp.core.linear import linear_map
 from jaxsbp.core.padding import is_traced, namespace
 from jaxsbp.core.progress import report
-from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
 from jaxsbp.linalg.maps import AutodiffMap
 from jaxsbp.solvers.linear import LinearSolver
@@ -69,8 +67,6 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
     """Solve rhs(0, u) = 0. With damping, a step is one of backward Euler with local time steps."""
     t = as_time(0.0)
     xp = namespace(system, u0, t)
-    if xp is np and solver.cache is None:
-        solver = replace(solver, cache=FactorCache())
     if system.linear and system.positive is None:
         return _refine(xp, system, u0.shape, solver)
     u0, norm = xp.asarray(u0), partial(weighted_norm, xp.abs(xp.asarray(system.mass)))

@@ -31,13 +31,13 @@ _to_inner_order, _to_user_order = kernel()(Pattern.to_inner_order), kernel()(Pat
 
 
 class Affine(eqx.Module):
-    """rhs(t, u) = product(u) + load(t), in the inner order."""
+    """rhs(t, u) = product(u) + load(t), in the inner order. A constant load is an array."""
 
     product: Callable[[Array], Array]
-    load: Callable[[Any], Float[Array, "nodes ..."]]
+    load: Callable[[Any], Array] | Float[Array, "nodes ..."]
 
     def __call__(self, t: Any, u: Array) -> Array:
-        load = self.load(t)
+        load = (self.load(t) if callable(self.load) else self.load).astype(u.dtype)
         return self.product(u) + load.reshape(load.shape + (1,) * (u.ndim - load.ndim))
 
 
@@ -49,26 +49,28 @@ def reorder(system: System, u: Array) -> tuple[System, Array, Callable[[Solution
     pattern = matrix.pattern
     mass, state = (_in_inner_order(pattern, a) for a in (system.mass, u))
     if is_traced(system) or _depends_on_time(system.load):
-        load = Partial(_load, pattern, system.load)
+        load: Any = Partial(_load, pattern, system.load)
     else:
-        load = Partial(_constant, _load(pattern, system.load, as_time(0.0)))
-    rhs = Affine(_product(matrix, u.size // len(u)), load)
-    return replace(system, rhs=rhs, mass=mass), state, partial(_restore, pattern, len(u))
+        load = _load(pattern, system.load, as_time(0.0))
+    rhs = Affine(_product(matrix), load)
+    return (
+        replace(system, rhs=rhs, mass=mass, nodes=None),
+        state,
+        partial(_restore, pattern, len(u)),
+    )
 
 
-def _product(matrix: Matrix, fields: int) -> Callable[[Array], Array]:
+def _product(matrix: Matrix) -> Callable[[Array], Array]:
     if isinstance(matrix, MatrixProducts):
-        factors = [(left.blocks, right.blocks) for left, right in matrix.factors]
-        return Partial(_sum_of_products, matrix.pattern, matrix.plain.blocks, factors)
-    large = matrix.pattern.devices is None and matrix.size > PACK_ABOVE
-    if large and (fields > 1 or not is_traced(matrix)):
-        return pack(matrix, fields)
-    return Partial(_sum_of_products, matrix.pattern, matrix.blocks, [])
+        factors = [(_product(left), _product(right)) for left, right in matrix.factors]
+        return Partial(_sum_of_products, _product(matrix.plain), factors)
+    if matrix.pattern.devices is None and matrix.size > PACK_ABOVE and not is_traced(matrix):
+        return pack(matrix._in_inner_order())
+    return Partial(Pattern.multiply, matrix.pattern, matrix.blocks)
 
 
-def _sum_of_products(pattern: Pattern, plain: Array, factors: list[Any], u: Array) -> Array:
-    products = (pattern.multiply(left, pattern.multiply(right, u)) for left, right in factors)
-    return sum(products, pattern.multiply(plain, u))
+def _sum_of_products(plain: Callable, factors: list[Any], u: Array) -> Array:
+    return sum((left(right(u)) for left, right in factors), plain(u))
 
 
 def _depends_on_time(load: Callable[[Any], Array]) -> bool:
@@ -82,10 +84,6 @@ def _in_inner_order(pattern: Pattern, u: Any) -> Array:
 
 def _load(pattern: Pattern, load: Callable[[Any], Array], t: Any) -> Array:
     return _in_inner_order(pattern, replicate(load(t), pattern.devices))
-
-
-def _constant(load: Array, _: Any) -> Array:
-    return load
 
 
 def _restore(pattern: Pattern, size: int, solution: Solution) -> Solution:

@@ -15,6 +15,7 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.errors import InputError, SolverError
 from jaxsbp.solvers.ordering import Affine, reorder
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
+from jaxsbp.solvers.precision import is_single, to_single
 from jaxsbp.solvers.schedule import Solution, time_span
 from jaxsbp.solvers.stability import Monitor, observe
 from jaxsbp.solvers.step_size import step_counts
@@ -39,6 +40,7 @@ def rk4(
     steps: int | None = None,
     save_at: Any = None,
     progress: bool = False,
+    dtype: Any = jnp.float64,
 ) -> Solution:
     """Integrate du/dt = rhs(t, u) by the classical Runge-Kutta method, of order four:
 
@@ -57,6 +59,9 @@ def rk4(
             transformation `steps` is required.
         save_at: The times of snapshots, in any order. A step ends exactly on each.
         progress: Whether to show a progress bar. There is none under a JAX transformation.
+        dtype: The precision of the state and of the work on it: `jnp.float64` or `jnp.float32`.
+            Single precision adds an error of some 1e-6 of the state's size. A state that is
+            constant or steady stays so.
 
     Returns:
         The final state and the snapshots.
@@ -78,9 +83,11 @@ def rk4(
         True
     """
     steps = None if steps is None else whole_number(steps, "steps", 1)
-    span = time_span(t0, t_final, save_at)
+    span, single = time_span(t0, t_final, save_at), is_single(dtype)
     system, first, traced = start_run(problem, u0, span)
     inner, u, restore = reorder(system, first.u)
+    if single:
+        inner, u = to_single(inner, span.t0, u)
     state = RunState(u, *jax.device_put((first.valid, Monitor())))
     if traced:
         if steps is None:
@@ -96,7 +103,7 @@ def rk4(
         result = run_on_host(inner, advance, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
-        failure = result
+        failure = result._replace(u=np.asarray(result.u, float))
         # Positivity that is lost as early with shorter steps is not lost to the step.
         lost, lasted = lost_positivity(problem, *failure), failure.t + failure.dt - span.t0
         if lost and lasted < SAME_FAILURE * lasted_before:
@@ -116,7 +123,7 @@ def _advance(
 ) -> RunState:
     """`count` steps. A load is tabulated first, which keeps the user's functions out of them."""
     take_steps, tabulate = _kernels(long)
-    if not isinstance(rhs, Affine):
+    if not (isinstance(rhs, Affine) and callable(rhs.load)):
         return take_steps(rhs, mass, t, dt, count, state)
     most = int(np.clip(TABLE_SIZE // (2 * state.u.size), 1, MAX_TABLE_STEPS))
     for done in range(0, count, most):
@@ -160,10 +167,11 @@ def _look_up(table: Array, interval: Array, t: Array) -> Array:
 
 def _step(rhs: Callable, mass: Array, t: Array, dt: Array, state: RunState) -> RunState:
     u = state.u
+    h = jnp.asarray(dt, u.dtype)
     k1 = rhs(t, u)
-    k2 = rhs(t + dt / 2, u + dt / 2 * k1)
-    k3 = rhs(t + dt / 2, u + dt / 2 * k2)
-    k4 = rhs(t + dt, u + dt * k3)
-    u = u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    k2 = rhs(t + dt / 2, u + h / 2 * k1)
+    k3 = rhs(t + dt / 2, u + h / 2 * k2)
+    k4 = rhs(t + dt, u + h * k3)
+    u = u + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
     stable, monitor = observe(state.history, mass, dt, u, (k1, k2, k3, k4))
     return RunState(u, state.valid & stable, monitor)

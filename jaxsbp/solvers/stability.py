@@ -18,12 +18,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.linalg.fields import weighted_norm
 
 # RK4 is stable for every z in the left half-plane with |z| up to this.
 STABLE_RADIUS = 2.6
-# Differences of stages below this share of the state are round-off.
-ROUND_OFF = 1e-11
+# In each precision, differences of stages below this share of the state are round-off.
+ROUND_OFF = {"float64": 1e-11, "float32": 1e-4}
 
 
 class Monitor(NamedTuple):
@@ -54,10 +53,9 @@ def observe(
 ) -> tuple[Array, Monitor]:
     """Whether the step that ended at `u` looks stable, and the monitor after it."""
     mass, dt, u, (k1, k2, k3, k4) = jax.lax.stop_gradient((mass, dt, u, stages))
-    norm = partial(weighted_norm, mass)
     # |w|, |Zw|, |Z²w| and |u|.
-    w, once, twice, size = norm(k2 - k1), 2 * norm(k3 - k2), 2 * norm(k4 - 2 * k3 + k1), norm(u)
-    unresolved = (once > STABLE_RADIUS * w) & (dt * once > ROUND_OFF * size)
+    w, once, twice, size = _norms(mass, k2 - k1, 2 * (k3 - k2), 2 * (k4 - 2 * k3 + k1), u)
+    unresolved = (once > STABLE_RADIUS * w) & (dt * once > ROUND_OFF[u.dtype.name] * size)
     new_peak = w > monitor.peak
     # The ratio of a complex pair swings about dt |λ|, and is least just when |w| is greatest.
     counted = new_peak & (unresolved | monitor.unresolved)
@@ -75,3 +73,10 @@ def observe(
     stable = jnp.isfinite(size) & (growth < TUNING.max_growth) & ~far_too_long & ~false_state
     peak = jnp.maximum(monitor.peak, w)
     return stable, Monitor(peak, growth, unresolved, saturated_steps, first_size)
+
+
+def _norms(mass: Array, *fields: Array) -> list[Array]:
+    """The norms in M, in one pass. For separate sums XLA would store the terms of each."""
+    terms = [(mass * (f**2).reshape(len(f), -1).sum(axis=1)).astype(float) for f in fields]
+    sums = jax.lax.reduce(terms, [0.0] * len(terms), partial(jax.tree.map, jnp.add), (0,))
+    return list(map(jnp.sqrt, sums))

@@ -11,6 +11,7 @@ from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.padding import is_traced
 from jaxsbp.core.progress import display
 from jaxsbp.errors import SolverError
+from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.members import is_built_in, is_steady, own_member
 from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, implicit_root, newton
@@ -62,7 +63,7 @@ def _steady_state(problem: Any, u0: Any, method: str) -> Array:
     def solve(problem: Any) -> Array:
         start = _default_start(problem) if u0 is None else u0
         system, u, traced = as_system(problem, start, steady=True)
-        solver = LinearSolver.choose(method, system, u)
+        solver = LinearSolver.choose(method, system, u, _factor_cache(system, traced))
         if traced:
             return implicit_root((system, u), solver)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -88,6 +89,13 @@ def _steady_state(problem: Any, u0: Any, method: str) -> Array:
     if is_traced(steady):
         return nan_unless(steady, u)
     return u if steady else solve(problem)
+
+
+def _factor_cache(system: System, traced: bool) -> FactorCache:
+    """A differentiated solve leaves its factors with the plan, for the next step of a descent."""
+    if system.jacobian and system.pattern and not is_traced(system.pattern):
+        return FactorCache(system.pattern.order, lasting=traced)
+    return FactorCache()
 
 
 def _default_start(problem: Any) -> Any:

@@ -31,7 +31,7 @@ class Failure(NamedTuple):
 
     t: float
     dt: float
-    u: Array
+    u: Any
 
 
 # (t, dt, the state at t) ↦ the state at t + dt.
@@ -70,7 +70,7 @@ def run_on_host(
     step at a time.
     """
     schedule, _, total = chunks(span, steps)
-    snapshots = np.empty((len(span.save_at), *state.u.shape))
+    snapshots = np.empty((len(span.save_at), *state.u.shape), state.u.dtype)
     devices = None if system.pattern is None else system.pattern.devices
 
     def valid(state: RunState) -> bool:
@@ -116,7 +116,8 @@ def run_traced(system: System, step: Step, state: RunState, span: TimeSpan, step
             snapshots = snapshots.at[chunk.slot].set(state.u, mode="drop")
         return (state, snapshots), None
 
-    start = state, jnp.zeros((len(span.save_at), *state.u.shape))
+    start = state, jnp.zeros((len(span.save_at), *state.u.shape), state.u.dtype)
     (u, valid, _), snapshots = jax.lax.scan(save, start, schedule)[0]
     masked = partial(nan_unless, valid & system.is_admissible(u))
-    return Solution(masked(u), total, jnp.asarray(span.save_at), masked(snapshots))
+    u, snapshots = (masked(array).astype(u.dtype) for array in (u, snapshots))
+    return Solution(u, total, jnp.asarray(span.save_at), snapshots)

@@ -56,6 +56,7 @@ class System(eqx.Module):
         unassembled: `rhs` with no matrix, whose derivative by the data then passes through no
             assembly. Only a traced steady solve has it.
         mass: The diagonal of M.
+        nodes: Their positions, for a coarse level. Only a problem with a `jacobian` has them.
         pattern: The sparsity of the operators.
         dim: The dimension of space.
         linear: Whether rhs is affine in u.
@@ -69,6 +70,7 @@ class System(eqx.Module):
     load: Callable[[Any], Array] | None
     unassembled: Callable[[Any, Any], Array] | None
     mass: Float[Array, " nodes"]
+    nodes: Float[Array, "nodes dim"] | None
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
@@ -84,7 +86,7 @@ class System(eqx.Module):
         """Whether all that the problem needs to be positive exceeds its share of the last value."""
         if self.positive is None:
             return np.True_
-        now, before = self.positive(u), self.positive(u if last is None else last)
+        now, before = (self.positive(v.astype(float)) for v in (u, u if last is None else last))
         return reduce(and_, ((now[name] > share * before[name]).all() for name in now), np.True_)
 
     def shifted(self, t: Any, rates: Float[Array, " nodes"], centre: Array) -> "System":
@@ -149,14 +151,16 @@ def as_system(
 
     rhs, claimed = method("rhs", t, u), bool(getattr(problem, "linear", False))
     constant = built_in and claimed and not getattr(problem, "_unsteady", True)
+    jacobian = method("jacobian", t, u, given=own_member(problem, "jacobian") is not None)
     system = System(
         rhs=rhs,
-        jacobian=method("jacobian", t, u, given=own_member(problem, "jacobian") is not None),
+        jacobian=jacobian,
         linearized=method("linearized", t, u),
         positive=method("positive", u),
         load=method("load", t, given=stepping and constant and u.shape[1:2] != u.shape[:1]),
         unassembled=explicit(_Unassembled(problem), t, u) if traced and steady else None,
         mass=ops.mass,
+        nodes=jacobian and _without_derivatives(ops.nodes),
         pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
         dim=ops.nodes.shape[1],
         linear=claimed and (built_in or jacobian_is_independent_of(1, rhs, t, u)),

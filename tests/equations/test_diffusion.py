@@ -61,6 +61,25 @@ def test_the_matrix_is_symmetric_and_definite(ops):
     np.testing.assert_allclose(problem.matrix.T @ ops.mass, matrix.T @ ops.mass, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_the_steps_of_a_descent_share_one_factorisation(monkeypatch):
+    calls, factorise = [], direct.factorise
+    monkeypatch.setattr(direct, "factorise", lambda *a: calls.append(1) or factorise(*a))
+    domain = sbp.Domain([0, 0], [1, 1])
+    nodes = sbp.jittered_grid(domain, 12, seed=0)
+    plan = sbp.plan(nodes, domain, degree=2)
+
+    def heat(k):
+        """It is exactly 1 / (12 k)."""
+        ops = sbp.build(plan, nodes, domain)
+        slab = sbp.Diffusion(ops, k, source=1.0, neumann={"y-": 0.0, "y+": 0.0})
+        return ops.integrate(sbp.solve_steady(slab))
+
+    for k in (1.0, 1.01, 1.02):
+        np.testing.assert_allclose(jax.value_and_grad(heat)(k), (1 / 12 / k, -1 / 12 / k**2), 1e-9)
+    assert len(calls) == 1
+
+
 def test_heat_loses_energy_and_keeps_its_total_with_one_factorisation(ops, monkeypatch):
     calls, factorise = [], direct.factorise
     monkeypatch.setattr(direct, "factorise", lambda *a: calls.append(1) or factorise(*a))

@@ -35,6 +35,24 @@ def entropy_rate(problem, u):
     return problem.ops.integrate(jax.jvp(problem.entropy, (u,), (problem.rhs(0.0, u),))[1])
 
 
+def test_packed_and_traced_operators_give_the_same_rate(either):
+    u = random_gas(either, 0.3)
+    euler = sbp.Euler(either, farfield=u[0], walls="body")
+    burgers = sbp.Burgers(either, np.arange(1.0, either.dim + 1), inflow=0.5)
+    traced = jax.jit(lambda problem, u: problem.rhs(0.0, u))
+    for problem, state in ((euler, u), (burgers, u[:, 1])):
+        np.testing.assert_allclose(problem.rhs(0.0, state), traced(problem, state), atol=1e-10)
+
+
+def test_packed_operators_are_shared_until_an_array_changes(ops):
+    first, second = (sbp.Burgers(ops, [k, 1.0]).differencing for k in (1.0, 2.0))
+    assert first is second
+    doubled = eqx.tree_at(lambda ops: ops.boundary.weights, ops, 2 * ops.boundary.weights)
+    np.testing.assert_array_equal(
+        sbp.Burgers(doubled, [1, 1]).differencing.weights, 2 * first.weights
+    )
+
+
 @pytest.mark.parametrize("ratio", [0.0, 1e-15, 1e-8, 1e-3, 0.2222, 0.2223, 1.0, 1e3])
 def test_the_logarithmic_mean_and_its_derivative(ratio):
     """It is the integral of aˢb¹⁻ˢ over the unit interval."""

@@ -71,7 +71,7 @@ def test_right_hand_sides_share_their_factors(monkeypatch):
     monkeypatch.setattr(direct, "factorise", lambda *a: calls.append(1) or factorise(*a))
     slopes = jax.jit(jax.jacfwd(lambda b: solve_steady(Affine(base.ops, base.matrix, b))))
     np.testing.assert_allclose(slopes(base.source), -np.linalg.inv(upwind(12).toarray()))
-    assert len(calls) == 2
+    assert len(calls) == 1
 
 
 def test_closed_over_values_to_second_order():
