@@ -8,7 +8,9 @@ In reading order:
 
 - Clouds. `grids` has the paper's perturbed grid. `generation` makes a cloud of any density, by
   `sampling` and then `relaxation`. `neighbours` measures a cloud, and `constraints` keeps moving
-  nodes inside the domain and apart.
+  nodes inside the domain and apart, in the lengths that `stretch` gives.
+- Columns. `walls` samples the boundary, `edges` finds its edges, and `subsets` spreads points over
+  it. `layers` and `thickness` stand columns of nodes on those, and `filling` completes the cloud.
 - Repair. `moments` states the conditions on a positive quadrature rule, `fitting` moves nodes until
   they meet them, and `repair` repeats that until `plan` succeeds.
 - Optimisation. `objectives` checks the objective, `descent` is the loop, and `adam` is its default

@@ -18,7 +18,8 @@ from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.constraints import CLEARANCE, inward, moved_inside
 from jaxsbp.placement.moments import Component
-from jaxsbp.placement.neighbours import directions, local_spacing, nearest
+from jaxsbp.placement.neighbours import directions, nearest
+from jaxsbp.placement.stretch import Stretch, applied
 
 # The misfit of the moments, over the margin, at which a rule counts as found.
 TOLERANCE = 1e-5
@@ -54,8 +55,9 @@ class MomentFitter:
                 f"share a volume of only {component.volume:.6g}. Lower min_weight."
             )
         self.geometry, self.component, self.points = geometry, component, points
-        self.spacing = local_spacing(points)
-        volumes, bound = self.spacing**geometry.dim, min_weight / component.volume
+        stretch = Stretch.of(geometry, points)
+        self.spacing, self.units, self.frame = stretch.finest, stretch.units, stretch.frame
+        volumes, bound = stretch.volumes, min_weight / component.volume
         margin *= 1 - bound.sum()
         self.bound, self.tolerance = bound + margin * volumes / volumes.sum(), TOLERANCE * margin
         self.fit = self._fit(component.values(points), component.means)
@@ -83,9 +85,10 @@ class MomentFitter:
     def best_candidate(self) -> Points:
         """The place, clear of the nodes, at which some weight would lower the misfit fastest."""
         candidates = self.component.candidates
-        gap, node = KDTree(self.points).query(candidates)
+        node = KDTree(self.points * self.frame).query(candidates * self.frame)[1]
         gain = directions(self.component.values(candidates)) @ self.fit.residual
-        gap = gap / self.spacing[node]
+        gap = applied(np.linalg.inv(self.units[node]), candidates - self.points[node])
+        gap = np.linalg.norm(gap, axis=1)
         clear = gap >= min(TUNING.min_node_separation, gap.max())
         return candidates[[np.argmax(np.where(clear, gain, -np.inf))]]
 
@@ -97,7 +100,7 @@ class MomentFitter:
         return _Fit(excess, wanted - excess @ values)
 
     def _step(self, damping: float) -> Points:
-        """Minimise |r - Jᵀs|² + damping |s|² over the weights and the move s = dx / h.
+        """Minimise |r - Jᵀs|² + damping |s|² over the weights and the move s = U⁻¹dx.
 
         For given weights the minimum is |R⁻ᵀr|², where RᵀR = JᵀJ / damping + I. So the weights
         solve the same problem as before, in the basis φR⁻¹.
@@ -105,7 +108,8 @@ class MomentFitter:
         moving = np.flatnonzero(self.fit.excess > 0)
         x, h = self.points[moving], self.spacing[moving]
         weights = (self.fit.excess + self.bound)[moving]
-        slopes = self._projected(moving, (weights * h)[:, None, None] * self.component.slopes(x))
+        units = self.units[moving]
+        slopes = self._projected(moving, weights[:, None, None] * units @ self.component.slopes(x))
         jacobian = slopes.reshape(-1, slopes.shape[2]) / np.sqrt(damping)
         root = np.linalg.qr(np.vstack([jacobian, np.eye(jacobian.shape[1])]), mode="r")
         inverse = solve_triangular(root, np.eye(len(root)))
@@ -115,7 +119,7 @@ class MomentFitter:
         step /= max(np.linalg.norm(step, axis=1).max(initial=0) / TUNING.max_placement_step, 1)
         depth = np.clip(self.geometry.depth(x), CLEARANCE * h, TUNING.min_node_depth * h)
         points = self.points.copy()
-        points[moving] = moved_inside(self.geometry, x, x + h[:, None] * step, depth, h)
+        points[moving] = moved_inside(self.geometry, x, x + applied(units, step), depth, h)
         return points
 
     def _projected(self, moving: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -127,6 +131,7 @@ class MomentFitter:
             (gap < TUNING.min_node_separation * h, directions(x - self.points[other])),
             (self.geometry.depth(x) < depth, inward(self.geometry, x, depth)),
         ):
+            normal = directions(applied(self.units[moving], normal))
             along = np.einsum("nk,nkb->nb", normal, slopes)
             blocked = active & (along @ self.fit.residual < 0)
             slopes = slopes - (blocked[:, None] * normal)[:, :, None] * along[:, None]

@@ -19,7 +19,7 @@ from jaxsbp.cutcells.plan import plan_cut_cells
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
-from jaxsbp.placement.generation import generate_nodes
+from jaxsbp.placement.generation import coarse_cloud
 
 # This multiple of the identity keeps the basis finite on a component that its samples barely fill.
 RIDGE = 1e-10
@@ -55,7 +55,7 @@ class Components:
     def __init__(self, domain: Domain, degree: int, rng: np.random.Generator) -> None:
         # The moments are exact on cells of any size, so a coarse cloud serves to cut the domain.
         geometry, count = host_geometry(domain), TUNING.min_sampling_leaves
-        cloud = Cloud(generate_nodes(domain, count, seed=0), geometry, degree)
+        cloud = Cloud(coarse_cloud(geometry), geometry, degree)
         tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
         shape = plan_cut_cells(geometry, cloud, tree, degree, MinimumSizes.of(count, geometry.dim))
         links, walls, quadrature = jax.device_get(

@@ -18,7 +18,7 @@ def nearest(
     points: Points, count: int
 ) -> tuple[Float[np.ndarray, "points count"], Int[np.ndarray, "points count"]]:
     """The distances and indices of each point's `count` nearest others, or of all if fewer."""
-    distance, index = KDTree(points).query(points, min(count + 1, len(points)))
+    distance, index = KDTree(points).query(points, range(1, min(count + 1, len(points)) + 1))
     return distance[:, 1:], index[:, 1:]
 
 

@@ -16,8 +16,9 @@ from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.constraints import NodeConstraints, host_nodes, inward
 from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
 from jaxsbp.placement.grading import regraded
-from jaxsbp.placement.neighbours import averaging, local_spacing
+from jaxsbp.placement.neighbours import averaging
 from jaxsbp.placement.objectives import Objective
+from jaxsbp.placement.stretch import Stretch, applied
 
 
 def optimize_nodes(
@@ -37,6 +38,7 @@ def optimize_nodes(
     search first refines the cloud where the objective's gradient is large, and keeps that only if
     it helps. It then runs Adam, in units of the local spacing. A step that loses the positive norm,
     or gives NaN, is shortened. Ctrl-C ends the search and returns the best nodes so far.
+    A wall layer keeps its stretching, since its nodes move in units of its rows' spacing.
 
     Args:
         objective: A scalar function of the operators, written with `jax.numpy`.
@@ -89,12 +91,14 @@ class _NodeSpace:
 
     def regraded(self, at: Iterate) -> Design:
         points = at.design.nodes - self.geometry.origin
-        return self._design(at, regraded(self.geometry, points, at.gradient, self.free) - points)
+        free = self.free & ~Stretch.of(self.geometry, points).stretched
+        return self._design(at, regraded(self.geometry, points, at.gradient, free) - points)
 
     def default_update(self, at: Iterate, remaining: float) -> Points:
         """A step of each node by itself, plus a smooth step that lets the cloud flow."""
         points = at.design.nodes - self.geometry.origin
-        h, average = local_spacing(points), averaging(points)
+        stretch = Stretch.of(self.geometry, points)
+        h, units, average = stretch.finest, stretch.units, averaging(points * stretch.frame)
         normal = inward(self.geometry, points, h)
         nearness = np.exp(-((self.geometry.depth(points) / h) ** 2))
 
@@ -102,13 +106,14 @@ class _NodeSpace:
             """The flow slides along the boundary, so that the outermost nodes stay near it."""
             return field - (nearness * np.vecdot(field, normal))[:, None] * normal
 
-        gradient = h[:, None] * at.gradient
+        gradient = applied(units, at.gradient)
         flow = tangential(average @ self.smooth_adam(average.T @ tangential(gradient), remaining))
-        return TUNING.node_learning_rate * h[:, None] * (self.adam(gradient, remaining) + flow)
+        return TUNING.node_learning_rate * applied(units, self.adam(gradient, remaining) + flow)
 
     def moved(self, at: Iterate, update: Points, share: float) -> Design:
-        longest = TUNING.max_placement_step * local_spacing(at.design.nodes)
-        cut = longest / np.maximum(np.linalg.norm(update, axis=1), longest)
+        units = Stretch.of(self.geometry, at.design.nodes - self.geometry.origin).units
+        length = np.linalg.norm(applied(np.linalg.inv(units), update), axis=1)
+        cut = TUNING.max_placement_step / np.maximum(length, TUNING.max_placement_step)
         return self._design(at, share * cut[:, None] * update)
 
     def _design(self, at: Iterate, step: Points) -> Design:

@@ -21,6 +21,7 @@ def relaxed(
     """
     depths = TUNING.min_outer_depth, TUNING.max_outer_depth
     depth = np.random.default_rng(0).uniform(*depths, len(points))
+    points, free = points.copy(), mobility > 0
     for _ in range(TUNING.relaxation_rounds):
         others, h = neighbours(points), spacing(points)
         h = h * np.median(local_spacing(points) / h)
@@ -32,7 +33,7 @@ def relaxed(
             gaps = points[:, None] - points[others]
             compression = np.maximum(rest_length - np.linalg.norm(gaps, axis=2), 0)
             force = np.einsum("nj,njk->nk", stiffness * compression, directions(gaps))
-            moved = points + TUNING.repulsion_step * force
-            moved = moved_inside(geometry, points, moved, depth * h, h)
-            points = points + mobility[:, None] * (moved - points)
+            start, moved = points[free], (points + TUNING.repulsion_step * force)[free]
+            moved = moved_inside(geometry, start, moved, (depth * h)[free], h[free])
+            points[free] = start + mobility[free, None] * (moved - start)
     return points

@@ -16,12 +16,13 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
 from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import Points
+from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.constraints import host_nodes, moved_inside
 from jaxsbp.placement.fitting import MomentFitter
-from jaxsbp.placement.generation import generate_nodes
+from jaxsbp.placement.generation import coarse_cloud
 from jaxsbp.placement.moments import Component, Components
-from jaxsbp.placement.neighbours import local_spacing
+from jaxsbp.placement.stretch import Stretch, applied
+from jaxsbp.placement.thickness import missing_rows, rows_for
 
 
 class _Remedy(IntEnum):
@@ -29,7 +30,7 @@ class _Remedy(IntEnum):
 
     MOVE = 0  # Move a few nodes.
     PERTURB = 1  # First move all at random, off any lines or curves on which they lie.
-    INSERT = 2  # Add nodes where the rule lacks them.
+    INSERT = 2  # Add nodes through thin parts, and where the rule lacks them.
     FILL = 3  # Add nodes in the widest gaps, for a rule that exists but that stencils cannot reach.
 
 
@@ -40,7 +41,8 @@ def repair_nodes(
 
     A positive norm needs a quadrature rule of degree 2p-1 with positive weights, on the nodes of
     each connected component of the domain. Coarse or uneven clouds may have none. This moves a few
-    nodes, by short steps, until there is one, and adds nodes only where that fails.
+    nodes, by short steps, until there is one, and adds nodes only where that fails. A plate with
+    p rows of nodes or fewer through its thickness is filled up to 2p. A stretched cloud stays so.
 
     Args:
         nodes: The cloud, of shape (N, d), inside the domain.
@@ -73,17 +75,28 @@ def repair_nodes(
         bounds = bounds + checked_positive(min_weight, "min_weight", bounds.shape)
     if (needed := basis_size(2 * degree - 1, geometry.dim)) > len(nodes):
         _require_add(add, f"There are {len(nodes)} nodes, and this degree needs at least {needed}.")
-        candidates = generate_nodes(domain, TUNING.min_sampling_leaves, seed=0)
+        candidates = coarse_cloud(geometry)
         nodes = _with_farthest(nodes, candidates, needed - len(nodes))
+    # A plate with p rows or fewer may carry a norm, but its fits cannot see across it.
+    new, share = missing_rows(geometry, nodes - geometry.origin, degree, degree + 1)
+    if share > 0.5 and len(new):
+        _require_add(add, _too_thin(geometry, new, degree))
+        nodes = np.concatenate([nodes, geometry.origin + new])
     Cloud(nodes, geometry, degree)  # It raises for nodes that coincide or lie outside.
     if (error := _plan_error(nodes, domain, degree, bounds)) is None:
         return nodes
     repair = _Repair(domain, degree, add)
     for remedy, margin in product(_Remedy, (TUNING.repair_margin, TUNING.repair_wide_margin)):
+        if remedy == _Remedy.INSERT and add:
+            new = missing_rows(geometry, nodes - geometry.origin, degree, rows_for(degree))[0]
+            nodes = np.concatenate([nodes, geometry.origin + new])
         nodes = repair(nodes, _extended(bounds, len(nodes)), remedy, margin)
         if (error := _plan_error(nodes, domain, degree, bounds)) is None:
             return nodes
     advice = "Make a new cloud with generate_nodes" if add else "Allow new nodes with add=True"
+    new = missing_rows(geometry, nodes - geometry.origin, degree, rows_for(degree))[0]
+    if len(new) and not add:
+        advice = f"{_too_thin(geometry, new, degree)} {advice}"
     raise InfeasibleNormError(
         f"No {'repair' if add else 'move'} of these {len(bounds)} nodes that was tried gives a "
         f"positive norm at degree {degree}. {advice}, or lower the degree"
@@ -134,8 +147,9 @@ class _Repair:
         points = _with_farthest(points, component.candidates, missing)
         if remedy < _Remedy.PERTURB:
             return points
-        h = local_spacing(points)
-        step = TUNING.repair_perturbation * h[:, None] * self.rng.uniform(-1, 1, points.shape)
+        stretch = Stretch.of(self.geometry, points)
+        h, step = stretch.finest, applied(stretch.units, self.rng.uniform(-1, 1, points.shape))
+        step *= TUNING.repair_perturbation
         return moved_inside(self.geometry, points, points + step, TUNING.min_node_depth * h, h)
 
 
@@ -152,6 +166,13 @@ def _plan_error(nodes: Points, domain: Domain, degree: int, bounds: np.ndarray) 
 def _extended(bounds: np.ndarray, count: int) -> Float[np.ndarray, " count"]:
     """The bounds on the weights of the given nodes, and the smallest of them for each new one."""
     return np.append(bounds, np.full(count - len(bounds), bounds.min() if len(bounds) else 0))
+
+
+def _too_thin(geometry: HostGeometry, new: Points, degree: int) -> str:
+    return (
+        f"The domain is too thin for its nodes near {geometry.where(new[0])}: degree {degree} "
+        f"needs {rows_for(degree)} rows through its thickness, which takes {len(new)} more nodes."
+    )
 
 
 def _require_add(add: bool, reason: str) -> None:

@@ -17,10 +17,10 @@ from jaxsbp.construction.plan import plan_stages
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.mesh import FaceMesh, Tracks
-from jaxsbp.cutcells.patches import face_rule, move_vertices
+from jaxsbp.cutcells.mesh import FaceMesh
+from jaxsbp.cutcells.patches import face_rule, move_vertices, with_triangles
 from jaxsbp.cutcells.quadrature import FaceQuadrature
-from jaxsbp.cutcells.roots import Projector
+from jaxsbp.cutcells.roots import Projector, Tracks
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.tables import Tables
@@ -139,7 +139,7 @@ class _FixedOffsets(NamedTuple):
 
 
 def _projector(mesh: FaceMesh, table: Tables) -> Projector:
-    return Projector(table, mesh.safe * table.extent, jnp.zeros(()))
+    return Projector(with_triangles(table, mesh), mesh.safe * table.extent, jnp.zeros(()))
 
 
 @kernel()

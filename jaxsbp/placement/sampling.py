@@ -43,8 +43,8 @@ class _Leaves(NamedTuple):
 
 def stratified_sample(
     geometry: HostGeometry, spacing: Spacing, count: int, rng: np.random.Generator
-) -> Points:
-    """`count` points of density spacing⁻ᵈ, in the domain.
+) -> tuple[Points, float]:
+    """`count` points of density spacing⁻ᵈ in the domain, and the integral of that density.
 
     A cut leaf counts in full, which gives thin parts and tips more than their volume's share.
     """
@@ -74,7 +74,8 @@ def stratified_sample(
             "would coincide there. Add a positive constant to it."
         )
     # The leaves are in Morton's order, so even steps along their shares spread the points evenly.
-    return leaves.sample[np.searchsorted(np.cumsum(share), np.arange(count) + rng.random())]
+    chosen = np.searchsorted(np.cumsum(share), np.arange(count) + rng.random())
+    return leaves.sample[chosen], total
 
 
 def _refined(

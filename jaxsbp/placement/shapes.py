@@ -13,10 +13,11 @@ from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.errors import InputError, warn
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.placement.adam import Adam
-from jaxsbp.placement.carrying import BoundaryPoints, carrying_step
+from jaxsbp.placement.carrying import BoundaryPoints, carrying_step, stretched_step
 from jaxsbp.placement.constraints import NodeConstraints, host_nodes
 from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
 from jaxsbp.placement.objectives import Objective
+from jaxsbp.placement.stretch import Stretch
 
 # The relative step of the difference quotient for the speed of the boundary.
 DIFFERENCE_STEP = 1e-4
@@ -43,9 +44,10 @@ def optimize_shape(
     """Change the parameters of a domain to minimise objective(ops).
 
     The boundary moves at most half a node spacing in a step. The nodes follow it like an elastic
-    body, and keep their number and their grading, so it can travel far. The default search is Adam,
-    with each parameter scaled by how fast it moves the boundary. Allow it about ten steps for each
-    spacing to be travelled. Ctrl-C ends the search and returns the best shape so far.
+    body, and keep their number, their grading and their wall layers, so it can travel far. The
+    default search is Adam, with each parameter scaled by how fast it moves the boundary. Allow it
+    about ten steps for each spacing to be travelled. Ctrl-C ends the search and returns the best
+    shape so far.
 
     Args:
         objective: A scalar function of the operators, which hold the domain as `ops.domain`.
@@ -107,6 +109,7 @@ class _ShapeSpace:
         geometry = host_geometry(start.domain)
         cloud = Cloud(start.nodes, geometry, 1)
         self.first_spacing = cloud.spacing[np.argsort(cloud.order)]
+        self.stretch = Stretch.of(geometry, start.nodes - geometry.origin)
         self.constraints = NodeConstraints(geometry, start.nodes, np.ones(len(start.nodes), bool))
         self.adam = Adam(_flat(start.variables))
         self.units: Vector | None = None
@@ -134,12 +137,15 @@ class _ShapeSpace:
         return self._params(TUNING.max_placement_step * self.units * self.adam(slope, remaining))
 
     def moved(self, at: Iterate, update: Any, share: float) -> Design:
-        boundary, here, x = BoundaryPoints.of(at.ops), at.design, _flat(at.design.variables)
+        boundary, here, x = self._boundary(at), at.design, _flat(at.design.variables)
         target = np.clip(x + _flat(update), self.lower, self.upper)
         step, _ = self._shortened(boundary, here, target - x)
         params = self._params(np.clip(x + share * step, self.lower, self.upper))
         domain = _made(self.make_domain, params)
-        shift = carrying_step(here.nodes, boundary, domain, self.first_spacing)
+        if self.stretch.stretched.any():
+            shift = stretched_step(here.nodes, self.stretch, here.domain, domain)
+        else:
+            shift = carrying_step(here.nodes, boundary, domain, self.first_spacing)
         nodes = self.constraints(host_geometry(domain), here.nodes, shift)
         if len(lost := np.flatnonzero(~domain.contains(nodes))):
             raise InputError(
@@ -148,6 +154,9 @@ class _ShapeSpace:
                 "new nodes for the present shape, and search again."
             )
         return Design(params, nodes, domain)
+
+    def _boundary(self, at: Iterate) -> BoundaryPoints:
+        return BoundaryPoints.of(at.ops).along_layers(host_geometry(at.design.domain), self.stretch)
 
     def _params(self, x: Vector) -> Any:
         leaves, structure = jax.tree.flatten(self._first)
@@ -171,7 +180,7 @@ class _ShapeSpace:
 
     def _units(self, at: Iterate) -> Vector:
         """The change in each parameter that moves the boundary by one spacing."""
-        boundary, x = BoundaryPoints.of(at.ops), _flat(at.design.variables)
+        boundary, x = self._boundary(at), _flat(at.design.variables)
         sizes, speeds = DIFFERENCE_STEP * np.maximum(np.abs(x), 1), np.zeros(len(x))
         for k, size in enumerate(np.where(x + sizes <= self.upper, sizes, -sizes)):
             step, move = self._shortened(boundary, at.design, size * (np.arange(len(x)) == k))
