@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 
 import jaxsbp as sbp
-from jaxsbp.geometry.solid import solid
 
 
 @cache
@@ -60,6 +59,24 @@ def gmsh_text(points, triangles, lines, version):
     )
 
 
+def gmsh_elements(points, cells):
+    """Format 2.2, from Gmsh's type number, the name or "", and the nodes of each block."""
+    dims = {1: 1, 8: 1, 26: 1, 27: 1, 28: 1, 63: 1}
+    names = [f'{dims.get(kind, 2)} {k} "{n}"' for k, (kind, n, _) in enumerate(cells, 1) if n]
+    xyz = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).tolist()
+    rows = [
+        [kind, 2, k * bool(name), k, *row]
+        for k, (kind, name, nodes) in enumerate(cells, 1)
+        for row in (np.array(nodes) + 1).tolist()
+    ]
+    nodes, rows = (
+        [" ".join(map(str, [k, *x])) for k, x in enumerate(own, 1)] for own in (xyz, rows)
+    )
+    sections = {"PhysicalNames": names, "Nodes": nodes, "Elements": rows}
+    lines = (f"${n}\n{len(own)}\n" + "\n".join(own) + f"\n$End{n}\n" for n, own in sections.items())
+    return "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + "".join(lines)
+
+
 def voxel_surface(filled):
     """The outward triangles round the true entries of a 3D array."""
     triangles, padded, unit = [], np.pad(filled, 1).astype(int), np.eye(3)
@@ -71,11 +88,17 @@ def voxel_surface(filled):
     return np.array(triangles)
 
 
+def soup(triangles, **options):
+    """A polyhedron in which every triangle has vertices of its own."""
+    corners = np.arange(3 * len(triangles)).reshape(-1, 3)
+    return sbp.Polyhedron(triangles.reshape(-1, 3), corners, **options)
+
+
 NOTCHED = voxel_surface(np.arange(8).reshape(2, 2, 2) < 7)
 
 
 @cache
 def notched_operators():
     """Round a cube of side 2 that lacks one octant."""
-    domain = sbp.Domain([-1] * 3, [3] * 3, ~solid(NOTCHED, None, "body"))
+    domain = sbp.Domain([-1] * 3, [3] * 3, ~soup(NOTCHED, name="body"))
     return sbp.operators(sbp.jittered_grid(domain, 7, seed=0), domain, degree=1)

@@ -1,4 +1,4 @@
-"""The saved format: named arrays in a .npz file. docs/files.md gives the meaning of each."""
+"""The saved format: named arrays in a .npz file. docs/saved-format.md gives the meaning of each."""
 
 import zipfile
 from pathlib import Path
@@ -11,7 +11,7 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.paths import PathLike, written
 
-FORMAT, VERSION = "jaxsbp operators", 1
+FORMAT, VERSION = "jaxsbp operators", 2
 # Operators hardly compress, so a file that unpacks to this many times its size holds none.
 MAX_COMPRESSION_RATIO = 100
 
@@ -56,12 +56,26 @@ SCHEMA = {
     "simplex_sides": ("float", "simplices corners corners"),
     "shape": ("text", ""),
     "shape_values": ("float", "values"),
+    "node_metric": ("float", "nodes dim dim"),
+    "cell_metric": ("float", "cells dim dim"),
+    "face_shrink": ("float", "faces"),
 }
+SINCE_VERSION_2 = "node_metric", "cell_metric", "face_shrink"
 _TYPES = {"float": "<f8", "text": "<U"}
 
 
 def damaged(cause: str) -> InputError:
     return InputError(f"The file is damaged: {cause}. Copy it again, or save the operators again.")
+
+
+def even_metrics(arrays: Arrays) -> Arrays:
+    """The metrics of a cloud that is not stretched, as every cloud in version 1 is taken to be."""
+    identity = np.eye(arrays["box"].shape[-1])
+    return {
+        "node_metric": np.tile(identity, (arrays["mass"].size, 1, 1)),
+        "cell_metric": np.tile(identity, (arrays["cell_width"].size, 1, 1)),
+        "face_shrink": np.ones(arrays["face_weights"].size),
+    }
 
 
 def write_archive(path: PathLike, arrays: Arrays) -> None:
@@ -87,8 +101,10 @@ def read_archive(path: Path) -> Arrays:
             unpacked = sum(member.file_size for member in archive.infolist())
             if unpacked > MAX_COMPRESSION_RATIO * path.stat().st_size:
                 raise damaged(f"it unpacks to over {MAX_COMPRESSION_RATIO} times its size")
-            _check_version(archive)
-            arrays = {name: _member(archive, name) for name in SCHEMA}
+            absent = SINCE_VERSION_2 if _checked_version(archive) == 1 else ()
+            arrays = {name: _member(archive, name) for name in SCHEMA if name not in absent}
+            if absent:
+                arrays |= even_metrics(arrays)
     except (InputError, PermissionError):
         raise
     except Exception as error:
@@ -109,7 +125,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def _check_version(archive: zipfile.ZipFile) -> None:
+def _checked_version(archive: zipfile.ZipFile) -> int:
     if "format.npy" not in archive.namelist() or str(_member(archive, "format")) != FORMAT:
         raise InputError("This file holds no saved operators. Give one that save or build wrote.")
     if (version := int(_member(archive, "version"))) > VERSION:
@@ -119,6 +135,7 @@ def _check_version(archive: zipfile.ZipFile) -> None:
         )
     if version < 1:
         raise damaged(f"its version is {version}")
+    return version
 
 
 def _check_arrays(arrays: Arrays) -> None:
@@ -146,6 +163,8 @@ def _check_arrays(arrays: Arrays) -> None:
         "tree_roots": roots.min() > 0 and (roots + 1).sum() == sizes["planes"],
         # A search would never end in a tree whose children do not follow their parents.
         "tree_child": ((parents < child[parents]) & (child[parents] + 2**dim <= len(child))).all(),
+        "node_metric": (np.linalg.eigvalsh(arrays["node_metric"]) > 0).all(),
+        "cell_metric": (np.linalg.eigvalsh(arrays["cell_metric"]) > 0).all(),
         "simplex_sides": sizes["corners"] == dim + 1,
     }
     for name in (name for name, holds in valid.items() if not holds):

@@ -32,6 +32,7 @@ from jaxsbp.geometry.domain import Domain
 from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
 from jaxsbp.stencils.groups import Contacts, Stencils
 from jaxsbp.stencils.layout import make_layout
+from jaxsbp.stencils.selection import padded_widths
 
 
 def load(path: PathLike) -> Operators:
@@ -73,24 +74,34 @@ def _operators(saved: Arrays) -> Operators:
         padded_size(cells, min_sizes.cells),
         padded_size(links + 1, min_sizes.links),
     )
-    nodes, anchor, width, radius = (
+    stencils, anchor, width, radius = (
         _repeated(saved[f"cell_{name}"], cell_rows)
         for name in ("nodes", "anchor", "width", "radius")
     )
     sides = padded(saved["face_cells"], link_rows)
     jumps = padded(saved["face_basis"][:, :, None], link_rows)
-    inverse = padded(saved["cell_fit"].swapaxes(1, 2), cell_rows)
+    degree, tapered = int(saved["degree"]), _tapered(saved)
+    fit_count = _fit_counts(saved["cell_fit"], tapered)
+    needed = [stencils.shape[1], int(fit_count.max())]
+    nodes = stencils[:, : padded_widths(needed, degree, dim, tapered, min_sizes)[1]]
+    inverse = padded(saved["cell_fit"].swapaxes(1, 2)[:, : nodes.shape[1]], cell_rows)
     trace = Trace((nodes,), (inverse,), sides, jumps)
-    frames = Frames(
-        anchor / (upper - lower), width / (upper - lower).max(), np.arange(cell_rows) < cells
-    )
+    node_metric = metric = shrink = None
+    if (saved["node_metric"] != np.eye(dim)).any():
+        node_metric = _repeated(saved["node_metric"], min_sizes.nodes)
+        metric = _repeated(saved["cell_metric"], cell_rows)
+        shrink = padded(saved["face_shrink"], link_rows)
+    extent = upper - lower
+    frames = Frames(anchor / extent, width / extent.max(), np.arange(cell_rows) < cells, metric)
     panels, quadrature = _panels(saved, frames, Links(*sides.T), min_sizes)
 
-    inner = np.argsort(saved["order"]).astype(np.int32)[nodes]
+    inner = np.argsort(saved["order"]).astype(np.int32)[stencils]
     # A layout reads nothing of a group but its cells and their nodes.
-    group = Stencils(np.arange(cell_rows), frames.live, inner, None, None, None, False)
+    group = Stencils(
+        np.arange(cell_rows), frames.live, inner, None, None, None, nodes.shape[1], False
+    )
     left, right = saved["face_cells"].T
-    contacts = Contacts.of(inner[:cells], left, right, min_sizes.nodes)
+    contacts = Contacts.of(inner[:cells], fit_count, left, right, min_sizes.nodes)
     layout = make_layout(saved["order"], (group,), contacts, panels, min_sizes)
     rows, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
     wall = Trace(
@@ -119,31 +130,41 @@ def _operators(saved: Arrays) -> Operators:
         mass=saved["mass"],
         skew=tuple(SparseMatrix(layout.pattern, part, count) for part in blocks),
         boundary=boundary,
-        faces=Faces(points, padded(saved["face_weights"], link_rows), trace, *shared, panels.links),
+        faces=Faces(
+            points, padded(saved["face_weights"], link_rows), trace, *shared, panels.links, shrink
+        ),
         domain=domain,
         _cells=Reconstruction(
             lower,
-            Bases(anchor, width),
+            Bases(anchor, width, metric),
             radius,
             trace,
+            (stencils,),
             layout.row,
             panels,
             quadrature,
-            int(saved["degree"]),
-            _tapered(saved),
+            degree,
+            tapered,
         ),
         _locator=_locator(saved, min_sizes),
         _status=Status(np.array(0), np.array(0), lower),
+        _metric=node_metric,
     )
     return eqx.tree_at(lambda ops: ops.domain, jax.device_put(ops), domain)
 
 
+def _fit_counts(fits: np.ndarray, tapered: bool) -> np.ndarray:
+    """A fit lists the nodes up to its last column that is not zero, and one where a taper ends."""
+    width = fits.shape[2]
+    return np.minimum(width - np.argmax(fits[..., ::-1].any(axis=1), axis=1) + tapered, width)
+
+
 def _tapered(saved: Arrays) -> bool:
     """The paper's fits weigh all nodes alike, and only then is VP symmetric. A few cells tell."""
-    nodes, fit, anchor, width = (
-        saved[f"cell_{name}"][:64] for name in ("nodes", "fit", "anchor", "width")
+    nodes, fit, *basis = (
+        saved[f"cell_{name}"][:64] for name in ("nodes", "fit", "anchor", "width", "metric")
     )
-    local = Bases(anchor, width).local(saved["nodes"][nodes] - saved["box"][0])
+    local = Bases(*basis).local(saved["nodes"][nodes] - saved["box"][0])
     listed = np.expand_dims(fit.any(axis=1), -1)
     projection = listed * monomials(local, int(saved["degree"])) @ fit
     return not np.allclose(projection, projection.swapaxes(1, 2), atol=1e-4)

@@ -15,8 +15,9 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.labelled import LabelledPolygon
+from jaxsbp.geometry.labelled import CurvedPolygon, LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
+from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
 from jaxsbp.geometry.sampled import SampledLevelSet
 from jaxsbp.geometry.shape import Combination, Shape
@@ -27,8 +28,10 @@ KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "box": (Box, ("lower", "upper"), ()),
     "half-space": (HalfSpace, ("point", "normal"), ()),
     "labelled polygon": (LabelledPolygon, ("vertices",), ("edge_names",)),
+    "curved polygon": (CurvedPolygon, ("vertices", "moments"), ("edge_names",)),
     "polygon": (Polygon, ("vertices",), ()),
     "spline": (Spline, ("points",), ("corners",)),
+    "polyhedron": (Polyhedron, ("vertices", "triangles"), ("face_names",)),
     "sampled": (SampledLevelSet, ("values", "lower", "upper"), ()),
 }
 
@@ -71,7 +74,7 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
         places = [(tree[key]["start"], tree[key]["shape"]) for key in arrays]
         numbers = (values[k : k + math.prod(size)].reshape(size) for k, size in places)
         make: Any = _as_sampled if form is SampledLevelSet else form
-        shape = make(*numbers, *(tree[key] for key in lists))
+        shape = make(*numbers, **{key: tree[key] for key in lists})
     return shape.named(tree["name"]) if tree["name"] else shape
 
 

@@ -1,6 +1,7 @@
 """From operators to the arrays of the saved format, which have no padding."""
 
 import json
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.polynomials import exponents
 from jaxsbp.cutcells.locator import Locator
-from jaxsbp.files.archive import Arrays, write_archive
+from jaxsbp.files.archive import Arrays, even_metrics, write_archive
 from jaxsbp.files.matrices import checked_operators
 from jaxsbp.files.paths import PathLike
 from jaxsbp.files.saved_shapes import shape_arrays
@@ -52,16 +53,16 @@ def save(path: PathLike, ops: Operators) -> None:
         "exponents": exponents(ops.degree, ops.dim),
     }
     arrays |= _cells(ops) | _rules(ops) | _tree(ops._locator) | shape_arrays(ops.domain)
+    arrays |= even_metrics(arrays) if ops._metric is None else _metrics(ops)
     write_archive(path, jax.tree.map(np.asarray, arrays))
 
 
 def _cells(ops: Operators) -> dict:
     cells, panels = ops._cells, ops._cells.panels
     live, real = panels.frames.live, panels.sign != 0
-    trace, rows = cells.trace, cells.row[live]
-    extra = [max(at.shape[1] for at in trace.nodes) - at.shape[1] for at in trace.nodes]
-    nodes = [np.pad(at, [(0, 0), (0, n)], "edge") for at, n in zip(trace.nodes, extra, strict=True)]
-    fits = [np.pad(p, [(0, 0), (0, n), (0, 0)]) for p, n in zip(trace.inverses, extra, strict=True)]
+    rows, width = cells.row[live], max(at.shape[1] for at in cells.stencils)
+    nodes = [np.pad(at, [(0, 0), (0, width - at.shape[1])], "edge") for at in cells.stencils]
+    fits = [np.pad(p, [(0, 0), (0, width - p.shape[1]), (0, 0)]) for p in cells.trace.inverses]
     return {
         "cell_nodes": np.concatenate(nodes)[rows],
         "cell_fit": np.concatenate(fits)[rows].swapaxes(1, 2),
@@ -95,6 +96,15 @@ def _rules(ops: Operators) -> dict:
         "face_points": faces.points[real],
         "face_weights": faces.weights[real],
         "face_basis": faces._trace.values[real, :, 0],
+    }
+
+
+def _metrics(ops: Any) -> dict:
+    cells, links = ops._cells, ops.faces._links
+    return {
+        "node_metric": ops._metric[: len(ops.mass)],
+        "cell_metric": cells.bases.metric[cells.panels.frames.live],
+        "face_shrink": ops.faces._shrink[links.left != links.right],
     }
 
 

@@ -19,13 +19,13 @@ from jaxsbp.files.options import ReaderOptions, refuse_unused
 from jaxsbp.files.outlines.blocks import parse_outlines
 from jaxsbp.files.outlines.rings import OrderedRing, check_simple, ordered
 from jaxsbp.files.paths import PathLike, named_in_errors
-from jaxsbp.files.stl import parse_stl
+from jaxsbp.files.surfaces import SURFACE_SUFFIXES, holds_surface, read_surface
 from jaxsbp.files.tables.arrays import ARRAY_SUFFIXES
 from jaxsbp.geometry.airfoils import placed
 from jaxsbp.geometry.corners import corners_without_crossings, find_corners
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.shape import Shape
-from jaxsbp.geometry.solid import MAX_RESOLUTION, solid
+from jaxsbp.geometry.solid import MAX_RESOLUTION
 
 
 def read_shape(
@@ -43,24 +43,25 @@ def read_shape(
     skip_lines: int | None = None,
     variable: str | None = None,
 ) -> Shape:
-    """Read the inside of an airfoil, of another closed outline, or of a closed STL surface.
+    """Read the inside of an airfoil, of another closed outline, or of a closed surface.
 
     A table of points in Selig's or Lednicer's airfoil layout becomes a `Spline`, whose corners are
     detected. Any other table becomes a `Polygon`. Several outlines in one file are placed together
     and united, and an outline within another is a hole. The result is differentiable by `chord`,
     `angle` and `position`.
 
-    An STL surface with few distinct planes becomes the exact polyhedron. Any other is fitted by a
-    smooth level set, which rounds its edges.
+    An STL, OBJ or PLY surface becomes a `Polyhedron`, whose triangles face outwards. The groups of
+    an OBJ file name its faces. With `resolution`, a smooth level set is fitted to the surface
+    instead, which rounds its edges.
 
     Args:
-        path: The file: STL, or any table or array that `read_nodes` reads.
+        path: The file: STL, OBJ, PLY, or any table or array that `read_nodes` reads.
         chord: The length along x to which an outline is scaled. By default it keeps its size.
         angle: Its angle of attack in degrees, nose up, about its point of smallest x.
         position: Where that point goes. By default it stays where it is.
         smooth: Whether to join the points by a spline. By default only an airfoil's are.
         resolution: Asks for the smooth fit of a surface, with this many grid intervals (4 to 128)
-            along its longest side. A surface that needs the fit gets 32 by default.
+            along its longest side.
         name: The name by which `ops.boundary.on` finds the shape's boundary.
         columns: The two coordinate columns, by name or by position from 0.
         decimal: The decimal mark of text, "." or ",".
@@ -71,11 +72,11 @@ def read_shape(
     Returns:
         The shape. That of a surface also has `lower` and `upper`, the corners of its bounding box;
         `error`, its largest distance from the triangles; and `volume_error`, the fraction of their
-        volume that it gains.
+        volume that it gains. The last two are 0 without `resolution`.
 
     Raises:
-        InputError: The file is missing, damaged, ambiguous or too large, or the fit of a surface
-            changes its volume by over 5% and no `resolution` is given.
+        InputError: The file is missing, damaged, ambiguous or too large, or its surface is open
+            or crosses itself.
 
     Example:
         >>> import numpy as np
@@ -89,14 +90,13 @@ def read_shape(
     if resolution is not None:
         resolution = whole_number(resolution, "resolution", 4, MAX_RESOLUTION)
     with named_in_errors(path) as file:
-        if file.suffix.lower() == ".stl":
+        if file.suffix.lower() in SURFACE_SUFFIXES:
             refuse_unused("outlines", chord=chord, angle=angle, position=position, smooth=smooth)
             options.refuse("columns", "decimal", "skip_lines", "variable", scope="tables")
-            limits.check_file(file)
-            return solid(parse_stl(file.read_bytes(), encoding), resolution, name)
-        refuse_unused("STL files", resolution=resolution)
+            return read_surface(file, encoding, resolution, name)
+        refuse_unused("STL, OBJ and PLY files", resolution=resolution)
         if _is_mesh(file, options):
-            raise InputError("This is a mesh. Use read_domain for one in 2D, or export it as STL.")
+            raise InputError("This is a mesh. Use read_domain, or export its surface as STL.")
         rings = _rings(file, _read_blocks(file, options))
         for outline in rings:
             check_simple(outline.ring)
@@ -117,9 +117,9 @@ def read_shape(
 
 def holds_body(path: Path, options: ReaderOptions) -> bool:
     """Whether the file is a surface or has an airfoil, and is no cloud."""
-    if path.suffix.lower() == ".stl":
-        return True
     with named_in_errors(path):
+        if path.suffix.lower() in SURFACE_SUFFIXES:
+            return holds_surface(path, options.encoding)
         if _is_mesh(path, options) or path.read_bytes().count(b"\n") > limits.MAX_OUTLINE_POINTS:
             return False
         blocks = _read_blocks(path, options)

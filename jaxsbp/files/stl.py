@@ -8,13 +8,12 @@ from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.numerals import to_float
+from jaxsbp.files.polygons import MAX_COORDINATE
 from jaxsbp.geometry.triangles import Triangles
 
 _HEADER_BYTES = 84
 _FACET = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attribute", "<u2")])
 _KEYWORD = re.compile(r"^[ \t]*(vertex|endloop|endsolid)\b(.*)", re.I | re.M)
-# Coordinates of single precision end here, and their cubes still fit in double precision.
-_MAX_COORDINATE = 1e38
 
 
 def parse_stl(data: bytes, encoding: str | None) -> Triangles:
@@ -34,7 +33,7 @@ def parse_stl(data: bytes, encoding: str | None) -> Triangles:
             f"{len(data):,} bytes where its {count:,} binary facets take {size:,}. "
             "Export it again."
         )
-    for facet in np.flatnonzero(~(np.abs(triangles) < _MAX_COORDINATE).all(axis=(1, 2)))[:1]:
+    for facet in np.flatnonzero(~(np.abs(triangles) < MAX_COORDINATE).all(axis=(1, 2)))[:1]:
         raise InputError(f"Facet {facet} has a coordinate that is not finite. Export it again.")
     return triangles
 

@@ -1,7 +1,7 @@
 """Nodes, fields and time series in VTK's XML formats."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement
@@ -13,6 +13,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats, concrete
 from jaxsbp.errors import InputError
 from jaxsbp.files.matrices import checked_operators
+from jaxsbp.files.patches import BoundarySurface, boundary_rows
 from jaxsbp.files.paths import PathLike, named_in_errors, written
 
 # VTK's cell types, by dimension: vertex, line, triangle and tetrahedron.
@@ -20,9 +21,16 @@ CELL_TYPES = (1, 3, 5, 10)
 # A simplex spans a thin wall if the wall's normals in it have a mean shorter than this.
 MIN_MEAN_NORMAL = 0.5
 
+Fields = dict[str, np.ndarray]
+
 
 def write_vtk(
-    path: PathLike, where: Any, fields: Mapping[str, Any] | None = None, *, times: Any = None
+    path: PathLike,
+    where: Any,
+    fields: Mapping[str, Any] | None = None,
+    *,
+    times: Any = None,
+    surface: bool = False,
 ) -> list[Path]:
     """Write nodes and fields, or a time series of them, for ParaView.
 
@@ -34,6 +42,9 @@ def write_vtk(
         fields: Values by name, each of shape (N,) or (N, ...). One of shape (N, d) is a vector.
             With `times`, each has a first axis for the snapshots.
         times: The times of a series, such as those of a `Solution`.
+        surface: Whether to write the boundary of operators in 3D in place of their nodes: triangles
+            on the true surface, with the fields' values and the outward "normal" at their vertices.
+            For each named boundary, a field "on NAME" is 1 on its triangles and 0 on the others.
 
     Returns:
         The files that were written, with `path` first.
@@ -61,16 +72,15 @@ def write_vtk(
         if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
             raise InputError("times must list one finite time or more. Give rk4 save_at=.")
     values = _checked_fields(fields, (len(nodes),) if times is None else (len(times), len(nodes)))
-    fixed = {} if ops is None else {"mass": np.asarray(ops.mass)}
-    cells = np.zeros((0, 1), int) if ops is None else _simplices(ops)
+    grid = _surface_grids(ops) if surface else _node_grids(nodes, ops)
     if times is None:
-        _write(file, _grid(nodes, cells, fixed | values))
+        _write(file, grid(values))
         return [file]
     root = Element("VTKFile", type="Collection", version="1.0")
     series, files = SubElement(root, "Collection"), []
     for k, time in enumerate(times.tolist()):
         files.append(file.with_name(f"{file.stem}_{k:04}.vtu"))
-        _write(files[-1], _grid(nodes, cells, fixed | {n: u[k] for n, u in values.items()}))
+        _write(files[-1], grid({name: u[k] for name, u in values.items()}))
         SubElement(series, "DataSet", timestep=repr(time), part="0", file=files[-1].name)
     _write(file, root)
     return [file, *files]
@@ -97,6 +107,30 @@ def _checked_fields(fields: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray
     return values
 
 
+def _node_grids(nodes: np.ndarray, ops: Operators | None) -> Callable[[Fields], Element]:
+    fixed = {} if ops is None else {"mass": np.asarray(ops.mass)}
+    cells = np.zeros((0, 1), int) if ops is None else _simplices(ops)
+    # A node that is in no simplex gets a cell of its own, or ParaView would not show it.
+    alone = np.setdiff1d(np.arange(len(nodes)), cells)[:, None]
+    return lambda fields: _grid(nodes, [cells, alone], fixed | fields, {})
+
+
+def _surface_grids(ops: Operators | None) -> Callable[[Fields], Element]:
+    if ops is None:
+        raise InputError("Nodes have no surface. Give write_vtk the operators.")
+    surface = BoundarySurface(ops, boundary_rows(ops, None))
+    used, triangles = np.unique(surface.triangles, return_inverse=True)
+    marks = {f"on {n}": np.asarray(ops.boundary.on(n))[surface.rows] for n in ops.boundary.names}
+    marks = {name: own for name, own in marks.items() if own.any() and name.isprintable()}
+
+    def grid(fields: Fields) -> Element:
+        values = {"normal": surface.normals} | {n: surface.values(u) for n, u in fields.items()}
+        values = {name: u[used] for name, u in values.items()}
+        return _grid(surface.points[used], [triangles.reshape(-1, 3)], values, marks)
+
+    return grid
+
+
 def _simplices(ops: Operators) -> np.ndarray:
     """Those of the nodes' Delaunay simplices that lie in the domain."""
     nodes, rule = np.asarray(ops.nodes), ops.boundary
@@ -119,11 +153,10 @@ def _simplices(ops: Operators) -> np.ndarray:
     return simplices[ops.domain.contains(nodes[simplices].mean(axis=1))]
 
 
-def _grid(nodes: np.ndarray, simplices: np.ndarray, fields: dict[str, np.ndarray]) -> Element:
-    """A node that is in no simplex gets a cell of its own, or ParaView would not show it."""
+def _grid(nodes: np.ndarray, simplices: list[np.ndarray], fields: Fields, marks: Fields) -> Element:
+    """`fields` belong to the nodes, and `marks` to the simplices."""
     count, dim = nodes.shape
-    alone = np.setdiff1d(np.arange(count), simplices)
-    sizes = np.repeat([dim + 1, 1], [len(simplices), len(alone)])
+    sizes = np.concatenate([np.full(*own.shape) for own in simplices])
     form = {"version": "1.0", "byte_order": "LittleEndian", "header_type": "UInt64"}
     root = Element("VTKFile", form, type="UnstructuredGrid")
     totals = {"NumberOfPoints": str(count), "NumberOfCells": str(len(sizes))}
@@ -134,11 +167,15 @@ def _grid(nodes: np.ndarray, simplices: np.ndarray, fields: dict[str, np.ndarray
         return np.pad(vectors, [(0, 0), (0, 3 - dim)])
 
     _add(points, "points", spatial(nodes), "Float64")
-    _add(cells, "connectivity", np.append(simplices, alone), "Int64")
+    _add(cells, "connectivity", np.concatenate([own.ravel() for own in simplices]), "Int64")
     _add(cells, "offsets", np.cumsum(sizes), "Int64")
     _add(cells, "types", np.array(CELL_TYPES)[sizes - 1], "UInt8")
     for name, u in fields.items():
         _add(data, name, spatial(u) if u.shape[1:] == (dim,) and dim > 1 else u, "Float64")
+    if marks:
+        by_cell = SubElement(piece, "CellData")
+        for name, own in marks.items():
+            _add(by_cell, name, own, "UInt8")
     return root
 
 

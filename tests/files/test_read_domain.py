@@ -3,12 +3,13 @@
 import meshio
 import numpy as np
 import pytest
+import shapely
 
 import jaxsbp as sbp
 from jaxsbp.files.domains import domain_of
 from jaxsbp.files.meshes.elements import Block, Mesh
 from tests.identities import assert_sbp
-from tests.meshes import gmsh_text, holed_square
+from tests.meshes import gmsh_elements, gmsh_text, holed_square
 from tests.properties import damaged, one_word_of, refused_fraction
 
 POINTS, TRIANGLES, LINES = holed_square(6)
@@ -62,8 +63,23 @@ def test_islands_curved_edges_repeats_and_hanging_nodes():
     blocks = [Block(3, 2, np.arange(6)[None], ()), *[Block(4, 1, quads, ())] * 2]
     domain = domain_of(Mesh(np.array(curved + split, float), blocks))
     assert sorted(len(part.vertices) for part in domain.shape.parts) == [4, 4]
-    probes = [[1, -0.4], [0.2, -0.2], [2.5, 1], [4, 0.5]]
-    assert domain.contains(probes).tolist() == [True, False, False, True]
+    probes = [[1, -0.4], [0.2, -0.17], [0.2, -0.19], [2.5, 1], [4, 0.5]]
+    assert domain.contains(probes).tolist() == [True, True, False, False, True]
+
+
+def test_a_wall_layer_keeps_its_nodes_and_its_area(tmp_path):
+    heights = np.append(0, 1e-7 * np.cumsum(1.3 ** np.arange(55)))
+    x, y = np.meshgrid(np.linspace(0, 1, 9), heights, indexing="ij")
+    points = np.column_stack([x.ravel(), y.ravel() + x.ravel() / 4])
+    k = np.arange(x.size).reshape(x.shape)
+    quads = np.stack([k[:-1, :-1], k[1:, :-1], k[1:, 1:], k[:-1, 1:]], axis=2)
+    halves = quads[:, 40:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    wall = np.column_stack([k[:-1, 0], k[1:, 0]])
+    cells = [(1, "wall", wall), (3, "", quads[:, :40].reshape(-1, 4)), (2, "", halves)]
+    domain = read(tmp_path, gmsh_elements(points, cells))
+    assert (sbp.read_nodes(tmp_path / "a.msh") == points).all() and domain.contains(points).all()
+    assert shapely.Polygon(domain.shape.vertices).area == pytest.approx(heights[-1], rel=1e-12)
+    assert domain.shape.edge_names.count(("wall",)) == 1
 
 
 def test_a_mesh_that_fills_its_box_needs_no_shape():
@@ -78,7 +94,7 @@ def test_faults_are_named(tmp_path):
     overlapping = np.vstack([TRIANGLES, [[0, 2, 14]]])
     for cause, bad in {
         "no .Elements": text[: text.index("$Elements")],
-        "plane of constant z": text.replace("\n1 0 0 0\n", "\n1 0 0 1\n"),
+        "do not enclose a domain": text.replace("\n1 0 0 0\n", "\n1 0 0 1\n"),
         "overlap": gmsh_text(POINTS, overlapping, {}, "2.2"),
         "no faces": gmsh_text(POINTS, TRIANGLES[:0], {"inlet": LINES["inlet"]}, "2.2"),
         "refers to a node": gmsh_text(POINTS, TRIANGLES + 1, {}, "4.1"),

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsbp as sbp
+from experiments.layers import SQUARE, graded_rows
 from jaxsbp.files.archive import SCHEMA
 from jaxsbp.files.saved_shapes import restored_shape, shape_arrays
 from jaxsbp.geometry.labelled import LabelledPolygon
@@ -18,11 +19,17 @@ from tests.meshes import notched_operators, plate_operators
 
 # Degree 2 in the unit square less a disc of radius 1/4. It must never be written again.
 VERSION_1 = Path(__file__).parents[1] / "data" / "operators_v1.npz"
+# Degree 2 in the unit square, with a layer along y = 0. It must never be written again either.
+VERSION_2 = VERSION_1.with_name("operators_v2.npz")
 
 
 def level_set_operators():
     domain = sbp.Domain([0], [2], sbp.LevelSet(lambda x: jnp.cos(4 * x[0]) + 0.5, name="gap"))
     return sbp.operators(sbp.jittered_grid(domain, 50, seed=0), domain, degree=2)
+
+
+def layered_operators():
+    return sbp.operators(graded_rows((8, 24), 2e-3, 0), SQUARE, degree=2)
 
 
 def results(ops, solve):
@@ -37,7 +44,9 @@ def results(ops, solve):
         yield ops.l2_error(u, lambda x: x[0])
 
 
-@pytest.mark.parametrize("make", [level_set_operators, plate_operators, notched_operators])
+@pytest.mark.parametrize(
+    "make", [level_set_operators, plate_operators, notched_operators, layered_operators]
+)
 def test_loaded_operators_give_the_same_bits(tmp_path, make):
     ops = make()
     sbp.save(tmp_path / "a", ops)
@@ -59,6 +68,16 @@ def test_version_1_still_opens():
     assert ops.interpolate(x.prod(axis=1), [0.2, 0.9]) == pytest.approx(0.18)
     problem = sbp.Advection(ops, [1, 1], inflow=lambda x, t: (x[0] - x[1]) ** 2)
     np.testing.assert_allclose(sbp.solve_steady(problem), (x[:, 0] - x[:, 1]) ** 2, atol=1e-10)
+
+
+def test_version_2_still_opens():
+    ops = sbp.load(VERSION_2)
+    assert_sbp(ops, volume=1, surface=4)
+    x, y = np.asarray(ops.nodes).T
+    assert ops.interpolate(x * y, [0.2, 1e-3]) == pytest.approx(2e-4)
+    problem = sbp.Diffusion(ops, 1.0, dirichlet=lambda x, t: x[0] * x[1])
+    np.testing.assert_allclose(sbp.solve_steady(problem), x * y, atol=1e-9)
+    assert ops._metric[:, 1, 1].max() > 10
 
 
 def test_the_documented_recipe_needs_numpy_alone():
@@ -84,7 +103,7 @@ def test_every_kind_of_shape_keeps_its_numbers_and_names():
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("version", lambda a: a + 1, "version 2.*Upgrade"),
+        ("version", lambda a: a + 2, "version 3.*Upgrade"),
         ("format", lambda a: "other", "no saved operators"),
         ("mass", lambda a: a[1:], "mass has type"),
         ("mass", lambda a: a * np.nan, "mass is not finite"),

@@ -173,7 +173,7 @@ class _Scope:
                 dim, nodes = part.elements.get(label, (0, []))
                 if kind == "NODE":
                     part.node_sets[name].append(label)
-                elif edge or dim == 1:
+                elif edge or dim == 1 or side.upper() in ("SPOS", "SNEG"):
                     part.sides[name].append((label, int(edge[1]) if edge else 0))
                 elif not side:
                     # With no side, the surface is all that is free of these elements.

@@ -10,10 +10,11 @@ from jaxsbp.errors import InputError
 from jaxsbp.files.limits import MAX_COORDINATE
 from jaxsbp.files.meshes.abaqus_keywords import Keyword, reals
 from jaxsbp.files.meshes.elements import Block, Mesh
+from jaxsbp.files.meshes.solids import FACES, Solids
 from jaxsbp.files.numerals import parse_row
 
 # The families of element types. The group is the number of nodes.
-_SOLID = re.compile(r"(?:[A-Z]{0,3}C3D|COH3D|SC|CSS)(4|5|6|8|10|15|20|27)")
+_SOLID = re.compile(r"(?:[A-Z]{0,3}C3D|COH3D|SC|CSS)(4|5|6|8|10|13|15|20|27)")
 _FACE = re.compile(
     r"(?:D?C?C(?:PS|PEG?|G?AX|2D)|AC(?:2D|AX)|COH(?:2D|AX)|(?:SF)?M3D|R3D|D?S|STRI)([34689])(?![0-46-9])"
 )
@@ -22,7 +23,7 @@ _LINE = re.compile(r"T[23]D[23]|(?:B|PIPE)[23][123]|RB?[23]D2|[RSM]AX[12]|DC1D[2
 _POINTLIKE = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|JOINT|GAP|DCOUP")
 # By the number of nodes, that of corners.
 _FACE_CORNERS = {3: 3, 4: 4, 6: 3, 8: 4, 9: 4}
-_SOLID_CORNERS = {4: 4, 5: 5, 6: 6, 8: 8, 10: 4, 15: 6, 20: 8, 27: 8}
+_SOLID_CORNERS = {4: 4, 5: 5, 6: 6, 8: 8, 10: 4, 13: 5, 15: 6, 20: 8, 27: 8}
 
 
 @dataclass
@@ -91,7 +92,7 @@ class Part:
         groups: dict[tuple[int, int, str], list[list[int]]] = defaultdict(list)
         members = [(dim, nodes, "") for dim, nodes in self.elements.values()]
         for name, sides in self.sides.items():
-            members += [(1, nodes, name) for side in sides for nodes in self._lines(*side)]
+            members += [(*part, name) for side in sides for part in self._side(*side)]
         for dim, nodes, name in members:
             for label in (label for label in nodes if label not in index):
                 raise InputError(
@@ -100,27 +101,34 @@ class Part:
             groups[dim, len(nodes), name].append([index[label] for label in nodes])
         blocks, solids = [], []
         for (dim, count, name), rows in groups.items():
+            names = (name,) if name else ()
             if dim == 3:
-                solids.append(np.array(rows)[:, : _SOLID_CORNERS[count]])
+                corners = _SOLID_CORNERS[count]
+                # Of 27 nodes, the one in the centre comes before those of the faces.
+                own = np.delete(rows, [20] if count == 27 else [], axis=1)
+                solids.append(Solids(corners, 1 + (count > corners), own, "abaqus"))
             elif dim == 2:
-                blocks.append(Block(_FACE_CORNERS[count], 1 + (count > 4), np.array(rows), ()))
+                blocks.append(Block(_FACE_CORNERS[count], 1 + (count > 4), np.array(rows), names))
             else:
                 lines = _ends_first(points, np.array(rows))
-                blocks.append(Block(2, count - 1, lines, (name,) if name else ()))
+                blocks.append(Block(2, count - 1, lines, names))
         node_sets = [
             (name, np.array([index[label] for label in labels if label in index], int))
             for name, labels in self.node_sets.items()
         ]
         return Mesh(points, blocks, solids, node_sets, unread=self.unread)
 
-    def _lines(self, label: int, side: int) -> list[list[int]]:
-        """The nodes of a line, or of one side of a face."""
+    def _side(self, label: int, side: int) -> list[tuple[int, list[int]]]:
+        """The dimension and the nodes of a line or a face, or of one side of a face or a solid."""
         dim, nodes = self.elements.get(label, (0, []))
-        if dim != 2 or not side:
-            return [nodes] if dim == 1 else []
-        if side > (corners := _FACE_CORNERS[len(nodes)]):
+        if dim < 2 or not side:
+            return [(dim, nodes)] if dim in (1, 2) else []
+        corners = (_FACE_CORNERS if dim == 2 else _SOLID_CORNERS)[len(nodes)]
+        if side > (corners if dim == 2 else len(FACES["abaqus"][corners])):
             raise InputError(f"Element {label} has no side {side}. Correct the surface.")
-        return [[nodes[side - 1], nodes[side % corners], *nodes[corners + side - 1 :][:1]]]
+        if dim == 3:
+            return [(2, [nodes[int(k)] for k in FACES["abaqus"][corners][side - 1]])]
+        return [(1, [nodes[side - 1], nodes[side % corners], *nodes[corners + side - 1 :][:1]])]
 
 
 def _ends_first(points: np.ndarray, lines: np.ndarray) -> np.ndarray:

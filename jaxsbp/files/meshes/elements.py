@@ -7,10 +7,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from jaxsbp.core.indexing import components
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
 from jaxsbp.files.limits import MAX_COORDINATE
+from jaxsbp.files.meshes.solids import Solids
+from jaxsbp.geometry.host import COINCIDENT
 
 
 class Block(NamedTuple):
@@ -30,24 +33,31 @@ class Block(NamedTuple):
         steps = [(k, *(self.corners + k * inner + np.arange(inner))) for k in range(edges)]
         return self.nodes[:, np.append(steps, 0 if self.corners > 2 else 1)]
 
+    def edges(self) -> Int[np.ndarray, "edges order+1"]:
+        """The nodes in order along each edge."""
+        windows = np.lib.stride_tricks.sliding_window_view(self.chains(), self.order + 1, axis=1)
+        return windows[:, :: self.order].reshape(-1, self.order + 1)
+
 
 class Mesh(NamedTuple):
     """Elements and sets refer to rows of `points`.
 
     Attributes:
         blocks: The lines and faces.
-        solids: The corners of tetrahedra, pyramids, wedges and hexahedra, in VTK's order.
+        solids: The tetrahedra, pyramids, prisms and hexahedra.
         node_sets: Named sets of nodes.
         parts: The names of the parts, if several were joined.
         unread: The cause and the remedy, if the file has elements that are missing here.
+        filled: Whether the faces bound cells that are not listed as solids.
     """
 
     points: Float[np.ndarray, "nodes dim"]
     blocks: list[Block]
-    solids: Sequence[Int[np.ndarray, "elements corners"]] = ()
+    solids: Sequence[Solids] = ()
     node_sets: Sequence[tuple[str, Int[np.ndarray, " members"]]] = ()
     parts: tuple[str, ...] = ()
     unread: str = ""
+    filled: bool = False
 
     @property
     def faces(self) -> list[Block]:
@@ -58,7 +68,7 @@ class Mesh(NamedTuple):
         return self._replace(
             points=points,
             blocks=[block._replace(nodes=number[block.nodes]) for block in self.blocks],
-            solids=[number[solid] for solid in self.solids],
+            solids=[block._replace(nodes=number[block.nodes]) for block in self.solids],
             node_sets=[(name, number[own]) for name, own in self.node_sets],
         )
 
@@ -71,8 +81,9 @@ def checked_mesh(mesh: Mesh) -> Mesh:
             f"Node {row} is {mesh.points[row].tolist()}, which is not finite. Correct it."
         )
     blocks = [block for block in mesh.blocks if block.nodes.size]
-    solids = [solid for solid in mesh.solids if solid.size]
-    for nodes in (*(b.nodes for b in blocks), *solids, *(own for _, own in mesh.node_sets)):
+    solids = [block for block in mesh.solids if block.nodes.size]
+    elements = [block.nodes for block in blocks] + [block.nodes for block in solids]
+    for nodes in (*elements, *(own for _, own in mesh.node_sets)):
         if ((nodes < 0) | (nodes >= len(mesh.points))).any():
             raise InputError("An element refers to a node that is missing. Export the mesh again.")
     return mesh._replace(blocks=blocks, solids=solids)
@@ -116,7 +127,16 @@ def structured(grid: Float[np.ndarray, "*index dim"]) -> Mesh:
     quads = np.stack(corners, axis=-1)
     if index.ndim == 2:
         return Mesh(points, [Block(4, 1, quads.reshape(-1, 4), ())])
-    return Mesh(points, [], [np.concatenate([quads[:-1], quads[1:]], axis=-1).reshape(-1, 8)])
+    hexahedra = np.concatenate([quads[:-1], quads[1:]], axis=-1).reshape(-1, 8)
+    return Mesh(points, [], [Solids(8, 1, hexahedra)])
+
+
+def face_rings(mesh: Mesh) -> list[np.ndarray]:
+    """The chains round the faces, each once, in one array for each length."""
+    chains = [block.chains() for block in mesh.faces]
+    widths = {chain.shape[1] for chain in chains}
+    rings = [np.vstack([chain for chain in chains if chain.shape[1] == width]) for width in widths]
+    return [own[distinct_elements(own[:, 1:])] for own in rings]
 
 
 def edges_of(chains: list[np.ndarray]) -> Int[np.ndarray, "edges 2"]:
@@ -129,6 +149,21 @@ def edges_of(chains: list[np.ndarray]) -> Int[np.ndarray, "edges 2"]:
 def distinct_elements(nodes: Int[np.ndarray, "elements nodes"]) -> Int[np.ndarray, " distinct"]:
     """One row for each element. Gmsh's format 2 lists it once for each of its groups."""
     return np.unique(np.sort(nodes), axis=0, return_index=True)[1]
+
+
+def first_copies(points: np.ndarray, used: np.ndarray) -> Int[np.ndarray, " nodes"]:
+    """For each of the `used` points, the first that coincides with it to round-off."""
+    distinct, copy = np.unique(points[used], axis=0, return_inverse=True)
+    zero = COINCIDENT * np.ptp(distinct, axis=0).max()
+    a, b = KDTree(distinct).query_pairs(zero, output_type="ndarray").T
+    _, first, group = np.unique(components(a, b, len(distinct))[copy], True, True)
+    place = np.arange(len(points))
+    place[used] = used[first][group]
+    return place
+
+
+def used_nodes(blocks: Sequence[Block | Solids]) -> Int[np.ndarray, " used"]:
+    return np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
 
 
 def _spacing(points: np.ndarray) -> Float[np.ndarray, " nodes"]:

@@ -10,6 +10,7 @@ from jaxsbp.files.meshes.abaqus import abaqus_mesh
 from jaxsbp.files.meshes.elements import Mesh, checked_mesh
 from jaxsbp.files.meshes.gmsh import gmsh_mesh, gmsh_nodes
 from jaxsbp.files.meshes.gmsh_sections import open_gmsh
+from jaxsbp.files.meshes.medit import HIGH_ORDER, medit_mesh
 from jaxsbp.files.meshes.plot3d import plot3d_mesh
 from jaxsbp.files.meshes.polydata import polydata_mesh
 from jaxsbp.files.meshes.su2 import su2_mesh
@@ -57,6 +58,8 @@ def read_mesh(path: Path, options: ReaderOptions, *, elements: bool = True) -> M
         mesh = su2_mesh(decode(data, encoding))
     elif mesh := polydata_mesh(data):
         pass
+    elif suffix == ".mesh" and HIGH_ORDER.search(data):
+        mesh = medit_mesh(decode(data, encoding))
     elif suffix in MESH_SUFFIXES - {".tec"}:
         mesh = meshio_mesh(path, data, elements=elements)
     elif mesh := tecplot_mesh(text := decode(data, encoding), columns, elements=elements):

@@ -1,4 +1,4 @@
-"""The nodes, elements and named curves of a Gmsh file of version 2 or 4.1."""
+"""The nodes, elements and named groups of a Gmsh file of version 2 or 4.1."""
 
 import re
 from collections import defaultdict
@@ -11,34 +11,45 @@ from jaxsbp.files import limits
 from jaxsbp.files.decoding import decode
 from jaxsbp.files.meshes.elements import Block, Mesh
 from jaxsbp.files.meshes.gmsh_sections import GmshFile, Section, damaged
+from jaxsbp.files.meshes.solids import Solids
 
-# By Gmsh's type number: the corners, the order and the nodes of points, lines and faces.
+# Gmsh's type numbers for the orders 1 to 10. Incomplete faces have nodes on their edges only.
+_LINES = (1, 8, 26, 27, 28, *range(62, 67))
+_TRIANGLES = (2, 9, 21, 23, 25, *range(42, 47))
+_QUADRILATERALS = (3, 10, 36, 37, 38, *range(47, 52))
+_INCOMPLETE = {3: (2, 9, 20, 22, 24, *range(52, 57)), 4: (3, 16, 39, 40, 41, *range(57, 62))}
+# By type number: the corners, the order and the nodes of points, lines and faces.
 _TYPES = (
-    {15: (1, 1, 1), 1: (2, 1, 2), 8: (2, 2, 3), 26: (2, 3, 4), 27: (2, 4, 5), 28: (2, 5, 6)}
-    | {2: (3, 1, 3), 9: (3, 2, 6), 20: (3, 3, 9), 21: (3, 3, 10), 22: (3, 4, 12), 23: (3, 4, 15)}
-    | {24: (3, 5, 15), 25: (3, 5, 21), 3: (4, 1, 4), 16: (4, 2, 8), 10: (4, 2, 9), 39: (4, 3, 12)}
-    | {36: (4, 3, 16), 40: (4, 4, 16), 37: (4, 4, 25), 41: (4, 5, 20), 38: (4, 5, 36)}
+    {15: (1, 1, 1)}
+    | {kind: (2, q, q + 1) for q, kind in enumerate(_LINES, 1)}
+    | {kind: (3, q, (q + 1) * (q + 2) // 2) for q, kind in enumerate(_TRIANGLES, 1)}
+    | {kind: (4, q, (q + 1) ** 2) for q, kind in enumerate(_QUADRILATERALS, 1)}
+    | {kind: (n, q, n * q) for n, kinds in _INCOMPLETE.items() for q, kind in enumerate(kinds, 1)}
 )
-# The corners and the nodes of solids.
+# The same for solids.
 _SOLIDS = (
-    {4: (4, 4), 11: (4, 10), 29: (4, 20), 30: (4, 35), 31: (4, 56), 7: (5, 5), 19: (5, 13)}
-    | {14: (5, 14), 6: (6, 6), 18: (6, 15), 13: (6, 18), 90: (6, 40), 91: (6, 75), 5: (8, 8)}
-    | {17: (8, 20), 12: (8, 27), 92: (8, 64), 93: (8, 125)}
+    {4: (4, 1, 4), 11: (4, 2, 10), 29: (4, 3, 20), 30: (4, 4, 35), 31: (4, 5, 56), 137: (4, 3, 16)}
+    | {32: (4, 4, 22), 33: (4, 5, 28), 7: (5, 1, 5), 19: (5, 2, 13), 14: (5, 2, 14)}
+    | {118: (5, 3, 30), 119: (5, 4, 55), 120: (5, 5, 91), 6: (6, 1, 6), 18: (6, 2, 15)}
+    | {13: (6, 2, 18), 90: (6, 3, 40), 91: (6, 4, 75), 106: (6, 5, 126), 5: (8, 1, 8)}
+    | {17: (8, 2, 20), 12: (8, 2, 27), 92: (8, 3, 64), 93: (8, 4, 125), 94: (8, 5, 216)}
+    | {99: (8, 3, 32), 100: (8, 4, 44), 101: (8, 5, 56)}
 )
-_CURVE_NAME = re.compile(r'^\s*1\s+([0-9]{1,18})\s+"(.*)"', re.M)
+_GROUP_NAME = re.compile(r'^\s*([12])\s+([0-9]{1,18})\s+"(.*)"', re.M)
 
 # An element type, the physical groups, and the tags of the nodes.
 Group = tuple[int, list[int], np.ndarray]
 
 
 def gmsh_mesh(file: GmshFile) -> Mesh:
-    """A curve group that has no name goes by its number."""
+    """A group that has no name goes by its number."""
     tags, points = gmsh_nodes(file)
     if (section := file.section("Elements")) is None:
         return Mesh(points, [])
-    names = dict(_CURVE_NAME.findall(decode(file.body("PhysicalNames") or b"")))
+    listed = _GROUP_NAME.findall(decode(file.body("PhysicalNames") or b""))
+    names = {(int(dim), int(tag)): name for dim, tag, name in listed}
     if file.version == "4.1":
-        groups = _elements_4(section, _curve_groups(file))
+        groups = _elements_4(section, _entity_groups(file))
     else:
         groups = _elements_2(section, binary=file.binary_types is not None)
     blocks, solids = [], []
@@ -47,10 +58,11 @@ def gmsh_mesh(file: GmshFile) -> Mesh:
         if (tags[index] != nodes).any():
             raise damaged("Elements", "refers to a node that the file does not hold")
         if kind in _SOLIDS:
-            solids.append(index[:, : _SOLIDS[kind][0]])
+            solids.append(Solids(*_SOLIDS[kind][:2], index, "gmsh"))
             continue
         corners, order, _ = _TYPES[kind]
-        named = tuple(names.get(str(abs(tag))) or str(abs(tag)) for tag in physical if tag)
+        dim = min(corners - 1, 2)
+        named = tuple(names.get((dim, abs(tag))) or str(abs(tag)) for tag in physical if tag)
         if corners > 1:
             blocks.append(Block(corners, order, index, named))
     section.finish()
@@ -110,7 +122,7 @@ def _nodes_4(section: Section) -> list[list[np.ndarray]]:
 
 def _node_count(kind: int) -> int:
     if kind in _SOLIDS:
-        return _SOLIDS[kind][1]
+        return _SOLIDS[kind][2]
     if kind not in _TYPES:
         raise InputError(f"Gmsh's element type {kind} is not read. Mesh to a lower order.")
     return _TYPES[kind][2]
@@ -137,25 +149,24 @@ def _elements_2(section: Section, *, binary: bool) -> Iterator[Group]:
         yield kind, [physical], np.array(rows)
 
 
-def _elements_4(section: Section, curves: dict[int, list[int]]) -> Iterator[Group]:
+def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> Iterator[Group]:
     for _ in range(section.integers("size", 4)[0]):
         dimension, entity, kind = section.integers("int", 3)
         (count,) = section.integers("size", 1)
         (rows,) = section.records(count, ("size", 1 + _node_count(kind)))
-        yield kind, curves.get(entity, []) if dimension == 1 else [], rows[:, 1:]
+        yield kind, groups.get((dimension, entity), []), rows[:, 1:]
 
 
-def _curve_groups(file: GmshFile) -> dict[int, list[int]]:
-    """The physical groups of each curve, and of each piece that partitions cut from one."""
-    groups: dict[int, list[int]] = {}
+def _entity_groups(file: GmshFile) -> dict[tuple[int, int], list[int]]:
+    """By dimension and tag, the physical groups of curves, surfaces and their partitions."""
+    groups: dict[tuple[int, int], list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
         if (section := file.section(name)) is None:
             continue
         if partitioned := name == "PartitionedEntities":
             _, ghosts = section.integers("size", 2)
             section.records(ghosts, ("int", 2))
-        points, curves, _, _ = section.integers("size", 4)
-        for dim, count in enumerate((points, curves)):
+        for dim, count in enumerate(section.integers("size", 4)[:3]):
             for _ in range(count):
                 (tag,), parent_dim = section.integers("int", 1), dim
                 if partitioned:
@@ -164,8 +175,8 @@ def _curve_groups(file: GmshFile) -> dict[int, list[int]]:
                 section.records(1, ("double", 6 if dim else 3))
                 physical = _counted(section)
                 if dim:
-                    # A curve between partitions may carry the groups of the surface that it cuts.
-                    groups[tag] = physical if parent_dim == 1 else []
+                    # An entity between partitions may carry the groups of the one that it cuts.
+                    groups[dim, tag] = physical if parent_dim == dim else []
                     _counted(section)
     return groups
 

@@ -10,31 +10,37 @@ import numpy as np
 
 # What the arrays hold: a type of element or "nodes", its dimension, its names, and the nodes.
 Entry = tuple[str, int, list[str], Any]
+# How the names of the fields that hold marks end.
+MARKS = (":tag", ":ref", ":physical", ":index", "cell_tags", "CellEntityIds")
 
 
 def entries(mesh: Any) -> Iterator[Entry]:
-    """Groups are named sets, or the whole numbers with which some formats mark their lines."""
+    """Groups are named sets, or the whole numbers with which some formats mark lines and faces."""
+    in_space = mesh.points.shape[1] == 3 and np.ptp(mesh.points[:, 2]) > 0
     for name, nodes in mesh.point_sets.items():
         yield "nodes", 0, [str(name)], nodes
     for k, block in enumerate(mesh.cells):
         if block.dim:
             yield block.type, block.dim, [], [] if "polyhedron" in block.type else block.data
-        if block.dim != 1:
+        if block.dim not in (1, 1 + in_space):
             continue
         for name, rows in mesh.cell_sets.items():
             if k < len(rows) and rows[k] is not None:
-                yield block.type, 1, [name], block.data[np.asarray(rows[k], int)]
+                yield block.type, block.dim, [name], block.data[np.asarray(rows[k], int)]
         for key, marks in mesh.cell_data.items():
-            if key.endswith((":tag", ":ref", ":physical", ":index", "cell_tags")):
-                for mark in set(marks[k].tolist()) - {0}:
+            if key.endswith(MARKS):
+                own = np.ravel(marks[k])
+                for mark in set(own.tolist()) - {0, -1 if key == "CellEntityIds" else 0}:
                     names = getattr(mesh, "cell_tags", {}).get(mark, [str(mark)])
-                    yield block.type, 1, list(names), block.data[marks[k] == mark]
+                    yield block.type, block.dim, list(names), block.data[own == mark]
 
 
 def main(path: str, elements: str) -> None:
     output, sys.stdout = sys.stdout.buffer, sys.stderr
     import meshio
 
+    # meshio 5.3 reads these solids, and then fails to look up their dimension.
+    getattr(meshio._mesh, "topological_dimension", {}).update(wedge15=3, pyramid13=3)
     mesh, facts = meshio.read(path), {}
     # In Nastran this field names the coordinate system of a node.
     facts["systems"] = sorted(set(np.ravel(mesh.point_data.get("nastran:ref", [])).tolist()) - {0})

@@ -8,10 +8,14 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.files.decoding import numbered_lines
 from jaxsbp.files.meshes.elements import Block, Mesh, joined
+from jaxsbp.files.meshes.solids import Solids
 from jaxsbp.files.numerals import parse_row
 
-# By VTK's type number, the nodes of lines and faces, and those of solids.
-_FLAT, _SOLID = {3: 2, 5: 3, 9: 4}, {10: 4, 12: 8, 13: 6, 14: 5}
+# By VTK's type number, the corners, the order and the nodes of lines, faces and solids.
+_FLAT = {3: (2, 1, 2), 5: (3, 1, 3), 9: (4, 1, 4), 21: (2, 2, 3), 22: (3, 2, 6), 23: (4, 2, 8)}
+_FLAT |= {28: (4, 2, 9)}
+_SOLID = {10: (4, 1, 4), 12: (8, 1, 8), 13: (6, 1, 6), 14: (5, 1, 5), 24: (4, 2, 10)}
+_SOLID |= {25: (8, 2, 20), 26: (6, 2, 15), 27: (5, 2, 13), 29: (8, 2, 27), 32: (6, 2, 18)}
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(.*)")
 
 Rows = list[tuple[int, str]]
@@ -61,16 +65,16 @@ def _zone(entries: list[Entry]) -> Mesh:
         elif key in ("NELEM", "MARKER_ELEMS"):
             for kind, nodes in _elements(rows).items():
                 if kind in _SOLID:
-                    solids.append(nodes)
+                    solids.append(Solids(*_SOLID[kind][:2], nodes))
                 else:
-                    blocks.append(Block(_FLAT[kind], 1, nodes, () if key == "NELEM" else names))
+                    blocks.append(Block(*_FLAT[kind][:2], nodes, () if key == "NELEM" else names))
     if points is None:
         raise _damaged("has a zone with no NPOIN=")
     return Mesh(points, blocks, solids)
 
 
 def _elements(rows: Rows) -> dict[int, np.ndarray]:
-    found, sizes = defaultdict(list), _FLAT | _SOLID
+    found, sizes = defaultdict(list), {kind: own[2] for kind, own in (_FLAT | _SOLID).items()}
     for number, line in rows:
         kind, *nodes = parse_row(number, line, int, 1)
         if kind not in sizes or len(nodes) < sizes[kind]:

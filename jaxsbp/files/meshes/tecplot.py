@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsbp.errors import InputError
 from jaxsbp.files.meshes.elements import Block, Mesh, joined, structured
+from jaxsbp.files.meshes.solids import Solids
 from jaxsbp.files.numerals import expanded, parse_row
 from jaxsbp.files.options import Columns
 from jaxsbp.files.tables.columns import named_columns, requested_columns
@@ -159,6 +160,6 @@ def _mesh(zone: Settings, data: Zone, axes: list[int]) -> Mesh:
     if links.shape[1] != corners:
         raise InputError("It shares elements of another type. Export the file again.")
     if dim == 3:
-        return Mesh(points, [], [links])
+        return Mesh(points, [], [Solids(corners, 1, links)])
     title = zone.get("T", "").strip()
-    return Mesh(points, [Block(corners, 1, links, (title,) if title and dim == 1 else ())])
+    return Mesh(points, [Block(corners, 1, links, (title,) if title else ())])

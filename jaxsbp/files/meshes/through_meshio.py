@@ -3,6 +3,7 @@
 import importlib.util
 import io
 import json
+import math
 import re
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 from jaxsbp.errors import InputError
 from jaxsbp.files.meshes.elements import Block, Mesh, joined
 from jaxsbp.files.meshes.fluent import with_fluent_cells
+from jaxsbp.files.meshes.solids import Solids
 
 # Listed here so that a mesh is never taken for text columns when meshio is absent.
 MESH_SUFFIXES = frozenset(
@@ -26,7 +28,8 @@ MESH_SUFFIXES = frozenset(
 _START_SECONDS = 20.0
 _SECONDS_PER_MEGABYTE = 2.0
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4}
-_SOLID_CORNERS = {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+_SOLID_CORNERS = {"tetra": 4, "tetrahedron": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+_QUADRATIC_NODES = {4: (10,), 5: (13, 14), 6: (15, 18), 8: (20, 27)}
 # The order of meshio's elements that have more nodes than corners.
 _ORDERS = {"line3": 2, "triangle6": 2, "triangle7": 2, "quad8": 2, "quad9": 2}
 _ORDERS |= {"line4": 3, "triangle10": 3, "quad16": 3}
@@ -66,7 +69,13 @@ def meshio_mesh(path: Path, data: bytes, *, elements: bool) -> Mesh:
             raise _in_parts(f"a part under {card.decode(errors='replace').strip()[:60]!r}")
     if elements and suffix == ".vtu" and len(pieces := list(_PIECE.finditer(data))) > 1:
         return _pieces(data, pieces)
-    mesh = _read(path, elements)
+    if suffix in _NASTRAN and b"BEGIN BULK" not in data:
+        # Gmsh and many others write the bulk data alone, and meshio looks for its heading.
+        with tempfile.TemporaryDirectory() as folder:
+            (copy := Path(folder, path.name)).write_bytes(b"BEGIN BULK\n" + data)
+            mesh = _read(copy, elements)
+    else:
+        mesh = _read(path, elements)
     if elements and suffix in _NASTRAN and (card := _NASTRAN_ELEMENTS.search(data)):
         return mesh._replace(unread=_not_read(card[0].decode()))
     return with_fluent_cells(mesh, data) if elements and suffix == ".msh" else mesh
@@ -102,14 +111,41 @@ def _read(path: Path, elements: bool) -> Mesh:
         nodes, family = arrays[f"arr_{k}"], re.sub("[0-9]|vtk_lagrange_", "", kind.lower())
         if dim == 0:
             node_sets.append((names[0], nodes.ravel()))
-        elif family in _SOLID_CORNERS:
-            solids.append(nodes[..., : _SOLID_CORNERS[family]])
+        elif solid := _solids(kind, family, nodes):
+            solids.append(solid)
+        elif kind.startswith("VTK_LAGRANGE") and (block := _lagrange(family, nodes, tuple(names))):
+            blocks.append(block)
         elif family != "polygon" and kind not in _CORNERS | _ORDERS:
             unread = _not_read(kind)
         elif nodes.size:
             corners = _CORNERS.get(family) or nodes.shape[1]
             blocks.append(Block(corners, _ORDERS.get(kind, 1), nodes, tuple(names)))
     return Mesh(arrays["points"], blocks, solids, node_sets, unread=unread)
+
+
+def _solids(kind: str, family: str, nodes: np.ndarray) -> Solids | None:
+    """Solids of first or second order, or None for any other elements."""
+    if not (corners := _SOLID_CORNERS.get(family)) or nodes.ndim != 2:
+        return None
+    if nodes.shape[1] == corners:
+        return Solids(corners, 1, nodes)
+    # The order of the edges of a Lagrange hexahedron depends on the version of VTK.
+    known = nodes.shape[1] in _QUADRATIC_NODES[corners] and kind != "VTK_LAGRANGE_HEXAHEDRON"
+    return Solids(corners, 2, nodes) if known else None
+
+
+def _lagrange(family: str, nodes: np.ndarray, names: tuple[str, ...]) -> Block | None:
+    """VTK's elements of any order, or None if the order differs between the axes."""
+    count = nodes.shape[1]
+    if family == "curve":
+        return Block(2, count - 1, nodes, names)
+    if family == "triangle":
+        return Block(3, (math.isqrt(8 * count + 1) - 3) // 2, nodes, names)
+    if family != "quadrilateral" or (order := math.isqrt(count) - 1) != math.sqrt(count) - 1:
+        return None
+    # Its last two edges run along the axes, and not round the face.
+    edges = 4 + np.arange(4 * (order - 1)).reshape(4, -1)
+    return Block(4, order, nodes[:, np.r_[0:4, *edges[:2], *edges[2:, ::-1]]], names)
 
 
 def _run(path: Path, elements: bool) -> tuple[dict[str, np.ndarray], str]:
