@@ -1,5 +1,6 @@
 """The command line. Each command is a module with `add_options`, `run` and `EXAMPLES`."""
 
+import argparse
 import json
 import re
 import sys
@@ -14,6 +15,7 @@ from tqdm import tqdm
 
 from jaxsbp.cli import advect, build, demo, info, nodes
 from jaxsbp.cli.options import READER_OPTIONS, Parser, UsageError, escape_negative_values
+from jaxsbp.core import native
 from jaxsbp.core.cache import use_cache
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 
@@ -31,7 +33,7 @@ _ADVICE_AS_FLAGS = {
     "Keep nodes[domain.contains(nodes)], or check the domain: a hole is written ~Ball(...).": (
         "Remove them, or check --box, --inside and the sign of any level set."
     ),
-    "Use read_domain for one in 2D": "Give one in 2D as --mesh",
+    "Use read_domain, or export its surface as STL": "Give one in 2D as --mesh",
     "Read an outline with read_shape": "Give an outline as --shape",
 }
 
@@ -57,6 +59,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        product = "C++" if native.available() else f"JAX ({native.absence()})"
+        print(f"jaxsbp {version('jaxsbp')}\nsparse product: {product}")
+        parser.exit()
+
+
 def _parser() -> Parser:
     first_examples = "".join(c.EXAMPLES.splitlines(True)[0] for c in COMMANDS.values())
     parser = Parser(
@@ -64,7 +73,12 @@ def _parser() -> Parser:
         description="Summation-by-parts operators on point clouds.",
         epilog=f"examples:\n{first_examples}",
     )
-    parser.add_argument("--version", action="version", version=f"jaxsbp {version('jaxsbp')}")
+    parser.add_argument(
+        "--version",
+        action=_Version,
+        nargs=0,
+        help="show the version, and which sparse product is in use",
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         command = commands.add_parser(

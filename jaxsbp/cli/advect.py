@@ -9,17 +9,27 @@ from jaxtyping import Array
 
 from jaxsbp.cli.case import read_case
 from jaxsbp.cli.cloud import case_nodes, case_operators, saved_operators
-from jaxsbp.cli.options import add_geometry, add_output, add_picture, number, positive, whole
+from jaxsbp.cli.options import (
+    add_geometry,
+    add_output,
+    add_picture,
+    add_surface,
+    number,
+    positive,
+    whole,
+)
 from jaxsbp.cli.outputs import TABLE_SUFFIXES, Outputs, stem
 from jaxsbp.cli.progress import stages
 from jaxsbp.cli.transport import DEFAULT_FRAMES, SERIES_SUFFIXES, transport
 from jaxsbp.construction.operators import Operators
 from jaxsbp.errors import InputError
+from jaxsbp.files.patches import boundary_rows
 
 EXAMPLES = """\
   jaxsbp advect channel.msh --degree 3
   jaxsbp advect nodes.csv --box -1 1 -1 1 --hole 0 0 0.25 --velocity -1 0.5 --t-final 0.8
   jaxsbp advect wing_ops.npz -o pulse.pvd -o pulse.gif
+  jaxsbp advect duct.msh --surface wall -o wall.pvd
 """
 # The pulse's radius over the cloud's extent: several spacings even on a coarse cloud.
 PULSE_RADIUS = 0.18
@@ -35,7 +45,8 @@ def add_options(parser: ArgumentParser) -> None:
     add("--frames", type=frames, default=DEFAULT_FRAMES, metavar="N", help="of a series")
     add_output(parser, "the end as .csv, .txt, .npy or .vtu, or a series as .pvd or .gif")
     add_picture(parser)
-    add_geometry(parser, "nodes, a mesh, an airfoil, an STL body or saved operators")
+    add_surface(parser)
+    add_geometry(parser, "nodes, a mesh, an airfoil, a surface or saved operators")
 
 
 def run(options: Namespace) -> dict[str, Any]:
@@ -45,7 +56,9 @@ def run(options: Namespace) -> dict[str, Any]:
         raise InputError("--velocity is zero. Give the pulse a direction.")
     with stages(2) as start:
         start("building operators")
-        ops, notes = _operators(options)
+        ops, notes = _operators(options, out)
+        if out.surface:
+            boundary_rows(ops, out.surface)
         start("advecting")
         velocity, nodes = _velocity(options, ops.dim), np.asarray(ops.nodes)
         extent = np.ptp(nodes, axis=0)
@@ -66,9 +79,11 @@ def _velocity(options: Namespace, dim: int) -> np.ndarray:
     return np.array(options.velocity or np.eye(dim)[0])
 
 
-def _operators(options: Namespace) -> tuple[Operators, dict[str, Any]]:
+def _operators(options: Namespace, out: Outputs) -> tuple[Operators, dict[str, Any]]:
     if ops := saved_operators(options):
+        out.check_dimension(ops.dim)
         return ops, {}
     case = read_case(options)
     _velocity(options, case.domain.dim)
+    out.check_dimension(case.domain.dim)
     return case_operators(case, case_nodes(case, options), options), case.notes

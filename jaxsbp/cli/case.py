@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from jaxsbp.cli.expression import parse_level_set
-from jaxsbp.cli.mesh_input import mesh_domain
+from jaxsbp.cli.mesh_input import mesh_body, mesh_source
 from jaxsbp.cli.options import READER_OPTIONS
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.files import read_domain, read_nodes, read_shape
 from jaxsbp.files.archive import holds_operators
-from jaxsbp.files.options import ReaderOptions
+from jaxsbp.files.options import ReaderOptions, refuse_unused
 from jaxsbp.files.shapes import holds_body
+from jaxsbp.files.surfaces import SURFACE_SUFFIXES
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.geometry.outlines import Outline
+from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.primitives import Ball, Box
 from jaxsbp.geometry.shape import Combination, Shape, widened
@@ -46,16 +48,16 @@ def read_case(options: Namespace) -> Case:
     reading = {name: getattr(options, name) for name in READER_OPTIONS}
     source = options.source
     files = [(file, {} if source else reading) for file in options.shape or ()]
-    nodes, mesh_region, notes = None, None, dict[str, Any]()
+    nodes, mesh_region, surface, notes = None, None, None, dict[str, Any]()
     if source and holds_operators(source):
         raise InputError(f"{source} holds finished operators. Give a file of nodes or a shape.")
     if source and holds_body(source, ReaderOptions(**reading)):
         files.insert(0, (source, reading))
     elif source:
-        nodes, mesh_region = mesh_domain(options, read_nodes(source, **reading), notes)
+        nodes, mesh_region, surface = mesh_source(options, read_nodes(source, **reading), notes)
     if options.mesh:
         mesh_region = read_domain(options.mesh)
-    bodies = _bodies(options, files)
+    bodies = _bodies(options, files, surface)
     lower, upper = _box(options, nodes, mesh_region, bodies)
     parts = [
         parse_level_set(text, len(lower)).named("level-set") for text in options.level_set or ()
@@ -68,12 +70,14 @@ def read_case(options: Namespace) -> Case:
         parts.append(reduce(or_, bodies) if options.inside else ~reduce(or_, bodies))
     if mesh_region is not None:
         if mesh_region.dim != len(lower):
-            raise InputError("The mesh is 2D. Give --box four numbers.")
+            raise InputError(
+                f"The mesh is {mesh_region.dim}D. Give --box {2 * mesh_region.dim} numbers."
+            )
         if mesh_region.shape is not None:
             parts.append(mesh_region.shape)
         if np.any(lower < mesh_region.lower) or np.any(upper > mesh_region.upper):
             parts.append(Box(mesh_region.lower, mesh_region.upper))
-    if solids := [body for body in bodies if isinstance(body, Solid)]:
+    if solids := [body for body in bodies if isinstance(body, Solid | Polyhedron)]:
         notes["geometric_error"] = max(body.error for body in solids)
         notes["volume_error"] = max((body.volume_error for body in solids), key=abs)
     return Case(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
@@ -94,18 +98,33 @@ def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:
 
 def bounding_box(bodies: list[Shape]) -> np.ndarray:
     """The corners of the box round all bodies."""
-    points = [np.array([b.lower, b.upper]) for b in bodies if isinstance(b, Solid)]
+    points = [np.array([b.lower, b.upper]) for b in bodies if isinstance(b, Solid | Polyhedron)]
     points += map(outline_points, outlines_in(bodies))
     return np.array([np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)])
 
 
-def _bodies(options: Namespace, files: list[tuple[Path, dict[str, Any]]]) -> list[Shape]:
+def _bodies(
+    options: Namespace, files: list[tuple[Path, dict[str, Any]]], surface: Shape | None
+) -> list[Shape]:
     given = {name: getattr(options, name) for name in ("chord", "angle", "position")}
     placing = {name: value for name, value in given.items() if value is not None}
-    bodies = [
-        read_shape(file, name="body", resolution=options.resolution, **placing, **reading)
-        for file, reading in files
-    ]
+    bodies = []
+
+    def add_mesh(body: Shape) -> None:
+        refuse_unused("outlines", **placing)
+        refuse_unused("STL, OBJ and PLY files", resolution=options.resolution)
+        bodies.append(body)
+
+    if surface:
+        add_mesh(surface)
+    for file, reading in files:
+        plain = not any(value is not None for value in reading.values())
+        if plain and file.suffix.lower() not in SURFACE_SUFFIXES and (body := mesh_body(file)):
+            add_mesh(body)
+        else:
+            bodies.append(
+                read_shape(file, name="body", resolution=options.resolution, **placing, **reading)
+            )
     if options.naca is not None:
         bodies.append(naca(options.naca, name="body", **placing))
     if not bodies and (placing or options.inside or options.resolution):

@@ -1,7 +1,7 @@
 """The nodes of a case, and the operators on them."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,13 +45,16 @@ def degree_of(options: Namespace) -> int:
     return options.degree or options.default_degree
 
 
-def case_nodes(case: Case, options: Namespace) -> np.ndarray:
+def case_nodes(
+    case: Case, options: Namespace, layers: Mapping[str, tuple[float, float]] | None = None
+) -> np.ndarray:
     """The given nodes, or else new ones."""
     if case.nodes is not None:
-        if any(value is not None for value in (options.count, options.grading, options.seed)):
+        given = (options.count, options.grading, options.seed)
+        if layers or any(value is not None for value in given):
             raise InputError(
-                f"{options.source} holds nodes, so --count, --grading and --seed do not apply. To "
-                "generate nodes, give it as --mesh or --shape."
+                f"{options.source} holds nodes, so {'--layer, ' * bool(layers)}--count, --grading "
+                "and --seed do not apply. To generate nodes, give it as --mesh or --shape."
             )
         return case.nodes
     dim = case.domain.dim
@@ -59,7 +62,9 @@ def case_nodes(case: Case, options: Namespace) -> np.ndarray:
     grading = options.grading or (DEFAULT_GRADING[dim] if round_body else 1.0)
     spacing = None if grading == 1 else _graded_spacing(case, grading)
     count = options.count or DEFAULT_COUNT[dim]
-    return generate_nodes(case.domain, count, spacing=spacing, seed=options.seed or 0)
+    return generate_nodes(
+        case.domain, count, spacing=spacing, layers=layers, seed=options.seed or 0
+    )
 
 
 def repaired(case: Case, nodes: np.ndarray, degree: int, *, add: bool = True) -> np.ndarray:

@@ -1,72 +1,85 @@
-"""The nodes and the domain that a mesh gives when it is the source of a command."""
+"""The nodes, the domain or the body that a mesh gives to a command."""
 
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsbp.errors import InputError
-from jaxsbp.files.domains import domain_of
-from jaxsbp.files.meshes.elements import Mesh
+from jaxsbp.files.domains import domain_of, in_space
+from jaxsbp.files.meshes.elements import Mesh, first_copies, used_nodes
 from jaxsbp.files.meshes.formats import read_mesh
-from jaxsbp.files.meshes.volumes import mesh_volume
+from jaxsbp.files.meshes.volumes import mesh_surface, polyhedron_of, polyhedron_volume
 from jaxsbp.files.options import ReaderOptions
 from jaxsbp.files.paths import named_in_errors
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.solid import MAX_VOLUME_ERROR
+from jaxsbp.geometry.polyhedron import Polyhedron
 
 # The options by which a user says what the domain is.
 _DOMAIN = ("box", "shape", "level_set", "hole", "naca")
-_REMEDY = "Give its surface as an STL file with --shape and --inside, or accept a box with --box."
+# A surface may bring a few nodes that no face uses, such as centres of arcs. More are a cloud.
+MAX_SPARE_FRACTION = 0.1
 
 
-def mesh_domain(
-    options: Namespace, nodes: np.ndarray, notes: dict[str, Any]
-) -> tuple[np.ndarray, Domain | None]:
-    """A 2D mesh's outline, and its nodes less those that only build the model.
+class Source(NamedTuple):
+    """A mesh gives nodes and a domain, a table only nodes, and a closed surface only a body."""
 
-    Other nodes stay as they are, and get no domain. A 3D mesh must then fill the box round it.
+    nodes: np.ndarray | None
+    domain: Domain | None = None
+    body: Polyhedron | None = None
+
+
+def mesh_source(options: Namespace, nodes: np.ndarray, notes: dict[str, Any]) -> Source:
+    """A mesh's domain, and its nodes less those that only build the model.
+
+    Other nodes stay as they are, and so do those of a 3D mesh if the options give the domain.
     """
     chosen = any(getattr(options, name) for name in _DOMAIN)
     if options.mesh or options.decimal or (chosen and options.columns):
-        return nodes, None
+        return Source(nodes)
     with named_in_errors(options.source) as file:
         reading = ReaderOptions(options.columns, None, options.encoding, options.skip_lines)
-        mesh = read_mesh(file, reading, elements=nodes.shape[1] == 2 or not chosen)
-        if mesh is None:
-            return nodes, None
-        if nodes.shape[1] == 3:
-            notes["caution"] = "A 3D mesh gives its nodes only. Give its surface as --shape."
-        if nodes.shape[1] == 3 and chosen:
-            return nodes, None
+        if (mesh := read_mesh(file, reading)) is None:
+            return Source(nodes)
+        spatial = nodes.shape[1] == 3
+        if spatial and _is_surface(mesh):
+            return Source(None, body=_body(mesh))
+        if spatial and chosen:
+            notes["caution"] = "The options give the domain, and the 3D mesh gives only its nodes."
+            return Source(nodes)
         if mesh.unread and not (chosen and not mesh.faces):
             raise InputError(mesh.unread)
-        if nodes.shape[1] == 3 and (mesh.solids or mesh.faces):
-            notes["mesh_volume"] = _checked_volume(mesh, float(np.ptp(nodes, axis=0).prod()))
-        if nodes.shape[1] == 3 or mesh.solids or not mesh.faces:
-            if nodes.shape[1] == 2 and not chosen:
-                notes["caution"] = "The mesh has no 2D faces, so the domain is the box round it."
-            return nodes, None
+        if not (mesh.solids or mesh.faces) or (mesh.solids and not spatial):
+            if not chosen:
+                notes["caution"] = (
+                    f"The mesh has no {nodes.shape[1]}D elements, so the domain is its box."
+                )
+            return Source(nodes)
         domain = domain_of(mesh)
-    used = np.unique(np.concatenate([block.nodes.ravel() for block in mesh.faces]))
-    points = mesh.points[used, :2]
-    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    if spatial:
+        shape, box = domain.shape, float(np.prod(domain.upper - domain.lower))
+        notes["mesh_volume"] = polyhedron_volume(shape) if isinstance(shape, Polyhedron) else box
+    only_boundary = spatial and not mesh.solids
+    used = np.arange(len(nodes)) if only_boundary else used_nodes(mesh.solids or mesh.faces)
+    points = mesh.points[np.unique(first_copies(mesh.points, used)[used]), : domain.dim]
     if len(points) < len(nodes):
         notes["unused_or_repeated_nodes"] = len(nodes) - len(points)
-    return points, domain
+    return Source(points, domain)
 
 
-def _checked_volume(mesh: Mesh, box: float) -> float:
-    try:
-        volume = mesh_volume(mesh)
-    except InputError as error:
-        raise InputError(
-            "The mesh has faces in 3D but no solid elements, and its faces do not enclose one "
-            f"volume, so its domain is not known. {_REMEDY}"
-        ) from error
-    if not abs(box - volume) <= MAX_VOLUME_ERROR * volume:
-        raise InputError(
-            f"The mesh has a volume of {volume:.6g}, but a 3D mesh gives only its nodes, and the "
-            f"box round them has a volume of {box:.6g}. {_REMEDY}"
-        )
-    return volume
+def mesh_body(path: Path) -> Polyhedron | None:
+    """What a 3D mesh fills or encloses, or None if the file is something else."""
+    with named_in_errors(path) as file:
+        mesh = read_mesh(file, ReaderOptions())
+        return _body(mesh) if mesh and in_space(mesh) else None
+
+
+def _body(mesh: Mesh) -> Polyhedron:
+    return polyhedron_of(mesh_surface(mesh), mesh).named("body")
+
+
+def _is_surface(mesh: Mesh) -> bool:
+    if mesh.solids or mesh.filled or mesh.unread or not mesh.faces:
+        return False
+    return len(used_nodes(mesh.faces)) >= (1 - MAX_SPARE_FRACTION) * len(mesh.points)

@@ -80,6 +80,11 @@ def add_picture(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-picture", action="store_true", help="draw nothing")
 
 
+def add_surface(parser: argparse.ArgumentParser) -> None:
+    text = "in 3D, draw the boundary or its parts of these names, and write .vtu and .pvd on it"
+    parser.add_argument("--surface", nargs="*", metavar="NAME", help=text)
+
+
 def add_output(parser: argparse.ArgumentParser, text: str) -> None:
     parser.add_argument("-o", "--output", type=path, action="append", metavar="FILE", help=text)
 
@@ -94,14 +99,14 @@ def add_geometry(parser: argparse.ArgumentParser, source: str) -> None:
     add("--hole", **many, action="append", metavar="X", help="a ball to leave out: centre, radius")
     add("--level-set", action="append", metavar="EXPR", help="keep where EXPR >= 0")
     one_file: dict[str, Any] = {"type": path, "metavar": "FILE"}
-    add("--shape", **one_file, action="append", help="an airfoil, outline or STL body")
+    add("--shape", **one_file, action="append", help="an airfoil, an outline or a closed surface")
     add("--naca", metavar="DIGITS", help="a four-digit section as a body")
     add("--inside", action="store_true", help="keep the inside of the bodies, not the outside")
-    add("--mesh", **one_file, help="keep what a 2D mesh covers")
+    add("--mesh", **one_file, help="keep what a 2D or 3D mesh covers")
     add("--chord", type=positive, metavar="C", help="the length of a 2D body")
     add("--angle", type=number, metavar="DEG", help="its angle of attack")
     add("--position", type=number, nargs=2, metavar=("X", "Y"), help="its leading edge")
-    add("--resolution", type=int, metavar="N", help="fit an STL body smoothly, on N intervals")
+    add("--resolution", type=int, metavar="N", help="fit a surface smoothly, on N intervals")
     add = parser.add_argument_group("nodes (generated, unless FILE holds some)").add_argument
     add("--count", "-n", type=whole(1, MAX_NODES), metavar="N", help="how many to generate")
     add("--grading", type=positive, metavar="G", help="far spacing over that at the shapes")

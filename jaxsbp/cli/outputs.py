@@ -40,6 +40,7 @@ class Outputs:
         self.inputs = [given.get("source"), given.get("mesh"), *(given.get("shape") or ())]
         self.files: list[Path] = given.get("output") or ([Path(default)] if default else [])
         self.picture: Path | None = given.get("picture")
+        self.surface: list[str] | None = given.get("surface")
         self.done: list[Path] = []
         self.notes: dict[str, Any] = {}
         drawn = self.picture or any(file.suffix.lower() == ".gif" for file in self.files)
@@ -68,6 +69,10 @@ class Outputs:
             for source in filter(None, self.inputs):
                 if source.exists() and any(t.exists() and t.samefile(source) for t in targets):
                     raise InputError(f"This would overwrite the input {source}. Pick another name.")
+
+    def check_dimension(self, dim: int) -> None:
+        if self.surface is not None and dim != 3:
+            raise InputError(f"--surface is for 3D, and the domain is {dim}D. Leave it out.")
 
     def table(self, file: Path, nodes: np.ndarray, **fields: np.ndarray) -> None:
         """One row for each node, with every digit."""

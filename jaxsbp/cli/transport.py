@@ -39,7 +39,8 @@ def transport(
     for file in out.files:
         _write(out, file, ops, run, last)
     if out.picture:
-        _draw(out, ops, {0.0: first, t_final: u})
+        draw = _draw if out.surface is None else _draw_surfaces
+        draw(out, ops, {0.0: first, t_final: u})
     energy = mass @ first**2
     return diagnostics(ops) | {
         "t_final": t_final,
@@ -53,11 +54,12 @@ def transport(
 
 
 def _write(out: Outputs, file: Path, ops: Operators, run: Solution, exact: np.ndarray) -> None:
+    surface = out.surface is not None
     match file.suffix.lower():
         case ".vtu":
-            out.done += write_vtk(file, ops, {"u": run.u, "exact": exact})
+            out.done += write_vtk(file, ops, {"u": run.u, "exact": exact}, surface=surface)
         case ".pvd":
-            out.done += write_vtk(file, ops, {"u": run.snapshots}, times=run.times)
+            out.done += write_vtk(file, ops, {"u": run.snapshots}, times=run.times, surface=surface)
         case ".gif":
             from matplotlib.figure import Figure
 
@@ -85,3 +87,13 @@ def _draw(out: Outputs, ops: Operators, states: dict[float, np.ndarray]) -> None
         if ops.dim == 2:
             size = min(2.0, 3000 / len(nodes))
             figure.axes[0].scatter(*nodes.T, s=size, color="w", alpha=0.6, linewidths=0)
+
+
+def _draw_surfaces(out: Outputs, ops: Operators, states: dict[float, np.ndarray]) -> None:
+    """Both states on the boundary. Each has its own scale, since a pulse may be far from it."""
+    from jaxsbp import plot
+
+    with out.figure(12, 5) as figure:
+        pair = figure.subplots(1, 2, subplot_kw={"projection": "3d"})
+        for ax, (t, u) in zip(pair, states.items(), strict=True):
+            plot.surface(ops, u, on=out.surface or None, label="u", ax=ax).set_title(f"t = {t:.4g}")

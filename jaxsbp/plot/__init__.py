@@ -11,5 +11,6 @@ if importlib.util.find_spec("matplotlib") is None:
 from jaxsbp.plot.clouds import nodes, sensitivity, weights
 from jaxsbp.plot.fields import animate, field
 from jaxsbp.plot.rates import convergence
+from jaxsbp.plot.surfaces import surface
 
-__all__ = ["animate", "convergence", "field", "nodes", "sensitivity", "weights"]
+__all__ = ["animate", "convergence", "field", "nodes", "sensitivity", "surface", "weights"]

@@ -64,7 +64,9 @@ def frame(ax: Axes, window: np.ndarray, letters: str = "xyz") -> Axes:
     for own, letter, limits in zip("xyz", letters, window.T, strict=False):
         ax.set(**{f"{own}lim": limits, f"{own}label": letter})
     if len(extent) == 3:
-        ax.locator_params(nbins=4)
+        fractions = extent / extent.max() if is_to_scale(extent) else np.ones(3)
+        for own, bins in zip("xyz", np.ceil(4 * fractions), strict=True):
+            getattr(ax, f"{own}axis").get_major_locator().set_params(nbins=int(bins))
     if len(extent) > 1 and is_to_scale(extent):
         ax.set_aspect("equal")
     return ax

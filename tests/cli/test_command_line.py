@@ -18,7 +18,7 @@ from jaxsbp.cli import COMMANDS, _parser, main
 from jaxsbp.cli.case import read_case
 from jaxsbp.cli.options import escape_negative_values
 from jaxsbp.errors import warn
-from tests.meshes import gmsh_text, holed_square
+from tests.meshes import gmsh_text, holed_square, notched_operators
 
 
 @pytest.fixture
@@ -65,6 +65,18 @@ def test_an_airfoil_gets_graded_nodes_round_it(run):
     assert near.mean() > 3 * (1.2 * 0.4) / np.ptp(nodes, axis=0).prod()
 
 
+def test_layers_go_on_named_boundaries(run):
+    line = "nodes --box 0 1 0 1 --hole 0.5 0.6 0.1 --count 700 -o nodes.npy --layer hole 1e-3 1.5"
+    run(f"{line} --layer y- 2e-3 1.4")
+    x, y = np.load("nodes.npy").T
+    assert np.unique(y)[:3] == pytest.approx([0, 2e-3, 4.8e-3])
+    assert np.unique(np.hypot(x - 0.5, y - 0.6).round(9))[:3] == pytest.approx([0.1, 0.101, 0.1025])
+    assert "No boundary is named 'floor'" in run(f"{line} --layer floor 1e-3 1.2", 1)
+    assert "twice" in run(f"{line} --layer hole 1e-3 1.2", 2)
+    assert "not a finite number" in run(f"{line} --layer y- thin 1.2", 2)
+    assert "--layer" in run("nodes nodes.npy -o b.npy --layer y- 1e-3 1.2", 1)
+
+
 def case(line):
     return read_case(_parser().parse_args(["build", *line.split()]))
 
@@ -93,28 +105,39 @@ def test_a_mesh_gives_its_outline_whatever_its_name_or_plane(run):
     meshio.write_points_cells("a.dat", points, [("triangle", triangles)])
     meshio.write_points_cells("a.vtu", np.insert(points, 1, 0, axis=1), [("triangle", triangles)])
     Path("a.txt").write_text(gmsh_text(points, triangles, lines, "2.2"))
+    assert "as --mesh" in run("build --shape a.txt", 1)
     for line in ("a.dat", "a.txt", "a.vtu --columns x z"):
         assert case(line).domain.contains([[0.5, 0.5], [1.5, 1.5]]).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".vtu", ".inp", ".su2", ".dat"])
-def test_a_3d_mesh_must_fill_its_box_unless_the_domain_is_given(run, suffix):
+def test_a_3d_mesh_gives_its_domain_unless_the_options_do(run, suffix):
     points = np.indices((3, 3, 2)).reshape(3, -1).T * 1.0
     cubes = np.add.outer([0, 2, 6, 8], [0, 6, 8, 2, 1, 7, 9, 3])
     form = {"file_format": "gmsh22"} if suffix == ".msh" else {}
     for name, cells in (("full", cubes), ("notched", cubes[:3])):
         meshio.write_points_cells(name + suffix, points, [("hexahedron", cells)], **form)
     assert case(f"full{suffix}").notes["mesh_volume"] == pytest.approx(4)
-    with pytest.raises(sbp.InputError, match="volume of 3,.*volume of 4.*--box"):
-        case(f"notched{suffix}")
-    assert len(case(f"notched{suffix} --box 0 2 0 2 0 1").nodes) == 18
+    probes = [[0.5, 0.5, 0.5], [1.5, 1.5, 0.5]]
+    notched, boxed = (case(f"notched{suffix}{more}") for more in ("", " --box 0 2 0 2 0 1"))
+    assert notched.notes["mesh_volume"] == pytest.approx(3) and len(notched.nodes) == 16
+    assert notched.domain.contains(probes).tolist() == [True, False]
+    assert len(boxed.nodes) == 18 and boxed.domain.contains(probes).all()
+    for option, inside in (("--mesh", [True, False]), ("--shape", [False, True])):
+        other = case(f"{option} notched{suffix}")
+        assert other.nodes is None and other.domain.contains(probes).tolist() == inside
 
 
-def test_a_surface_is_not_replaced_by_its_box(run):
+@pytest.mark.parametrize("name", ["a.obj", "a.vtu", "a.inp"])
+def test_a_closed_surface_is_a_body_with_an_inside_and_an_outside(run, name):
     faces = np.array([[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]])
-    for cause, cells in (("volume of 0.166667", faces), ("do not enclose", faces[1:])):
-        meshio.write_points_cells("a.obj", np.eye(4, 3), [("triangle", cells)])
-        assert cause in run("build a.obj", 1)
+    meshio.write_points_cells(name, np.eye(4, 3), [("triangle", faces)])
+    for line, inside in ((name, False), (f"{name} --inside", True), (f"--shape {name}", False)):
+        found = case(line)
+        assert found.nodes is None and found.bodies[0].name == "body"
+        assert found.domain.contains([[0.2] * 3, [0.6] * 3]).tolist() == [inside, not inside]
+    meshio.write_points_cells(name, np.eye(4, 3), [("triangle", faces[1:])])
+    assert "not closed" in run(f"build {name}", 1)
 
 
 def test_a_cache_that_cannot_be_kept_is_reported(tmp_path, monkeypatch, capsys):
@@ -212,3 +235,14 @@ def test_a_fresh_process_turns_on_double_precision_and_uses_the_cache_quietly(tm
         done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True)
         assert done.stdout.split() == ["nodes", "9", "dimension", "1", "files", "a.txt"]
         assert done.stderr == "" and list((tmp_path / "jaxsbp").iterdir())
+
+
+@pytest.mark.slow
+def test_a_pulse_is_shown_on_the_boundary_in_3d(run):
+    sbp.save("a.npz", notched_operators())
+    report = run("advect a.npz --t-final 0.1 --surface body -o u.vtu")
+    assert report["files"] == ["u.vtu", "a_advect.png"]
+    assert {"u", "exact", "normal"} == set(meshio.read("u.vtu").point_data)
+    assert run("build a.npz -o b.vtu --surface")["files"] == ["b.vtu", "a_ops.png"]
+    assert "No boundary is named 'wing'" in run("advect a.npz --surface wing", 1)
+    assert "--surface is for 3D" in run("build --box 0 1 0 1 --surface", 1)
