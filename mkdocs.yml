@@ -85,6 +85,7 @@ nav:
       - tutorials/5-large-runs.md
   - How to:
       - how-to/use-your-own-nodes.md
+      - how-to/resolve-a-boundary-layer.md
       - how-to/set-boundary-conditions.md
       - how-to/add-an-equation.md
       - how-to/differentiate-a-result.md

@@ -4,12 +4,11 @@ It needs the `benchmark` extra. A ratio is of the best times of the rounds, with
 """
 
 import argparse
-import multiprocessing
-import resource
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
@@ -18,48 +17,39 @@ import scipy.sparse.linalg
 import scipy.spatial
 
 import jaxsbp as sbp
-from experiments.cases import Case, box_circle, exponential_problem
+from experiments import finite_elements
+from experiments.cases import exponential_problem
 from experiments.stages import stage_times
-from experiments.waiting import compare
+from experiments.timing import best_times, cloud, in_fresh_process, peak_memory, race, seconds
+from experiments.waiting import HERE, Checkout, compare, unpacked_release
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.linalg.maps import MatrixMap
 from jaxsbp.linalg.packing import pack
+from jaxsbp.linalg.two_level import two_level_solve
 
-ROUNDS = 3
 # A step is timed as the difference between runs of these lengths, which leaves the set-up out.
-STEPS = 5, 45
-
-
-def cloud(count: int, seed: int = 0) -> Case:
-    return box_circle(round((count / (1 - np.pi / 16)) ** 0.5), seed)
-
-
-def seconds(task: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(task())
-    return time.perf_counter() - start
-
-
-def race(name: str, first: Callable[[], Any], second: Callable[[], Any]) -> None:
-    """Print the time of the first task over that of the second."""
-    cold = seconds(first), seconds(second)
-    a, b = np.min([(seconds(first), seconds(second)) for _ in range(ROUNDS)], axis=0)
-    compiling = max(cold[0] - a, 0) + max(cold[1] - b, 0)
-    print(f"{name}: {a:.3g} s / {b:.3g} s = {a / b:.2f}; compiling {compiling:.0f} s", flush=True)
-
-
-def peak_memory() -> float:
-    """In GiB: the device's if it keeps count, and otherwise the process's."""
-    host = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host) / 2**30
-
-
-def in_fresh_process(task: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(task, *arguments).result()
+STEPS = 10, 210
+# A product is timed in a loop of this length.
+PRODUCTS = 50
 
 
 def waiting(_: int) -> None:
     compare()
+
+
+def release(_: int) -> None:
+    with TemporaryDirectory(prefix="jaxsbp-") as name:
+        trees = unpacked_release(Path(name, "release")), HERE
+        old, new = (Checkout(t, Path(name, f"{k}"), "warm_cases.py") for k, t in enumerate(trees))
+        for case in ("sparsity", "advection", "equations"):
+            before, now = old.record(case, 1), new.record(case, 1)
+            for title, value in now.items():
+                ratio = value / before[title]
+                print(
+                    f"{title}: {value:.4g} / {before[title]:.4g} in the release = {ratio:.2f} "
+                    f"= 1 / {1 / ratio:.2f}",
+                    flush=True,
+                )
 
 
 def construction(count: int) -> None:
@@ -108,26 +98,42 @@ def stepping(count: int) -> None:
             u = u + dt / 6 * (k1 + 2 * (k2 + k3) + matrix @ (u + dt * k3))
         return u
 
-    def with_jaxsbp(u: np.ndarray, steps: int) -> Any:
-        return sbp.rk4(problem, u, steps * dt, steps=steps).u
+    def with_jaxsbp(u: np.ndarray, steps: int, dtype: Any = float) -> Any:
+        return sbp.rk4(problem, u, steps * dt, steps=steps, dtype=dtype).u
 
-    # An array that is far larger than the caches, read and written in place by all cores.
-    stream, scale = [jax.numpy.ones(2**26)], jax.jit(lambda a: 1.01 * a, donate_argnums=0)
-    passes = (seconds(lambda: stream.append(scale(stream.pop())) or stream) for _ in range(10))
-    bandwidth = 2 * stream[0].nbytes / min(passes)
     pulse = np.exp(-50 * ((nodes - 0.2) ** 2).sum(axis=1))
     for name, u in (("one field", pulse), ("8 fields", np.outer(pulse, np.arange(1.0, 9)))):
         np.testing.assert_allclose(with_jaxsbp(u, STEPS[0]), with_scipy(u, STEPS[0]), atol=1e-9)
-        runs = [partial(run, u, n) for run in (with_scipy, with_jaxsbp) for n in STEPS]
-        best = np.min([[seconds(run) for run in runs] for _ in range(ROUNDS)], axis=0)
-        theirs, ours = (best[1::2] - best[::2]) / (STEPS[1] - STEPS[0])
-        moved = 4 * sum(a.nbytes for a in jax.tree.leaves(pack(problem.matrix, u.size // len(u))))
+        runs = [partial(with_jaxsbp, u, n, dtype) for dtype in (float, "float32") for n in STEPS]
+        theirs, *best = best_times(partial(with_scipy, u, STEPS[0]), *runs, rounds=4)
+        ours, single = 1e3 * np.diff(best)[::2] / (STEPS[1] - STEPS[0])
+        theirs *= 1e3 / STEPS[0]
         print(
-            f"RK4 speed over SciPy, {name}: {1e3 * theirs:.3g} ms / {1e3 * ours:.3g} ms = "
-            f"{theirs / ours:.2f}; set-up {best[2] - STEPS[0] * ours:.2f} s; reads "
-            f"{moved / ours / 1e9:.1f} GB/s of {bandwidth / 1e9:.1f}",
+            f"RK4 speed over SciPy, {name}: {theirs:.3g} ms / {ours:.3g} ms = {theirs / ours:.2f}; "
+            f"float32 {single:.3g} ms, {ours / single:.2f} times as fast; "
+            f"set-up {best[0] - STEPS[0] * ours / 1e3:.2f} s",
             flush=True,
         )
+    _bandwidth(problem.matrix)
+
+
+def _bandwidth(matrix: sbp.SparseMatrix) -> None:
+    """What a product reads in a second, beside the best of three ways to read a large array."""
+    packed, stream = pack(matrix._in_inner_order()), np.ones((2**13, 2**13))
+    share = np.mean(np.asarray(packed.rows) < packed.size // 4)
+    read = share * sum(array.nbytes for array in jax.tree.leaves(packed))
+    loop = jax.jit(lambda a, u: jax.lax.fori_loop(0, PRODUCTS, lambda _, u: a(u), u))
+    total, on_device = jax.jit(lambda a: a @ a), jax.device_put(stream.ravel())
+    with ThreadPoolExecutor(cores := os.cpu_count()) as pool:
+        product, *peers = best_times(
+            partial(loop, packed, np.zeros(packed.size)),
+            lambda: list(pool.map(np.max, np.array_split(stream, cores))),
+            lambda: total(on_device),
+            lambda: stream @ stream[0],
+            rounds=5,
+        )
+    ours, peak = read * PRODUCTS / product / 1e9, stream.nbytes / min(peers) / 1e9
+    print(f"a product reads {ours:.1f} GB/s of {peak:.1f}, which is {ours / peak:.0%}", flush=True)
 
 
 def reverse(_: int) -> None:
@@ -152,6 +158,25 @@ def steady(count: int) -> None:
         print(f"speed over spsolve, {method}: {theirs:.3g} s / {ours:.3g} s = {theirs / ours:.2f}")
 
 
+def krylov(count: int) -> None:
+    def solved(count: int) -> tuple[int, float, float]:
+        ops = sbp.operators(*cloud(count)[:2], degree=2)
+        problem = sbp.Diffusion(ops, 1.0, source=1.0)
+        arguments = MatrixMap(problem.matrix), ops.mass, ops.nodes, problem.load(0.0), False
+        solves = (partial(sbp.solve_steady, problem, method=m) for m in ("gmres", "direct"))
+        return int(two_level_solve(*arguments)[1]), *best_times(*solves, rounds=2)
+
+    (few, *_), (many, iterative, direct) = solved(count // 10), solved(count)
+    print(
+        f"iterations for Poisson's equation, over those on a tenth of the nodes: {many} / {few} = "
+        f"{many / few:.2f}; {iterative:.3g} s, and the direct solve {direct:.3g} s"
+    )
+
+
+def elements(_: int) -> None:
+    finite_elements.compare()
+
+
 def _warm_build(count: int) -> tuple[float, float]:
     """The time of a warm build, and the peak memory of the first."""
     nodes, domain, _ = cloud(count)
@@ -172,7 +197,18 @@ def _device() -> str:
 
 
 def main() -> None:
-    functions = waiting, construction, gradient, stepping, reverse, steady, scaling
+    functions = (
+        waiting,
+        release,
+        construction,
+        gradient,
+        stepping,
+        reverse,
+        steady,
+        krylov,
+        elements,
+        scaling,
+    )
     parts = {f.__name__: f for f in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -59,8 +59,27 @@ def cost(degrees: list[int]) -> None:
     print(f"{ops}: {time.perf_counter() - start:.0f} s from cold, {memory:.1f} GiB")
 
 
+def triangles(degrees: list[int]) -> None:
+    """A torus of ever more triangles, on 20,000 nodes."""
+    for around in (100, 200, 400):
+        index = np.arange(around * (across := around * 5 // 16)).reshape(around, across)
+        u, v = 2 * np.pi * np.indices(index.shape).reshape(2, -1) / np.c_[[around, across]]
+        radius = 1 + 0.45 * np.cos(v)
+        vertices = np.column_stack([radius * np.cos(u), radius * np.sin(u), 0.45 * np.sin(v)])
+        quads = np.stack([np.roll(index, k, (0, 1)) for k in [(0, 0), (1, 0), (1, 1), (0, 1)]], 2)
+        start = time.perf_counter()
+        torus = sbp.Polyhedron(vertices, quads[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
+        domain = sbp.Domain(torus.lower, torus.upper, torus)
+        nodes = sbp.generate_nodes(domain, 20_000, seed=0)
+        jax.block_until_ready(sbp.operators(nodes, domain, degree=degrees[0]))
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"{torus}: {time.perf_counter() - start:.0f} s, {memory:.1f} GiB", flush=True)
+
+
 def main() -> None:
-    studies = {study.__name__: study for study in (identities, convergence, derivative, cost)}
+    studies = {
+        study.__name__: study for study in (identities, convergence, derivative, cost, triangles)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--degrees", type=int, nargs="+", default=[2])

@@ -15,7 +15,9 @@ STAGES = {
         f"construction.plan.{f}" for f in ("Cloud", "grow_tree", "plan_cut_cells", "make_locator")
     ],
     "stencils": [f"stencils.plan.{f}" for f in ("GeodesicNeighbours", "Selection", "fit_cells")],
-    "sparsity": [f"stencils.plan.{f}" for f in ("Contacts.of", "two_groups", "make_layout")],
+    "sparsity": [
+        f"stencils.plan.{f}" for f in ("Contacts.of", "two_groups", "make_layout", "rule_tiling")
+    ],
     "norm": [f"norm.plan.{f}" for f in ("feasibility_margin", "least_change", "solve_norm")],
     "S and E": ["construction.plan.assemble_operators"],
 }

@@ -46,16 +46,19 @@ SWEEPS = "lambdas", "outlines"
 class Checkout:
     """Runs cases on one tree. Each case has its own working folder and cache, in `scratch`."""
 
-    def __init__(self, tree: Path, scratch: Path) -> None:
-        self.tree, self.scratch = tree.resolve(), scratch
+    def __init__(self, tree: Path, scratch: Path, script: str = "waiting_cases.py") -> None:
+        self.tree, self.scratch, self.script = (
+            tree.resolve(),
+            scratch,
+            HERE / "experiments" / script,
+        )
         self.records: dict[str, list[dict[str, float]]] = {}
 
     def run(self, case: str, stdout: int | None = None) -> bytes:
         (folder := self.scratch / case).mkdir(parents=True, exist_ok=True)
         settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         settings |= {"PYTHONPATH": str(self.tree), "XDG_CACHE_HOME": str(folder)}
-        script = HERE / "experiments" / "waiting_cases.py"
-        command = [sys.executable, "-P", script, case, self.tree, str(time.time())]
+        command = [sys.executable, "-P", self.script, case, self.tree, str(time.time())]
         return subprocess.run(
             command, cwd=folder, env=settings, stdout=stdout, timeout=TIME_OUT, check=True
         ).stdout
