@@ -96,8 +96,6 @@ class Tuning:
     """The same for the condition number in Algorithm 1, where the paper would stop."""
     min_node_taper: float = 0.05
     """Each node needs this taper in some stencil, or its weight would be next to nothing."""
-    crowding_distance: float = 0.35
-    """Of the nodes of a layer that are closer than this share of a cell's width, it takes one."""
     max_straight_path: float = 1.1
     """A path through cells that is this many times the direct distance, and a cell's width more, is
     no detour round a wall. It allows for the uneven anchors of cut cells."""

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import adjacency, components, lookup, ranks, row_hashes
+from jaxsbp.core.indexing import adjacency, components, lookup, ranks
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud, CloudError
@@ -25,7 +25,8 @@ class GeodesicNeighbours:
 
     Paths join the anchors of linked cells and are measured in the 1-norm, in which a staircase is
     as short as a straight line. So in open space there is no detour. The distance to a node is
-    taken in the cell's `metric`, and then in its `residual`.
+    taken in the cell's `metric`, and then in its `residual`. Among layers it is also taken in the
+    node's metric, and the greater counts.
     """
 
     def __init__(
@@ -113,7 +114,7 @@ class GeodesicNeighbours:
             measured = np.linalg.norm(gaps, axis=2)
             distance[rows] = np.maximum(distance[rows], measured)
             if self.cloud.layered.any():
-                distance[self._crowded(here, node)] = np.inf
+                distance = np.maximum(distance, self._seen_from_nodes(here, node))
                 # Paths through thin cells are costly, and only nodes beyond a wall need one.
                 facing = self.facing[self.home[node[near]]] @ self.facing[here[near], :, None]
                 near = near[(facing < 0).any(axis=(1, 2))]
@@ -130,21 +131,16 @@ class GeodesicNeighbours:
             todo, asked = todo[~done], int(np.ceil(WIDENING * asked))
         return result
 
-    def _crowded(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """The nodes that are much finer than their cell, and lie close to one that is nearer to it.
+    def _seen_from_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """How many of its own spacings each node lies from its cell, times the cell's width.
 
-        Past the last row of a layer, they would fill the stencil before it reached any other node.
+        The rows of a layer pile up within a few widths below every cell. A thin row that entered a
+        thick cell's stencil would take that cell's error on its own small weight.
         """
         cloud = self.cloud
-        bins = TUNING.crowding_distance * self.widths[cells]
-        local = self.measured(cells, cloud.points[nodes] - self.anchors[cells, None])
-        key = row_hashes(np.floor(local / bins[:, None, None]).astype(int))
-        order = np.argsort(key, axis=1, kind="stable")
-        repeated = np.zeros(nodes.shape, bool)
-        np.put_along_axis(repeated, order[:, 1:], np.diff(np.sort(key), axis=1) == 0, 1)
-        return repeated & (
-            cloud.volumes[nodes] < TUNING.crowding_distance * self.volumes[cells, None]
-        )
+        gaps = cloud.points[nodes] - self.anchors[cells, None]
+        lengths = np.linalg.norm(np.einsum("cka,ckab->ckb", gaps, cloud.metric[nodes]), axis=2)
+        return lengths / cloud.spacing[nodes] * self.widths[cells, None]
 
     def measured(self, cells: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """One gap or a row of gaps from each cell, in that cell's metric."""

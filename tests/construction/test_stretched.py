@@ -10,7 +10,6 @@ from experiments.layers import RING, SQUARE, cylinder, flat_wall, graded_rows, r
 from tests.identities import assert_sbp
 
 slow = pytest.mark.slow
-TOO_FAST = pytest.mark.xfail(strict=True, reason="Rows that grow this fast give an error of 0.5.")
 THIN = np.array([1, 1e-3])
 
 
@@ -122,10 +121,11 @@ def test_exact_rows_that_end_abruptly_below_a_coarse_grid():
 
 
 @slow
-@pytest.mark.parametrize("growth", [1.3, pytest.param(1.5, marks=TOO_FAST)])
-def test_a_layer_of_exact_rows_resolves_a_boundary_layer(growth):
+@pytest.mark.parametrize(("degree", "growth"), [(2, 1.3), (2, 1.5), (3, 1.3), (4, 1.2)])
+def test_a_layer_of_exact_rows_resolves_a_boundary_layer(degree, growth):
+    """In all but the first, the wall is within a stencil's radius of every row."""
     nodes = sbp.generate_nodes(SQUARE, 500, layers={"y-": (2e-4, growth)}, seed=0)
-    ops = sbp.operators(nodes, SQUARE, degree=2)
+    ops = sbp.operators(nodes, SQUARE, degree=degree)
     suction = sbp.Diffusion(
         ops, 1e-3, velocity=[0, -1], dirichlet=lambda x, t: jnp.exp(-1e3 * x[1])
     )
