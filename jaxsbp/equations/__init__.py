@@ -11,7 +11,7 @@ Shared by all:
 Linear equations, on the base class of `linear`:
 
 - `advection`: the paper's equations (21) to (24), with the terms in `transport`.
-- `diffusion`: Nitsche's method, with `conditions`, `diffusivity` and `pure_neumann`.
+- `diffusion`: with the terms in `nitsche`, and `conditions`, `diffusivity` and `pure_neumann`.
 
 Nonlinear conservation laws, on the base class of `conservation`:
 

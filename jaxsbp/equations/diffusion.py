@@ -12,9 +12,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, nan_unless
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import trim
-from jaxsbp.core.small import inverse
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.integrals import length
 from jaxsbp.equations.conditions import Condition, conditions
 from jaxsbp.equations.data import (
     Datum,
@@ -27,6 +25,13 @@ from jaxsbp.equations.data import (
 )
 from jaxsbp.equations.diffusivity import tensors, warn_if_unresolved
 from jaxsbp.equations.linear import LinearEquation
+from jaxsbp.equations.nitsche import (
+    boundary_penalty,
+    diffusive_speed,
+    normal_part,
+    weak_divergence,
+    weak_gradient,
+)
 from jaxsbp.equations.padded import padded_field, padded_misfit, padded_operators
 from jaxsbp.equations.pure_neumann import steady_state
 from jaxsbp.equations.storage import stored, stored_by_name
@@ -215,14 +220,8 @@ class Diffusion(LinearEquation):
 @kernel()
 def _penalty_weights(ops: Operators, k: Array, chi: Array) -> tuple[Array, Array]:
     """χσ and the weights of K."""
-    h, metric, normals = spacing(ops), nodal_metric(ops), ops.boundary.normals
-    size = jnp.trace(k if metric is None else metric @ k @ metric, axis1=1, axis2=2) / ops.dim / h
-    if metric is None:
-        sigma = ops.boundary.local_mean(size)
-    else:
-        tensor = ops.boundary.local_mean(size[:, None, None] * inverse(metric))
-        sigma = length((normals[:, None] @ tensor)[:, 0])
-    return chi * sigma, size * nodal_areas(ops)
+    speed = diffusive_speed(k, nodal_metric(ops), spacing(ops))
+    return chi * boundary_penalty(ops, speed), speed * nodal_areas(ops)
 
 
 def _penalty(c: Coefficients, flow: Flow | None) -> Float[Array, " points"]:
@@ -254,7 +253,7 @@ def _matrices(ops: Operators, c: Coefficients, flow: Flow | None, misfit: Misfit
 @kernel()
 def _product(ops: Operators, c: Coefficients, flow: Flow | None, misfit: Misfit, u: Array) -> Array:
     rest = _terms(ops, c, flow).apply(ops, misfit, u)
-    return _divergence(ops, c.chi, _flux_density(ops, c, u, 0.0)) + rest
+    return weak_divergence(ops, c.chi, _flux_density(ops, c, u, 0.0)) + rest
 
 
 @kernel()
@@ -263,7 +262,7 @@ def _load(
 ) -> Array:
     g, f, s = aligned((g, f, s), "The source or a boundary datum")
     direct = (ops.boundary.lift((g.T * _penalty(c, flow)).T + f).T / ops.mass).T
-    return direct + _divergence(ops, c.chi, _flux_density(ops, c, None, g)) + s
+    return direct + weak_divergence(ops, c.chi, _flux_density(ops, c, None, g)) + s
 
 
 @kernel()
@@ -273,28 +272,12 @@ def _flux(
     g, f = (broadcast_fields(datum, u, "A boundary datum") for datum in (g, f))
     sigma = c.sigma if flow is None else c.sigma + flow.normal + flow.entering
     mismatch, q = (g - ops.boundary.interpolate(u)).T * c.chi, _flux_density(ops, c, u, g)
-    density = (_normal_part(ops, q).T * c.chi + mismatch * sigma).T + f
+    density = (normal_part(ops, q).T * c.chi + mismatch * sigma).T + f
     return jnp.tensordot(ops.boundary.weights * on, density, axes=1)
 
 
 def _flux_density(
-    ops: Operators, c: Coefficients, u: Array | None, g: Any
+    ops: Operators, c: Coefficients, u: Array | None, g: Array | float
 ) -> Float[Array, "nodes ... dim"]:
-    """q = kM⁻¹(Su + RᵀBN(χg + (½ - χ)Ru)), where g is zero off χ. With no u, it is that of g."""
-    boundary = ops.boundary
-    if u is not None:
-        g += (boundary.interpolate(u).T * (0.5 - c.chi)).T
-    total = boundary.lift(jnp.einsum("p...,pa->p...a", g, boundary.normals))
-    if u is not None:
-        total += jnp.stack([skew @ u for skew in ops.skew], axis=-1)
-    return jnp.einsum("nab,n...b->n...a", c.k, (total.T / ops.mass).T)
-
-
-def _normal_part(ops: Operators, q: Array) -> Float[Array, "points ..."]:
-    return jnp.einsum("p...a,pa->p...", ops.boundary.interpolate(q), ops.boundary.normals)
-
-
-def _divergence(ops: Operators, chi: Array, q: Array) -> Array:
-    """-M⁻¹GᵀMq."""
-    on_boundary = ops.boundary.lift((_normal_part(ops, q).T * (chi - 0.5)).T)
-    return (sum((s @ q[..., axis] for axis, s in enumerate(ops.skew)), on_boundary).T / ops.mass).T
+    """q. With no u, it is the part that comes from g."""
+    return jnp.einsum("nab,n...b->n...a", c.k, weak_gradient(ops, c.chi, u, g))
