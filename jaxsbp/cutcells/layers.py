@@ -84,16 +84,27 @@ def pooled(values: Nodal, neighbour: Int[np.ndarray, "nodes near"], rounds: int)
 
 
 def box_frame(points: Points, extent: np.ndarray, near: int) -> Float[np.ndarray, " dim"]:
-    """The scale of each axis that makes the box a cube, if the nodes then look more even; or 1."""
-    dim, frame = len(extent), extent.max() / extent
-    if frame.max() < TUNING.min_layer_aspect:
+    """The scale of each axis in which the nodes of a slender box look even, or else 1.
+
+    That which makes the box a cube has the benefit of the doubt, since it is a change of units. A
+    lesser one must show plainly, as it does in a plate with a few rows through its thickness.
+    """
+    dim, cube, margin = len(extent), extent.max() / extent, TUNING.sure_layer_gain / 2
+
+    def score(frame: np.ndarray) -> float:
+        tree = KDTree(points * frame, balanced_tree=False)
+        distance = tree.query(tree.data[:: len(points) // PATCH + 1], near + 1)[0]
+        with np.errstate(invalid="ignore"):
+            return regularity(distance, dim).mean()
+
+    if cube.max() < TUNING.min_layer_aspect:
         return np.ones(dim)
-    trees = (KDTree(points * scale, balanced_tree=False) for scale in (1, frame))
-    found = (tree.query(tree.data[:: len(points) // PATCH + 1], near + 1)[0] for tree in trees)
-    with np.errstate(invalid="ignore"):
-        plain, boxed = (regularity(distance, dim).mean() for distance in found)
-    better = boxed > plain + TUNING.sure_layer_gain / 2 and boxed > TUNING.min_frame_regularity
-    return frame if better else np.ones(dim)
+    plain, boxed = score(np.ones(dim)), score(cube)
+    better = boxed > max(plain + margin, TUNING.min_frame_regularity)
+    frames = [cube if better else np.ones(dim)]
+    frames += [np.minimum(cube, cube.max() / 2**k) for k in range(1, int(np.log2(cube.max())))]
+    needed = max(plain, boxed, TUNING.max_layered_regularity) + margin
+    return frames[np.argmax([needed, *map(score, frames[1:])])]
 
 
 def find_layers(

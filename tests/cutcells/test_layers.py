@@ -60,6 +60,15 @@ def test_a_cloud_that_is_stretched_with_its_box_has_the_metric_of_the_box(extent
     assert np.allclose(metric, np.diag(1 / np.array(extent)))
 
 
+@pytest.mark.parametrize("shape", [(150, 6), (30, 30, 4), (16, 16, 5)])
+def test_a_few_rows_through_a_plate_have_their_own_aspect_ratio_and_not_the_box_s(shape):
+    dim = len(shape)
+    extent = np.append(np.ones(dim - 1), 0.004)
+    nodes = np.asarray(sbp.jittered_grid(sbp.Domain([0] * dim, [1] * dim), shape, seed=0)) * extent
+    metric, gaps = metric_of(nodes, sbp.Domain([0] * dim, extent)), extent / shape
+    assert abs(np.log2(metric[:, -1, -1] * gaps[-1] / gaps[0])).max() < 0.75
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_search_finds_the_nearest_nodes_in_any_metric(dim):
     rng = np.random.default_rng(dim)
