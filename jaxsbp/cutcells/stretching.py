@@ -40,13 +40,17 @@ def _flat_stencils(cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
     if not len(nodes := nodes[:: len(nodes) // SAMPLED + 1]):
         return np.zeros(0), cloud.points[:0]
     # So many lie on one line, or in one plane, only if that is twice the limit away from the next.
-    points, dim = cloud.points[nodes], cloud.points.shape[1]
+    places, dim = cloud.points[nodes], cloud.points.shape[1]
     count = min(int((4 * MAX_SLENDERNESS) ** (dim - 1) / (dim - 1)), len(cloud.points))
+    # A stray node with a poor metric does no harm, so each is judged with those beside it.
+    nodes = cloud.index.query(places, cloud.neighbour.shape[1])[1].ravel()
+    points = cloud.points[nodes]
     distance, near = cloud.query(points, cloud.metric[nodes], count)
     extents = np.linalg.svdvals((cloud.points[near] - points[:, None]) @ cloud.metric[nodes])
     flatness = extents[:, 0] / np.maximum(extents[:, -1], 1e-9 * extents[:, 0])
     # Above a wall, that many may also be the finer rows of a column that is not stretched here.
-    return np.minimum(flatness, distance[:, -1] / distance[:, 1]), points
+    flatness = np.minimum(flatness, distance[:, -1] / distance[:, 1])
+    return np.median(flatness.reshape(len(places), -1), axis=1), places
 
 
 def _gaps(

@@ -8,6 +8,7 @@ from experiments.layers import RING, SQUARE, graded_rows, ring_rows
 from jaxsbp.core.small import determinant, inverse
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.search import MetricIndex
+from jaxsbp.cutcells.stretching import warn_if_stretched
 from jaxsbp.geometry.domain import host_geometry
 
 TURN = np.array([[np.cos(0.5), np.sin(0.5)], [-np.sin(0.5), np.cos(0.5)]])
@@ -86,3 +87,11 @@ def test_small_matrices_have_their_inverses_and_determinants(dim):
     matrices = np.random.default_rng(dim).normal(size=(5, dim, dim))
     np.testing.assert_allclose(inverse(matrices), np.linalg.inv(matrices))
     np.testing.assert_allclose(determinant(matrices), np.linalg.det(matrices))
+
+
+def test_a_stray_node_with_a_poor_metric_gives_no_warning(recwarn):
+    """The outer rings of these clouds are four times as far apart as their nodes."""
+    geometry = host_geometry(RING)
+    for seed in range(3):
+        warn_if_stretched(Cloud(ring_rows((170, 17), 1e-2, seed), geometry, 1), geometry)
+    assert not recwarn.list
