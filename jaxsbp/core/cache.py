@@ -148,8 +148,9 @@ class Entry:
                 compiled = lowered.compile()
             finally:
                 jax.config.update(_LEAST_SECONDS, usual)
-        data = pickle.dumps((*serialize(compiled)[:2], summary))
-        with suppress(OSError):
+        # A program with a callback, such as a user's `jax.debug.print`, cannot be pickled.
+        with suppress(OSError, AttributeError, pickle.PicklingError):
+            data = pickle.dumps((*serialize(compiled)[:2], summary))
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
                 (new := Path(scratch, "new")).write_bytes(self._checksum(data) + data)

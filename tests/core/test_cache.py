@@ -5,7 +5,10 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
+
+from jaxsbp.core import cache, polynomials
 
 SCRIPT = """
 import json, jax, numpy as np
@@ -62,11 +65,22 @@ def test_a_folder_that_cannot_be_made_is_reported_and_does_no_harm(tmp_path):
 
 
 def test_only_the_librarys_own_code_is_filed(tmp_path, monkeypatch):
-    from jaxsbp.core import cache, polynomials
-
     monkeypatch.setattr(cache, "_folder", tmp_path)
     ours = cache.entry((polynomials.monomials, 2), [])
     assert ours == cache.entry((polynomials.monomials, 2), [])
     assert ours != cache.entry((polynomials.monomials, 3), [])
     for theirs in (start, lambda x: x, object(), json.JSONDecoder()):
         assert cache.entry((polynomials.monomials, theirs), []) is None
+
+
+def test_a_program_with_a_callback_runs_and_is_not_filed(tmp_path):
+    seen, entry = [], cache.Entry(tmp_path / "entry")
+
+    def doubled(x):
+        jax.debug.callback(seen.append, x)
+        return 2 * x
+
+    program = entry.compile(doubled, [jax.ShapeDtypeStruct((), float)], None, None)
+    assert program(1.5) == 3 and entry.load() is None
+    jax.effects_barrier()
+    assert seen == [1.5]
