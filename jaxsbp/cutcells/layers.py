@@ -165,6 +165,9 @@ def _best_layers(points: Points, plain: Nodal, trials: list[Height], near: int) 
     first = first[astray[other[first]]]
     for values in (trial, doublings, graph):
         values[other[first]] = values[leader[first]]
+    # One that is still alone has won its trial by chance, among nodes that are not stretched so.
+    alone = alike().mean(axis=1) < 0.5
+    doublings[alone] = np.minimum(doublings, np.median(doublings[graph], axis=1))[alone]
     graph = np.where(alike() & (doublings[:, None] > 0), graph, each[:, None])
     smooth = pooled(doublings, graph, TUNING.layer_smoothing_rounds)
     return Layers(smooth, normal[trial, each], trial)

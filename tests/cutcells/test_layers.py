@@ -89,9 +89,11 @@ def test_small_matrices_have_their_inverses_and_determinants(dim):
     np.testing.assert_allclose(determinant(matrices), np.linalg.det(matrices))
 
 
-def test_a_stray_node_with_a_poor_metric_gives_no_warning(recwarn):
+def test_no_stray_node_takes_a_strong_stretch_or_gives_a_warning(recwarn):
     """The outer rings of these clouds are four times as far apart as their nodes."""
     geometry = host_geometry(RING)
     for seed in range(3):
-        warn_if_stretched(Cloud(ring_rows((170, 17), 1e-2, seed), geometry, 1), geometry)
+        warn_if_stretched(cloud := Cloud(ring_rows((170, 17), 1e-2, seed), geometry, 1), geometry)
+        outer = np.linalg.norm(cloud.points - 2, axis=1) > 1.5
+        assert np.linalg.eigvalsh(cloud.metric[outer]).max() < 10
     assert not recwarn.list
