@@ -65,9 +65,13 @@ def run(options: Namespace) -> dict[str, Any]:
         crossing = float(1 / np.abs(velocity / extent).max())
         upstream = nodes.min(axis=0) + extent / 2 - crossing / 4 * velocity
         centre = nodes[np.linalg.norm((nodes - upstream) / extent, axis=1).argmin()]
+        periodic, period = np.array(ops.domain.periodic), ops.domain.upper - ops.domain.lower
 
         def pulse(x: Array, t: Array) -> Array:
-            return jnp.exp(-(((x - centre - t * velocity) / (PULSE_RADIUS * extent)) ** 2).sum())
+            gap = x - centre - t * velocity
+            # Along a periodic axis, the chord of a circle stands for the distance.
+            gap = jnp.where(periodic, period / np.pi * jnp.sin(np.pi * gap / period), gap)
+            return jnp.exp(-((gap / (PULSE_RADIUS * extent)) ** 2).sum())
 
         t_final = options.t_final or crossing / 2
         return transport(ops, velocity, pulse, t_final, out, options.frames) | notes | out.report()

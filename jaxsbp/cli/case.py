@@ -80,7 +80,20 @@ def read_case(options: Namespace) -> Case:
     if solids := [body for body in bodies if isinstance(body, Solid | Polyhedron)]:
         notes["geometric_error"] = max(body.error for body in solids)
         notes["volume_error"] = max((body.volume_error for body in solids), key=abs)
-    return Case(Domain(lower, upper, reduce(and_, parts) if parts else None), nodes, bodies, notes)
+    shape, periodic = reduce(and_, parts) if parts else None, _periodic(options, len(lower))
+    if any(periodic) and nodes is not None and mesh_region is not None:
+        # A mesh has the nodes of a seam on both sides.
+        on_upper = upper - nodes <= TUNING.outside_tolerance * (upper - lower)
+        nodes = nodes[~on_upper[:, periodic].any(axis=1)]
+    return Case(Domain(lower, upper, shape, periodic=periodic), nodes, bodies, notes)
+
+
+def _periodic(options: Namespace, dim: int) -> list[bool]:
+    for axis in set(options.periodic or ()) - set("xyz"[:dim]):
+        raise InputError(
+            f"The domain is {dim}D, and has no axis {axis}. Leave it out of --periodic."
+        )
+    return [axis in (options.periodic or ()) for axis in "xyz"[:dim]]
 
 
 def outline_points(outline: Outline) -> np.ndarray:
@@ -146,6 +159,8 @@ def _box(
         return np.reshape(options.box, (-1, 2)).T
     if mesh_region is not None:
         return np.array([mesh_region.lower, mesh_region.upper])
+    if options.periodic:
+        raise InputError("--periodic takes its periods from the box. Give --box.")
     if nodes is not None and not options.inside:
         if not np.ptp(nodes, axis=0).all():
             raise InputError("All nodes share a coordinate. Spread them through the domain.")

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from jaxsbp.cli.case import Case, outline_points, outlines_in
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators
+from jaxsbp.core.periodic import whole_periods
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
@@ -26,7 +27,7 @@ DEFAULT_GRADING = {2: 10.0, 3: 2.0}
 # The options that saved operators have already fixed.
 _BUILD_OPTIONS = (
     "degree box hole level_set shape naca inside mesh chord angle position resolution count "
-    "grading seed repair"
+    "grading seed repair periodic"
 )
 
 
@@ -102,6 +103,8 @@ def _graded_spacing(case: Case, grading: float) -> Callable[[Array], Array]:
         boundary.append(midpoints[np.diff(inside, axis=axis)])
     if not len(points := np.vstack(boundary)):
         raise InputError("--grading refines towards a shape, and none cuts the box. Leave it out.")
+    period = np.where(case.domain.periodic, upper - lower, 0)
+    points = (points + whole_periods(period, [-1, 0, 1])[:, None]).reshape(-1, dim)
     distance = KDTree(points, compact_nodes=False).query(grid)[0]
     farthest = (distance[inside] if inside.any() else distance).max()
     signed = jnp.where(inside, distance, -distance)

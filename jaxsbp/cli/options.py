@@ -96,6 +96,7 @@ def add_geometry(parser: argparse.ArgumentParser, source: str) -> None:
     add = parser.add_argument_group("domain (all parts are intersected)").add_argument
     many: dict[str, Any] = {"type": number, "nargs": "+"}
     add("--box", **many, metavar="X", help="X0 X1 [Y0 Y1 [Z0 Z1]] (default: round nodes or shapes)")
+    add("--periodic", nargs="+", choices=list("xyz"), metavar="AXIS", help="x, y or z: repeats")
     add("--hole", **many, action="append", metavar="X", help="a ball to leave out: centre, radius")
     add("--level-set", action="append", metavar="EXPR", help="keep where EXPR >= 0")
     one_file: dict[str, Any] = {"type": path, "metavar": "FILE"}

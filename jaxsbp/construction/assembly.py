@@ -21,7 +21,6 @@ from jaxsbp.core.shards import replicate
 from jaxsbp.cutcells.integrals import length
 from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.plan import StencilPlan
@@ -41,8 +40,7 @@ def assemble_operators(plan: Plan, domain: Domain, surfaces: Surfaces, stages: S
     skew = skew_matrices(plan.stencils, *faces, fits, stages.weights.cells, degree)
     bases, inverses = replicate((stages.integrals.bases, tuple(f.inverse for f in fits)), devices)
     jump = Trace(found.jump[0], inverses, *found.jump[1:])
-    sides = tuple((side,) for side in SIDE_NAMES[: 2 * domain.dim])
-    names = sides + surfaces.labels()[1][len(sides) :]
+    names = surfaces.labels()[1]
     tapered = plan.stencils.groups[0].tapered
     return Operators(
         nodes=trim(stages.nodes, count),

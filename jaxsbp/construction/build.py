@@ -14,7 +14,7 @@ from jaxsbp.cutcells.cloud import checked_nodes
 from jaxsbp.cutcells.integrals import cell_integrals
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, checked_domain
+from jaxsbp.geometry.domain import Domain, checked_domain, unrolled
 from jaxsbp.geometry.surfaces import tabulate
 from jaxsbp.norm.weights import solve_norm
 from jaxsbp.stencils.fits import fit_cells
@@ -56,7 +56,7 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxsbp.plan, not be {plan!r:.60}.")
     nodes = checked_nodes(nodes, checked_domain(domain).dim)
-    surfaces = tabulate(domain.lower, domain.upper, domain.shape)
+    surfaces = tabulate(*unrolled(domain, plan.images))
     if len(nodes) != plan.count:
         raise InputError(f"The plan is for {plan.count} nodes, not {len(nodes)}. Call plan again.")
     if structure_of(surfaces) != plan.structure:

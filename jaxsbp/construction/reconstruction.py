@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.periodic import period_of, wrapped
 from jaxsbp.core.polynomials import gauss
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.locator import Locator
@@ -46,7 +47,9 @@ class Reconstruction(eqx.Module):
 @kernel()
 def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) -> Array:
     """The values at points (n, d), and NaN at those that are far from every cell."""
-    x = points - cells.origin
+    x = wrapped(
+        points - cells.origin, period_of(cells.quadrature.extent, cells.panels.frames.periodic)
+    )
     cell = chunked(locator, jax.lax.stop_gradient(x / cells.quadrature.extent))
     bases, fields = cells.bases.of(cell), u.reshape(len(u), -1)
     values = (bases.at(x[:, None], cells.degree) @ cells.coefficients(fields)[cell])[:, 0]
@@ -102,7 +105,9 @@ def _cones(cells: Reconstruction, nodes: Array) -> Cones:
     signs = jnp.stack([jnp.ones(len(sides)), -1.0 * panels.inner], axis=1)
     real = (panels.sign != 0)[:, None] & (signs != 0)
     anchors, normals = cells.bases.anchor[sides][:, :, None], quadrature.normals[:, None]
-    rays = jnp.where(real[..., None, None], quadrature.points[:, None] - anchors, 0.0)
+    rays = jnp.where(
+        real[..., None, None], cells.bases.of(sides).gaps(quadrature.points[:, None]), 0.0
+    )
     heights = (rays * normals).sum(axis=3) * signs[..., None]
     offsets = anchors + (rays[:, :, :, None] * t[:, None]).reshape(*sides.shape, -1, dim)
     weights = (heights[..., None] * (radial * t ** (dim - 1))).reshape(*sides.shape, -1)

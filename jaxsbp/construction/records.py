@@ -9,12 +9,13 @@ from jaxsbp.cutcells.integrals import Integrals
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
 from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.geometry.formula import Formula
+from jaxsbp.geometry.images import Images
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.norm.weights import NormPlan, Weights
 from jaxsbp.stencils.fits import Fit
 from jaxsbp.stencils.plan import StencilPlan
 
-Structure = tuple[int, Formula, int, int, tuple[int, ...], tuple[str, ...]]
+Structure = tuple[int, Formula, int, int, tuple[int, ...], tuple[str, ...], tuple[int, ...]]
 
 
 class Plan(eqx.Module):
@@ -40,6 +41,7 @@ class Plan(eqx.Module):
     degree: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
+    images: Images = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return f"Plan(degree={self.degree}, nodes={self.count}, dim={self.structure[0]})"
@@ -61,4 +63,4 @@ def structure_of(surfaces: Surfaces) -> Structure:
     tables = surfaces.tables
     counts = tables.first_field, tables.first_span, surfaces.span_counts
     triangles = tuple(part.connectivity.digest for part in surfaces.polyhedra)
-    return len(tables.extent), tables.formula, *counts, triangles
+    return len(tables.extent), tables.formula, *counts, triangles, tables.periodic

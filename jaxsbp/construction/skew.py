@@ -62,8 +62,9 @@ def link_coupling(moments: Array, left: Bases, right: Bases, degree: int) -> Arr
     def number(wanted: np.ndarray) -> np.ndarray:
         return (wanted[..., None, :] == every).all(axis=-1).argmax(axis=-1)
 
+    apart = right.gaps(left.anchor[None])[0]
     if left.metric is None:
-        offsets = monomials((left.anchor - right.anchor) / right.width, degree)
+        offsets = monomials(apart / right.width, degree)
         ratios = jnp.stack([(left.width / right.width) ** k for k in range(degree + 1)])
         binomials = scipy.special.comb(powers[:, None], powers).prod(axis=2)
         shift = binomials * offsets[number(powers[:, None] - powers)] * ratios[powers.sum(axis=1)]
@@ -71,7 +72,7 @@ def link_coupling(moments: Array, left: Bases, right: Bases, degree: int) -> Arr
         # The axes of the two cells differ, so φ_right is interpolated on a lattice in the left one.
         lattice = 2 * (powers / degree - 1 / (dim + 1))
         gaps = lattice @ inverse(left.metric) * left.width
-        values = right._replace(anchor=right.anchor - left.anchor).at(gaps, degree)
+        values = right._replace(anchor=-apart, period=None).at(gaps, degree)
         shift = values.T @ np.linalg.inv(monomials(lattice, degree)).T
     return product(shift, moments[dim * number(powers[:, None] + powers)[:, None] + np.c_[:dim]])
 

@@ -57,12 +57,16 @@ class Trace(eqx.Module):
             blocks.append(scipy.sparse.csr_array(entries, (inverse[:, 0].size, count)))
         return scipy.sparse.vstack(blocks)
 
-    def to_scipy(self, count: int) -> scipy.sparse.csr_array:
-        trace = jax.tree.map(np.asarray, self)
-        (sets, _, points, size), fits = trace.values.shape, trace.fits(count)
+    def factors(self, count: int) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """φ and P, of a trace that is on the host."""
+        (sets, _, points, size), fits = self.values.shape, self.fits(count)
         rows = np.arange(sets * points).reshape(sets, 1, points, 1)
-        columns = size * np.int64(1) * trace.slot[..., None, None] + np.arange(size)
-        return _sparse(rows, columns, trace.values, fits.shape[0]) @ fits
+        columns = size * np.int64(1) * self.slot[..., None, None] + np.arange(size)
+        return _sparse(rows, columns, self.values, fits.shape[0]), fits
+
+    def to_scipy(self, count: int) -> scipy.sparse.csr_array:
+        values, fits = jax.tree.map(np.asarray, self).factors(count)
+        return values @ fits
 
 
 def _sparse(rows: np.ndarray, columns: Any, values: Any, count: int) -> scipy.sparse.csr_array:

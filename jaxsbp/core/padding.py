@@ -75,3 +75,8 @@ def _resized(size: int, array: Any) -> Any:
         return array if size == len(array) else array[:size]
     widths = [(0, size - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
     return jax.lax.pad(array, np.zeros((), array.dtype), widths)
+
+
+def repeated(array: np.ndarray, size: int) -> Any:
+    """The array, padded with its first row, or with zeros if it has none."""
+    return padded(array, size, array[0] if len(array) else 0)

@@ -26,6 +26,7 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
     merging      those parts, merged to the shape of a layer
     kinks        the corners of a single level set
     mesh         the faces as padded arrays, with the constraints on their vertices
+    seams        the cells that meet across the periodic sides of the box
     panels       the two cells on either side of each quadrature point
     refinement   where the result is not accurate enough, and is cut again
     locator      the cell that holds a point

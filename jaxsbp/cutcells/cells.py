@@ -15,6 +15,7 @@ from jaxsbp.cutcells.polyhedral.parts import clipped_cells
 from jaxsbp.cutcells.polyhedral.rays import Rays
 from jaxsbp.cutcells.polyhedral.shell import Limits, Shell, make_shell
 from jaxsbp.cutcells.projection import project
+from jaxsbp.cutcells.seams import on_seams
 from jaxsbp.cutcells.simplices import Simplices, triangulate
 from jaxsbp.cutcells.tolerances import SizeField, boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
@@ -109,8 +110,12 @@ def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep:
     max_move[boundary.corners] = widths[boundary.left, None]
     points[vertices] = project(geometry, points[vertices], ids, max_move[vertices])
     if geometry.dim > 1:
-        collapses = EdgeCollapses(geometry, points, boundary, singular, steep)
-        faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
+        # The two sides of a seam must stay alike, so nothing on it collapses.
+        seam = on_seams(geometry, points, boundary)
+        fixed = np.union1d(singular, boundary.corners[seam]).astype(int)
+        if not seam.all():
+            collapses = EdgeCollapses(geometry, points, boundary.take(~seam), fixed, steep)
+            faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
 
     points, squares = _uncut_faces(tree, parts, leaf, points)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
@@ -133,6 +138,7 @@ def _polyhedral_cells(
         points[vertices] = project(geometry, points[vertices], ids, widths.max())
         # Only curved faces fold, so slivers are removed from their cells alone.
         near = np.isin(faces.left, faces.left[curved]) & (faces.right < 0)
+        near &= ~on_seams(geometry, points, faces)
         fixed = np.union1d(shell.singular, faces.corners[~near & (faces.right < 0)])
         collapses = EdgeCollapses(geometry, points, faces.take(near), fixed, steep)
         faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))

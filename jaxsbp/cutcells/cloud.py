@@ -1,6 +1,7 @@
 """The user's nodes: checked, put in an order of their own, and indexed."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import as_floats, concrete, listed
 from jaxsbp.core.indexing import batches, compact_order, group_argmax, in_threads
+from jaxsbp.core.periodic import periodic_tree, shortest, whole_periods, wrapped
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.layers import box_frame, find_layers
@@ -68,7 +70,7 @@ class Cloud:
                 f"There are too few nodes: {len(nodes)}, and degree {degree} in {dim}D "
                 f"needs at least {needed}. Add nodes, or lower the degree."
             )
-        offsets = nodes - geometry.origin
+        self.period, offsets = geometry.period, wrapped(nodes - geometry.origin, geometry.period)
         _check_inside(offsets, geometry, self.tolerance)
         count = min(TUNING.spacing_neighbours[dim - 1], len(nodes) - 1)
         # Sorting first makes every later tie independent of the user's order.
@@ -81,6 +83,9 @@ class Cloud:
         self.index = KDTree(self.points)
         distance, neighbour = self.index.query(self.points, count + 1, workers=-1)
         self._check_apart(distance[:, 1], neighbour, geometry)
+        if self.period is not None:
+            gap, pairs = periodic_tree(self.points, self.period).query(self.points, 2, workers=-1)
+            self._check_apart(gap[:, 1], pairs, geometry)
         self._check_spread(geometry)
 
         self.framed = self.index
@@ -95,7 +100,7 @@ class Cloud:
             followed = layers.affordable()
             self.metric, self.layered = followed.metric(self.frame), followed.doublings > 0
             self.unfollowed = 2 ** (layers.doublings - followed.doublings)
-            distance, neighbour = self.query(self.points, self.metric, count + 1)
+            distance, neighbour = self._in_box(self.points, self.metric, count + 1)
         self.stretched = bool(self.frame.max() > 1 or self.layered.any())
         self.neighbour = neighbour
 
@@ -134,6 +139,30 @@ class Cloud:
         self, centres: Points, metric: np.ndarray | None, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distances and numbers of the `count` nodes nearest to each centre in its metric."""
+        distance, node = self._in_box(centres, metric, count)
+        for rows, images in self._images(centres, distance[:, -1].copy()):
+            gap, other = self._in_box(images, None if metric is None else metric[rows], count)
+            both = np.hstack([distance[rows], gap]), np.hstack([node[rows], other])
+            distance[rows], node[rows] = _nearest_once(*both, count)
+        return distance, node
+
+    def gaps(self, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """The vectors from the centres to the nearest images of the nodes."""
+        return shortest(self.points.take(nodes, axis=0) - centres, self.period)
+
+    def _images(self, centres: Points, reach: np.ndarray) -> Iterator[tuple[np.ndarray, Points]]:
+        """The centres that have an image within `reach` of the box, and those images."""
+        if self.period is None:
+            return
+        side = np.where(2 * centres < self.period, 1, -1)
+        to_seam = np.minimum(centres, self.period - centres)
+        for shift in whole_periods(self.period, [0, 1])[1:]:
+            if len(rows := np.flatnonzero(to_seam[:, shift > 0].max(axis=1) < reach)):
+                yield rows, centres[rows] + side[rows] * shift
+
+    def _in_box(
+        self, centres: Points, metric: np.ndarray | None, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         if metric is not None and self.layered.any():
             return self._search.query(centres, metric, count)
         distance, node = self.framed.query(centres * self.frame, count, workers=-1)
@@ -144,6 +173,15 @@ class Cloud:
 
         With layers, each node measures in its own metric and counts in its own spacings.
         """
+        distance, node = self._nearest_in_box(points)
+        for rows, images in self._images(points, distance.copy()):
+            gap, other = self._nearest_in_box(images)
+            unit = self.spacing if self.layered.any() else np.ones(len(self.points))
+            nearer = gap / unit[other] < distance[rows] / unit[node[rows]]
+            distance[rows[nearer]], node[rows[nearer]] = gap[nearer], other[nearer]
+        return distance, node
+
+    def _nearest_in_box(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         distance, node = self.framed.query(points * self.frame, workers=-1)
         if not (self.layered.any() and len(points)):
             return distance, node
@@ -151,7 +189,7 @@ class Cloud:
         # A walk can stall high in a layer. A search in the metric there then starts a better one.
         far = np.arange(len(points))
         while len(far := far[self.layered[node[far]] & (distance > self.spacing[node])[far]]):
-            start = self.query(points[far], self.metric[node[far]], 1)[1][:, 0]
+            start = self._in_box(points[far], self.metric[node[far]], 1)[1][:, 0]
             reached, end = self._walk(points[far], start)
             better = reached / self.spacing[end] < distance[far] / self.spacing[node[far]]
             far = far[better]
@@ -189,7 +227,7 @@ class Cloud:
         excess = sizes / (self.spacing[node] + self._growth(distance, sizes))
         # Away from a layer the spacing grows alike in all directions, and so loses its stretch.
         rows = np.flatnonzero(self.layered[node])
-        node, gaps = node[rows], abs(centres[rows] - self.points[node[rows]]) - widths[rows] / 2
+        node, gaps = node[rows], abs(self.gaps(node[rows], centres[rows])) - widths[rows] / 2
         beyond = np.linalg.norm(gaps.clip(0) * self.frame, axis=1, keepdims=True) / self.frame
         needed = self.spacing[node, None] / np.linalg.norm(self.metric[node], axis=2)
         shrunk = widths[rows] * needed / (needed + TUNING.spacing_slope * beyond)
@@ -199,7 +237,7 @@ class Cloud:
     def spacing_near(self, centres: Points, sizes: np.ndarray) -> Float[np.ndarray, " boxes"]:
         """The `finest` spacing for boxes of these sizes, which also grows far from the nodes."""
         node = self.nearest(centres)[1]
-        distance = np.linalg.norm(centres - self.points[node], axis=1)
+        distance = np.linalg.norm(self.gaps(node, centres), axis=1)
         aspect = (self.spacing / self.finest)[node]
         return self.finest[node] + self._growth(distance, aspect * sizes) / self.frame.max()
 
@@ -215,6 +253,8 @@ class Cloud:
                 f"Nodes {listed(np.sort(self.order[close]))} coincide with other nodes, such as "
                 f"{pair[0]} and {pair[1]} at {geometry.where(self.points[close[0]])}. "
                 "Keep one node of each coincident group."
+                + " Opposite periodic sides are one place."
+                * (self.period is not None)
             )
 
     def _check_spread(self, geometry: HostGeometry) -> None:
@@ -225,6 +265,15 @@ class Cloud:
                 f"All nodes lie on a {'line' if rank == 1 else 'plane'}, so there is no derivative "
                 f"across it. Spread them through the domain, or work in {rank}D."
             )
+
+
+def _nearest_once(distance: np.ndarray, node: np.ndarray, count: int) -> list[np.ndarray]:
+    """The `count` nearest nodes of each row, where a node that is listed twice counts once."""
+    order = np.lexsort((distance, node), axis=1)
+    distance, node = (np.take_along_axis(a, order, 1) for a in (distance, node))
+    distance[:, 1:][node[:, 1:] == node[:, :-1]] = np.inf
+    order = np.argsort(distance, axis=1, kind="stable")[:, :count]
+    return [np.take_along_axis(a, order, 1) for a in (distance, node)]
 
 
 def _check_inside(offsets: np.ndarray, geometry: HostGeometry, tolerance: float) -> None:

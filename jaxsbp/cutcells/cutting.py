@@ -63,7 +63,11 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
         centres = points[corners[rows[tied]]].mean(axis=1)
         side[tied] = np.where(geometry.level(operand, centres)[0] < 0, -1, 1)
     simplices.signs[rows, operand] = side
-    # A piece that this cut has put inside or outside the domain needs no further cuts.
+    # A piece that this cut has put inside or outside the domain needs no further cuts, except on a
+    # seam, where a body that ends on the other side must leave its outline.
+    for axis in geometry.tables.periodic:
+        x = points[corners[rows], axis]
+        rows = rows[np.minimum(x, geometry.extent[axis] - x).min(axis=1) > geometry.zero]
     signs = simplices.signs[rows]
     simplices.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
     return simplices

@@ -1,6 +1,6 @@
 """Integrals of polynomials over cells and links, all from the rule on the faces."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.periodic import period_of, shortest
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
 from jaxsbp.core.small import determinant
 from jaxsbp.core.small import inverse as inverse_metric
@@ -23,19 +24,32 @@ MAX_DIVERGENCE_RESIDUAL = 1e-7
 
 
 class Bases(NamedTuple):
-    """Each cell's monomials, in (x - anchor) · metric / width. An even cloud has no metrics."""
+    """Each cell's monomials, in (x - anchor) · metric / width. An even cloud has no metrics.
+
+    If the box has a `period`, x is the image that is nearest to the anchor.
+    """
 
     anchor: Float[Array, "cells dim"]
     width: Float[Array, " cells"]
     metric: Float[Array, "cells dim dim"] | None
+    period: Float[Array, "cells dim"] | None = None
+
+    @staticmethod
+    def in_box(anchor: Any, width: Any, metric: Any, extent: Any, periodic: tuple) -> "Bases":
+        period = period_of(extent, periodic)
+        return Bases(anchor, width, metric, period * np.ones(anchor.shape) if periodic else None)
 
     def of(self, cells: Array) -> "Bases":
         """Widths have no derivative, and saying so here shortens every pullback."""
         width, metric = jax.lax.stop_gradient((self.width, self.metric))
-        return Bases(self.anchor[cells], width[cells], None if metric is None else metric[cells])
+        return jax.tree.map(lambda a: a[cells], self._replace(width=width, metric=metric))
+
+    def gaps(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
+        period = None if self.period is None else self.period[..., None, :]
+        return shortest(x - self.anchor[..., None, :], period)
 
     def local(self, x: Float[Array, "... points dim"]) -> Float[Array, "... points dim"]:
-        gaps = x - self.anchor[..., None, :]
+        gaps = self.gaps(x)
         return (gaps if self.metric is None else gaps @ self.metric) * (
             1 / self.width[..., None, None]
         )
@@ -79,7 +93,8 @@ def cell_integrals(
     frames, dim = panels.frames, len(quadrature.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
     box_width = jax.lax.stop_gradient(quadrature.extent.max())
-    bases = Bases(frames.anchor * quadrature.extent, frames.width * box_width, frames.metric)
+    scaled = frames.anchor * quadrature.extent, frames.width * box_width
+    bases = Bases.in_box(*scaled, frames.metric, quadrature.extent, frames.periodic)
     top, cells, links = max(2 * degree, 3), len(frames.width), len(panels.links.left)
     stretched = frames.metric is not None
 
@@ -90,7 +105,7 @@ def cell_integrals(
         outward = jnp.stack([1.0, -1.0 * inner])[:, None, None]
         flux = jnp.einsum("sqi,qk->sik", values, normals) * outward
         area = length(normals) * inner
-        centre = jnp.append(area @ (x - both.anchor[0]), area.sum())
+        centre = jnp.append(area @ both.gaps(x)[0], area.sum())
         if both.metric is not None:
             centre = jnp.append(centre, normals.sum(axis=0) * inner)
         return (sides, flux.reshape(2, -1)), (link, centre)

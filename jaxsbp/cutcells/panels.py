@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsbp.core.padding import AnyArray, padded, padded_size
+from jaxsbp.core.padding import AnyArray, padded, padded_size, repeated
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
@@ -16,6 +16,7 @@ from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.merging import measures
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.projection import unit
+from jaxsbp.cutcells.seams import DROPPED, joined
 from jaxsbp.cutcells.simplices import face_normals
 from jaxsbp.cutcells.vertices import key_pairs, pair_keys
 from jaxsbp.geometry.host import HostGeometry
@@ -40,6 +41,7 @@ class Frames(eqx.Module):
     width: Float[AnyArray, " cells"]
     live: Bool[AnyArray, " cells"]
     metric: Float[AnyArray, "cells dim dim"] | None
+    periodic: tuple[int, ...] = eqx.field(static=True, default=())
 
 
 class Links(eqx.Module):
@@ -91,7 +93,9 @@ def make_panels(
     face = np.concatenate([whole, len(whole) + parts // each])
     total = len(mesh.flat) + (0 if mesh.curved is None else len(mesh.curved.corners) * each)
     total = padded_size(total, min_sizes.faces)
+    flat, curved = (part._replace(right=joined(geometry, cells, part)) for part in (flat, curved))
     signs, lefts, rights = map(np.concatenate, zip(flat[1:4], curved[1:4], strict=True))
+    slot, face = slot[rights[face] != DROPPED], face[rights[face] != DROPPED]
     sign, left, right = signs[face], lefts[face], rights[face]
     # The smaller of two cells goes on the left.
     inner, level = right >= 0, cells.tree.level[cells.leaf]
@@ -113,18 +117,20 @@ def make_panels(
     scaled = cells.anchors / geometry.extent, widths / geometry.width
     anchor, width = (padded(values, count, values[0]) for values in scaled)
     metric = None if metric is None else padded(metric, count, metric[0])
-    described = [_describe(geometry, cells, part.boundary) for part in (flat, curved)]
-    rank = np.cumsum(rights < 0)[face[~inner]] - 1
+    described = [_describe(geometry, cells, part.take(part.right == -1)) for part in (flat, curved)]
+    rank = np.cumsum(rights == -1)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
-    panel, cell, *rest = (padded(c, size, c[0]) for c in (slot[~inner], left[~inner], *columns))
+    panel, cell, *rest = (repeated(c, size) for c in (slot[~inner], left[~inner], *columns))
     return Panels(
         sign=spread(np.where(swap, -sign, sign), float),
         left=spread(left, np.int32),
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(anchor, width, np.arange(count) < len(widths), metric),
+        frames=Frames(
+            anchor, width, np.arange(count) < len(widths), metric, geometry.tables.periodic
+        ),
         links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     ), len(pairs)
@@ -150,4 +156,5 @@ def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.n
     labels, named = geometry.surfaces.labels()
     label = labels[faces.surface]
     nameless = np.array([not names for names in named])[label]
+    box[:, geometry.seams] = False
     return np.where(box.any(axis=1) & nameless, box.argmax(axis=1), label), normal, sides

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
+from jaxsbp.core.periodic import period_of, wrapped
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.patches import face_rule, move_vertices, with_triangles
@@ -74,7 +75,8 @@ def face_quadrature(
     quadrature = FaceQuadrature(extent, points, normals * panels.sign[:, None, None])
 
     moved = jax.lax.stop_gradient((quadrature, vertices))
-    return quadrature, _faults(mesh, panels, fixed, rounding, *moved, nodes - lower, slack)
+    offsets = wrapped(nodes - lower, period_of(fixed.extent, tables.periodic))
+    return quadrature, _faults(mesh, panels, fixed, rounding, *moved, offsets, slack)
 
 
 def _faults(
@@ -106,7 +108,8 @@ def _faults(
     min_area = -FOLD_TOLERANCE * zero * cell_size[:, None] ** (dim - 2) * (dim > 1)
     area = dot(quadrature.normals[walls.panel], walls.normal[:, None])
     shift = vertices - mesh.points[: len(reach)] * tables.extent
-    constrained = (movers.surface_ids[:, 0] >= 0) | (mesh.knot >= 0)
+    on_wall = (movers.surface_ids[..., None] != np.array([-1, *tables.seams])).all(axis=2)
+    constrained = on_wall.any(axis=1) | (mesh.knot >= 0)
     astray = ~(dot(shift, shift) <= reach**2) | (constrained & (of_vertices != 0))
     if mesh.joints is not None:
         # Nothing keeps an edge of a polyhedron from passing close to another surface's vertex. The
@@ -115,7 +118,7 @@ def _faults(
         safe, tolerance = mesh.safe * tables.extent, boundary_tolerance(reach, zero, dim)
         astray |= mesh.joints.beyond_limits(tables, safe, vertices, tolerance)
     return Faults(
-        panels=~((of_walls.reshape(-1, each) == 0) & (area >= min_area)).all(axis=1),
+        panels=~((of_walls.reshape(-1, each) == 0) & (area >= min_area)).all(axis=1) & walls.live,
         vertices=astray,
         nodes=~(of_nodes >= 0) & jnp.isfinite(slack),
         crossings=crossings(tables),

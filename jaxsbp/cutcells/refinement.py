@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxsbp.core.periodic import whole_periods
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
@@ -51,7 +52,12 @@ def refinement_targets(
     invalid = vertices[mesh.movers.index[faults.vertices]]
     points = x[marked].mean(axis=1), cells.anchors[unclosed], invalid
     sizes = np.fmin(size, widths[cell])[marked], widths[unclosed], widths[cells.locate(invalid)]
-    return np.concatenate(points), np.concatenate(sizes)
+    if geometry.period is None:
+        return np.concatenate(points), np.concatenate(sizes)
+    # The faces on a seam serve the cells of both sides, so both are refined alike.
+    shifts = whole_periods(geometry.period, [0, -1, 1])
+    images = (np.concatenate(points) + shifts[:, None]).reshape(-1, dim)
+    return images, np.tile(np.concatenate(sizes), len(shifts))
 
 
 def _allowed_errors(geometry: HostGeometry, cells: Cells, accurate: bool) -> tuple[np.ndarray, ...]:

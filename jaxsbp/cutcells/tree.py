@@ -19,6 +19,8 @@ from jaxsbp.geometry.host import HostGeometry
 MAX_LEVEL = 36
 # The most cut cells that a small `cut_size` may ask for.
 MAX_CUT_CELLS = 1_000_000
+# Two leaves of this share of a period are nearer to each other than to their images.
+MAX_PERIOD_SHARE = 0.2
 
 
 def unit_corners(dim: int) -> Int[np.ndarray, "corners dim"]:
@@ -107,6 +109,10 @@ def grow_tree(
         split = excess > TUNING.max_leaf_width
         if one_node:
             split = (split & (state == 0)) | (np.bincount(box, minlength=len(corner)) > 1)
+        if geometry.period is not None:
+            split |= (high - low > MAX_PERIOD_SHARE * geometry.period)[:, geometry.period > 0].any(
+                1
+            )
         if cut_size is not None:
             split |= (state == 0) & (signs[:, 2 * dim :] == 0).any(axis=1) & (size > cut_size)
             if (split & (state == 0)).sum() > MAX_CUT_CELLS >> dim:

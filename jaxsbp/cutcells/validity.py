@@ -30,14 +30,17 @@ def side(
     """
     extent, step = tables.extent, DIFFERENCE_STEP * tables.extent.max()
     distances = [tables.quadrics.level(x)]
+    beyond = np.where(np.isin(range(len(x)), tables.periodic), np.inf, 0)
     for field in tables.fields:
-        inner = jnp.clip(x, 0, extent)
+        inner = jnp.clip(x, -beyond, extent + beyond)
         steps = jnp.where(2 * inner < extent, step, -step) * np.eye(len(x) + 1, len(x), -1)
         levels = jax.vmap(field)(inner + steps)
         slope = jnp.linalg.norm(levels[1:] - levels[0]) / step
         distances.append(levels[:1] / jnp.maximum(slope, 1e-150))
     distance = jnp.concatenate(distances)
     signs = jnp.where(jnp.abs(distance) <= tolerance, 0, jnp.sign(distance))
+    if tables.seams:
+        signs = signs.at[np.array(tables.seams)].set(1)
     return evaluate(tables.formula, jnp.concatenate([signs, outlines]), jnp)
 
 

@@ -59,6 +59,7 @@ SCHEMA = {
     "node_metric": ("float", "nodes dim dim"),
     "cell_metric": ("float", "cells dim dim"),
     "face_shrink": ("float", "faces"),
+    "periodic": ("int", "dim"),
 }
 SINCE_VERSION_2 = "node_metric", "cell_metric", "face_shrink"
 _TYPES = {"float": "<f8", "text": "<U"}
@@ -101,9 +102,11 @@ def read_archive(path: Path) -> Arrays:
             unpacked = sum(member.file_size for member in archive.infolist())
             if unpacked > MAX_COMPRESSION_RATIO * path.stat().st_size:
                 raise damaged(f"it unpacks to over {MAX_COMPRESSION_RATIO} times its size")
-            absent = SINCE_VERSION_2 if _checked_version(archive) == 1 else ()
+            absent = [*SINCE_VERSION_2] if _checked_version(archive) == 1 else []
+            absent += ["periodic"] * ("periodic.npy" not in archive.namelist())
             arrays = {name: _member(archive, name) for name in SCHEMA if name not in absent}
-            if absent:
+            arrays.setdefault("periodic", np.zeros(arrays["box"].shape[-1], int))
+            if "node_metric" in absent:
                 arrays |= even_metrics(arrays)
     except (InputError, PermissionError):
         raise
@@ -159,7 +162,8 @@ def _check_arrays(arrays: Arrays) -> None:
     valid = {
         "exponents": np.array_equal(arrays["exponents"], exponents(degree, dim)),
         "order": len(np.unique(arrays["order"])) == sizes["nodes"],
-        "boundary_points": sizes["walls"] and sizes["points"] == (degree + 1) ** (dim - 1),
+        "boundary_points": sizes["points"] == (degree + 1) ** (dim - 1),
+        "boundary_cell": sizes["walls"] or arrays["periodic"].all(),
         "tree_roots": roots.min() > 0 and (roots + 1).sum() == sizes["planes"],
         # A search would never end in a tree whose children do not follow their parents.
         "tree_child": ((parents < child[parents]) & (child[parents] + 2**dim <= len(child))).all(),

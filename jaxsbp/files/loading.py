@@ -4,7 +4,6 @@
 # mypy: disable-error-code="arg-type"
 
 import json
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,7 +17,7 @@ from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.status import Status
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import require_x64
-from jaxsbp.core.padding import padded, padded_size
+from jaxsbp.core.padding import padded, padded_size, repeated
 from jaxsbp.core.polynomials import monomials
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.cutcells.integrals import Bases
@@ -68,19 +67,21 @@ def load(path: PathLike) -> Operators:
 def _operators(saved: Arrays) -> Operators:
     (count, dim), (lower, upper) = saved["nodes"].shape, saved["box"]
     min_sizes, tree = MinimumSizes.of(count, dim), json.loads(str(saved["shape"]))
-    domain = Domain(lower, upper, tree and restored_shape(tree, saved["shape_values"]))
+    shape = tree and restored_shape(tree, saved["shape_values"])
+    domain = Domain(lower, upper, shape, periodic=saved["periodic"] != 0)
+    axes = domain._periodic_axes
     cells, links = len(saved["cell_width"]), len(saved["face_weights"])
     cell_rows, link_rows = (
         padded_size(cells, min_sizes.cells),
         padded_size(links + 1, min_sizes.links),
     )
     stencils, anchor, width, radius = (
-        _repeated(saved[f"cell_{name}"], cell_rows)
+        repeated(saved[f"cell_{name}"], cell_rows)
         for name in ("nodes", "anchor", "width", "radius")
     )
     sides = padded(saved["face_cells"], link_rows)
     jumps = padded(saved["face_basis"][:, :, None], link_rows)
-    degree, tapered = int(saved["degree"]), _tapered(saved)
+    degree, tapered = int(saved["degree"]), _tapered(saved, axes)
     fit_count = _fit_counts(saved["cell_fit"], tapered)
     needed = [stencils.shape[1], int(fit_count.max())]
     nodes = stencils[:, : padded_widths(needed, degree, dim, tapered, min_sizes)[1]]
@@ -88,11 +89,12 @@ def _operators(saved: Arrays) -> Operators:
     trace = Trace((nodes,), (inverse,), sides, jumps)
     node_metric = metric = shrink = None
     if (saved["node_metric"] != np.eye(dim)).any():
-        node_metric = _repeated(saved["node_metric"], min_sizes.nodes)
-        metric = _repeated(saved["cell_metric"], cell_rows)
+        node_metric = repeated(saved["node_metric"], min_sizes.nodes)
+        metric = repeated(saved["cell_metric"], cell_rows)
         shrink = padded(saved["face_shrink"], link_rows)
     extent = upper - lower
-    frames = Frames(anchor / extent, width / extent.max(), np.arange(cell_rows) < cells, metric)
+    live = np.arange(cell_rows) < cells
+    frames = Frames(anchor / extent, width / extent.max(), live, metric, axes)
     panels, quadrature = _panels(saved, frames, Links(*sides.T), min_sizes)
 
     inner = np.argsort(saved["order"]).astype(np.int32)[stencils]
@@ -104,19 +106,17 @@ def _operators(saved: Arrays) -> Operators:
     contacts = Contacts.of(inner[:cells], fit_count, left, right, min_sizes.nodes)
     layout = make_layout(saved["order"], (group,), contacts, panels, min_sizes)
     rows, fits = len(panels.walls.cell), ((nodes[layout.wall_rows],), (inverse[layout.wall_rows],))
-    wall = Trace(
-        *fits, layout.wall_slot[:, None], _repeated(saved["boundary_basis"], rows)[:, None]
-    )
+    wall = Trace(*fits, layout.wall_slot[:, None], repeated(saved["boundary_basis"], rows)[:, None])
     blocks = _skew_blocks(saved, layout.pattern)
     # Parts that several others share go to the device once.
     layout, trace, panels = jax.device_put((layout, trace, panels))
     shared = layout, trace.inverses, count
     boundary = Boundary(
-        _repeated(saved["boundary_points"], rows).reshape(-1, dim),
+        repeated(saved["boundary_points"], rows).reshape(-1, dim),
         padded(saved["boundary_weights"], rows).ravel(),
         wall,
         *shared,
-        _repeated(saved["boundary_normals"], rows).reshape(-1, dim),
+        repeated(saved["boundary_normals"], rows).reshape(-1, dim),
         np.repeat(
             padded(saved["boundary_label"].astype(int), rows, -1), quadrature.points.shape[1]
         ),
@@ -136,7 +136,7 @@ def _operators(saved: Arrays) -> Operators:
         domain=domain,
         _cells=Reconstruction(
             lower,
-            Bases(anchor, width, metric),
+            Bases.in_box(anchor, width, metric, extent, axes),
             radius,
             trace,
             (stencils,),
@@ -159,24 +159,21 @@ def _fit_counts(fits: np.ndarray, tapered: bool) -> np.ndarray:
     return np.minimum(width - np.argmax(fits[..., ::-1].any(axis=1), axis=1) + tapered, width)
 
 
-def _tapered(saved: Arrays) -> bool:
+def _tapered(saved: Arrays, periodic: tuple[int, ...]) -> bool:
     """The paper's fits weigh all nodes alike, and only then is VP symmetric. A few cells tell."""
-    nodes, fit, *basis = (
+    nodes, fit, anchor, width, metric = (
         saved[f"cell_{name}"][:64] for name in ("nodes", "fit", "anchor", "width", "metric")
     )
-    local = Bases(*basis).local(saved["nodes"][nodes] - saved["box"][0])
+    bases = Bases.in_box(anchor, width, metric, np.ptp(saved["box"], axis=0), periodic)
+    local = bases.local(saved["nodes"][nodes] - saved["box"][0])
     listed = np.expand_dims(fit.any(axis=1), -1)
     projection = listed * monomials(local, int(saved["degree"])) @ fit
     return not np.allclose(projection, projection.swapaxes(1, 2), atol=1e-4)
 
 
-def _repeated(array: np.ndarray, size: int) -> Any:
-    return padded(array, size, array[0])
-
-
 def _names(saved: Arrays) -> tuple[tuple[str, ...], ...]:
     names, labels = json.loads(str(saved["boundary_names"])), saved["boundary_label"]
-    if not 0 <= labels.min() <= labels.max() < len(names):
+    if ((labels < 0) | (labels >= len(names))).any():
         raise IndexError("a boundary label has no names")
     return tuple(tuple(map(str, group)) for group in names)
 
@@ -197,11 +194,11 @@ def _panels(
         frames=frames,
         links=links,
         walls=Walls(
-            panel=_repeated(np.flatnonzero(right < 0), wall_rows),
-            cell=_repeated(saved["boundary_cell"].astype(int), wall_rows),
+            panel=repeated(np.flatnonzero(right < 0), wall_rows),
+            cell=repeated(saved["boundary_cell"].astype(int), wall_rows),
             live=np.arange(wall_rows) < walls,
-            label=_repeated(saved["boundary_label"].astype(int), wall_rows),
-            normal=_repeated(saved["boundary_normals"][:, 0], wall_rows),
+            label=repeated(saved["boundary_label"].astype(int), wall_rows),
+            normal=repeated(saved["boundary_normals"][:, 0], wall_rows),
             sides=np.zeros((wall_rows, 0), np.int8),
         ),
     )

@@ -15,6 +15,7 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.images import OVERHANG, find_images
 from jaxsbp.geometry.labelled import CurvedPolygon, LabelledPolygon
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.polyhedron import Polyhedron
@@ -81,15 +82,19 @@ def restored_shape(tree: Any, values: np.ndarray) -> Shape:
 def _sampled(shape: ImplicitShape, domain: Domain) -> SampledLevelSet:
     """A file cannot hold a function, so samples stand for it."""
     count = TUNING.saved_level_set_samples[domain.dim - 1]
-    extent = np.asarray(domain.upper) - np.asarray(domain.lower)
+    box, axes = np.array([domain.lower, domain.upper]), domain._periodic_axes
+    # A body that crosses a seam is needed beyond the box too.
+    if shifts := find_images(shape, box, axes).shifts:
+        box += OVERHANG * np.ptp(box, axis=0) * np.any(shifts, axis=0) * [[-1], [1]]
+    extent = box[1] - box[0]
     offsets = np.indices((count,) * domain.dim).reshape(domain.dim, -1).T / (count - 1) * extent
-    levels = np.asarray(_values(shape.prepared(domain.lower), offsets))
+    levels = np.asarray(_values(shape.prepared(box[0]), offsets))
     levels = levels.reshape((count,) * domain.dim)
     if (unknown := ~np.isfinite(levels)).any():
         # A singular point, as the centre of sin(r) / r, continues its neighbour.
         _, nearest = scipy.ndimage.distance_transform_edt(unknown, return_indices=True)
         levels = levels[*nearest]
-    return _as_sampled(levels, domain.lower, domain.upper, name=shape.name)
+    return _as_sampled(levels, box[0], box[1], name=shape.name)
 
 
 @kernel()

@@ -50,6 +50,7 @@ def save(path: PathLike, ops: Operators) -> None:
         "skew_nodes": np.column_stack([pairs.i[real], pairs.j[real]]),
         "skew": pairs.skew[real],
         "box": np.array([ops.domain.lower, ops.domain.upper]),
+        "periodic": np.array(ops.domain.periodic),
         "exponents": exponents(ops.degree, ops.dim),
     }
     arrays |= _cells(ops) | _rules(ops) | _tree(ops._locator) | shape_arrays(ops.domain)

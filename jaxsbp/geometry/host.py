@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core.checks import concrete, located, require_x64
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, padded
+from jaxsbp.core.periodic import period_of, wrapped
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.polyhedron import surface_of
@@ -37,18 +38,26 @@ Points = Float[np.ndarray, "points dim"]
 
 
 class HostGeometry:
-    """Levels, gradients and distances of a concrete domain."""
+    """Levels, gradients and distances of a concrete domain.
 
-    def __init__(self, lower: Any, upper: Any, shape: Shape | None) -> None:
+    If the box has `periodic` axes, the shape holds its `images`, and the box's sides along them are
+    its `seams`. Otherwise the `period` is None.
+    """
+
+    def __init__(
+        self, lower: Any, upper: Any, shape: Shape | None, periodic: tuple[int, ...] = ()
+    ) -> None:
         require_x64()
         if (known := concrete((lower, upper, shape))) is None:
             raise InputError(TRACED_ADVICE)
-        self.surfaces = tabulate(*known)
+        self.surfaces = tabulate(known[0], known[1], known[2], periodic)
         self.tables = tables = self.surfaces.tables
         if is_traced(tables):
             raise InputError(TRACED_ADVICE)
         self.origin, self.extent = known[0], tables.extent
         self.dim, self.width = len(self.extent), float(self.extent.max())
+        self.seams, self.period = tables.seams, period_of(self.extent, periodic)
+        self.images: Any = None
         self.formula, self.operands = tables.formula, len(self.surfaces.names)
         self.first_field, self.first_span = tables.first_field, tables.first_span
         self.zero = COINCIDENT * self.width + 4 * np.spacing(np.abs(known[:2]).max())
@@ -135,13 +144,23 @@ class HostGeometry:
         distance, triangle = self.polyhedra[k].distance(points, self.origin)
         return distance, self.first_triangles[k] + triangle
 
+    def wall_distances(self, points: Points) -> Float[np.ndarray, "points operands"]:
+        """As `distances`, but a seam is no wall, and counts as a box's width away."""
+        distances = self.distances(points)
+        distances[:, self.seams] = self.width
+        return distances
+
     def depth(self, points: Points) -> Float[np.ndarray, " points"]:
         """Roughly the distance to the domain's boundary, and negative outside."""
+        return self.box_depth(wrapped(points, self.period))
+
+    def box_depth(self, points: Points) -> Float[np.ndarray, " points"]:
+        """The same, at the points themselves and not at their images."""
         depth = np.minimum(points, self.extent - points).min(axis=1)
         near = np.flatnonzero(depth > -self.width)
         for start in range(0, len(near), DEPTH_BATCH):
             rows = near[start : start + DEPTH_BATCH]
-            depth[rows] = evaluate(self.formula, self.distances(points[rows]))
+            depth[rows] = evaluate(self.formula, self.wall_distances(points[rows]))
         return depth
 
     def outline_signs(self, points: Points) -> Int[np.ndarray, "points outlines"]:

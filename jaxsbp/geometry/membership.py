@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxsbp.core.periodic import wrapped
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.geometry.formula import evaluate, polarities
+from jaxsbp.geometry.formula import polarities
 from jaxsbp.geometry.host import HostGeometry, Points
 
 # Where two tangent surfaces have parted by δ, their normals are opposite to within about √δ.
@@ -32,7 +33,7 @@ def contained(
     geometry: HostGeometry, points: Points, tolerance: float
 ) -> Bool[np.ndarray, " points"]:
     """Whether each offset lies in the domain, or within `tolerance` of it."""
-    depth = geometry.depth(points)
+    depth = geometry.depth(points := wrapped(points, geometry.period))
     result = depth >= -tolerance
     if len(on_boundary := np.flatnonzero(result & (depth <= geometry.zero))):
         surfaces = _surfaces_near(geometry, points[on_boundary], tolerance)
@@ -51,7 +52,7 @@ def _surfaces_near(
         surfaces[:, operand] = outline.nearest(points)[1]
     for k in range(len(geometry.polyhedra)):
         surfaces[:, geometry.first_span + k] = geometry.to_polyhedron(k, points)[1]
-    return np.where(np.abs(geometry.distances(points)) <= tolerance, surfaces, -1)
+    return np.where(np.abs(geometry.wall_distances(points)) <= tolerance, surfaces, -1)
 
 
 def _may_be_on_seam(
@@ -76,8 +77,7 @@ def _touches_interior(
     """Search round each point, and just off each surface, where even a thin wedge is met."""
 
     def any_inside(samples: np.ndarray) -> np.ndarray:
-        distances = geometry.distances(samples.reshape(-1, geometry.dim))
-        inside = evaluate(geometry.formula, distances) > geometry.zero
+        inside = geometry.depth(samples.reshape(-1, geometry.dim)) > geometry.zero
         return inside.reshape(len(samples), -1).any(axis=1)
 
     steps = np.array([s for s in itertools.product((-1, 0, 1), repeat=geometry.dim) if any(s)])

@@ -125,9 +125,10 @@ class ImplicitShape(Shape):
 class LevelSet(ImplicitShape):
     """The points with φ(x) ≥ 0, where φ(x) = fn(x, *params).
 
-    This is how the paper describes a boundary. φ need not be a distance. It is evaluated only in
-    the domain's box, where it must be finite and must cross zero with a nonzero gradient. Sharp
-    edges are best made by set operations on smooth shapes, rather than by `min` and `max` in `fn`.
+    This is how the paper describes a boundary. φ need not be a distance. It must be finite in
+    the domain's box and cross zero with a nonzero gradient, and is evaluated only there unless its
+    body crosses a periodic side. Sharp edges are best made by set operations on smooth shapes,
+    rather than by `min` and `max` in `fn`.
 
     Args:
         fn: A function, written with `jax.numpy`, that takes one point of shape (d,) and the

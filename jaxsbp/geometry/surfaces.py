@@ -17,7 +17,7 @@ from jaxsbp.geometry.formula import Formula, renumbered
 from jaxsbp.geometry.outlines import Outline
 from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, ImplicitShape
-from jaxsbp.geometry.shape import Combination, Shape, host_or_kernel
+from jaxsbp.geometry.shape import SIDE_NAMES, Combination, Shape, host_or_kernel
 from jaxsbp.geometry.spans import Knots, spans_through
 from jaxsbp.geometry.tables import Quadrics, Tables
 
@@ -56,11 +56,15 @@ class Surfaces(NamedTuple):
             if own:
                 names = self.names[labels[surface]] + own
                 labels[surface] = extra.setdefault(names, len(self.names) + len(extra))
-        return labels, self.names + tuple(extra)
+        sides = SIDE_NAMES[: 2 * len(self.tables.extent)]
+        box = tuple(() if k in self.tables.seams else (side,) for k, side in enumerate(sides))
+        return labels, box + self.names[len(sides) :] + tuple(extra)
 
 
-def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
-    """The surfaces of the box from `lower` to `upper`, cut by `shape`."""
+def tabulate(
+    lower: AnyArray, upper: AnyArray, shape: Shape | None, periodic: tuple[int, ...] = ()
+) -> Surfaces:
+    """The surfaces of the box from `lower` to `upper`, cut by `shape`, which holds any images."""
     # Each operand is its kind and its names. Each kind also lists its shapes, in the same order.
     found: list[tuple[int, Names]] = []
     quadrics: list[tuple[str, Any, Any]] = []
@@ -115,7 +119,17 @@ def tabulate(lower: AnyArray, upper: AnyArray, shape: Shape | None) -> Surfaces:
     own = (names or [()] * count for names, count in zip(given, counts, strict=True))
     vertices = _offsets([part.vertices for part in polyhedra], lower) if polyhedra else None
     return Surfaces(
-        Tables(extent, Quadrics(table), tuple(fields), spans, following, formula, vertices),
+        Tables(
+            extent,
+            Quadrics(table),
+            tuple(fields),
+            spans,
+            following,
+            formula,
+            vertices,
+            None,
+            periodic,
+        ),
         names=tuple(found[k][1] for k in order),
         span_counts=counts,
         span_names=tuple(names for outline in own for names in outline),

@@ -63,6 +63,12 @@ class Tables(eqx.Module):
     formula: Formula = eqx.field(static=True)
     vertices: Float[AnyArray, "vertices 3"] | None = None
     triangles: Int[AnyArray, "triangles 3"] | None = None
+    periodic: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def seams(self) -> list[int]:
+        """The surfaces that are the sides of the box along its `periodic` axes."""
+        return [2 * axis + upper for axis in self.periodic for upper in (0, 1)]
 
     @property
     def first_field(self) -> int:

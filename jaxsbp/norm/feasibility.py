@@ -31,10 +31,13 @@ def feasibility_margin(
     neighbours, order = planner.neighbours, 2 * planner.degree - 1
     points, where = planner.cloud.points, neighbours.geometry.where
     piece = neighbours.piece[neighbours.home] * planner.selection.tapered
-    margin, failure = enough, ""
+    # Along a periodic axis, the only polynomial is the constant.
+    bounded = np.delete(points, neighbours.geometry.tables.periodic, axis=1)
+    margin, failure, order = enough, "", order * bool(bounded.size)
+    bounded = bounded if order else points
     for nodes in (np.flatnonzero(piece == number) for number in np.unique(piece)):
         volumes = np.maximum(v[nodes], 1e-12 * v.mean())
-        found = _maximise_margin(points[nodes], (mass - min_weight)[nodes], volumes, order, enough)
+        found = _maximise_margin(bounded[nodes], (mass - min_weight)[nodes], volumes, order, enough)
         if not found.success:
             failure = (
                 "The linear program that measures how large the weights can be failed on the "

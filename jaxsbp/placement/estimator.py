@@ -112,6 +112,7 @@ def _divided(geometry: HostGeometry, cloud: Cloud) -> Points:
     # Each point carries its height, since the middle of a chord leaves a curved row.
     lifted = np.column_stack([cloud.points, height])
     gaps = lifted[others] - lifted[:, None]
+    gaps[..., :dim] = cloud.gaps(others, cloud.points[:, None])
     rays = directions(gaps[..., :dim] @ cloud.metric) @ np.linalg.eigh(cloud.metric)[1]
     children = lifted[:, None]
     for cosines in np.moveaxis(rays, 2, 0):
@@ -127,4 +128,4 @@ def _divided(geometry: HostGeometry, cloud: Cloud) -> Points:
     points = points + (along * (children[:, dim] - reached))[:, None] * direction
     inside = geometry.depth(points) >= -cloud.tolerance / 2
     radius = TUNING.min_node_separation * nearest(cloud.points, 1)[0][parent, 0]
-    return points[inside][separated(points[inside], radius[inside])]
+    return points[inside][separated(points[inside], radius[inside], geometry.period)]

@@ -5,11 +5,12 @@ cloud then fills the rest of the domain.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from jaxsbp.core.periodic import periodic_tree, wrapped
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import HostGeometry, Points
@@ -63,6 +64,7 @@ class Filling:
         self, geometry: HostGeometry, spacing: Spacing, layers: Layers, rows: int, seed: int
     ) -> None:
         self.geometry, self.spacing, self.layers, self.rows = geometry, spacing, layers, rows
+        self._tree = partial(periodic_tree, period=geometry.period)
         self.walls, self.seed = Walls(geometry, layers.names), seed
         # The coarsest cloud does not depend on the count, so the count that it asks for is enough.
         points = self._draw(TUNING.min_sampling_leaves)
@@ -93,13 +95,14 @@ class Filling:
         even = even[np.linspace(0, len(even), kept, endpoint=False).astype(int)]
         ties = np.random.default_rng(self.seed).random(len(columns.gaps))
         columns = columns.take(np.sort(np.lexsort((ties, columns.gaps))[: count - kept]))
-        return np.concatenate([columns.points, self._relaxed(scale, columns, even)])
+        points = np.concatenate([columns.points, self._relaxed(scale, columns, even)])
+        return wrapped(points, self.geometry.period)
 
     def _draw(self, count: int) -> Points:
         """A sample from which the walls read the spacing, since it is defined only inside."""
         rng = np.random.default_rng(self.seed)
         points, self._volume = stratified_sample(self.geometry, self.spacing, count, rng)
-        self._index, self._relative = KDTree(points), self.spacing(points)
+        self._index, self._relative = self._tree(points), self.spacing(points)
         return points
 
     def _search(self, count: int) -> _Trial:
@@ -148,8 +151,8 @@ class Filling:
         spacing = self._true_spacing(scale)
         inner = columns.points[columns.gaps < PACKING_DISTANCE * spacing(columns.points)]
         h = spacing(points)
-        free = KDTree(columns.points).query(points)[0] > CLEARANCE * h
-        return free & (KDTree(inner).query(points)[0] > INNER_CLEARANCE * h)
+        free = self._tree(columns.points).query(points)[0] > CLEARANCE * h
+        return free & (self._tree(inner).query(points)[0] > INNER_CLEARANCE * h)
 
     def _relaxed(self, scale: float, columns: Columns, even: Points) -> Points:
         """The even points, repelled by each other and by an even subset of the columns' nodes."""
@@ -159,7 +162,7 @@ class Filling:
         if not len(even) or len(both) < 2:
             return even
         moved = relaxed(self.geometry, both, spacing, np.arange(len(both)) < len(even))[: len(even)]
-        clear = KDTree(fixed).query(moved)[0] > TUNING.min_node_separation * spacing(moved)
+        clear = self._tree(fixed).query(moved)[0] > TUNING.min_node_separation * spacing(moved)
         return np.where(clear[:, None], moved, even)
 
     def _too_few(self, count: int) -> TooFewNodesError:

@@ -13,6 +13,7 @@ from jaxsbp.core.checks import concrete, whole_number
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.functions import check_point_function
 from jaxsbp.core.padding import padded
+from jaxsbp.core.periodic import wrapped
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.equations.storage import Function
 from jaxsbp.errors import InputError, warn
@@ -107,7 +108,7 @@ def generate_cloud(
 def _evened(geometry: HostGeometry, points: Points, spacing: Spacing) -> Points:
     if len(points) > 1:
         points = relaxed(geometry, points, spacing, np.ones(len(points)))
-    return geometry.origin + points
+    return geometry.origin + wrapped(points, geometry.period)
 
 
 def coarse_cloud(geometry: HostGeometry) -> Points:
@@ -132,6 +133,7 @@ def _on_host(spacing: Callable[[Array], Any] | None, geometry: HostGeometry) -> 
     def at(points: Points) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
+        points = wrapped(points, geometry.period)
         rows = padded(points, -(-len(points) // BATCH) * BATCH, points[0]) + geometry.origin
         parts = concrete([_at_points(function, x) for x in rows.reshape(-1, BATCH, geometry.dim)])
         if parts is None:

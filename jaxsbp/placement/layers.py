@@ -99,7 +99,9 @@ def layer_nodes(walls: Walls, layers: Layers, sample: WallPoints, spacing: Spaci
     h = spacing(feet.points)
     # In these coordinates, a turn of the normal by the divergence is as far as a spacing.
     turns = (h / layers.divergence(feet.layer))[:, None] * feet.normals
-    even = feet.take(even_subset(np.hstack([feet.points, turns]), h, len(widths)))
+    even = feet.take(
+        even_subset(np.hstack([feet.points, turns]), h, len(widths), walls.geometry.period)
+    )
     # Of two nodes that collide, the earlier stays.
     bases = WallPoints.joined([even, fans, strips])
     widths = np.concatenate([np.full(len(bases.layer) - len(widths), np.inf), widths])
@@ -117,7 +119,7 @@ def _edge_columns(
     edges, opening = edges.take(wanted), opening[wanted]
     index, h = KDTree(edges.points), spacing(edges.points)
     bisectors = h[:, None] / MAX_DIVERGENCE * directions(edges.normals.sum(axis=1))
-    chosen = even_subset(np.hstack([edges.points, bisectors]), h)
+    chosen = even_subset(np.hstack([edges.points, bisectors]), h, 0, walls.geometry.period)
     # From here on there is a row for each wall that has a layer, at each chosen point.
     row, side = np.nonzero(edges.layer[chosen] != BARE)
     row = chosen[row]
@@ -212,7 +214,7 @@ def _extruded(
     points, gaps, sizes = points[own], gaps[own], np.minimum(gaps, widths[column])[own]
     order = np.argsort(sizes, kind="stable")
     radius = MIN_SEPARATION * np.minimum(sizes, spacing(points))[order]
-    return Columns(points, gaps).take(order[separated(points[order], radius)])
+    return Columns(points, gaps).take(order[separated(points[order], radius, geometry.period)])
 
 
 def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

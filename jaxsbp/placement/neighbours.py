@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
+from jaxsbp.core.periodic import Period, periodic_tree
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import Points
 
@@ -15,21 +15,22 @@ Spacing = Callable[[Points], Float[np.ndarray, " points"]]
 
 
 def nearest(
-    points: Points, count: int
+    points: Points, count: int, period: Period = None
 ) -> tuple[Float[np.ndarray, "points count"], Int[np.ndarray, "points count"]]:
     """The distances and indices of each point's `count` nearest others, or of all if fewer."""
-    distance, index = KDTree(points).query(points, range(1, min(count + 1, len(points)) + 1))
+    wanted = range(1, min(count + 1, len(points)) + 1)
+    distance, index = periodic_tree(points, period).query(points, wanted)
     return distance[:, 1:], index[:, 1:]
 
 
-def neighbours(points: Points) -> Int[np.ndarray, "points neighbours"]:
+def neighbours(points: Points, period: Period = None) -> Int[np.ndarray, "points neighbours"]:
     """The points with which each one interacts, from the nearest to the furthest."""
-    return nearest(points, TUNING.placement_neighbours_per_axis * points.shape[1])[1]
+    return nearest(points, TUNING.placement_neighbours_per_axis * points.shape[1], period)[1]
 
 
-def local_spacing(points: Points) -> Float[np.ndarray, " points"]:
+def local_spacing(points: Points, period: Period = None) -> Float[np.ndarray, " points"]:
     """h, the mean distance to the nearest 2d points, which on a grid is the grid's spacing."""
-    return nearest(points, 2 * points.shape[1])[0].mean(axis=1)
+    return nearest(points, 2 * points.shape[1], period)[0].mean(axis=1)
 
 
 def adjacency(points: Points) -> scipy.sparse.csr_array:

@@ -6,6 +6,7 @@ so the cloud is under pressure, and fills the domain.
 
 import numpy as np
 
+from jaxsbp.core.periodic import shortest, wrapped
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.constraints import moved_inside
@@ -17,20 +18,21 @@ def relaxed(
 ) -> Points:
     """The points, moved towards a spacing in proportion to `spacing`.
 
-    Each point takes the share `mobility` of its steps, so that 0 holds it fixed.
+    Each point takes the share `mobility` of its steps, so that 0 holds it fixed. It may leave
+    the box across a seam.
     """
     depths = TUNING.min_outer_depth, TUNING.max_outer_depth
     depth = np.random.default_rng(0).uniform(*depths, len(points))
-    points, free = points.copy(), mobility > 0
+    points, free, period = points.copy(), mobility > 0, geometry.period
     for _ in range(TUNING.relaxation_rounds):
-        others, h = neighbours(points), spacing(points)
-        h = h * np.median(local_spacing(points) / h)
+        others, h = neighbours(points, period), spacing(wrapped(points, period))
+        h = h * np.median(local_spacing(points, period) / h)
         mean = (h[:, None] + h[others]) / 2
         rest_length = TUNING.repulsion_range * mean
         # A force is a pressure times an area, so that a graded cloud is in balance.
         stiffness = h[:, None] / mean * (h[others] / mean) ** (geometry.dim - 1)
         for _ in range(TUNING.relaxation_steps):
-            gaps = points[:, None] - points[others]
+            gaps = shortest(points[:, None] - points[others], period)
             compression = np.maximum(rest_length - np.linalg.norm(gaps, axis=2), 0)
             force = np.einsum("nj,njk->nk", stiffness * compression, directions(gaps))
             start, moved = points[free], (points + TUNING.repulsion_step * force)[free]

@@ -11,11 +11,12 @@ from scipy.spatial import KDTree
 from jaxsbp.construction.options import MAX_DEGREE, checked_positive
 from jaxsbp.construction.plan import plan
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.periodic import wrapped
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.errors import InfeasibleNormError
-from jaxsbp.geometry.domain import Domain, host_geometry
+from jaxsbp.geometry.domain import Domain, host_geometry, unrolled
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.constraints import host_nodes, moved_inside
 from jaxsbp.placement.fitting import MomentFitter
@@ -108,13 +109,15 @@ class _Repair:
     """One attempt at a repair, which treats each component of the domain by itself."""
 
     def __init__(self, domain: Domain, degree: int, add: bool) -> None:
-        self.geometry, self.add, self.rng = host_geometry(domain), add, np.random.default_rng(0)
-        self.components = Components(domain, degree, self.rng)
+        geometry, self.add, self.rng = host_geometry(domain), add, np.random.default_rng(0)
+        # A rule for the box, with its seams as walls, is also one for the periodic domain.
+        opened, self.period = Domain(*unrolled(domain, geometry.images)[:3]), geometry.period
+        self.geometry, self.components = host_geometry(opened), Components(opened, degree, self.rng)
 
     def __call__(self, nodes: Points, bounds: np.ndarray, remedy: _Remedy, margin: float) -> Points:
         """Nodes that need not move keep every bit of their coordinates."""
         origin = self.geometry.origin
-        points, nodes, added = nodes - origin, nodes.copy(), []
+        points, nodes, added = wrapped(nodes - origin, self.period), nodes.copy(), []
         labels, insert = self.components.label_of(points), self.add and remedy >= _Remedy.INSERT
         for label, component in enumerate(self.components.all):
             rows = np.flatnonzero(labels == label)

@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Int
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.formula import evaluate, polarities
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.geometry.shape import SIDE_NAMES
 from jaxsbp.placement.neighbours import Spacing
 
 # Newton's method needs one step for a plane or a sphere, and a few for a level set.
@@ -47,8 +46,6 @@ class Walls:
     def __init__(self, geometry: HostGeometry, names: Sequence[str] = ()) -> None:
         self.geometry, self._polarity = geometry, polarities(geometry.formula, geometry.operands)
         labels, labelled = geometry.surfaces.labels()
-        sides = tuple((side,) for side in SIDE_NAMES[: 2 * geometry.dim])
-        labelled = sides + labelled[len(sides) :]
         known = dict.fromkeys(name for own in labelled for name in own)
         for name in names:
             if name not in known:
@@ -70,7 +67,7 @@ class Walls:
         for _ in range(NEWTON_STEPS):
             if not len(todo):
                 break
-            x, distances = points[todo], geometry.distances(points[todo])
+            x, distances = points[todo], geometry.wall_distances(points[todo])
             depth = evaluate(geometry.formula, distances)
             # Surfaces may coincide, and then each of them gives its names.
             deciding = (misfit := np.abs(distances * self._polarity - depth[:, None])) <= step
@@ -91,7 +88,7 @@ class Walls:
 
     def surface_at(self, points: Points) -> Int[np.ndarray, " points"]:
         """The surface of the wall that is nearest to each point."""
-        distances = self.geometry.distances(points)
+        distances = self.geometry.wall_distances(points)
         depth = evaluate(self.geometry.formula, distances)
         operand = np.abs(distances * self._polarity - depth[:, None]).argmin(axis=1)
         wanted = operand[:, None] == np.arange(len(self._polarity))
@@ -122,7 +119,7 @@ class Walls:
             low = low[(low <= geometry.extent).all(axis=1)]
             centres = low + size / 2
             # Twice the leaf's radius, since the distance from a level set is only an estimate.
-            distances, reach = geometry.distances(centres), np.linalg.norm(size)
+            distances, reach = geometry.wall_distances(centres), np.linalg.norm(size)
             depth = np.abs(evaluate(geometry.formula, distances))
             near = depth <= reach
             near &= bare | (np.abs(distances[:, self._layered]) <= 2 * reach).any(axis=1)

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed
+from jaxsbp.core.periodic import whole_periods
 from jaxsbp.core.polynomials import gauss
 from jaxsbp.errors import InputError, warn
 
@@ -80,10 +81,14 @@ def colour_bar(ax: Axes, artist: Any, label: str | None) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes(place)).set_label(label, parse_math=False)
 
 
-def draw_boundary(ax: Axes, ops: Operators) -> None:
-    """The boundary that the quadrature sees, in 2D."""
-    lines, inner, _ = _panel_lines(ops)
-    ax.add_collection(LineCollection(list(lines[~inner]), colors="k", lw=1, capstyle="round"))
+def draw_boundary(ax: Axes, ops: Operators, window: np.ndarray) -> None:
+    """The boundary that the quadrature sees, in 2D, in each period that the window shows."""
+    (lines, inner, _), box = _panel_lines(ops), checked_window(ops, None)
+    extent = box[1] - box[0]
+    most = int(np.ceil((abs(window - box) / extent * ops.domain.periodic).max()))
+    shifts = whole_periods(extent * ops.domain.periodic, range(-most, most + 1))
+    walls = [line for shift in shifts for line in lines[~inner] + shift]
+    ax.add_collection(LineCollection(walls, colors="k", lw=1, capstyle="round"))
 
 
 def draw_cells(ax: Axes, ops: Operators) -> None:

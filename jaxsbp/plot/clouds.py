@@ -133,7 +133,7 @@ def _axes_with_boundary(
         for end in points[areas > 0, 0]:
             ax.axvline(end, color="k", linewidth=1)
     elif ops.dim == 2:
-        draw_boundary(ax, ops)
+        draw_boundary(ax, ops, window)
     elif surface:
         box = checked_window(ops, None)
         on_box = np.isclose(points[:, None] - box, 0, atol=1e-9 * np.ptp(box, axis=0))

@@ -159,7 +159,7 @@ def _draw(
     )
     colour_bar(ax, image, label)
     if pixels.plane is None:
-        draw_boundary(ax, ops)
+        draw_boundary(ax, ops, pixels.window)
     else:
         axis, place = pixels.plane
         ax.set_title(f"{'xyz'[axis]} = {place:.6g}")

@@ -31,9 +31,10 @@ def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarra
     size = min(unknowns + 1, len(cloud.points))
     while len(todo):
         stencils = np.pad(stencils, [(0, 0), (0, size - stencils.shape[1])], constant_values=-1)
-        stencils[todo] = cloud.index.query(neighbours.anchors[todo], size, workers=-1)[1]
-        parts = batches(stencils[todo], size * unknowns)
-        condition = np.concatenate([_condition(cloud.points[rows], order) for rows in parts])
+        stencils[todo] = cloud.query(neighbours.anchors[todo], None, size)[1]
+        parts = batches(todo, size * unknowns)
+        gaps = (cloud.gaps(stencils[rows], neighbours.anchors[rows, None]) for rows in parts)
+        condition = np.concatenate([_condition(points, order) for points in gaps])
         beyond = size >= unknowns + 4 * degree - 1
         todo = todo[~(condition < 5 * 10**order * (TUNING.singular_condition if beyond else 1))]
         if size >= min(len(cloud.points), MAX_STENCIL):

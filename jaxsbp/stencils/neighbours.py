@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import adjacency, components, lookup, ranks
+from jaxsbp.core.periodic import periodic_tree, shortest
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud, CloudError
@@ -45,8 +45,8 @@ class GeodesicNeighbours:
             self.volumes /= np.linalg.det(self.metric)
         self.aspects = self.widths / cells.widths
         self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
-        leaving = self.anchors.repeat(np.diff(self.neighbours.indptr), axis=0)
-        self.steps = np.abs(self.anchors[self.neighbours.indices] - leaving).sum(axis=1)
+        leaving = np.arange(count).repeat(np.diff(self.neighbours.indptr))
+        self.steps = np.abs(self._between(leaving, self.neighbours.indices)).sum(axis=1)
         self.residual = cloud.residual[cloud.nearest(self.anchors)[1]]
         self.stretched = (self.residual != np.eye(geometry.dim)).any(axis=(1, 2))
         self.home = cells.locate(cloud.points)
@@ -56,7 +56,8 @@ class GeodesicNeighbours:
         self.clearance = np.full(count, np.inf)
         for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
             alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
-            distance = KDTree(self.anchors[alike]).query(self.anchors, workers=-1)[0]
+            index = periodic_tree(self.anchors[alike], cloud.period)
+            distance = index.query(self.anchors, workers=-1)[0]
             self.clearance = np.minimum(self.clearance, distance - 2 * self.radii[alike].max())
 
         if cloud.layered.any():
@@ -65,6 +66,8 @@ class GeodesicNeighbours:
     def _wall_normals(self, cells: Cells) -> Float[np.ndarray, "cells dim"]:
         """For each cell, the normal of the wall that the fewest links lead to."""
         walls, normals = cells.faces.boundary, np.zeros(self.anchors.shape)
+        if not len((walls := walls.take(~np.isin(walls.surface, self.geometry.seams))).left):
+            return normals
         np.add.at(
             normals, walls.left, walls.sign[:, None] * face_normals(cells.points[walls.corners])
         )
@@ -109,7 +112,7 @@ class GeodesicNeighbours:
             distance[self.piece[self.home[node]] != self.piece[here, None]] = np.inf
             near = np.flatnonzero(distance[:, -1] > self.clearance[here])
             rows = np.flatnonzero(self.stretched[here])
-            gaps = self.cloud.points[node[rows]] - self.anchors[here[rows], None]
+            gaps = self.cloud.gaps(node[rows], self.anchors[here[rows], None])
             gaps = self.measured(here[rows], gaps) @ self.residual[here[rows]]
             measured = np.linalg.norm(gaps, axis=2)
             distance[rows] = np.maximum(distance[rows], measured)
@@ -138,7 +141,7 @@ class GeodesicNeighbours:
         thick cell's stencil would take that cell's error on its own small weight.
         """
         cloud = self.cloud
-        gaps = cloud.points[nodes] - self.anchors[cells, None]
+        gaps = cloud.gaps(nodes, self.anchors[cells, None])
         lengths = np.linalg.norm(np.einsum("cka,ckab->ckb", gaps, cloud.metric[nodes]), axis=2)
         return lengths / cloud.spacing[nodes] * self.widths[cells, None]
 
@@ -148,9 +151,12 @@ class GeodesicNeighbours:
             return gaps
         return np.einsum("c...a,cab->c...b", gaps, self.metric[cells.ravel()])
 
+    def _between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return shortest(self.anchors[end] - self.anchors[start], self.cloud.period)
+
     def _detour(self, start: np.ndarray, end: np.ndarray, path: np.ndarray) -> np.ndarray:
         """By how much a path is longer than the unevenness of cells can explain."""
-        direct = np.abs(self.anchors[end] - self.anchors[start]).sum(axis=-1)
+        direct = np.abs(self._between(start, end)).sum(axis=-1)
         width = np.maximum(self.widths[start], self.widths[end])
         return np.maximum(path - TUNING.max_straight_path * direct - width, 0)
 
@@ -176,9 +182,7 @@ class GeodesicNeighbours:
             shorter = (slot < 0) | (paths < (1 - 1e-9) * lengths[slot])
             front, paths, slot = front[shorter], paths[shorter], slot[shorter]
             start, cell = cells[front >> 32], front & (2**32 - 1)
-            gap = np.linalg.norm(
-                self.measured(start, self.anchors[cell] - self.anchors[start]), axis=1
-            )
+            gap = np.linalg.norm(self.measured(start, self._between(start, cell)), axis=1)
             reach = self.radii[cell] * np.maximum(self.aspects[start] / self.aspects[cell], 1)
             close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + reach
             front, paths, slot = front[close], paths[close], slot[close]

@@ -152,7 +152,7 @@ class Selection:
     def _tapered(self, sizes: Cells, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nodes of the rules or the fits, the gaps to them in cell widths, and their taper."""
         neighbours, nodes = self.neighbours, self.nodes[cells, : sizes[cells].max() + 1]
-        gaps = neighbours.cloud.points.take(nodes, axis=0) - neighbours.anchors[cells, None]
+        gaps = neighbours.cloud.gaps(nodes, neighbours.anchors[cells, None])
         gaps = neighbours.measured(cells, gaps) / neighbours.widths[cells, None, None]
         measured = gaps @ neighbours.residual[cells] if neighbours.stretched[cells].any() else gaps
         listed = (nodes >= 0) & (np.arange(nodes.shape[1]) <= sizes[cells, None])

@@ -246,3 +246,12 @@ def test_a_pulse_is_shown_on_the_boundary_in_3d(run):
     assert run("build a.npz -o b.vtu --surface")["files"] == ["b.vtu", "a_ops.png"]
     assert "No boundary is named 'wing'" in run("advect a.npz --surface wing", 1)
     assert "--surface is for 3D" in run("build --box 0 1 0 1 --surface", 1)
+
+
+@pytest.mark.slow
+def test_a_pulse_goes_round_a_periodic_box(run):
+    built = run("build --box 0 1 0 1 --hole 0.95 0.5 0.2 --periodic x -n 900 -o a.npz --no-picture")
+    assert built["periodic"] == "x" and set(built["boundaries"]) == {"y-", "y+", "hole"}
+    assert built["volume"] == pytest.approx(1 - 0.04 * np.pi) and built["derivative_error"] < 1e-9
+    assert run("advect a.npz --t-final 1 --no-picture")["relative_error"] < 0.05
+    assert "Give --box" in run("build --naca 0012 --periodic y", 1)
