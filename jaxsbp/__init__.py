@@ -10,7 +10,18 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators, plan
 from jaxsbp.construction.records import Plan
 from jaxsbp.core.cache import configure
-from jaxsbp.equations import Advection, Burgers, Diffusion, Euler, FluxDifferencing, Problem
+from jaxsbp.equations import (
+    Acoustics,
+    Advection,
+    Burgers,
+    Diffusion,
+    Elasticity,
+    Elliptic,
+    Euler,
+    FluxDifferencing,
+    NavierStokes,
+    Problem,
+)
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
@@ -34,16 +45,28 @@ from jaxsbp.placement import (
     repair_nodes,
     sensitivity,
 )
-from jaxsbp.solvers import Solution, rk4, sdirk, solve_steady, spectral_radius
+from jaxsbp.solvers import (
+    Eigenmodes,
+    Solution,
+    eigenmodes,
+    rk4,
+    sdirk,
+    solve_steady,
+    spectral_radius,
+)
 
 __all__ = [
     "AccuracyWarning",
+    "Acoustics",
     "Advection",
     "Ball",
     "Box",
     "Burgers",
     "Diffusion",
     "Domain",
+    "Eigenmodes",
+    "Elasticity",
+    "Elliptic",
     "Euler",
     "FluxDifferencing",
     "HalfSpace",
@@ -52,6 +75,7 @@ __all__ = [
     "LevelSet",
     "Linearization",
     "MatrixProducts",
+    "NavierStokes",
     "Operators",
     "Optimum",
     "Plan",
@@ -67,6 +91,7 @@ __all__ = [
     "Spline",
     "build",
     "configure",
+    "eigenmodes",
     "error_estimator",
     "export",
     "generate_nodes",

@@ -14,6 +14,8 @@ flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.9."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# The workers fill the cores, and threads of BLAS that wait for a core spin on another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Loading a cached kernel logs a long and harmless note on processor features.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 jax.config.update("jax_enable_x64", True)

@@ -66,6 +66,28 @@ def check_point_function(
     return result
 
 
+def derivative_ignores(argument: int, function: Callable[[Any, Any], Any], a: Any, u: Any) -> bool:
+    """Whether the program for the derivative of function(a, u) by u does not read a (0) or u (1).
+
+    Samples could not prove that.
+    """
+
+    def product(a: Any, u: Any, v: Any) -> Any:
+        return jax.jvp(lambda u: function(a, u), (u,), (v,))[1]
+
+    def shapes(tree: Any, axis: int | None) -> Any:
+        batch = (2,) * (axis == 0)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(batch + np.shape(x), float), tree)
+
+    axes = tuple(0 if k == argument else None for k in range(3))
+    try:
+        # `vmap` refuses to return as unbatched a result that depends on the batch.
+        jax.eval_shape(jax.vmap(product, axes, None), *map(shapes, (a, u, u), axes))
+    except (*TRACING_ERRORS, NotImplementedError):
+        return False
+    return True
+
+
 def nested_programs(program: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
     """A program and all those inside it, such as the bodies of its loops and of an inner `jit`."""
     yield program

@@ -315,6 +315,9 @@ class Tuning:
     dissipation: float = 0.25
     """The paper's ε, which `Diffusion` gives its advective terms. It is also the ε at which the
     upwinding at a wall of `Euler` is the exact acoustic response."""
+    pressure_penalty: float = 0.05
+    """In incompressible flow, the jumps and the misfit of the pressure are weighted by this over
+    the speed. With none, rough pressures are free, and more lets more mass pass between cells."""
     max_projection_distance: float = 0.5
     """`Euler` is of first order at a boundary point whose projected log ρ and log β are this far
     from the interpolated ones. In a resolved flow that distance is of order p + 1, and without a

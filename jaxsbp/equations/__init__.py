@@ -13,6 +13,13 @@ Linear equations, on the base class of `linear`:
 - `advection`: the paper's equations (21) to (24), with the terms in `transport`.
 - `diffusion`: with the terms in `nitsche`, and `conditions`, `diffusivity` and `pure_neumann`.
 
+Coupled fields, on the base class of `coupled`:
+
+- `weak_form`: their common scheme, and `jacobian`: its derivative, whose sparse matrix
+  `chain_rule` multiplies out.
+- `elliptic`: a flux and a reaction of the user's own.
+- `elasticity`, with the check of its supports in `rigid`; `navier_stokes`; and `acoustics`.
+
 Nonlinear conservation laws, on the base class of `conservation`:
 
 - `differencing`: flux differencing, which conserves an entropy, over the `entries` of S and R.
@@ -32,11 +39,26 @@ are kept, with four departures:
   rough fields that have no jumps, such as the difference of two nodes that nearly coincide.
 """
 
+from jaxsbp.equations.acoustics import Acoustics
 from jaxsbp.equations.advection import Advection
 from jaxsbp.equations.burgers import Burgers
 from jaxsbp.equations.differencing import FluxDifferencing
 from jaxsbp.equations.diffusion import Diffusion
+from jaxsbp.equations.elasticity import Elasticity
+from jaxsbp.equations.elliptic import Elliptic
 from jaxsbp.equations.euler import Euler
+from jaxsbp.equations.navier_stokes import NavierStokes
 from jaxsbp.equations.problem import Problem
 
-__all__ = ["Advection", "Burgers", "Diffusion", "Euler", "FluxDifferencing", "Problem"]
+__all__ = [
+    "Acoustics",
+    "Advection",
+    "Burgers",
+    "Diffusion",
+    "Elasticity",
+    "Elliptic",
+    "Euler",
+    "FluxDifferencing",
+    "NavierStokes",
+    "Problem",
+]

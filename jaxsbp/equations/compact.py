@@ -44,7 +44,7 @@ class Packer(NamedTuple):
 
     def kept(self, real: np.ndarray) -> Int[np.ndarray, " kept"]:
         """The real members of a padded list, and then as much padding as there is room for."""
-        return np.argsort(~real, kind="stable")[: self.room(real.sum(), len(real))]
+        return np.argsort(~real, kind="stable")[: self.room(max(real.sum(), 1), len(real))]
 
     def rows(self, matrix: Any, room: int) -> Packed:
         return pack(_without_zeros(matrix), self.spare * room)

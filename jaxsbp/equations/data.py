@@ -85,6 +85,12 @@ class Datum(eqx.Module):
             )
         return values
 
+    def spread(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """The same, but one number at a point stands for each field."""
+        if values.ndim == 1 and shape:
+            return values[:, None] * np.ones(shape)
+        return self.with_shape(values, shape)
+
     def _at(self, points: Array, t: Any) -> Any:
         if callable(self.value):
             # Outside a kernel, each operation and each of its derivatives would be a program.
@@ -196,6 +202,22 @@ def non_negative(value: Any, name: str, ndim: int) -> Any:
     if value.ndim != ndim or (known is not None and (known < 0).any()):
         raise InputError(f"{name} must be one number, zero or more.")
     return nan_unless((detached(value) >= 0).all(), value)
+
+
+def within(
+    ops: Operators, value: Any, name: str, low: float, high: float
+) -> Float[Array, " nodes"]:
+    """A coefficient at the nodes. Outside these limits it is refused, or NaN if traced."""
+    datum = Datum(value, name, ops.dim, timed=False)
+    values = datum.with_shape(datum.at_nodes(ops), ())
+    inside = (detached(values) > low) & (detached(values) < high)
+    if (known := concrete((inside, values, ops.nodes))) is not None and not known[0].all():
+        node, limit = known[0].argmin(), f" and below {high:g}" * (high < np.inf)
+        raise InputError(
+            f"{name} is {known[1][node]:g} at {located(known[2][node])}. "
+            f"Keep it above {low:g}{limit}."
+        )
+    return nan_unless(inside.all(), values)
 
 
 def check_finite(values: Array, points: Array, name: str) -> None:

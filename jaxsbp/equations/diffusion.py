@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.checks import as_field, nan_unless
+from jaxsbp.core.checks import as_field, detached, nan_unless
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import trim
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.equations.conditions import Condition, conditions
+from jaxsbp.equations.conditions import Condition, conditions, stored_map, stored_robin
 from jaxsbp.equations.data import (
     Datum,
     aligned,
@@ -28,7 +28,9 @@ from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.nitsche import (
     boundary_penalty,
     diffusive_speed,
+    gradient_matrices,
     normal_part,
+    second_derivatives,
     weak_divergence,
     weak_gradient,
 )
@@ -36,15 +38,17 @@ from jaxsbp.equations.padded import padded_field, padded_misfit, padded_operator
 from jaxsbp.equations.pure_neumann import steady_state
 from jaxsbp.equations.storage import stored, stored_by_name
 from jaxsbp.equations.transport import Flow, TransportTerms
+from jaxsbp.errors import InputError
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
 
 
 class Coefficients(NamedTuple):
-    """k, χ, χσ and the weights of K. Nodal values are padded."""
+    """k, χ, α, χσ and the weights of K. Nodal values are padded."""
 
     k: Float[Array, "nodes dim dim"]
     chi: Float[Array, " points"]
+    alpha: Float[Array, " points"]
     sigma: Float[Array, " points"]
     weights: Float[Array, " nodes"]
 
@@ -61,13 +65,13 @@ class Scheme(NamedTuple):
 
 
 class Diffusion(LinearEquation):
-    """du/dt + a·∇u = ∇·(k∇u) + s, with u = g or n·k∇u = f on each part of the boundary.
+    """du/dt + a·∇u = ∇·(k∇u) + s, with u = g or n·k∇u + αu = f on each part of the boundary.
 
     The paper has no diffusion. This scheme applies its first derivative D twice. R interpolates to
     the boundary, B and N hold the weights and normals there, and χ marks the Dirichlet points:
 
         G = D - M⁻¹RᵀBχNR,    q = k (Gu + M⁻¹RᵀBχNg),
-        M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - Ku + RᵀBf + Ms + the terms of `Advection`.
+        M du/dt = -GᵀMq - RᵀBχσ(Ru - g) - Ku + RᵀB(f - αRu) + Ms + the terms of `Advection`.
 
     This is Nitsche's method, with the penalty that completes its square and σ = k / h on top, for
     the local spacing h. K is `Operators.misfit`, weighted by k h^(d-2), and damps the modes that D
@@ -81,8 +85,9 @@ class Diffusion(LinearEquation):
             or as a function f(x).
         velocity: a, as a constant vector, nodal values, or a function f(x) or f(x, t).
         source: s, as a constant, nodal values or a function f(x, t).
-        dirichlet: g, likewise, on all that `neumann` leaves; or a map from boundary names to g.
-        neumann: A map from boundary names to f, for the outward normal n.
+        dirichlet: g, likewise, on all that is left; or a map from boundary names to g.
+        neumann: A map from boundary names to f, for the outward normal n and α = 0.
+        robin: A map from boundary names to (α, f), where α ≥ 0 is given as a number k is.
 
     Example:
         A heated slab with insulated sides loses half of its heat through each end.
@@ -101,6 +106,7 @@ class Diffusion(LinearEquation):
     source: Any
     dirichlet: Any
     neumann: Any
+    robin: Any
 
     # Programs written for release 0.1 may read this, which adds nothing to the load.
     offset = 0.0
@@ -114,6 +120,7 @@ class Diffusion(LinearEquation):
         source: Any = 0.0,
         dirichlet: Any = 0.0,
         neumann: Any = None,
+        robin: Any = None,
     ) -> None:
         self.ops, self.velocity = checked_operators(ops), None
         if velocity is not None:
@@ -121,7 +128,8 @@ class Diffusion(LinearEquation):
         self.diffusivity = stored(diffusivity, "diffusivity", ops.dim, timed=False)
         self.source = stored(source, "source", ops.dim)
         self.dirichlet = stored_by_name(dirichlet, "dirichlet", ops.dim)
-        self.neumann = None if neumann is None else stored_by_name(neumann, "neumann", ops.dim)
+        self.neumann = stored_map(neumann, "neumann", ops.dim)
+        self.robin = stored_robin(robin, ops.dim)
         self._keep(self._derive(assemble=True))
 
     @property
@@ -138,8 +146,8 @@ class Diffusion(LinearEquation):
     def flux(self, u: Any, name: str, t: Any = 0.0) -> Float[Array, "..."]:
         """∮ n·k∇u over the named boundary, as the scheme passes it, for each field of u.
 
-        It is f on a Neumann boundary and n·Rq + σ(g - Ru) on a Dirichlet one, where an outflow
-        adds aₙ to σ. So the fluxes balance the source exactly, and are dual consistent.
+        It is n·Rq + σ(g - Ru) on a Dirichlet boundary, where an outflow adds aₙ to σ, and
+        f - αRu on any other. So the fluxes balance the source exactly, and are dual consistent.
 
         Args:
             u: The state.
@@ -173,10 +181,11 @@ class Diffusion(LinearEquation):
             >>> bool(abs(rod.steady_state(sbp.solve_steady) - (ops.nodes[:, 0] - 0.5)).max() < 1e-9)
             True
         """
-        if not self.neumann:
+        if not (self.neumann or self.robin or any(self.ops.domain.periodic)):
             return solve(self)
         scheme = self._derived(assemble=False)
-        return steady_state(self, ~(scheme.coefficients.chi > 0).any(), scheme.neumann, solve)
+        chi, alpha = detached((scheme.coefficients.chi, scheme.coefficients.alpha))
+        return steady_state(self, ~(chi + alpha > 0).any(), scheme.neumann, solve)
 
     def _data_at(self, t: Any) -> Float[Array, "nodes ..."]:
         ops, scheme = self.ops, self._derived(assemble=False)
@@ -186,12 +195,18 @@ class Diffusion(LinearEquation):
 
     def _derive(self, assemble: bool) -> Scheme:
         ops = checked_operators(self.ops)
-        dirichlet, neumann, covered = conditions(ops, self.dirichlet, self.neumann)
+        dirichlet, neumann, alpha, covered = conditions(
+            ops, self.dirichlet, self.neumann, self.robin
+        )
+        if alpha.ndim > 1:
+            raise InputError(
+                "alpha of robin must be one number at a point. Elliptic takes several."
+            )
         k, chi = nan_unless(covered, tensors(self.diffusivity, ops)), dirichlet.count(ops)
         flow, misfit = self._steady_flow(), padded_misfit(ops)
         warn_if_unresolved(k, flow, ops, misfit)
         k = padded_field(ops, k)
-        coefficients = Coefficients(k, chi, *_penalty_weights(padded_operators(ops), k, chi))
+        coefficients = Coefficients(k, chi, alpha, *_penalty_weights(padded_operators(ops), k, chi))
         scheme = Scheme(coefficients, dirichlet, neumann, flow, misfit)
         if self._unsteady or not assemble:
             return scheme
@@ -207,7 +222,12 @@ class Diffusion(LinearEquation):
         return trim(_product(*arguments), len(u))
 
     def _forcing(self) -> tuple[Any, ...]:
-        return self.source, self.dirichlet, self.neumann
+        return (
+            self.source,
+            self.dirichlet,
+            self.neumann,
+            *(f for _, f in (self.robin or {}).values()),
+        )
 
     def _arguments(self, scheme: Scheme, t: Any) -> tuple[Operators, Coefficients, Flow | None]:
         return padded_operators(self.ops), scheme.coefficients, self._flow(scheme, t)
@@ -231,9 +251,9 @@ def _penalty(c: Coefficients, flow: Flow | None) -> Float[Array, " points"]:
 
 def _terms(ops: Operators, c: Coefficients, flow: Flow | None) -> TransportTerms:
     if flow is None:
-        return TransportTerms(c.sigma, c.weights)
+        return TransportTerms(c.sigma + c.alpha, c.weights)
     terms = TransportTerms.upwind(
-        ops, flow, TUNING.dissipation * flow.speed_on(ops), _penalty(c, flow)
+        ops, flow, TUNING.dissipation * flow.speed_on(ops), _penalty(c, flow) + c.alpha
     )
     return terms._replace(nodes=c.weights + terms.nodes)  # type: ignore[operator]
 
@@ -241,13 +261,9 @@ def _terms(ops: Operators, c: Coefficients, flow: Flow | None) -> TransportTerms
 @kernel()
 def _matrices(ops: Operators, c: Coefficients, flow: Flow | None, misfit: Misfit) -> tuple:
     """The blocks of the matrix of the other terms, and of the factors of -M⁻¹GᵀMkG."""
-    normals = ops.boundary.normals.T * (0.5 - c.chi)
-    weak = [skew + ops.boundary.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
-    factors = []
-    for axis, mg in enumerate(weak):
-        flux = [other.scale(rows=c.k[:, axis, to] / ops.mass) for to, other in enumerate(weak)]
-        factors.append((mg.T.scale(rows=-1 / ops.mass).blocks, sum(flux[1:], flux[0]).blocks))
-    return _terms(ops, c, flow).matrix(ops, misfit).blocks, tuple(factors)
+    factors = second_derivatives(ops, gradient_matrices(ops, c.chi), c.k)
+    pairs = tuple((left.blocks, right.blocks) for left, right in factors)
+    return _terms(ops, c, flow).matrix(ops, misfit).blocks, pairs
 
 
 @kernel()
@@ -271,8 +287,8 @@ def _flux(
 ) -> Array:
     g, f = (broadcast_fields(datum, u, "A boundary datum") for datum in (g, f))
     sigma = c.sigma if flow is None else c.sigma + flow.normal + flow.entering
-    mismatch, q = (g - ops.boundary.interpolate(u)).T * c.chi, _flux_density(ops, c, u, g)
-    density = (normal_part(ops, q).T * c.chi + mismatch * sigma).T + f
+    trace, q = ops.boundary.interpolate(u), _flux_density(ops, c, u, g)
+    density = ((normal_part(ops, q).T + (g - trace).T * sigma) * c.chi - trace.T * c.alpha).T + f
     return jnp.tensordot(ops.boundary.weights * on, density, axes=1)
 
 

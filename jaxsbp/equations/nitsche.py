@@ -13,6 +13,7 @@ from jaxsbp.construction.operators import Operators
 from jaxsbp.core.small import inverse
 from jaxsbp.cutcells.integrals import length
 from jaxsbp.equations.data import nodal_metric
+from jaxsbp.linalg.sparse import SparseMatrix
 
 
 def fixed_part(chi: Array, values: Float[Array, "points ..."]) -> Float[Array, "points ..."]:
@@ -39,6 +40,23 @@ def weak_divergence(ops: Operators, chi: Array, q: Array) -> Float[Array, "nodes
     outward = normal_part(ops, q)
     on_boundary = ops.boundary.lift(fixed_part(chi, outward) - outward / 2)
     return (sum((s @ q[..., axis] for axis, s in enumerate(ops.skew)), on_boundary).T / ops.mass).T
+
+
+def gradient_matrices(ops: Operators, chi: Float[Array, " points"]) -> list[SparseMatrix]:
+    """MG for each axis."""
+    normals = ops.boundary.normals.T * (0.5 - chi)
+    return [skew + ops.boundary.matrix(n) for skew, n in zip(ops.skew, normals, strict=True)]
+
+
+def second_derivatives(
+    ops: Operators, weak: list[SparseMatrix], k: Float[Array, "nodes dim dim"]
+) -> tuple[tuple[SparseMatrix, SparseMatrix], ...]:
+    """The factors of -M⁻¹GᵀMkG, from the `gradient_matrices`."""
+    factors = []
+    for axis, mg in enumerate(weak):
+        flux = [other.scale(rows=k[:, axis, to] / ops.mass) for to, other in enumerate(weak)]
+        factors.append((mg.T.scale(rows=-1 / ops.mass), sum(flux[1:], flux[0])))
+    return tuple(factors)
 
 
 def normal_part(ops: Operators, q: Array) -> Float[Array, "points ..."]:

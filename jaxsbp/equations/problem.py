@@ -23,6 +23,9 @@ class Problem(eqx.Module):
     - `linearized(t, u)` is a `Linearization` near it, which preconditions the solves.
     - `positive(u)` maps names to nodal values that must stay positive.
     - `fastest_inflow(t)` gives the speed and the state of the fastest wave that enters.
+    - `state_shape` is the shape of u, from which the solvers take their default start.
+    - `constraints` lists the columns of `rhs` that are held at zero, and are no rates of change.
+    - `time_order = 2` says that `rhs` is an acceleration, which the time steppers refuse.
     - `steady_state(solve)` replaces the steady solve, and may call `solve` on another problem.
 
     `rhs` alone defines the problem. The solvers check `linear`, `jacobian` and `steady_state`

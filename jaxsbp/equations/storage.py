@@ -26,6 +26,7 @@ class FunctionCode:
     version: Hashable
     dim: int
     timed: bool
+    state_shapes: tuple[tuple[int, ...], ...]
     function: Any = field(compare=False)
     program: Jaxpr | None = field(compare=False)
 
@@ -38,6 +39,7 @@ class Function(eqx.Module):
 
     A `frozen` function is traced once even if it is `timed`, and its plain numbers are leaves as
     well. So those with the same formula have the same static data, and share their kernels.
+    After x, it may take arrays with the `state_shapes` in place of a time.
     """
 
     _arrays: Any
@@ -45,7 +47,12 @@ class Function(eqx.Module):
     _code: FunctionCode = eqx.field(static=True)
 
     def __init__(
-        self, function: Callable[..., Any], dim: int, timed: bool, frozen: bool = False
+        self,
+        function: Callable[..., Any],
+        dim: int,
+        timed: bool,
+        frozen: bool = False,
+        state_shapes: tuple[tuple[int, ...], ...] = (),
     ) -> None:
         # A frozen function keeps its arrays as constants, and no trace of its own structure.
         arrays, rest = (None, function) if frozen else eqx.partition(function, eqx.is_array)
@@ -56,22 +63,24 @@ class Function(eqx.Module):
 
         if timed and not frozen:
             version = fingerprint(call, arrays, np.zeros(dim), 0.0)
-            self._code = FunctionCode((version, rest), dim, timed, rest, None)
+            self._code = FunctionCode((version, rest), dim, timed, (), rest, None)
         else:
-            program = jax.make_jaxpr(call)(arrays, np.zeros(dim), *np.zeros(int(timed)))
+            more = np.zeros(1) if timed else map(np.zeros, state_shapes)
+            program = jax.make_jaxpr(call)(arrays, np.zeros(dim), *more)
             program = lift_numbers(program) if frozen else program
             self._constants = _copied(list(program.consts))
-            self._code = FunctionCode(digest(program.jaxpr), dim, timed, rest, program.jaxpr)
+            version = digest(program.jaxpr)
+            self._code = FunctionCode(version, dim, timed, state_shapes, rest, program.jaxpr)
 
-    def __call__(self, x: Float[Array, " dim"], *time: Any) -> Array:
+    def __call__(self, x: Float[Array, " dim"], *more: Any) -> Array:
         if (program := self._code.program) is not None:
-            given = (x, *time) if self._code.timed else (x,)
+            given = (x, *more) if self._code.timed or self._code.state_shapes else (x,)
             inputs = jax.tree.leaves(self._arrays) + [jnp.asarray(a, float) for a in given]
             types = [(np.shape(a), jnp.result_type(a)) for a in inputs]
             traced: list[Any] = [v.aval for v in program.invars]
             if types == [(a.shape, a.dtype) for a in traced]:
                 return jaxpr_as_fun(ClosedJaxpr(program, self._constants))(*inputs)[0]
-        return jnp.asarray(self._original()(x, *time), float)
+        return jnp.asarray(self._original()(x, *more), float)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -80,7 +89,9 @@ class Function(eqx.Module):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr cannot be pickled, so the function is traced again."""
-        return Function, (self._original(), self._code.dim, takes_time(self))
+        code = self._code
+        frozen = bool(code.state_shapes)
+        return Function, (self._original(), code.dim, code.timed, frozen, code.state_shapes)
 
     def __deepcopy__(self, memo: Any) -> "Function":
         return self
@@ -100,7 +111,7 @@ def with_frozen_functions(tree: Any) -> Any:
     def frozen(leaf: Any) -> Any:
         # One that needs a concrete time serves a steady solve, and is explained where it fails.
         with suppress(*TRACING_ERRORS):
-            if isinstance(leaf, Function):
+            if isinstance(leaf, Function) and not leaf._code.state_shapes:
                 return Function(leaf, leaf._code.dim, leaf._code.timed, frozen=True)
         return leaf
 

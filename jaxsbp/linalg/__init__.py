@@ -18,6 +18,7 @@ Direct methods, on the host:
 - `dissection`: the order of elimination, and `frontal`: LU and Cholesky factors in that order.
 - `factorisation`: the choice among them, and its check.
 - `direct`: solves by those factors, which are refined and reused.
+- `lanczos`: the smallest eigenvalues of a self-adjoint matrix, by those factors.
 - `probing`: the sparse matrix of a linear map, recovered by graph colouring.
 
 Krylov methods, on the device:

@@ -34,6 +34,12 @@ class Assembled(NamedTuple):
     order: np.ndarray
     weights: np.ndarray | None = None
 
+    @property
+    def unknowns(self) -> np.ndarray:
+        """The rows in the inner order."""
+        fields = self.matrix.shape[0] // len(self.order)
+        return (fields * self.order[:, None] + np.arange(fields)).ravel()
+
 
 class Factorisation(NamedTuple):
     """The `factors` of diag(scale) A. `sizes` holds the largest entry in each row of A."""
@@ -74,8 +80,7 @@ def factorise(assembled: Assembled, known: Dissection | None = None) -> Factoris
 def _attempts(assembled: Assembled, sizes: np.ndarray, known: Any) -> Iterator[tuple]:
     """Factors from the cheapest on, each with the scale of the rows and its tolerance."""
     matrix, order, weights = assembled
-    fields = len(sizes) // len(order)
-    unknowns = (fields * order[:, None] + np.arange(fields)).ravel()
+    fields, unknowns = len(sizes) // len(order), assembled.unknowns
 
     def scaled(scale: np.ndarray) -> scipy.sparse.csr_array:
         values = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
@@ -86,7 +91,7 @@ def _attempts(assembled: Assembled, sizes: np.ndarray, known: Any) -> Iterator[t
         dissection = known if serves else Dissection(matrix, unknowns, fields * BLOCK, symmetric)
         return Factors(scaled(scale), dissection), scale, MAX_FRONTAL_RESIDUAL
 
-    if weights is not None and _is_symmetric(matrix, weights, sizes[:, 0]):
+    if weights is not None and is_symmetric(matrix, weights, sizes[:, 0]):
         with suppress(np.linalg.LinAlgError):
             yield by_fronts(np.sign(weights[0] * matrix[0, 0]) * weights[:, None], True)
     yield by_fronts(1 / sizes, False)
@@ -97,7 +102,8 @@ def _attempts(assembled: Assembled, sizes: np.ndarray, known: Any) -> Iterator[t
             raise
 
 
-def _is_symmetric(matrix: scipy.sparse.csr_array, weights: np.ndarray, sizes: np.ndarray) -> bool:
+def is_symmetric(matrix: scipy.sparse.csr_array, weights: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether the matrix, whose rows have these sizes, is symmetric once they are weighted."""
     field = random_field(weights.shape)
     difference = weights * (matrix @ field) - matrix.T @ (weights * field)
     return bool(norm(difference) <= MAX_ASYMMETRY * norm(weights * sizes))

@@ -1,5 +1,6 @@
 """GMRES with a preconditioner from the right: block Jacobi, or the factors of a nearby matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -79,7 +80,7 @@ def lu_gmres(
 
 
 def cached_lu_gmres(
-    a: AutodiffMap, b: np.ndarray, cache: FactorCache, steps: int = MAX_STEPS_WITH_OLD_FACTORS
+    a: Callable, b: np.ndarray, cache: FactorCache, steps: int = MAX_STEPS_WITH_OLD_FACTORS
 ) -> np.ndarray:
     """An inexact Newton step x with Ax ≈ b, or NaN, by the cache's factors and SciPy's GMRES."""
     if (factors := cache.factors) is None:

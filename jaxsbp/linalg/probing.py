@@ -4,6 +4,7 @@ See Curtis, Powell and Reid (1974). The Jacobian is taken to couple nodes within
 two, then all of them. A product with a random vector tells whether the guess holds.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import is_traced, namespace, padded_size
-from jaxsbp.linalg.direct import FactorCache, direct_solve
+from jaxsbp.linalg.direct import Assembler, FactorCache, direct_solve
 from jaxsbp.linalg.factorisation import Assembled
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.maps import AutodiffMap
@@ -43,9 +44,27 @@ def probed_solve(
     cache: FactorCache | None,
 ) -> tuple[Any, Any]:
     """x with Jx = b or Jᵀx = b, and whether J was recovered. x is NaN if not, or if singular."""
-    count, xp = len(b), namespace(jacobian, pattern, b)
-    first = DENSE if pattern is None or b.size <= ALWAYS_DENSE else 1
-    last = DENSE if b.size <= MAX_DENSE else DENSE - 1
+
+    def solve(assemble: Assembler, data: Any) -> tuple[Any, Any]:
+        x, recovered = direct_solve(assemble, data, b.reshape(-1, 1), transpose, cache)
+        return x.reshape(b.shape), recovered
+
+    return with_probed(jacobian, pattern, solve, namespace(b).asarray(b) * np.nan)
+
+
+def with_probed(
+    jacobian: AutodiffMap,
+    pattern: Pattern | None,
+    use: Callable[[Assembler, Any], tuple[Any, Any]],
+    failed: Any,
+) -> tuple[Any, Any]:
+    """The result of `use` for the recovered matrix, or else `failed`; and whether there was one.
+
+    `use` takes an assembler and its data, and says with its result whether they gave a matrix.
+    """
+    count, size, xp = jacobian.rows, jacobian.u.size, namespace(jacobian, pattern, failed)
+    first = DENSE if pattern is None or size <= ALWAYS_DENSE else 1
+    last = DENSE if size <= MAX_DENSE else DENSE - 1
     max_colours = count
     if pattern is not None and last < DENSE:
         max_colours = min(count, int(COLOURS_PER_ENTRY * pattern.width))
@@ -55,10 +74,9 @@ def probed_solve(
         colours = on_host(partial(_colour, count), shaped(count, dtype=np.int32), pattern, distance)
         capacity = max_colours if is_traced(colours) else min(count, padded_size(colours.max() + 1))
         data = pattern, distance, colours, *_probe(jacobian, colours, capacity)
-        x, recovered = direct_solve(_assemble, data, b.reshape(-1, 1), transpose, cache)
-        return distance + 1, x.reshape(b.shape), recovered
+        return distance + 1, *use(_assemble, data)
 
-    state = xp.asarray(first), xp.full(b.shape, np.nan, np.float64), xp.asarray(False)
+    state = xp.asarray(first), failed, xp.asarray(False)
     if first <= last:
         state = repeat(xp, lambda state: (state[0] <= last) & ~state[2], attempt, state)
     return state[1:]

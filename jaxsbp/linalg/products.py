@@ -1,8 +1,6 @@
 """Sums of products of sparse matrices, which second derivatives need."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import zip_longest
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from jaxsbp.core.indexing import in_threads
 from jaxsbp.core.shards import gathered
 from jaxsbp.linalg.fields import row_sum
 from jaxsbp.linalg.sparse import Pattern, SparseMatrix
@@ -147,15 +146,10 @@ class MatrixProducts(eqx.Module):
             )
             return pattern.to_scipy(joined)
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            plain, *factors = pool.map(on_host, wanted)
-            left = scipy.sparse.hstack([plain, *factors[::2]], format="csr").conj(copy=False)
-            right = scipy.sparse.vstack(
-                [scipy.sparse.eye_array(count, format="csr"), *factors[1::2]]
-            )
-            shares = [left[start : start + ROWS_AT_ONCE] for start in range(0, count, ROWS_AT_ONCE)]
-            rows = list(pool.map(lambda share: (share @ right).real, shares))
-        return pattern.matrix_in_user_order(scipy.sparse.vstack(rows), self.size)
+        plain, *factors = in_threads(on_host, wanted)
+        left = scipy.sparse.hstack([plain, *factors[::2]], format="csr").conj(copy=False)
+        right = scipy.sparse.vstack([scipy.sparse.eye_array(count, format="csr"), *factors[1::2]])
+        return pattern.matrix_in_user_order(sparse_product(left, right), self.size)
 
     def __repr__(self) -> str:
         return f"MatrixProducts({self.size} x {self.size})"
@@ -167,3 +161,9 @@ Matrix = SparseMatrix | MatrixProducts
 def map_factors(function: Callable[[SparseMatrix], SparseMatrix], matrix: Matrix) -> Matrix:
     """The matrix with `function` applied to each `SparseMatrix` in it."""
     return jax.tree.map(function, matrix, is_leaf=lambda a: isinstance(a, SparseMatrix))
+
+
+def sparse_product(left: scipy.sparse.csr_array, right: Any) -> scipy.sparse.csr_array:
+    """The real part of left @ right, on all cores."""
+    shares = [left[k : k + ROWS_AT_ONCE] for k in range(0, left.shape[0], ROWS_AT_ONCE)]
+    return scipy.sparse.vstack(in_threads(lambda share: (share @ right).real, shares))

@@ -24,13 +24,28 @@ from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
 
 
-class _Scaled(NamedTuple):
-    """K = ±MA or its transpose, with a positive diagonal. It acts in the inner order."""
+class TwoLevels(NamedTuple):
+    """K = ±MA or its transpose, with a positive diagonal, and its preconditioner.
+
+    They act in the inner order. In the user's, the solution is x = `right` K⁻¹ (`left` b).
+    """
 
     matrix: MatrixProducts
     patches: Patches
     coarse: CoarseLevel
     diagonal: Float[Array, " nodes"]
+    left: Float[Array, " nodes"]
+    right: Float[Array, " nodes"]
+
+    @property
+    def scale(self) -> Float[Array, " nodes"]:
+        """The factors that make the entries of a residual comparable."""
+        return self.left * self.matrix.pattern.to_user_order(self.diagonal**-0.5)
+
+    def __call__(self, b: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+        """An approximate solution."""
+        pattern = self.matrix.pattern
+        return self.right * pattern.to_user_order(self.precondition((self.left * b)[pattern.order]))
 
     def product(self, u: Array) -> Array:
         def times(a: SparseMatrix, u: Array) -> Array:
@@ -48,12 +63,12 @@ def two_level_solve(
 ) -> tuple[Float[Array, "nodes ..."], Array]:
     """x with Ax = b or Aᵀx = b, or NaN; and the iterations of conjugate gradients."""
     count, (mass, nodes, b) = len(b), (pad(v, a.rows) for v in (mass, nodes, b))
-    scaled, left, right = _set_up(a.matrix, mass, nodes, transpose)
-    x, solved, steps = _by_cg(scaled, left, right, b)
+    levels = two_levels(a.matrix, mass, nodes, transpose)
+    x, solved, steps = _by_cg(levels, b)
     xp = namespace(x)
 
     def again(_: tuple) -> tuple:
-        return _by_gmres(scaled, left, right, b), xp.asarray(True)
+        return _by_gmres(levels, b), xp.asarray(True)
 
     return trim(
         repeat(xp, lambda state: ~xp.asarray(state[1]), again, (x, solved))[0], count
@@ -61,10 +76,8 @@ def two_level_solve(
 
 
 @kernel("transpose")
-def _set_up(
-    matrix: Any, mass: Array, nodes: Array, transpose: bool
-) -> tuple[_Scaled, Array, Array]:
-    """K, and the factors with x = right K⁻¹ (left b)."""
+def two_levels(matrix: Any, mass: Array, nodes: Array, transpose: bool) -> TwoLevels:
+    """For a matrix at its padded size. The padding has no mass."""
     pattern, diagonal = matrix.pattern, matrix.diagonal()
     weights = jnp.where(diagonal @ abs(mass) < 0, -1.0, 1.0) * abs(mass)
     matrix, ones = matrix.scale(rows=weights), jnp.ones_like(mass)
@@ -78,14 +91,14 @@ def _set_up(
     patches = sum((own(a) @ own(b) for a, b in matrix.factors), own(matrix.plain))
     inverses = inverted(patches, diagonal - jnp.diagonal(patches, axis1=1, axis2=2).ravel())
     coarse = coarse_level(matrix, nodes[pattern.order], (mass != 0)[pattern.order])
-    return _Scaled(matrix, inverses, coarse, diagonal), left, right
+    return TwoLevels(matrix, inverses, coarse, diagonal, left, right)
 
 
 @kernel(iterative=True)
-def _by_cg(k: _Scaled, left: Array, right: Array, b: Array) -> tuple[Array, Array, Array]:
+def _by_cg(k: TwoLevels, b: Array) -> tuple[Array, Array, Array]:
     """x, whether it is the solution, and the steps. It takes none unless K is symmetric."""
     pattern = k.matrix.pattern
-    b = (per_node(left, b) * b)[pattern.order]
+    b = (per_node(k.left, b) * b)[pattern.order]
     # Any two rough fields show an asymmetry.
     u, v = (wave(jnp.arange(len(b)) ** 2.0) * k.diagonal**-0.5 for wave in (jnp.sin, jnp.cos))
     symmetric = abs(u @ k.product(v) - v @ k.product(u)) <= MAX_ASYMMETRY * len(b) ** 0.5
@@ -95,12 +108,12 @@ def _by_cg(k: _Scaled, left: Array, right: Array, b: Array) -> tuple[Array, Arra
     scale = per_node(k.diagonal**-0.5, b)
     residual, size = (jnp.linalg.norm((scale * r).ravel()) for r in (b - k.product(x), b))
     solved = residual <= MAX_RESIDUAL * size
-    return nan_unless(solved, per_node(right, x) * pattern.to_user_order(x)), solved, steps
+    return nan_unless(solved, per_node(k.right, x) * pattern.to_user_order(x)), solved, steps
 
 
 @kernel(iterative=True)
-def _by_gmres(k: _Scaled, left: Array, right: Array, b: Array) -> Array:
+def _by_gmres(k: TwoLevels, b: Array) -> Array:
     pattern, scale = k.matrix.pattern, per_node(k.diagonal**-0.5, b)
-    b = (per_node(left, b) * b)[pattern.order]
+    b = (per_node(k.left, b) * b)[pattern.order]
     y = gmres(lambda v: scale * k.product(k.precondition(v / scale)), scale * b)
-    return per_node(right, b) * pattern.to_user_order(k.precondition(y / scale))
+    return per_node(k.right, b) * pattern.to_user_order(k.precondition(y / scale))

@@ -11,10 +11,10 @@ What the solvers see of a problem:
 
 Steady states and eigenvalues:
 
-- `linear`: one solve with the Jacobian, by a method of `jaxsbp.linalg`.
+- `linear`: one solve with the Jacobian, by a method of `jaxsbp.linalg` or by `fieldwise`.
 - `newton`: Newton's method, and the derivative of its root.
 - `steady`: `solve_steady`.
-- `spectrum`: `spectral_radius`.
+- `spectrum`: `spectral_radius`, and `modes`: `eigenmodes`.
 
 Time stepping:
 
@@ -32,9 +32,18 @@ optimisation.
 """
 
 from jaxsbp.solvers.implicit import sdirk
+from jaxsbp.solvers.modes import Eigenmodes, eigenmodes
 from jaxsbp.solvers.runge_kutta import rk4
 from jaxsbp.solvers.schedule import Solution
 from jaxsbp.solvers.spectrum import spectral_radius
 from jaxsbp.solvers.steady import solve_steady
 
-__all__ = ["Solution", "rk4", "sdirk", "solve_steady", "spectral_radius"]
+__all__ = [
+    "Eigenmodes",
+    "Solution",
+    "eigenmodes",
+    "rk4",
+    "sdirk",
+    "solve_steady",
+    "spectral_radius",
+]

@@ -1,5 +1,6 @@
 """Hairer and Wanner's L-stable, singly diagonally implicit Runge-Kutta method of order four."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -81,6 +82,7 @@ def sdirk(
     steps, span = whole_number(steps, "steps", 1), time_span(t0, t_final, save_at)
     system, state, traced = start_run(problem, u0, span)
     solver = LinearSolver.choose(method, system, state.u, FactorCache(), span.t0)
+    solver = replace(solver, stepping=True)
     step = partial(_step, system, solver)
     if traced:
         return run_traced(system, step, state, span, steps)
@@ -107,7 +109,7 @@ def _step(system: System, solver: LinearSolver, t: Any, dt: Any, state: RunState
     else:
         # Only a traced run takes steps of length zero, which carry a derivative by the time alone.
         implicit = partial(_last_stage, system, solver, t, xp.where(dt == 0, 1.0, dt), u)
-        explicit = u + dt * system.rhs(as_time(t), u)
+        explicit = u + dt * system.evolving(system.rhs(as_time(t), u), u)
         u = jax.lax.cond(dt == 0, lambda: explicit, implicit)
     return RunState(u, state.valid & xp.isfinite(u).all())
 

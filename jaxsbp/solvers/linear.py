@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxsbp.core.control import repeat
 from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.equations.chain_rule import assemble
+from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.direct import FactorCache, assemble_scalar, direct_solve
@@ -16,6 +18,7 @@ from jaxsbp.linalg.preconditioned import cached_lu_gmres, jacobi_gmres, lu_gmres
 from jaxsbp.linalg.probing import ALWAYS_DENSE, probed_solve
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.two_level import two_level_solve
+from jaxsbp.solvers.fieldwise import fieldwise_gmres
 from jaxsbp.solvers.members import jacobian_matches
 from jaxsbp.solvers.system import System, as_time
 
@@ -29,10 +32,14 @@ MAX_FILL_3D = 3e7
 
 @dataclass(frozen=True)
 class LinearSolver:
-    """`method` is "auto" only where the factors fit, and then means direct first."""
+    """`method` is "auto" only where the factors fit, and then means direct first.
+
+    While `stepping` in time, the factors of an earlier matrix save assembling a new one.
+    """
 
     method: str
     cache: FactorCache | None = None
+    stepping: bool = False
 
     @staticmethod
     def choose(
@@ -46,9 +53,13 @@ class LinearSolver:
 
     def solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """x with Jx = b or Jᵀx = b, where J = ∂rhs/∂u at (t, u). It is NaN if the solve fails."""
-        if system.built_in or system.jacobian is None:
+        if system.jacobian is None:
             return self._solve(system, t, u, b, transpose)
-        matches = jacobian_matches(system.jacobian(t, u), system.rhs, t, u)
+        if isinstance(matrix := system.jacobian(t, u), CoupledJacobian):
+            return self._coupled(system, matrix, system.built_in, t, u, b, transpose)
+        if system.built_in:
+            return self._solve(system, t, u, b, transpose)
+        matches = jacobian_matches(matrix, system.rhs, t, u)
         if not is_traced(matches):
             system = system if matches else replace(system, jacobian=None)
             return self._solve(system, t, u, b, transpose)
@@ -57,6 +68,9 @@ class LinearSolver:
 
     def _solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """The direct method factorises the problem's matrix, one near it, or one from probing."""
+        near = system.linearized(t, u) if system.linearized and not system.jacobian else None
+        if isinstance(near, CoupledJacobian):
+            return self._coupled(system, near, False, t, u, b, transpose)
         if self.method == "gmres":
             a = system.jacobian_map(t, u)
             if isinstance(a, MatrixMap) and isinstance(a.matrix, MatrixProducts):
@@ -72,13 +86,35 @@ class LinearSolver:
         reusable = xp is np and not transpose and b.size > ALWAYS_DENSE
         if reusable and cache and np.isfinite(x := cached_lu_gmres(jacobian, b, cache)).all():
             return x
-        if system.linearized is not None:
-            near = system.linearized(t, u)
+        if near is not None:
             return lu_gmres(jacobian, _assemble, near, b, transpose, cache or FactorCache())
         x, recovered = probed_solve(jacobian, system.pattern, b, transpose, cache)
         if self.method == "direct":
             return x
         return _or_gmres(x, recovered, jacobian, system.mass, b, transpose)
+
+    def _coupled(
+        self,
+        system: System,
+        near: CoupledJacobian,
+        exact: bool,
+        t: Any,
+        u: Any,
+        b: Any,
+        transpose: bool,
+    ) -> Any:
+        """By the matrix of coupled fields, which is the Jacobian if `exact`, or else is near it."""
+        cache, concrete = self.cache or FactorCache(), not is_traced(system, t, u, b)
+        jacobian = AutodiffMap(system.rhs, t, u)
+        if self.method == "gmres":
+            return fieldwise_gmres(near, near.as_map() if exact else jacobian, b, transpose)
+        if self.stepping and concrete and not transpose:
+            product = near.__matmul__ if exact else jacobian
+            if np.isfinite(x := cached_lu_gmres(product, np.asarray(b), cache)).all():
+                return x
+        if exact:
+            return near.solve(b, transpose, cache)
+        return lu_gmres(jacobian, assemble, near.blocks(), b, transpose, cache)
 
 
 def _assemble(near: Linearization) -> Assembled:
@@ -101,11 +137,12 @@ def _factors_fit(system: System, t: Any, u: Any) -> bool:
     if system.pattern is None:
         return True
     width, fields = system.pattern.width, u.size // len(u)
-    if system.jacobian is not None:
-        wide = isinstance(system.jacobian(as_time(t), u), MatrixProducts)
-        width, fields = width * 2 ** (system.dim * wide), 1
+    matrix = system.jacobian and system.jacobian(as_time(t), u)
+    coupled = isinstance(matrix, CoupledJacobian)
+    width *= 2 ** (system.dim * (coupled or isinstance(matrix, MatrixProducts)))
+    fields = fields if coupled or matrix is None else 1
     stencils = max(len(u) / width, 2.0)
     # The fill of nested dissection, whose separators are one stencil thick.
     growth = {1: 2.0, 2: np.log2(stencils), 3: 3 * np.cbrt(stencils)}[system.dim]
     fill = min(width * growth, len(u)) * len(u) * fields**2
-    return fill <= (MAX_FILL_3D if system.dim == 3 else MAX_FILL)
+    return fill <= (MAX_FILL_3D if system.dim == 3 and not coupled else MAX_FILL)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsbp.core.functions import TRACING_ERRORS
 from jaxsbp.core.padding import namespace, under_jit
 from jaxsbp.equations.problem import Problem
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
@@ -48,25 +47,6 @@ def own_member(problem: Any, name: str) -> Any:
         return next((k for k, space in enumerate(spaces) if name in space), 0)
 
     return member if depth(name) <= max(depth("rhs"), 1) else None
-
-
-def jacobian_is_independent_of(argument: int, rhs: Callable, t: Any, u: Any) -> bool:
-    """Whether the program for J v does not read t (0) or u (1). Samples could not prove that."""
-
-    def product(t: Array, u: Array, v: Array) -> Array:
-        return jax.jvp(lambda u: rhs(t, u), (u,), (v,))[1]
-
-    axes = tuple(0 if k == argument else None for k in range(3))
-    shapes = (
-        jax.ShapeDtypeStruct((2,) * (axis == 0) + np.shape(a), float)
-        for a, axis in zip((t, u, u), axes, strict=True)
-    )
-    try:
-        # `vmap` refuses to return as unbatched a result that depends on the batch.
-        jax.eval_shape(jax.vmap(product, axes, None), *shapes)
-    except (*TRACING_ERRORS, NotImplementedError):
-        return False
-    return True
 
 
 def jacobian_matches(matrix: Matrix, rhs: Callable, t: Any, u: Any) -> Any:

@@ -81,7 +81,7 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
         at, undamped, shift, shifted = jax.device_put(last.u), last.damping == 0, 0.0, system
         if xp is jnp or not undamped:
             rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
-            shift, shifted = per_node(rates, u0), system.shifted(t, rates, at)
+            shift, shifted = system.evolving(rates, u0), system.shifted(t, rates, at)
         step = -xp.asarray(solver.solve(shifted, t, at, last.residual, transpose=False))
         solved = xp.isfinite(norm(step))
         # In the norm of M, the fine part of a graded cloud would hardly count.

@@ -84,6 +84,11 @@ def rk4(
     """
     steps = None if steps is None else whole_number(steps, "steps", 1)
     span, single = time_span(t0, t_final, save_at), is_single(dtype)
+    if getattr(problem, "constraints", ()):
+        raise InputError(
+            f"{type(problem).__name__} has a constraint, which no explicit step can hold. "
+            "Use sdirk(problem, u0, t_final, steps=...)."
+        )
     system, first, traced = start_run(problem, u0, span)
     inner, u, restore = reorder(system, first.u)
     if single:

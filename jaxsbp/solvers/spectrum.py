@@ -14,6 +14,7 @@ from jaxsbp.core.padding import padded
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.krylov_schur import Eigenpair, krylov_schur
+from jaxsbp.linalg.maps import MatrixMap
 from jaxsbp.solvers.system import System, as_system, as_time
 
 # A relative residual that gives six digits for an eigenvalue with a condition number of 10,000.
@@ -66,7 +67,7 @@ def dominant_eigenpair(system: System, t: Any, u: Any, tolerance: float = TOLERA
     system = _with_exact_jacobian(system)
     jacobian = system.jacobian_map(as_time(t), u)
     # A problem's own matrix acts alike on every column, so one column has all its eigenvalues.
-    shape = u.shape if system.jacobian is None else u.shape[:1]
+    shape = u.shape[:1] if isinstance(jacobian, MatrixMap) else u.shape
     return krylov_schur(jacobian, padded(random_field(shape), jacobian.rows), tolerance)
 
 

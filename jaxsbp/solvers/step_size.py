@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.functions import derivative_ignores
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.maps import AutodiffMap
-from jaxsbp.solvers.members import jacobian_is_independent_of
 from jaxsbp.solvers.schedule import TimeSpan
 from jaxsbp.solvers.spectrum import dominant_eigenpair
 from jaxsbp.solvers.stability import STABLE_RADIUS, amplifies
@@ -56,7 +56,7 @@ def step_counts(
 
 def _stiffest_time(system: System, u: Array, span: TimeSpan) -> float:
     """When J at u is largest, by its product with a random field. NaN counts as the largest."""
-    if system.load is not None or jacobian_is_independent_of(0, system.rhs, span.t0, u):
+    if system.load is not None or derivative_ignores(0, system.rhs, span.t0, u):
         return float(span.t0)
     # Irregular times cannot all fall on the zeros of periodic data.
     count, v = TUNING.time_samples, jax.device_put(random_field(u.shape))

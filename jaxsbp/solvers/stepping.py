@@ -44,6 +44,12 @@ def start_run(problem: Any, u0: Any, span: TimeSpan) -> tuple[System, RunState, 
     """The system, its first state, and whether the run is traced. Weights must be positive."""
     if u0 is None:
         raise InputError("Time stepping needs an initial state. Give u0, with one row per node.")
+    if getattr(problem, "time_order", 1) != 1:
+        raise InputError(
+            f"{type(problem).__name__} is of second order in time, and rk4 and sdirk take "
+            "du/dt = rhs(t, u). Use solve_steady for its equilibrium, or eigenmodes for its "
+            "vibrations."
+        )
     system, u, traced = as_system(problem, u0, span.t0, stepping=True)
     positive = (system.mass if is_traced(system.mass) else np.asarray(system.mass)) > 0
     if not is_traced(positive) and not positive.all():

@@ -15,7 +15,10 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats, listed, require_x64
 from jaxsbp.core.fingerprints import fingerprint
+from jaxsbp.core.functions import derivative_ignores
 from jaxsbp.core.padding import is_traced
+from jaxsbp.equations.jacobian import CoupledJacobian
+from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.equations.problem import PreparedProblem
 from jaxsbp.equations.storage import with_frozen_functions
@@ -24,7 +27,7 @@ from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
 from jaxsbp.linalg.products import Matrix
 from jaxsbp.linalg.sparse import Pattern
-from jaxsbp.solvers.members import is_built_in, jacobian_is_independent_of, own_member
+from jaxsbp.solvers.members import is_built_in, own_member
 
 
 class BoundMethod(eqx.Module):
@@ -59,6 +62,7 @@ class System(eqx.Module):
         nodes: Their positions, for a coarse level. Only a problem with a `jacobian` has them.
         pattern: The sparsity of the operators.
         dim: The dimension of space.
+        constraints: The columns of rhs that are held at zero, and are no rates of change.
         linear: Whether rhs is affine in u.
         built_in: Whether the problem is the library's. If not, `jacobian` is checked at each use.
     """
@@ -73,14 +77,24 @@ class System(eqx.Module):
     nodes: Float[Array, "nodes dim"] | None
     pattern: Pattern | None
     dim: int = eqx.field(static=True)
+    constraints: tuple[int, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
     built_in: bool = eqx.field(static=True)
 
     def jacobian_map(self, t: Any, u: Any) -> LinearMap:
         """J = ∂rhs/∂u at (t, u), by the problem's own matrix if it has one."""
-        if self.jacobian is None:
+        if self.jacobian is None or isinstance(matrix := self.jacobian(t, u), CoupledJacobian):
             return AutodiffMap(self.rhs, t, u)
-        return MatrixMap(self.jacobian(t, u))
+        return MatrixMap(matrix)
+
+    def evolving(self, values: Any, u: Any) -> Any:
+        """Nodal values in a shape that multiplies u, with zeros for the constraints."""
+        values = per_node(values, u) if values.ndim < u.ndim else values
+        return (
+            values * ~np.isin(np.arange(u.shape[1]), self.constraints)
+            if self.constraints
+            else values
+        )
 
     def is_admissible(self, u: Any, last: Any = None, share: float = 0.0) -> Any:
         """Whether all that the problem needs to be positive exceeds its share of the last value."""
@@ -91,6 +105,7 @@ class System(eqx.Module):
 
     def shifted(self, t: Any, rates: Float[Array, " nodes"], centre: Array) -> "System":
         """rhs(t, u) - rates (u - centre), at this t whatever the time that it is called with."""
+        rates = self.evolving(rates, centre) if self.constraints else rates
         return replace(
             self,
             rhs=Partial(_shifted, self.rhs, t, rates, centre),
@@ -102,7 +117,7 @@ class System(eqx.Module):
 
 
 def _shifted(rhs: Callable, t: Any, rates: Array, centre: Array, _: Any, u: Array) -> Array:
-    return rhs(t, u) - per_node(rates, u) * (u - centre)
+    return rhs(t, u) - (per_node(rates, u) if rates.ndim == 1 else rates) * (u - centre)
 
 
 def _shifted_jacobian(jacobian: Callable, t: Any, rates: Array, _: Any, u: Array) -> Any:
@@ -114,13 +129,13 @@ def as_system(
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
-    u, t, prepared = _state(u0, len(ops.mass)), as_time(t), PreparedProblem(problem)
+    u, t, prepared = _state(problem, u0), as_time(t), PreparedProblem(problem)
     built_in = is_built_in(problem)
     if built_in:
         # Our equations do not read the domain, and kernels then serve every outline.
         prepared = eqx.tree_at(lambda prepared: prepared.problem.ops.domain, prepared, None)
     # A steady solve with our own matrix puts no method in a kernel.
-    outside_kernels = steady and built_in and hasattr(problem, "jacobian")
+    outside_kernels = steady and built_in and isinstance(problem, LinearEquation)
     if not (outside_kernels or is_traced(prepared)):
         frozen = with_frozen_functions(prepared)
         prepared = prepared if is_traced(frozen) else frozen
@@ -163,7 +178,8 @@ def as_system(
         nodes=jacobian and _without_derivatives(ops.nodes),
         pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
         dim=ops.nodes.shape[1],
-        linear=claimed and (built_in or jacobian_is_independent_of(1, rhs, t, u)),
+        constraints=tuple(getattr(problem, "constraints", ())),
+        linear=claimed and (built_in or derivative_ignores(1, rhs, t, u)),
         built_in=built_in,
     )
     return system, u, traced
@@ -190,8 +206,9 @@ def as_time(t: Any) -> Float[Array, ""]:
     return jnp.asarray(t, np.float64) if is_traced(t) else jax.device_put(np.float64(t))
 
 
-def _state(u0: Any, count: int) -> Array:
-    u = as_floats(np.zeros(count) if u0 is None else u0, "u0")
+def _state(problem: Any, u0: Any) -> Array:
+    count = len(problem.ops.mass)
+    u = as_floats(np.zeros(getattr(problem, "state_shape", count)) if u0 is None else u0, "u0")
     if u.shape[:1] != (count,) or u.size == 0:
         raise InputError(
             f"u0 has shape {u.shape}, but there are {count} nodes. "
