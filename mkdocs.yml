@@ -83,6 +83,10 @@ nav:
       - tutorials/3-node-optimisation.md
       - tutorials/4-shape-sensitivity.md
       - tutorials/5-large-runs.md
+      - tutorials/6-elasticity.md
+      - tutorials/7-viscous-flow.md
+      - tutorials/8-sound.md
+      - tutorials/9-eigenmodes.md
   - How to:
       - how-to/use-your-own-nodes.md
       - how-to/resolve-a-boundary-layer.md
@@ -95,6 +99,7 @@ nav:
       - api.md
       - geometry.md
       - equations.md
+      - coupled.md
       - solvers.md
       - placement.md
       - files.md
