@@ -41,7 +41,7 @@ def layered():
     return sbp.operators(graded_rows((10, 50), 3e-5, 0), SQUARE, degree=2)
 
 
-@pytest.mark.parametrize("degree", [2, *(pytest.param(p, marks=slow) for p in (1, 4))])
+@pytest.mark.parametrize("degree", [2, *(pytest.param(p, marks=slow) for p in (1, 3, 4))])
 def test_a_thin_box_is_the_square_in_other_units(degree):
     nodes = np.asarray(sbp.jittered_grid(SQUARE, 20, seed=degree))
 
