@@ -22,13 +22,11 @@ from jaxsbp.files.shapes import holds_body
 from jaxsbp.files.surfaces import SURFACE_SUFFIXES
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.geometry.outlines import Outline
+from jaxsbp.geometry.outlines import Outline, outline_points
 from jaxsbp.geometry.polyhedron import Polyhedron
-from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.primitives import Ball, Box
 from jaxsbp.geometry.shape import Combination, Shape, widened
 from jaxsbp.geometry.solid import Solid
-from jaxsbp.geometry.spans import spans_through
 
 # By dimension, how far the default box reaches beyond the bodies, over their width.
 DEFAULT_MARGIN = {2: 1.0, 3: 0.3}
@@ -94,11 +92,6 @@ def _periodic(options: Namespace, dim: int) -> list[bool]:
             f"The domain is {dim}D, and has no axis {axis}. Leave it out of --periodic."
         )
     return [axis in (options.periodic or ()) for axis in "xyz"[:dim]]
-
-
-def outline_points(outline: Outline) -> np.ndarray:
-    """Points close enough together to stand for an outline."""
-    return fine_points(spans_through(outline.knots(), np.zeros(2)))[0]
 
 
 def outlines_in(shapes: Sequence[Shape]) -> Iterator[Outline]:

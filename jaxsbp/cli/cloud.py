@@ -10,7 +10,7 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from jaxsbp.cli.case import Case, outline_points, outlines_in
+from jaxsbp.cli.case import Case, outlines_in
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.plan import operators
 from jaxsbp.core.periodic import whole_periods
@@ -18,7 +18,7 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError
 from jaxsbp.files import load
 from jaxsbp.files.archive import holds_operators
-from jaxsbp.geometry.outlines import Spline
+from jaxsbp.geometry.outlines import Spline, outline_points
 from jaxsbp.placement import generate_nodes, repair_nodes
 
 # By dimension, the default number of nodes, and their grading round a body.

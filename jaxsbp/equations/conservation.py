@@ -7,13 +7,10 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
-from jaxsbp.core.modules import replaced
-from jaxsbp.core.notes import remembered
-from jaxsbp.core.padding import is_traced
 from jaxsbp.equations.compact import Parts
 from jaxsbp.equations.data import checked_operators, nodal_areas, nodal_metric, non_negative
 from jaxsbp.equations.differencing import FluxDifferencing
-from jaxsbp.equations.problem import Equation
+from jaxsbp.equations.problem import Equation, shared_terms
 
 
 class Scheme(NamedTuple):
@@ -45,9 +42,7 @@ class ConservationLaw(Equation):
     def _derive(self, assemble: bool) -> Scheme:
         ops = checked_operators(self.ops)
         checked = self._constants(), non_negative(self.dissipation, "dissipation", 0)
-        # Only the operators' arrays count, so all equations on them share one set.
-        bare = replaced(ops, domain=None)
-        terms = _terms(ops) if is_traced(bare) else remembered(_terms, bare, ops.skew[0].blocks)
+        terms: tuple[FluxDifferencing, Misfit, Parts] = shared_terms(_terms, ops)
         return Scheme(checked[0], checked[1], *terms, nodal_areas(ops), nodal_metric(ops))
 
 

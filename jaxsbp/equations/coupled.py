@@ -12,15 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.modules import replaced
-from jaxsbp.core.notes import remembered
-from jaxsbp.core.padding import is_traced, namespace, pad, trim
+from jaxsbp.core.padding import namespace, pad, trim
 from jaxsbp.equations import weak_form
 from jaxsbp.equations.conditions import Condition
 from jaxsbp.equations.data import checked_state
 from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.equations.padded import padded_field, padded_operators
-from jaxsbp.equations.problem import Equation
+from jaxsbp.equations.problem import Equation, shared_terms
 from jaxsbp.equations.weak_form import Damping, WeakForm
 
 
@@ -70,10 +68,8 @@ class CoupledEquation(Equation):
         """The equation at time t, from `padded_form`."""
 
     def _derive(self, assemble: bool) -> tuple[Damping, Any]:
-        constants, bare = self._constants(), replaced(self.ops, domain=None)
-        if is_traced(bare):
-            return Damping.of(bare), constants
-        return remembered(Damping.of, bare, bare.skew[0].blocks), constants
+        constants = self._constants()
+        return shared_terms(Damping.of, self.ops), constants
 
     def _data_at(self, t: Any) -> WeakForm:
         return self._weak_form(self._derived()[1], t)

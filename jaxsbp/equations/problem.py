@@ -1,7 +1,7 @@
 """What the solvers ask of a problem, and how the library's equations cache what they derive."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,8 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
+from jaxsbp.core.modules import replaced
+from jaxsbp.core.notes import remembered
 from jaxsbp.core.padding import is_traced, under_jit
 
 
@@ -135,6 +137,12 @@ class PreparedProblem(eqx.Module):
         for part, scheme in zip(_equations(problem), self.schemes, strict=True):
             part._keep(scheme)
         return problem
+
+
+def shared_terms(terms: Callable[[Operators], Any], ops: Operators) -> Any:
+    """`terms(ops)`. Only the operators' arrays count, so all equations on them share one result."""
+    bare = replaced(ops, domain=None)
+    return terms(ops) if is_traced(bare) else remembered(terms, bare, ops.skew[0].blocks)
 
 
 def _equations(tree: Any) -> Iterator[Equation]:

@@ -14,13 +14,11 @@ from jaxtyping import Array, Float
 from jaxsbp.core.modules import replaced
 from jaxsbp.geometry.formula import evaluate
 from jaxsbp.geometry.host import HostGeometry
-from jaxsbp.geometry.outlines import Outline
+from jaxsbp.geometry.outlines import Outline, outline_points
 from jaxsbp.geometry.polyhedron import Polyhedron
-from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.primitives import Ball, Box, ImplicitShape
 from jaxsbp.geometry.shape import Combination, Complement, Intersection, Shape, Union
 from jaxsbp.geometry.solid import Solid
-from jaxsbp.geometry.spans import spans_through
 
 # An image counts if it comes within this share of a period of the box. No cell is as wide, so no
 # other image can enter while a plan holds.
@@ -112,7 +110,7 @@ def _bounds(shape: Shape, dim: int) -> Float[np.ndarray, "2 dim"]:
     if isinstance(shape, Ball):
         return np.array([shape.center - shape.radius, shape.center + shape.radius])
     if isinstance(shape, Outline):
-        points = fine_points(spans_through(shape.knots(), np.zeros(2)))[0]
+        points = outline_points(shape)
         return np.array([points.min(axis=0), points.max(axis=0)])
     if isinstance(shape, Union | Intersection):
         low, high = np.stack([_bounds(part, dim) for part in shape.parts], axis=1)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_floats, concrete, listed, located
 from jaxsbp.errors import InputError
+from jaxsbp.geometry.polyline import fine_points
 from jaxsbp.geometry.shape import Shape, checked_name, host_or_kernel
 from jaxsbp.geometry.spans import Knots, spans_through
 
@@ -148,3 +149,8 @@ def _checked_ring(value: Any, name: str) -> Any:
     if len(ring) < 3:
         raise InputError(f"An outline needs at least 3 distinct {name}, not {len(ring)}.")
     return ring
+
+
+def outline_points(outline: Outline) -> np.ndarray:
+    """Points close enough together to stand for an outline."""
+    return fine_points(spans_through(outline.knots(), np.zeros(2)))[0]
