@@ -53,12 +53,11 @@ class LinearSolver:
 
     def solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """x with Jx = b or Jᵀx = b, where J = ∂rhs/∂u at (t, u). It is NaN if the solve fails."""
-        if system.jacobian is None:
+        # Of the library's own matrices, only a coupled one is also given as `linearized`.
+        if system.jacobian is None or (system.built_in and system.linearized is None):
             return self._solve(system, t, u, b, transpose)
         if isinstance(matrix := system.jacobian(t, u), CoupledJacobian):
             return self._coupled(system, matrix, system.built_in, t, u, b, transpose)
-        if system.built_in:
-            return self._solve(system, t, u, b, transpose)
         matches = jacobian_matches(matrix, system.rhs, t, u)
         if not is_traced(matches):
             system = system if matches else replace(system, jacobian=None)
