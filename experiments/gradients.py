@@ -1,6 +1,6 @@
-"""Shape gradients of a compliance, a drag and an eigenvalue, by the radius of a ring's hole.
+"""Shape gradients by the radius of a ring's hole, and a shape gradient along a whole boundary.
 
-Each is compared with a central difference on the same plan, and with its closed form.
+Each is compared with its closed form, and the former with a central difference on the same plan.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,16 @@ RADIUS, STEP = 0.4, 1e-5
 def ring(radius: Any) -> sbp.Domain:
     shape = sbp.Ball([0, 0], 1, name="rim") - sbp.Ball([0, 0], radius, name="hole")
     return sbp.Domain([-1.1, -1.1], [1.1, 1.1], shape)
+
+
+def torsion(ops: sbp.Operators) -> jax.Array:
+    return ops.integrate(sbp.solve_steady(sbp.Diffusion(ops, 1.0, source=1.0)))
+
+
+def flux(ops: sbp.Operators) -> jax.Array:
+    """The heat that leaves the hole, which is one degree warmer than the rim."""
+    problem = sbp.Diffusion(ops, 1.0, dirichlet={"hole": 1.0, "rim": 0.0})
+    return problem.flux(sbp.solve_steady(problem), "hole")
 
 
 def compliance(ops: sbp.Operators) -> jax.Array:
@@ -47,31 +57,69 @@ def eigenvalue_slope(a: float) -> float:
 
 
 SLOPES: dict[Callable, Callable] = {
+    torsion: jax.grad(lambda a: np.pi / 8 * (1 - a**4 + (1 - a**2) ** 2 / jnp.log(a))),
+    flux: jax.grad(lambda a: -2 * np.pi / jnp.log(a)),
     compliance: jax.grad(lambda a: np.pi * a**2 * (1 - a**2) / (2.5 * a**2 + 1)),
     drag: jax.grad(lambda a: 4 * np.pi / (-jnp.log(a) - (1 - a**2) / (1 + a**2))),
     eigenvalue: eigenvalue_slope,
 }
 
 
-def errors(output: Callable, count: int, seed: int, degree: int = 3) -> tuple[float, float]:
+def errors(
+    output: Callable, count: int, seed: int, degree: int = 3, carry: bool = True
+) -> tuple[float, float]:
     """The gradient's relative distance from the difference, and from the closed form."""
     nodes = sbp.generate_nodes(ring(RADIUS), count, seed=seed)
     plan = sbp.plan(nodes, ring(RADIUS), degree=degree)
 
     def value(radius: Any) -> jax.Array:
-        return output(sbp.build(plan, nodes, ring(radius)))
+        domain = ring(radius)
+        moved = sbp.carry_nodes(plan, nodes, domain) if carry else nodes
+        return output(sbp.build(plan, moved, domain))
 
     slope = jax.grad(value)(RADIUS)
     difference = (value(RADIUS + STEP) - value(RADIUS - STEP)) / (2 * STEP)
     return abs(slope / difference - 1), abs(slope / SLOPES[output](RADIUS) - 1)
 
 
+def hadamard_error(count: int, seed: int, degree: int = 3) -> float:
+    """The relative L2 error of `sensitivity`, for J = ∫ su with -Δu = s on an ellipse.
+
+    Hadamard's formula for it is (∂u/∂n)².
+    """
+
+    def level(x: jax.Array) -> jax.Array:
+        return 1 - x[0] ** 2 - (x[1] / 0.7) ** 2
+
+    def exact(x: jax.Array) -> jax.Array:
+        return level(x) * jnp.exp(x[0] + jnp.sin(x[1]))
+
+    def source(x: jax.Array, t: Any = 0.0) -> jax.Array:
+        return -jnp.trace(jax.hessian(exact)(x))
+
+    def work(ops: sbp.Operators) -> jax.Array:
+        u = sbp.solve_steady(sbp.Diffusion(ops, 1.0, source=source))
+        return ops.integrate(u * jax.vmap(source)(ops.nodes))
+
+    domain = sbp.Domain([-1.1, -0.8], [1.1, 0.8], sbp.LevelSet(level))
+    found = sbp.sensitivity(
+        work, sbp.generate_nodes(domain, count, seed=seed), domain, degree=degree
+    )
+    known = (jax.vmap(jax.grad(exact))(found.points) ** 2).sum(axis=1)
+    return float(np.sqrt(found.weights @ (found.density - known) ** 2 / (found.weights @ known**2)))
+
+
 def main() -> None:
     sbp.configure()
+    print("The worst of five seeds: from a difference, and from the closed form")
     for output in SLOPES:
-        for count in 500, 2000:
-            worst = np.max([errors(output, count, seed) for seed in range(3)], axis=0)
-            print(f"{output.__name__}, {count} nodes: {worst[0]:.1e}, {worst[1]:.1e}", flush=True)
+        for count, carry in (2000, False), (500, True), (2000, True):
+            worst = np.max([errors(output, count, seed, carry=carry) for seed in range(5)], axis=0)
+            case = f"{output.__name__}, {count} {'carried' if carry else 'fixed'} nodes"
+            print(f"{case}: {worst[0]:.1e}, {worst[1]:.1e}", flush=True)
+    for count in 500, 2000:
+        worst = max(hadamard_error(count, seed) for seed in range(5))
+        print(f"sensitivity, {count} nodes: {worst:.1e}", flush=True)
 
 
 if __name__ == "__main__":

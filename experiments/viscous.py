@@ -21,6 +21,17 @@ def channel_nodes(count: int, seed: int) -> np.ndarray:
     return sbp.generate_nodes(CHANNEL, count, spacing=spacing, seed=seed)
 
 
+def wake_nodes(count: int, seed: int) -> np.ndarray:
+    """The shed vortices also need nodes in the near wake, and along the walls that they scour."""
+
+    def spacing(x: jax.Array) -> jax.Array:
+        near_wall = jnp.minimum(0.55 + 5 * jnp.minimum(x[1], HEIGHT - x[1]), 1)
+        wake = (0.1 + 0.12 * jnp.maximum(x[0] - 0.5, 0)) * near_wall
+        return jnp.minimum(jnp.linalg.norm(x - CENTRE) - 0.02, wake)
+
+    return sbp.generate_nodes(CHANNEL, count, spacing=spacing, seed=seed)
+
+
 def channel(ops: sbp.Operators, mean_speed: float) -> sbp.NavierStokes:
     def inflow(x: jax.Array, t: Any) -> jax.Array:
         return jnp.array([6 * mean_speed * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0.0])
@@ -52,19 +63,19 @@ def cavity(seed: int, count: int = 3000) -> list[float]:
     return [u.min(), v.max(), v.min()]
 
 
-def shedding_cylinder(seed: int, count: int = 3000) -> list[float]:
+def shedding_cylinder(seed: int, count: int = 4000) -> list[float]:
     """Greatest drag, greatest lift and Strouhal number of DFG 2D-2, over the end of a run.
 
     The wake develops on a coarse cloud, and then settles on the fine one.
     """
-    coarse = sbp.operators(channel_nodes(count // 3, seed), CHANNEL, degree=2)
+    coarse = sbp.operators(wake_nodes(count // 3, seed), CHANNEL, degree=2)
     push = jnp.exp(-((coarse.nodes - np.array([0.33, 0.2])) ** 2).sum(axis=1) / RADIUS**2)
     start = (5 * sbp.solve_steady(channel(coarse, 0.2))).at[:, 1].add(push)
     state = sbp.sdirk(channel(coarse, 1.0), start, 2.4, steps=48).u
-    ops = sbp.operators(channel_nodes(count, seed), CHANNEL, degree=3)
-    problem, times = channel(ops, 1.0), np.linspace(0, 1.6, 65)[-25:]
+    ops = sbp.operators(wake_nodes(count, seed), CHANNEL, degree=3)
+    problem, times = channel(ops, 1.0), np.linspace(0, 2.8, 113)[-25:]
     state = coarse.interpolate(state, ops.nodes)
-    run = sbp.sdirk(problem, state, times[-1], steps=64, save_at=times)
+    run = sbp.sdirk(problem, state, times[-1], steps=112, save_at=times)
     forces = np.array([problem.force(u, "cylinder") for u in run.snapshots]) / RADIUS
     drag, lift = (make_interp_spline(times, force, 5) for force in forces.T)
     fine = np.linspace(times[0], times[-1], 20_001)

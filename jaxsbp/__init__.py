@@ -26,7 +26,9 @@ from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
 from jaxsbp.geometry.airfoils import naca
+from jaxsbp.geometry.cst import cst, fit_cst
 from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.free_form import free_form
 from jaxsbp.geometry.outlines import Polygon, Spline
 from jaxsbp.geometry.polyhedron import Polyhedron
 from jaxsbp.geometry.primitives import Ball, Box, HalfSpace, LevelSet
@@ -35,8 +37,11 @@ from jaxsbp.geometry.shape import Shape
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.placement import (
+    Adapted,
     Optimum,
     Sensitivity,
+    adapt_nodes,
+    carry_nodes,
     error_estimator,
     generate_nodes,
     jittered_grid,
@@ -44,6 +49,7 @@ from jaxsbp.placement import (
     optimize_shape,
     repair_nodes,
     sensitivity,
+    shape_objective,
 )
 from jaxsbp.solvers import (
     Eigenmodes,
@@ -92,7 +98,14 @@ __all__ = [
     "build",
     "configure",
     "eigenmodes",
+    "carry_nodes",
+    "Adapted",
+    "adapt_nodes",
+    "cst",
+    "fit_cst",
+    "free_form",
     "error_estimator",
+    "shape_objective",
     "export",
     "generate_nodes",
     "jittered_grid",

@@ -13,13 +13,20 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxsbp.cli import advect, build, demo, info, nodes
+from jaxsbp.cli import advect, airfoil, build, demo, info, nodes
 from jaxsbp.cli.options import READER_OPTIONS, Parser, UsageError, escape_negative_values
 from jaxsbp.core import native
 from jaxsbp.core.cache import use_cache
 from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
 
-COMMANDS = {"build": build, "advect": advect, "nodes": nodes, "info": info, "demo": demo}
+COMMANDS = {
+    "build": build,
+    "advect": advect,
+    "airfoil": airfoil,
+    "nodes": nodes,
+    "info": info,
+    "demo": demo,
+}
 # The exit statuses of a failure, of wrong usage and, as in shells, of an interrupt.
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 # A keyword of the library in a message, with any value: columns=(1, 2).

@@ -113,6 +113,10 @@ def add_geometry(parser: argparse.ArgumentParser, source: str) -> None:
     add("--grading", type=positive, metavar="G", help="far spacing over that at the shapes")
     add("--seed", type=whole(0, 2**32 - 1), metavar="S", help="of the random draw (default 0)")
     add("--repair", action="store_true", help="move or add given nodes until a norm exists")
+    add_reading(parser)
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading an ambiguous FILE").add_argument
     add("--columns", type=_column, nargs="+", metavar="C", help="names, or positions from 0")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")

@@ -15,7 +15,7 @@ from jaxsbp.cutcells.integrals import cell_integrals
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, checked_domain, unrolled
-from jaxsbp.geometry.surfaces import tabulate
+from jaxsbp.geometry.surfaces import Surfaces, tabulate
 from jaxsbp.norm.weights import solve_norm
 from jaxsbp.stencils.fits import fit_cells
 
@@ -52,6 +52,18 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
         >>> round(float(jax.grad(area)(1.0)), 8)
         1.0
     """
+    nodes, surfaces = covered(plan, nodes, domain)
+    cells, lower = plan.cells, domain.lower
+    nodes = pad(nodes, len(cells.slack))
+    quadrature, faults = face_quadrature(
+        cells.mesh, cells.panels, surfaces.tables, lower, nodes, cells.slack, plan.degree
+    )
+    stages = stages_on(plan, nodes, lower, quadrature, faults)
+    return assemble_operators(plan, domain, surfaces, stages)
+
+
+def covered(plan: Plan, nodes: Any, domain: Domain) -> tuple[Any, Surfaces]:
+    """The nodes and the domain's surfaces, which must be as many and of the kinds as planned."""
     require_x64()
     if not isinstance(plan, Plan):
         raise InputError(f"plan must come from jaxsbp.plan, not be {plan!r:.60}.")
@@ -64,14 +76,7 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
             "The domain is not made of the same shapes, with as many points, as the one that was "
             "planned for. Only its numbers may change: call plan again."
         )
-
-    cells, lower = plan.cells, domain.lower
-    nodes = pad(nodes, len(cells.slack))
-    quadrature, faults = face_quadrature(
-        cells.mesh, cells.panels, surfaces.tables, lower, nodes, cells.slack, plan.degree
-    )
-    stages = stages_on(plan, nodes, lower, quadrature, faults)
-    return assemble_operators(plan, domain, surfaces, stages)
+    return nodes, surfaces
 
 
 def stages_on(

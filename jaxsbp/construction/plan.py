@@ -63,9 +63,8 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
             "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
             "with &, | and -, or as a Polygon or a Spline."
         )
-    result = Plan(
-        cells, stencils, norm, degree, count, structure_of(geometry.surfaces), geometry.images
-    )
+    structure = structure_of(geometry.surfaces)
+    result = Plan(cells, stencils, norm, cut.footprint, degree, count, structure, geometry.images)
     stages = Stages(cut.nodes, cut.quadrature, cut.faults, cut.integrals, fits, weights)
     return result, geometry.surfaces, stages
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxsbp.cutcells.footprint import Footprint
 from jaxsbp.cutcells.integrals import Integrals
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
 from jaxsbp.cutcells.record import CutCellPlan
@@ -38,6 +39,7 @@ class Plan(eqx.Module):
     cells: CutCellPlan
     stencils: StencilPlan
     norm: NormPlan
+    footprint: Footprint
     degree: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)

@@ -63,6 +63,13 @@ def whole_number(value: Any, name: str, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def positive_number(value: Any, name: str) -> float:
+    number = as_floats(value, name)
+    if number.ndim or number <= 0:
+        raise InputError(f"{name} must be one positive number, not {value!r:.60}.")
+    return float(number)
+
+
 def listed(indices: Any, most: int = 8) -> str:
     """Indices for a message, such as "3, 5, 8 and 12 more"."""
     indices = np.ravel(indices)

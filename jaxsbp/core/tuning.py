@@ -223,8 +223,8 @@ class Tuning:
     """A depth or a separation counts as reached within this relative error, since both are only
     approached step by step."""
     max_placement_step: float = 0.5
-    """The furthest that a node or the boundary moves in a step of a search, since a gradient on
-    fixed cells holds only nearby. It is also Adam's first rate for a shape."""
+    """The furthest that a search moves a node or the boundary on one plan, since fixed cells are
+    accurate only nearby."""
     repair_margin: float = 0.02
     """The weight above its bound, in nodal volumes, that repair first asks for at each node. More
     takes longer moves, and makes the norm easier to solve for."""
@@ -254,13 +254,29 @@ class Tuning:
     power of the spacing."""
     regrading_floor: float = 0.05
     """The share of its mean that is added to the indicator, to bound the coarsening in a step."""
-    boundary_stiffness: float = 30.0
-    """The stiffness that ties carried nodes to the boundary, over that of a spring between them."""
+    max_stage_strain: float = 0.5
+    """The greatest relative change in the gap between two carried nodes before they relax. At 1
+    they could pass each other."""
+    max_first_step: float = 4.0
+    """The furthest that the first step of SLSQP moves the boundary, if the objective is flat."""
     max_parameter_step_ratio: float = 3.0
     """A shape parameter's step is at most this many times the median in its array, however little
     it moves the boundary."""
     reference_refinement: int = 2
     """The spacing of the given cloud over that of the reference cloud of `error_estimator`."""
+    adaptive_reference_factor: float = 2.0
+    """The nodes of the reference cloud of `adapt_nodes` over those of the cloud that it assesses.
+    On the same nodes, one degree more would share the error of a singularity."""
+    max_refinement: float = 0.3
+    """The least factor on the spacing in a round of `adapt_nodes`, beyond that of the count. The
+    errors of one cloud say little of a much finer one."""
+    max_coarsening: float = 2.0
+    """The greatest such factor."""
+    max_spacing_slope: float = 0.25
+    """The fastest that an adapted spacing grows with distance, so that a stencil sees one scale."""
+    min_adaptive_gain: float = 1.2
+    """Adaptation ends when two rounds in a row lower the error by less than this factor, which is
+    about its scatter between clouds of one grading."""
     sensitivity_radius: float = 2.0
     """The radius over which a shape gradient is averaged, since it jumps from cell to cell."""
     sensitivity_alignment: int = 8

@@ -30,6 +30,7 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
     panels       the two cells on either side of each quadrature point
     refinement   where the result is not accurate enough, and is cut again
     locator      the cell that holds a point
+    footprint    the planned boundary as discs, and their motion, which carries the nodes
 
 `quadrature.face_quadrature` and `integrals.cell_integrals` compute the floats on the device, in
 every build, and can be differentiated with respect to the domain:

@@ -83,8 +83,8 @@ def make_panels(
     curved: Facets,
     degree: int,
     min_sizes: MinimumSizes,
-) -> tuple[Panels, int]:
-    """The panels, and the number of links."""
+) -> tuple[Panels, int, Int[np.ndarray, " walls"]]:
+    """The panels, the number of links, and the surface of each panel of the boundary."""
     dim, (widths, metric) = geometry.dim, measures(cells)
     # The flat faces come first, with their padding, and then each curved face's panels.
     each = panels_per_face(degree, dim)
@@ -121,8 +121,9 @@ def make_panels(
     rank = np.cumsum(rights == -1)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = padded_size(len(rank), 2 * min_sizes.boundary)
+    surface = repeated(np.append(flat.surface, curved.surface)[face[~inner]], size)
     panel, cell, *rest = (repeated(c, size) for c in (slot[~inner], left[~inner], *columns))
-    return Panels(
+    panels = Panels(
         sign=spread(np.where(swap, -sign, sign), float),
         left=spread(left, np.int32),
         right=spread(np.where(inner, right, left), np.int32),
@@ -133,7 +134,8 @@ def make_panels(
         ),
         links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
-    ), len(pairs)
+    )
+    return panels, len(pairs), surface
 
 
 def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,7 @@ from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells, make_cells
 from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.footprint import Footprint, make_footprint
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals, cell_integrals
 from jaxsbp.cutcells.kinks import find_branches, unresolved_tips
 from jaxsbp.cutcells.merging import merge_cells
@@ -52,6 +53,7 @@ class CutMesh(NamedTuple):
     faults: Faults
     integrals: Integrals
     tips: Points
+    footprint: Footprint
 
 
 def plan_cut_cells(
@@ -68,7 +70,7 @@ def plan_cut_cells(
         branches = find_branches(geometry, cells) if follow_kinks else None
         cells = merge_cells(geometry, cloud, cells)
         mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
-        panels, links = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
+        panels, links, surface = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
         mesh, panels = jax.device_put((mesh, panels))
         rule, faults = face_quadrature(mesh, panels, tables, lower, nodes, slack, degree)
         if is_traced(rule):
@@ -81,7 +83,9 @@ def plan_cut_cells(
         points, widths = refinement_targets(geometry, cells, built, residual, degree, accurate)
         if not len(points):
             tips = unresolved_tips(geometry, cells, branches)
-            return CutMesh(cells, mesh, panels, links, nodes, slack, rule, faults, integrals, tips)
+            footprint = make_footprint(geometry, cloud, mesh, panels, rule, surface)
+            found = rule, faults, integrals, tips, footprint
+            return CutMesh(cells, mesh, panels, links, nodes, slack, *found)
         # A cell stays open where the tree's samples have missed a piece of a steep boundary.
         if steep and residual.max() >= max(last_residual / 2, MAX_DIVERGENCE_RESIDUAL):
             raise too_steep(geometry, cells.anchors[residual.argmax()])

@@ -153,6 +153,13 @@ def widened(box: np.ndarray, margin: float) -> np.ndarray:
     return box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
 
 
+def operands_of(shape: Shape) -> list[Shape]:
+    """The shapes that are no combinations, at any depth."""
+    if isinstance(shape, Combination):
+        return [leaf for part in shape.parts for leaf in operands_of(part)]
+    return [shape]
+
+
 def checked_shape(shape: Any) -> Shape:
     if not isinstance(shape, Shape):
         raise InputError(f"{shape!r:.60} is not a shape. Use Ball, Box, ... or LevelSet(fn).")

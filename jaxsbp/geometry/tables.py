@@ -136,6 +136,14 @@ class Selected(NamedTuple):
             gradient = jnp.where(self.on_field[k][..., None], slope, gradient)
         return gradient
 
+    def gradient(self, x: Array) -> Array:
+        """The gradient of the level of a surface of any kind."""
+        gradient = self.implicit_gradient(x)
+        if self.spans is None:
+            return gradient
+        normal = left_offset(self.spans, *self._feet(x))[1]
+        return jnp.where(self.on_span[..., None], normal, gradient)
+
     def derivatives(self, x: Array, change: "Selected") -> tuple[Array, Array]:
         """At fixed points x, each level's gradient, and its derivative along a tangent `change`."""
         gradient = self.implicit_gradient(x)

@@ -63,6 +63,11 @@ class FactorCache:
         if (assembled := self._load(assemble, data)) is not None:
             self._own_factors(assembled)
 
+    def drop(self) -> None:
+        """Forget the factors, so that the next solve makes its own."""
+        self._keep(None)
+        self._borrowed = 0
+
     def _load(self, assemble: Assembler, data: Any) -> Assembled | None:
         leaves = jax.tree.leaves(data)
         if self._leaves is None or not all(map(_nearly_equal, leaves, self._leaves)):
@@ -107,8 +112,9 @@ def _norms(columns: np.ndarray) -> np.ndarray:
     return np.linalg.norm(columns, axis=0)
 
 
-def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
-    return np.array_equal(a, b) or (a.shape == b.shape and np.allclose(a, b, ROUND_OFF, atol=0))
+def _nearly_equal(a: Any, b: Any) -> bool:
+    same_shape = np.shape(a) == np.shape(b)
+    return same_shape and (np.array_equal(a, b) or np.allclose(a, b, ROUND_OFF, atol=0))
 
 
 def assemble_scalar(data: tuple[Matrix, Any]) -> Assembled:

@@ -22,19 +22,26 @@ The paper (Hicken, Yan and Kaur) takes its nodes as given, and only `jittered_gr
 4.2). We first move the nodes instead, since a short move is usually enough and keeps their number.
 """
 
-from jaxsbp.placement.descent import Optimum
+from jaxsbp.placement.adaptation import Adapted, adapt_nodes
+from jaxsbp.placement.carrying import carry_nodes
 from jaxsbp.placement.estimator import error_estimator
 from jaxsbp.placement.generation import generate_nodes
 from jaxsbp.placement.grids import jittered_grid
 from jaxsbp.placement.nodes import optimize_nodes
+from jaxsbp.placement.optimum import Optimum
 from jaxsbp.placement.repair import repair_nodes
 from jaxsbp.placement.response import Sensitivity, sensitivity
+from jaxsbp.placement.shape_objective import shape_objective
 from jaxsbp.placement.shapes import optimize_shape
 
 __all__ = [
     "Optimum",
     "Sensitivity",
+    "carry_nodes",
+    "Adapted",
+    "adapt_nodes",
     "error_estimator",
+    "shape_objective",
     "generate_nodes",
     "jittered_grid",
     "optimize_nodes",

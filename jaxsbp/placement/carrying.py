@@ -1,180 +1,208 @@
-"""Carry the nodes with a moving boundary, as points of an elastic body that slips along it."""
+"""Move the nodes with the boundary, smoothly and under any transformation.
 
-from typing import NamedTuple
+A node takes the mean of the boundary's moves, weighted by 1 / rᵈ. That is the Poisson kernel of a
+ball and of a half-space, so the motion is about harmonic. Nodes near a wall are then put back at
+their planned distances from it, which keeps a wall layer however thin its rows are.
+"""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jaxtyping import Float, Int
-from scipy.sparse.linalg import cg, splu
-from scipy.spatial import KDTree
+from jaxtyping import Array, Float, Int
 
-from jaxsbp.construction.operators import Operators
-from jaxsbp.core.tuning import TUNING
+from jaxsbp.construction.build import covered
+from jaxsbp.construction.records import Plan
+from jaxsbp.core.checks import concrete, listed, located
+from jaxsbp.core.chunks import AT_ONCE, in_chunks
+from jaxsbp.core.compilation import kernel
+from jaxsbp.core.padding import is_traced, pad, trim
+from jaxsbp.core.periodic import period_of, shortest
+from jaxsbp.core.small import inverse
+from jaxsbp.cutcells.footprint import Footprint, WallMotion, wall_motion
+from jaxsbp.cutcells.quadrature import ROUNDING_ULPS
 from jaxsbp.errors import InputError
-from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.constraints import CLEARANCE
+from jaxsbp.geometry.domain import Domain
+from jaxsbp.geometry.tables import Tables
+from jaxsbp.geometry.vectors import dot
 from jaxsbp.placement.edges import SHARP
-from jaxsbp.placement.neighbours import adjacency, local_spacing
-from jaxsbp.placement.relaxation import relaxed
-from jaxsbp.placement.stretch import Stretch
-from jaxsbp.placement.subsets import PACKING_DISTANCE, separated
-from jaxsbp.placement.thickness import thickness
-from jaxsbp.placement.walls import BARE, WallPoints, Walls, angle_between
 
-# The relative residual of the elastic solve. The nodes need only land near the right places.
-TOLERANCE = 1e-5
-# For the length of a step, a plate counts as this many spacings thick, so its walls cannot cross.
-PLATE_SPACINGS = 4
-# The stiffness that keeps a node at its depth, over that of all its springs.
-ANCHOR_STIFFNESS = 1e6
-# The most solves for the anchors, and their error in rows' spacings that ends them.
-MAX_STEPS, ANCHOR_TOLERANCE = 8, 1e-3
+# In spacings: nearer nodes are held to a wall no more firmly, which bounds the condition number.
+MIN_DISTANCE = 1e-5
 
 
-class BoundaryPoints(NamedTuple):
-    """The boundary rule without padding, and the node just inside each point, with its spacing."""
+def carry_nodes(plan: Plan, nodes: Any, domain: Domain) -> Float[Array, "nodes dim"]:
+    """The nodes, moved smoothly with the boundary from the planned domain to `domain`.
 
-    points: Points
-    normals: Points
-    weights: Float[np.ndarray, " points"]
-    node: Int[np.ndarray, " points"]
-    spacing: Float[np.ndarray, " points"]
+    Use it between `plan` and `build` to take a shape gradient. The nodes then keep their grading
+    and their distances from the walls, so the gradient is far nearer the true one than with nodes
+    that stay put. On the planned domain the nodes are unchanged. This works under `jit`, `vmap`,
+    `jvp` and `grad`, and costs in proportion to the nodes times the faces of the boundary.
 
-    @staticmethod
-    def of(ops: Operators) -> "BoundaryPoints":
-        rule, nodes = ops.boundary, np.asarray(ops.nodes)
-        live = np.asarray(rule.weights) > 0
-        x, normals = np.asarray(rule.points)[live], np.asarray(rule.normals)[live]
-        index, h = KDTree(nodes), local_spacing(nodes)
-        # The nearest node may lie across a thin plate, so the search starts half a spacing inside.
-        node = index.query(x - h[index.query(x)[1], None] / 2 * normals)[1]
-        return BoundaryPoints(x, normals, np.asarray(rule.weights)[live], node, h[node])
+    Args:
+        plan: What `plan` returned.
+        nodes: The cloud in the planned domain, of shape (N, d).
+        domain: The same shapes as were planned for. Only their numbers may differ.
 
-    def along_layers(self, geometry: HostGeometry, stretch: Stretch) -> "BoundaryPoints":
-        """With the spacing along a layer, which moves as one, but no more than a plate allows."""
-        rows = np.flatnonzero(stretch.stretched[self.node])
-        if not len(rows):
-            return self
-        # The fine cloud at an edge moves with the rest of its layer.
-        long, spacing = stretch.spacing[self.node[rows]], self.spacing.copy()
-        long = np.maximum(long, np.median(stretch.spacing[stretch.stretched]))
-        wall = WallPoints(self.points - geometry.origin, -self.normals, np.full(len(spacing), BARE))
-        across = thickness(Walls(geometry), wall.take(rows), PLATE_SPACINGS * long)
-        spacing[rows] = np.minimum(long, across / PLATE_SPACINGS)
-        return self._replace(spacing=spacing)
+    Returns:
+        The nodes for `domain`, of shape (N, d).
 
-    def shifts(self, domain: Domain) -> Float[np.ndarray, " points"]:
-        """How far the boundary of a nearby domain lies outside each point."""
-        geometry = host_geometry(domain)
-        depth = geometry.depth(self.points - geometry.origin)
-        return np.clip(depth, -geometry.width, geometry.width)
+    Raises:
+        InputError: The boundary has moved so far that a node cannot follow it. Under a JAX
+            transformation it is `build` that fails instead.
 
+    Example:
+        The integral of x² over [0, a] × [0, 1] grows with a at the rate a².
 
-def carrying_step(
-    nodes: Points, boundary: BoundaryPoints, domain: Domain, spacing: Float[np.ndarray, " nodes"]
-) -> Points:
-    """The step that takes nodes into a nearby domain, and keeps their relative `spacing`.
-
-    Strain would build up over many steps, so a node also relaxes, in proportion to its move.
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsbp as sbp
+        >>> def make_domain(a):
+        ...     return sbp.Domain([0, 0], jnp.array([a, 1]))
+        >>> nodes = sbp.jittered_grid(make_domain(1.0), 12, seed=0)
+        >>> plan = sbp.plan(nodes, make_domain(1.0), degree=2)
+        >>> def moment(a):
+        ...     domain = make_domain(a)
+        ...     ops = sbp.build(plan, sbp.carry_nodes(plan, nodes, domain), domain)
+        ...     return ops.integrate(ops.nodes[:, 0] ** 2)
+        >>> round(float(jax.grad(moment)(1.0)), 8)
+        1.0
     """
-    geometry, h = host_geometry(domain), local_spacing(nodes)
-    step = _elastic_displacement(nodes, h, boundary, boundary.shifts(domain))
-    mobility = np.minimum(np.linalg.norm(step, axis=1) / (TUNING.max_placement_step * h), 1)
-    points = relaxed(geometry, nodes + step - geometry.origin, lambda _: spacing, mobility)
-    return geometry.origin + points - nodes
-
-
-def stretched_step(nodes: Points, stretch: Stretch, old: Domain, new: Domain) -> Points:
-    """As `carrying_step`, for a cloud that began with this stretch. Only even parts relax."""
-    geometry, before = host_geometry(new), host_geometry(old)
-    step = _anchored_displacement(nodes, stretch, before, geometry)
-    points, held = nodes + step - geometry.origin, np.flatnonzero(stretch.stretched)
-    # An even subset of the layers' nodes stands for them, from the coarsest down.
-    held = held[np.argsort(-stretch.finest[held], kind="stable")]
-    held = held[separated(points[held], PACKING_DISTANCE * stretch.spacing[held])]
-    if len(free := np.flatnonzero(~stretch.stretched)):
-        rows = np.append(free, held)
-        mobility = np.linalg.norm(step, axis=1) / (TUNING.max_placement_step * stretch.spacing)
-        mobility = np.minimum(mobility, 1) * ~stretch.stretched
-        points[rows] = relaxed(
-            geometry, points[rows], lambda _: stretch.spacing[rows], mobility[rows]
-        )
-    return geometry.origin + points - nodes
-
-
-def _anchored_displacement(
-    nodes: Points, stretch: Stretch, old: HostGeometry, new: HostGeometry
-) -> Points:
-    """The u that minimises Σ hᵢ |uᵢ - uⱼ|² / |xᵢ - xⱼ|², while layers keep their depths.
-
-    The springs within a column are so stiff that it moves as one. A step may be many times the
-    first height, so the depths are met by repeated solves, and not only to first order.
-    """
-    (count, dim), others = nodes.shape, stretch.neighbours
-    stiffness = stretch.spacing[:, None] / ((nodes[:, None] - nodes[others]) ** 2).sum(axis=2)
-    starts = others.shape[1] * np.arange(count + 1)
-    springs = scipy.sparse.csr_array((stiffness.ravel(), others.ravel(), starts), (count, count))
-    total = (springs := springs + springs.T).sum(axis=1)
-    # A trace of friction holds a body that could slide or turn freely, such as a ring.
-    elastic = scipy.sparse.diags_array(total + TOLERANCE / stretch.spacing) - springs
-    elastic = scipy.sparse.kron(elastic, np.eye(dim), "csr")
-    walls, points = Walls(old), nodes - old.origin
-    rows = np.flatnonzero(stretch.layered | (old.depth(points) < stretch.finest))
-    surfaces = walls.surface_at(points[rows])
-    depth, normals = walls.height(surfaces, points[rows])
-    # The middle of a plate or a channel stays free, so that its thickness can change.
-    feet = WallPoints(points[rows] - depth[:, None] * normals, normals, np.full(len(rows), BARE))
-    reach = PLATE_SPACINGS * np.maximum(depth, CLEARANCE * stretch.spacing[rows])
-    outer = np.isinf(thickness(walls, feet, reach))
-    rows, surfaces, depth = rows[outer], surfaces[outer], depth[outer]
-    walls, points, u = Walls(new), nodes[rows] - new.origin, np.zeros(nodes.shape)
-    for attempt in range(MAX_STEPS):
-        height, normals = walls.height(surfaces, points + u[rows])
-        if attempt:
-            # A node may slide onto the next span or triangle, but not cross to another wall.
-            nearest = walls.surface_at(points + u[rows])
-            same = angle_between(walls.height(nearest, points + u[rows])[1], normals) < SHARP
-            surfaces = np.where(same, nearest, surfaces)
-            height, normals = walls.height(surfaces, points + u[rows])
-            if (np.abs(height - depth) < ANCHOR_TOLERANCE * stretch.finest[rows]).all():
-                break
-        normal_part = _normal_part(rows, normals, count)
-        load = normal_part.T @ scipy.sparse.diags_array(ANCHOR_STIFFNESS * total[rows])
-        matrix = (elastic + load @ normal_part).tocsc()
-        factors = splu(
-            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-        u += factors.solve(load @ (depth - height)).reshape(count, dim)
-    return u
-
-
-def _normal_part(node: np.ndarray, normals: Points, count: int) -> scipy.sparse.csr_array:
-    """The matrix that takes n·u at these nodes."""
-    dim = normals.shape[1]
-    columns, starts = dim * node[:, None] + np.arange(dim), dim * np.arange(len(node) + 1)
-    arrays = normals.ravel(), columns.ravel(), starts
-    return scipy.sparse.csr_array(arrays, (len(node), count * dim))
-
-
-def _elastic_displacement(
-    nodes: Points, h: np.ndarray, boundary: BoundaryPoints, shifts: np.ndarray
-) -> Points:
-    """The u that minimises Σ |uᵢ - uⱼ|² / hᵢⱼ over neighbours, plus a penalty on n·u - shift."""
-    (count, dim), normals = nodes.shape, boundary.normals
-    springs = adjacency(nodes).tocoo()
-    # Short springs are stiff, so that a refined zone round a body moves with it.
-    springs.data = 2 / (h[springs.row] + h[springs.col])
-    laplacian = scipy.sparse.diags_array(springs.sum(axis=1)) - springs
-    normal_part = _normal_part(boundary.node, normals, count)
-    penalty = TUNING.boundary_stiffness * boundary.weights / boundary.spacing**dim
-    load = normal_part.T @ scipy.sparse.diags_array(penalty)
-    matrix = scipy.sparse.kron(laplacian, np.eye(dim), "csr") + load @ normal_part
-    jacobi = scipy.sparse.diags_array(1 / matrix.diagonal())
-    displacement, unconverged = cg(matrix, load @ shifts, rtol=TOLERANCE, M=jacobi)
-    if unconverged:
+    moved = carried(plan, nodes, domain)
+    if is_traced(moved) or (known := concrete(domain)) is None:
+        return moved
+    if len(lost := np.flatnonzero(~known.contains(moved))):
         raise InputError(
-            "The nodes could not be carried with the boundary: the solve for their displacement "
-            "did not converge. Generate new nodes for the present shape, and search again."
+            f"Nodes {listed(lost)} could not be carried into the domain, the first from "
+            f"{located(np.asarray(nodes)[lost[0]])}. Give nodes that lie in the planned domain, "
+            "and move the boundary in shorter stages, with a new plan after each."
         )
-    return displacement.reshape(count, dim)
+    return moved
+
+
+def carried(plan: Plan, nodes: Any, domain: Domain) -> Float[Array, "nodes dim"]:
+    """`carry_nodes`, with no check of its result."""
+    nodes, surfaces = covered(plan, nodes, domain)
+    nodes = pad(nodes, len(plan.cells.slack))
+    moved = _carried(plan.footprint, surfaces.tables, domain.lower, nodes, plan.count)
+    return trim(moved, plan.count)
+
+
+@kernel()
+def _carried(footprint: Footprint, tables: Tables, lower: Array, nodes: Array, count: int) -> Array:
+    x = _offsets(footprint, nodes, count)
+    motion = wall_motion(footprint, tables)
+    moves, near = _mean_moves(footprint, motion, x)
+    moves += _to_planned_depths(footprint, motion, tables, x, moves, near)
+    moves += _with_box(footprint, tables, lower, x)
+    rounding = ROUNDING_ULPS * np.finfo(float).eps * (jnp.abs(lower) + tables.extent).max()
+    return nodes + (moves - jax.lax.stop_gradient(jnp.where(jnp.abs(moves) < rounding, moves, 0)))
+
+
+def wall_shifts(plan: Plan, domain: Domain) -> Float[Array, " walls"]:
+    """How far each disc of the planned boundary moves outwards, in spacings."""
+    surfaces = covered(plan, np.zeros((plan.count, domain.dim)), domain)[1]
+    return _wall_shifts(plan.footprint, surfaces.tables, domain.lower)
+
+
+@kernel()
+def _wall_shifts(footprint: Footprint, tables: Tables, lower: Array) -> Array:
+    motion = wall_motion(footprint, tables)
+    moves = motion.moves + _with_box(footprint, tables, lower, footprint.points)
+    return jnp.where(footprint.area > 0, dot(moves, motion.normals), 0) / footprint.spacing
+
+
+def _with_box(footprint: Footprint, tables: Tables, lower: Array, x: Array) -> Array:
+    return x * (tables.extent / footprint.tables.extent - 1) + (lower - footprint.origin)
+
+
+@kernel()
+def wall_forces(footprint: Footprint, nodes: Array, gradient: Array, count: int) -> Array:
+    """The derivative by each disc's outward move, from that by the nodes which follow it."""
+    x, still = _offsets(footprint, nodes, count), wall_motion(footprint, footprint.tables)
+
+    def work(shifts: Array) -> Array:
+        motion = still._replace(moves=shifts[:, None] * still.normals)
+        return (gradient * _mean_moves(footprint, motion, x)[0]).sum()
+
+    return jax.grad(work)(jnp.zeros(len(footprint.area)))
+
+
+def _offsets(footprint: Footprint, nodes: Array, count: int) -> Array:
+    """The padding repeats a node, since a level set may have no value elsewhere."""
+    return jnp.where(jnp.arange(len(nodes))[:, None] < count, nodes, nodes[0]) - footprint.origin
+
+
+def _gaps(footprint: Footprint, x: Array, centres: Array) -> Array:
+    return shortest(x - centres, period_of(footprint.tables.extent, footprint.tables.periodic))
+
+
+def _mean_moves(
+    footprint: Footprint, motion: WallMotion, x: Float[Array, "nodes dim"]
+) -> tuple[Float[Array, "nodes dim"], Int[Array, "nodes walls"]]:
+    """The move that best fits those of the discs, by least squares, and the nearest walls."""
+    dim, width, normals = x.shape[1], footprint.tables.extent.max(), motion.normals
+    held = normals[:, :, None] * normals[:, None]
+    held = jnp.where(motion.slips[:, None, None], held, np.eye(dim))
+    terms = jnp.concatenate([held, dot(held, motion.moves[:, None])[..., None]], axis=2)
+    terms = jnp.where(footprint.area[:, None, None] > 0, terms, 0).reshape(len(held), -1)
+    # Walls that slip drag as if from across the box, or flat ones would leave a node free to slide.
+    drag = jnp.tensordot(footprint.area, np.eye(dim) - held, 1) / width**dim
+    drag += np.finfo(float).eps / width * np.eye(dim)
+
+    def at(x: Array) -> tuple[Array, Array]:
+        gaps = _gaps(footprint, x, footprint.points)
+        squares = dot(gaps, gaps) + footprint.radius**2 + (MIN_DISTANCE * footprint.spacing) ** 2
+        sums = (footprint.area / jnp.sqrt(squares) ** dim @ terms).reshape(dim, dim + 1)
+        near = _nearest_walls(*jax.lax.stop_gradient((footprint, gaps)))
+        return inverse(sums[:, :dim] + drag) @ sums[:, dim], near
+
+    chunks = in_chunks(x, max(AT_ONCE // 16 // len(held), 1))
+    found = jax.lax.map(jax.checkpoint(jax.vmap(at), prevent_cse=False), chunks)
+    return found[0].reshape(x.shape), found[1].reshape(len(x), -1)
+
+
+def _beside(gaps: Array, normals: Array, radius: Array) -> Array:
+    """How far points lie beyond the rims of discs, along their planes."""
+    along = dot(gaps, gaps) - dot(gaps, normals) ** 2
+    return jnp.sqrt(jnp.maximum(along, radius**2) + np.finfo(float).tiny) - radius
+
+
+def _nearest_walls(footprint: Footprint, gaps: Array) -> Int[Array, " near"]:
+    """The d + 1 nearest discs that face different ways, as in the corner of a channel, or -1."""
+    normals, near = footprint.normals, []
+    squares = _beside(gaps, normals, footprint.radius) ** 2 + dot(gaps, normals) ** 2
+    squares = jnp.where((footprint.area > 0) & (squares < footprint.spacing**2), squares, jnp.inf)
+    for _ in range(gaps.shape[1] + 1):
+        near.append(jnp.where(jnp.isfinite(squares.min()), squares.argmin(), -1))
+        squares = jnp.where(dot(normals, normals[near[-1]]) < np.cos(SHARP), squares, jnp.inf)
+    return jnp.stack(near)
+
+
+def _to_planned_depths(
+    footprint: Footprint, motion: WallMotion, tables: Tables, x: Array, moves: Array, near: Array
+) -> Float[Array, "nodes dim"]:
+    """The further move. A wall holds a node with the weight spacing / distance - 1."""
+    used, stretch = near >= 0, tables.extent / footprint.tables.extent
+    near = jnp.maximum(near, 0)
+    centres, normals, spacing = (
+        footprint.points[near],
+        motion.normals[near],
+        footprint.spacing[near],
+    )
+    gaps = jnp.where(used[..., None], _gaps(footprint, x[:, None], centres), 0)
+    planned = footprint.on(footprint.tables, near).level(centres + gaps) / motion.slopes[0, near]
+    beside = _beside(gaps, footprint.normals[near], footprint.radius[near])
+    distance = jnp.sqrt((planned**2 + beside**2) / spacing**2 + MIN_DISTANCE**2)
+    loads = (used * jnp.maximum(1 / distance - 1, 0))[..., None] * normals
+    response = loads @ inverse(np.eye(x.shape[1]) + loads.mT @ normals)
+    surfaces, unused = footprint.on(tables, near), centres * stretch + motion.moves[near]
+
+    def corrected(extra: Array, _: None) -> tuple[Array, None]:
+        points = (centres + gaps) * stretch + (moves + extra)[:, None]
+        level = surfaces.level(jnp.where(used[..., None], points, unused))
+        misfit = planned - level / motion.slopes[1, near]
+        return extra + (misfit[..., None] * response).sum(axis=1), None
+
+    return jax.lax.scan(corrected, jnp.zeros_like(x), length=2)[0]

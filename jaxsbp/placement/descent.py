@@ -1,14 +1,11 @@
-"""The loop that optimises nodes and shapes: plan, differentiate, step, and backtrack on failure.
+"""The loop of Adam and of optax: plan, differentiate, step, and backtrack on failure.
 
 Every design is planned afresh, so each value is the one that `operators` would give for it, and
 no step can profit from a stale plan.
 """
 
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import equinox as eqx
 import jax
@@ -28,7 +25,15 @@ from jaxsbp.core.progress import display
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError, warn
 from jaxsbp.geometry.domain import Domain
-from jaxsbp.placement.objectives import Objective, check_start, compiled, finite, with_gradient
+from jaxsbp.placement.interrupts import interrupts
+from jaxsbp.placement.objectives import (
+    NOT_FINITE,
+    Objective,
+    check_finite,
+    compiled,
+    finite,
+    with_gradient,
+)
 
 # A step fails if it still gives no valid design after this many halvings.
 MAX_HALVINGS = 6
@@ -36,45 +41,16 @@ MAX_HALVINGS = 6
 MAX_FAILED_STEPS = 10
 
 
-class Optimum(NamedTuple):
-    """The best design that `optimize_nodes` or `optimize_shape` met.
-
-    Attributes:
-        nodes: The nodes at the least value of the objective, of shape (N, d).
-        params: The domain's parameters there. It is None for `optimize_nodes`.
-        history: The objective at the start and after each step. It is short if the search was
-            interrupted, or found no step that it could take, which a warning reports.
-        interrupted: Whether Ctrl-C ended the search.
-
-    Example:
-        >>> import jaxsbp as sbp
-        >>> domain = sbp.Domain([0, 0], [1, 1])
-        >>> nodes = sbp.jittered_grid(domain, 12, seed=0)
-        >>> def objective(ops):
-        ...     return (ops.mass**2).sum()
-        >>> best = sbp.optimize_nodes(objective, nodes, domain, degree=2, steps=2)
-        >>> best.nodes.shape, best.history.shape, best.interrupted
-        ((144, 2), (3,), False)
-    """
-
-    nodes: Float[np.ndarray, "nodes dim"]
-    params: Any
-    history: Float[np.ndarray, " steps"]
-    interrupted: bool
-
-    def __repr__(self) -> str:
-        return (
-            f"Optimum(first={self.history[0]:.4g}, best={self.history.min():.4g}, "
-            f"steps={len(self.history) - 1})"
-        )
-
-
 class Design(NamedTuple):
-    """`variables` are what the optimiser sees: the nodes, or the parameters of the domain."""
+    """`variables` are what the optimiser sees: the nodes, or the parameters of the domain.
+
+    A `plan` comes with it if one was made on the way.
+    """
 
     variables: Any
     nodes: Float[np.ndarray, "nodes dim"]
     domain: Domain
+    plan: Plan | None = None
 
 
 class Iterate(NamedTuple):
@@ -90,17 +66,21 @@ class Iterate(NamedTuple):
 class DesignSpace(Protocol):
     """What may change in a design, and how."""
 
-    def nodes_and_domain(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
+    def nodes_and_domain(self, variables: Any, plan: Plan, at: Design) -> tuple[Any, Domain]:
         """The nodes and the domain, as differentiable functions of the variables."""
-
-    def regraded(self, at: Iterate) -> Design | None:
-        """A design whose cloud is graded anew, or None if the grading is to stay."""
-
-    def default_update(self, at: Iterate, remaining: float) -> Any:
-        """The default optimiser's update, when this share of the steps is left."""
 
     def moved(self, at: Iterate, update: Any, share: float) -> Design:
         """A valid design, `share` of the way along as much of the update as is safe."""
+
+
+class GuidedSpace(DesignSpace, Protocol):
+    """One with a search of its own, which serves if no optimiser is given."""
+
+    def regraded(self, at: Iterate) -> Design:
+        """A design whose cloud is graded anew."""
+
+    def default_update(self, at: Iterate, remaining: float) -> Any:
+        """The default optimiser's update, when this share of the steps is left."""
 
 
 def descend(
@@ -111,14 +91,15 @@ def descend(
     steps: int,
     optimizer: Any,
     progress: bool,
-) -> tuple[Design, np.ndarray, bool]:
-    """The best design, the history, and whether the search was interrupted."""
+) -> tuple[Design, np.ndarray, str]:
+    """The best design, the history, and the reason for the end."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
     with display(progress, steps=steps) as bar:
         best = search.evaluate(start, search.planned(start))
-        check_start(best.ops, best.value, best.gradient)
+        best.ops.check()
+        check_finite(best.value, best.gradient)
         history = [best.value]
-        with _interrupts() as stop:
+        with interrupts() as stop:
             for now in search.iterates(best, steps):
                 best = now if now.value < best.value else best
                 history.append(now.value)
@@ -132,7 +113,8 @@ def descend(
             f"The search could not take its last {search.failures} of {len(history) - 1} steps at "
             f"any length, so its result may be far from a minimum. The last try: {search.cause}"
         )
-    return best.design, np.array(history), stop.is_set()
+    reason = "interrupted" if stop.is_set() else "blocked" if search.failures else "steps"
+    return best.design, np.array(history), reason
 
 
 class _Search:
@@ -150,7 +132,8 @@ class _Search:
 
     def planned(self, design: Design) -> Plan:
         """A plan with spare padding, so that the next one rarely compiles again."""
-        return plan_stages(design.nodes, design.domain, Options(self.degree, overallocate=True))[0]
+        options = Options(self.degree, overallocate=True)
+        return design.plan or plan_stages(design.nodes, design.domain, options)[0]
 
     def evaluate(self, design: Design, fresh: Plan) -> Iterate:
         def parts(variables: Any) -> tuple[Any, Any]:
@@ -167,7 +150,7 @@ class _Search:
         """The iterate after each step: first of regrading, and then of descent from the best."""
         now = latest = start
         for _ in range(int(TUNING.regrading_share * steps) if self.optimizer is None else 0):
-            if (trial := self._trial(self.space.regraded, latest)) is None:
+            if (trial := self._trial(cast(GuidedSpace, self.space).regraded, latest)) is None:
                 break
             latest, steps = trial, steps - 1
             now = latest if latest.value < now.value else now
@@ -181,11 +164,11 @@ class _Search:
 
     def _step(self, now: Iterate, remaining: float) -> Iterate | None:
         if self.optimizer is None:
-            update = self.space.default_update(now, remaining)
+            update = cast(GuidedSpace, self.space).default_update(now, remaining)
         else:
             if self.state is None:
                 self.state = self.optimizer.init(jax.tree.map(jnp.asarray, now.design.variables))
-            given = now.plan, now.design, jnp.asarray(now.value), now.gradient
+            given = now.plan, now.design._replace(plan=None), jnp.asarray(now.value), now.gradient
             update, self.state = jax.device_get(self._update(self.state, *given))
         if not finite(update):
             self.cause = "The optimiser's update is not finite. Check its settings."
@@ -195,29 +178,24 @@ class _Search:
                 return trial
         return None
 
-    def _trial(self, make: Callable[..., Design | None], *arguments: Any) -> Iterate | None:
+    def _trial(self, make: Callable[..., Design], *arguments: Any) -> Iterate | None:
         """The design that `make` gives, unless it has no operators or no finite objective.
 
         An error in the objective itself is the user's to see, and ends the search.
         """
         try:
-            if (design := make(*arguments)) is None:
-                return None
-            fresh = self.planned(design)
+            fresh = self.planned(design := make(*arguments))
         except (InfeasibleNormError, InputError) as error:
             self.cause = error
             return None
         trial = self.evaluate(design, fresh)
         if finite((trial.value, trial.gradient)):
             return trial
-        self.cause = (
-            "The objective or its gradient is not finite. Look for a solve that fails, or a root "
-            "or a logarithm of a negative number."
-        )
+        self.cause = NOT_FINITE
         return None
 
     def _operators(self, variables: Any, fixed: Plan, design: Design) -> Operators:
-        return build(fixed, *self.space.nodes_and_domain(variables, design.nodes, design.domain))
+        return build(fixed, *self.space.nodes_and_domain(variables, fixed, design))
 
     def _traced_update(
         self, state: Any, fixed: Plan, design: Design, value: Array, gradient: Any
@@ -242,33 +220,3 @@ def _checked(optimizer: Any) -> Any:
     import optax  # Few programs need it, and it slows every start.
 
     return optax.with_extra_args_support(optimizer)
-
-
-@contextmanager
-def _interrupts() -> Iterator[threading.Event]:
-    """An event that Ctrl-C sets. A second Ctrl-C leaves the block without ending the step.
-
-    Raised at once, an interrupt could land in a callback, where JAX turns it into another error.
-    """
-    stop = threading.Event()
-
-    def handler(*_: Any) -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
-        stop.set()
-
-    usual: Callable[..., Any] = signal.default_int_handler
-    ours = threading.current_thread() is threading.main_thread()
-    if ours := ours and signal.getsignal(signal.SIGINT) is usual:
-        signal.signal(signal.SIGINT, handler)
-    try:
-        yield stop
-    except KeyboardInterrupt:
-        stop.set()
-    except jax.errors.JaxRuntimeError as error:
-        if "KeyboardInterrupt" not in str(error):
-            raise
-        stop.set()
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, usual)

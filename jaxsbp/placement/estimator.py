@@ -9,45 +9,27 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import MAX_DEGREE
-from jaxsbp.construction.plan import operators
-from jaxsbp.construction.reconstruction import Reconstruction, values_at
 from jaxsbp.core.checks import whole_number
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.cloud import Cloud, CloudError
-from jaxsbp.cutcells.locator import Locator
-from jaxsbp.errors import InfeasibleNormError, InputError
-from jaxsbp.geometry.domain import Domain, host_geometry
-from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.edges import SHARP
-from jaxsbp.placement.generation import generate_cloud
-from jaxsbp.placement.neighbours import directions, nearest
-from jaxsbp.placement.repair import repair_nodes
-from jaxsbp.placement.subsets import separated
-from jaxsbp.placement.walls import Walls, angle_between
-
-# A node's neighbour along an axis lies within this angle of it, among this many nodes to an axis.
-CONE, SEARCHED = np.radians(30), 5
+from jaxsbp.errors import InputError
+from jaxsbp.geometry.domain import Domain, checked_domain
+from jaxsbp.placement.reference import as_function, finer_operators
 
 
 class _Estimator(eqx.Module):
     solve: Callable[[Operators], Any]
-    cells: Reconstruction
-    locator: Locator
-    reference: Float[Array, "nodes ..."]
+    reference: Callable[[Array], Array]
+    degree: int = eqx.field(static=True)
 
     def __call__(self, ops: Operators) -> Float[Array, ""]:
-        def reference(x: Array) -> Array:
-            return values_at(self.cells, self.locator, self.reference, x[None])[0]
-
-        return ops.l2_error(self.solve(ops), reference)
+        return ops.l2_error(self.solve(ops), self.reference)
 
     def __repr__(self) -> str:
-        return f"ErrorEstimator(reference_degree={self.cells.degree})"
+        return f"ErrorEstimator(reference_degree={self.degree})"
 
 
 def error_estimator(
@@ -86,46 +68,9 @@ def error_estimator(
     """
     if not callable(solve):
         raise InputError(f"solve must be a function of the operators, not {solve!r:.60}.")
-    geometry, degree = host_geometry(domain), whole_number(degree, "degree", 1, MAX_DEGREE)
-    cloud, degree = Cloud(nodes, geometry, degree), min(degree + 1, MAX_DEGREE)
-    if cloud.stretched:
-        finer = geometry.origin + _divided(geometry, cloud)
-    else:
-        count = TUNING.reference_refinement**geometry.dim * len(cloud.points)
-        spacing = scipy.interpolate.NearestNDInterpolator(cloud.points, cloud.spacing)
-        finer = generate_cloud(geometry, spacing, count, np.random.default_rng(0))
-    try:
-        fine = operators(finer, domain, degree=degree)
-    except (InfeasibleNormError, CloudError):
-        fine = operators(repair_nodes(finer, domain, degree=degree), domain, degree=degree)
-    reference = fine._padded(solve(fine))
-    if not np.isfinite(reference).all():
+    degree = whole_number(degree, "degree", 1, MAX_DEGREE)
+    factor = TUNING.reference_refinement ** checked_domain(domain).dim
+    reference = solve(fine := finer_operators(nodes, domain, degree, factor))
+    if not np.isfinite(fine._padded(reference)).all():
         raise InputError("solve gives NaN or infinity on the reference cloud. Check its data.")
-    return _Estimator(solve, fine._cells, fine._locator, reference)
-
-
-def _divided(geometry: HostGeometry, cloud: Cloud) -> Points:
-    """The nodes, and the points halfway to their neighbours along the axes of the metric."""
-    (count, dim), walls = cloud.points.shape, Walls(geometry)
-    others = cloud.query(cloud.points, cloud.metric, min(SEARCHED**dim, count))[1][:, 1:]
-    height, normals = walls.height(walls.surface_at(cloud.points), cloud.points)
-    # Each point carries its height, since the middle of a chord leaves a curved row.
-    lifted = np.column_stack([cloud.points, height])
-    gaps = lifted[others] - lifted[:, None]
-    gaps[..., :dim] = cloud.gaps(others, cloud.points[:, None])
-    rays = directions(gaps[..., :dim] @ cloud.metric) @ np.linalg.eigh(cloud.metric)[1]
-    children = lifted[:, None]
-    for cosines in np.moveaxis(rays, 2, 0):
-        cones = cosines > np.cos(CONE), -cosines > np.cos(CONE)
-        nearest_in = ((cone & (cone.cumsum(axis=1) == 1))[..., None] for cone in cones)
-        steps = [(gaps * chosen).sum(axis=1, keepdims=True) / 2 for chosen in nearest_in]
-        children = np.concatenate([children, children + steps[0], children + steps[1]], axis=1)
-    # The nodes themselves come first, and stay where points fall together.
-    parent, children = np.tile(np.arange(count), 3**dim), np.vstack(list(children.swapaxes(0, 1)))
-    points = children[:, :dim]
-    reached, direction = walls.height(walls.surface_at(points), points)
-    along = cloud.layered[parent] & (angle_between(direction, normals[parent]) < SHARP)
-    points = points + (along * (children[:, dim] - reached))[:, None] * direction
-    inside = geometry.depth(points) >= -cloud.tolerance / 2
-    radius = TUNING.min_node_separation * nearest(cloud.points, 1)[0][parent, 0]
-    return points[inside][separated(points[inside], radius[inside], geometry.period)]
+    return _Estimator(solve, as_function(fine, reference), fine.degree)

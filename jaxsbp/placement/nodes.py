@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsbp.construction.records import Plan
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.errors import InputError
@@ -14,10 +15,11 @@ from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.adam import Adam
 from jaxsbp.placement.constraints import NodeConstraints, host_nodes, inward
-from jaxsbp.placement.descent import Design, Iterate, Optimum, descend
+from jaxsbp.placement.descent import Design, Iterate, descend
 from jaxsbp.placement.grading import regraded
 from jaxsbp.placement.neighbours import averaging
 from jaxsbp.placement.objectives import Objective
+from jaxsbp.placement.optimum import Optimum
 from jaxsbp.placement.stretch import Stretch, applied
 
 
@@ -73,8 +75,8 @@ def optimize_nodes(
     nodes = host_nodes(nodes, host_geometry(domain))
     space = _NodeSpace(nodes, domain, ~_mask(pinned, len(nodes)))
     start = Design(nodes, nodes, domain)
-    best, history, stopped = descend(objective, space, start, degree, steps, optimizer, progress)
-    return Optimum(best.nodes, None, history, stopped)
+    best, history, reason = descend(objective, space, start, degree, steps, optimizer, progress)
+    return Optimum(best.nodes, None, history, reason == "interrupted", reason)
 
 
 class _NodeSpace:
@@ -86,8 +88,8 @@ class _NodeSpace:
         self.constraints = NodeConstraints(self.geometry, nodes, free)
         self.adam, self.smooth_adam = Adam(nodes), Adam(nodes)
 
-    def nodes_and_domain(self, variables: Any, nodes: Any, domain: Domain) -> tuple[Any, Domain]:
-        return jnp.where(self.free[:, None], variables, jax.lax.stop_gradient(nodes)), domain
+    def nodes_and_domain(self, variables: Any, plan: Plan, at: Design) -> tuple[Any, Domain]:
+        return jnp.where(self.free[:, None], variables, jax.lax.stop_gradient(at.nodes)), at.domain
 
     def regraded(self, at: Iterate) -> Design:
         points = at.design.nodes - self.geometry.origin

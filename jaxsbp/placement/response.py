@@ -24,10 +24,10 @@ from jaxsbp.cutcells.roots import Projector, Tracks
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.tables import Tables
-from jaxsbp.placement.carrying import BoundaryPoints
+from jaxsbp.placement.carrying import wall_forces
 from jaxsbp.placement.constraints import host_nodes
 from jaxsbp.placement.neighbours import directions
-from jaxsbp.placement.objectives import Objective, check_start, compiled
+from jaxsbp.placement.objectives import Objective, check_finite, evaluated
 
 # A floor on the cosine between normals, whose power is round-off, so that no average is 0 / 0.
 MIN_COSINE = 0.01
@@ -99,7 +99,7 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
         >>> print(abs(found.density - 1).max() < 1e-6)  # The shape gradient of the area is 1.
         True
     """
-    function, nodes = compiled(objective), host_nodes(nodes, host_geometry(domain))
+    nodes = host_nodes(nodes, host_geometry(domain))
     plan, surfaces, stages = plan_stages(nodes, domain, Options(degree))
     mesh, table = plan.cells.mesh, surfaces.tables
     on_vertices = partial(_face_quadrature, mesh, plan.cells.panels.sign, table, plan.degree)
@@ -109,23 +109,52 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     def value(padded_nodes: Array, quadrature: FaceQuadrature) -> tuple[Array, Operators]:
         moved = stages_on(plan, padded_nodes, domain.lower, quadrature, stages.faults)
         ops = assemble_operators(plan, domain, surfaces, moved)
-        return function(ops), ops
+        ops.check()
+        return evaluated(objective, ops), ops
 
     (found, ops), (gradient, cotangent) = jax.value_and_grad(value, (0, 1), has_aux=True)(
         stages.nodes, quadrature
     )
-    gradient, forces = np.asarray(gradient)[: len(nodes)], np.asarray(to_vertices(cotangent)[0])
-    check_start(ops, found, (gradient, forces))
+    forces, footprint = np.asarray(to_vertices(cotangent)[0]), plan.footprint
+    check_finite(found, (gradient, forces))
     # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
     outer = np.asarray(quadrature.normals) * ~np.asarray(plan.cells.panels.inner)[:, None, None]
     areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
-    boundary, on = BoundaryPoints.of(ops), areas.any(axis=1)
-    density = _density(
-        boundary, np.add(domain.lower, np.asarray(vertices))[on], areas[on], forces[on]
+    on, live = areas.any(axis=1), footprint.area > 0
+    normals = directions(areas[on])
+    at_vertices = _Loads(
+        footprint.origin + np.asarray(vertices)[on],
+        normals,
+        np.vecdot(areas[on], normals),
+        np.vecdot(forces[on], normals),
+    )
+    through_nodes = _Loads(
+        footprint.origin + footprint.points[live],
+        footprint.normals[live],
+        footprint.area[live],
+        np.asarray(wall_forces(footprint, stages.nodes, gradient, len(nodes)))[live],
+    )
+    rule = ops.boundary
+    real = np.asarray(rule.weights) > 0
+    x, normals, weights = (np.asarray(a)[real] for a in (rule.points, rule.normals, rule.weights))
+    spacing = footprint.spacing.repeat(len(real) // len(live))[real]
+    density = sum(_density(loads, x, normals, spacing) for loads in (at_vertices, through_nodes))
+    # Tukey's twicing: a second average shows the bias of the first.
+    density = 2 * density - _density(
+        _Loads(x, normals, weights, weights * density), x, normals, spacing
     )
     return Sensitivity(
-        float(found), gradient, boundary.points, boundary.normals, boundary.weights, density
+        float(found), np.asarray(gradient)[: len(nodes)], x, normals, weights, density
     )
+
+
+class _Loads(NamedTuple):
+    """Pieces of the boundary, and the derivative of J by the outward move of each."""
+
+    points: Points
+    normals: Points
+    areas: Float[np.ndarray, " points"]
+    forces: Float[np.ndarray, " points"]
 
 
 class _FixedOffsets(NamedTuple):
@@ -157,22 +186,15 @@ def _face_quadrature(
     return FaceQuadrature(table.extent, points, normals * sign[:, None, None])
 
 
-def _density(
-    boundary: BoundaryPoints, vertices: Points, areas: Points, forces: Points
-) -> np.ndarray:
-    """The normal force on the vertices near each point of the boundary, over their area."""
-    index, normals = KDTree(vertices), directions(areas)
-    radius = TUNING.sensitivity_radius * np.maximum(
-        boundary.spacing, index.query(boundary.points)[0]
-    )
-    near = index.query_ball_point(boundary.points, radius)
+def _density(loads: _Loads, points: Points, normals: Points, spacing: np.ndarray) -> Any:
+    """The force on the pieces near each point of the boundary, over their area."""
+    index = KDTree(loads.points)
+    radius = TUNING.sensitivity_radius * np.maximum(spacing, index.query(points)[0])
+    near = index.query_ball_point(points, radius)
     point = np.repeat(np.arange(len(near)), [len(row) for row in near])
-    vertex = np.concatenate(near)
-    gap = np.linalg.norm(boundary.points[point] - vertices[vertex], axis=1) / radius[point]
-    cosine = np.vecdot(boundary.normals[point], normals[vertex])
+    piece = np.concatenate(near)
+    gap = np.linalg.norm(points[point] - loads.points[piece], axis=1) / radius[point]
+    cosine = np.vecdot(normals[point], loads.normals[piece])
     share = (1 - gap**2) ** 2 * np.maximum(cosine, MIN_COSINE) ** TUNING.sensitivity_alignment
-    force, area = (
-        np.bincount(point, share * np.vecdot(vectors, normals)[vertex])
-        for vectors in (forces, areas)
-    )
+    force, area = (np.bincount(point, share * a[piece]) for a in (loads.forces, loads.areas))
     return force / area

@@ -22,7 +22,7 @@ Time stepping:
 - `stepping`: the loop over steps, on the host or traced.
 - `runge_kutta`: `rk4`, with `step_size` for its default step, `stability` to detect a step that is
   too long, and `ordering` to speed up a large linear problem.
-- `implicit`: `sdirk`.
+- `implicit`: `sdirk`, whose nonlinear stages on the host try `chord` before Newton's method.
 - `positivity`: the message for a run whose density or pressure fails.
 
 As in the paper (section 5.1.4), steady problems are solved by sparse LU and unsteady ones by the

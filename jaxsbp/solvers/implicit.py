@@ -11,6 +11,7 @@ from jaxsbp.core.checks import whole_number
 from jaxsbp.core.padding import namespace
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.direct import FactorCache
+from jaxsbp.solvers.chord import chord_root
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.newton import implicit_root
 from jaxsbp.solvers.positivity import lost_positivity
@@ -123,7 +124,12 @@ def _last_stage(system: System, solver: LinearSolver, t: Any, dt: Any, u: Any) -
         (last, changes), row = state, xp.asarray(LOWER_TABLEAU)[number]
         known = u + xp.tensordot(row, changes, 1)
         shifted = system.shifted(as_time(t + (row.sum() + GAMMA) * dt), rates, known)
-        found = xp.asarray(implicit_root((shifted, last), solver))
+        found = None
+        if xp is np and solver.cache and not system.linear:
+            # The rate is first taken to be that of the stage before.
+            guess = known + GAMMA * changes[number - 1] if number else last
+            found = chord_root(shifted, guess, solver.cache)
+        found = xp.asarray(implicit_root((shifted, last), solver)) if found is None else found
         return (found, changes + xp.multiply.outer(numbers == number, found - known) / GAMMA), None
 
     numbers, state = np.arange(len(LOWER_TABLEAU)), (u, xp.zeros((len(LOWER_TABLEAU), *u.shape)))

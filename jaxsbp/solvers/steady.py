@@ -15,7 +15,7 @@ from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.members import is_built_in, is_steady, own_member
 from jaxsbp.solvers.newton import CONVERGED, STALLED, UNSOLVABLE, Iterate, implicit_root, newton
-from jaxsbp.solvers.system import System, as_system, checked_problem
+from jaxsbp.solvers.system import System, as_system, as_time, checked_problem
 
 
 def solve_steady(
@@ -89,6 +89,22 @@ def _steady_state(problem: Any, u0: Any, method: str) -> Array:
     if is_traced(steady):
         return nan_unless(steady, u)
     return u if steady else solve(problem)
+
+
+def steady_adjoint(problem: Any, u: Array, slope: Any) -> np.ndarray:
+    """The ψ with Jᵀψ = slope at a steady state. A `steady_state` may put another J in its place."""
+    if callable(own := own_member(problem, "steady_state")):
+        solved = [problem]
+        (slope,) = jax.vjp(lambda v: own(lambda regular: solved.append(regular) or v), u)[1](slope)
+        problem = solved[-1]
+    system, u, _ = as_system(problem, u, steady=True)
+    solver = LinearSolver.choose("auto", system, u, FactorCache())
+    adjoint = np.asarray(solver.solve(system, as_time(0.0), u, np.asarray(slope), transpose=True))
+    if not np.isfinite(adjoint).all():
+        raise SolverError(
+            "The adjoint cannot be solved for. Check that the steady state is unique."
+        )
+    return adjoint
 
 
 def _factor_cache(system: System, traced: bool) -> FactorCache:

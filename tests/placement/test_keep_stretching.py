@@ -7,7 +7,8 @@ import pytest
 
 import jaxsbp as sbp
 from jaxsbp.geometry.domain import host_geometry
-from jaxsbp.placement.carrying import stretched_step
+from jaxsbp.placement.following import Follower
+from jaxsbp.placement.parameters import Parametrisation
 from jaxsbp.placement.stretch import Stretch
 from tests.shapes import square
 
@@ -32,12 +33,13 @@ def wedge(t):
     return square(~sbp.Polygon(corners, name="wall"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "count"), [(cylinder, 800), (cavity, 1300), (wedge, 1300)])
 def test_rows_follow_a_wall_that_moves_a_hundred_first_heights(make, count):
     nodes = sbp.generate_nodes(make(0), count, layers=LAYER, seed=0)
     before, stretch = depth(make(0), nodes), Stretch.of(host_geometry(make(0)), nodes)
-    for k in range(8):
-        nodes = nodes + stretched_step(nodes, stretch, make(k / 8), make((k + 1) / 8))
+    follower = Follower(Parametrisation(make, 0.0), nodes, 1)
+    nodes = follower.walk(follower.start, np.ones(1)).nodes
     change = np.abs(depth(make(1), nodes) - before) / (FIRST + before)
     # The fan round a tip turns with both of its walls, and so is strained a little.
     change = change[(before < 10 * FIRST) & stretch.layered]

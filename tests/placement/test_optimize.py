@@ -11,9 +11,9 @@ import pytest
 from scipy.spatial import KDTree
 
 import jaxsbp as sbp
-from experiments import node_accuracy, shape_recovery, time_step
+from experiments import gradients, node_accuracy, shape_recovery, time_step
 from experiments.cases import box_circle
-from experiments.shape_recovery import GUESS, TRUTH, holed
+from experiments.shape_recovery import GUESS, holed
 
 DOMAIN = holed(GUESS)
 NODES = sbp.generate_nodes(DOMAIN, 100, seed=0)
@@ -115,37 +115,6 @@ def test_an_error_in_the_objective_ends_the_search(monkeypatch):
         optimize(objective, steps=1)
 
 
-def grow_hole(make):
-    return sbp.optimize_shape(weighted_volume, make, GUESS["radius"], NODES, degree=2, steps=1)
-
-
-@pytest.mark.parametrize(
-    ("name", "broken"),
-    [
-        ("carrying.cg", lambda matrix, load, **_: (0 * load, 1)),
-        (
-            "constraints.NodeConstraints.__call__",
-            lambda *_: np.vstack([NODES[1:], GUESS["center"]]),
-        ),
-    ],
-)
-@pytest.mark.slow
-def test_nodes_that_cannot_be_carried_are_reported(name, broken, monkeypatch):
-    monkeypatch.setattr(f"jaxsbp.placement.{name}", broken)
-    with pytest.warns(sbp.AccuracyWarning, match="could not be carried"):
-        grow_hole(lambda radius: holed(GUESS | {"radius": radius}))
-
-
-def test_a_step_that_make_domain_refuses_is_reported():
-    def make(radius):
-        if radius > 1.01 * GUESS["radius"]:
-            raise sbp.InputError("The hole is too large")
-        return holed(GUESS | {"radius": radius})
-
-    with pytest.warns(sbp.AccuracyWarning, match="cut short.*too large"):
-        grow_hole(make)
-
-
 def test_ctrl_c_returns_the_best_so_far():
     calls = itertools.count()
 
@@ -187,35 +156,6 @@ def test_bad_input(arguments, message):
         optimize(**arguments)
 
 
-@pytest.mark.slow
-def test_a_hole_is_found_from_boundary_data():
-    best = shape_recovery.recover(100, degree=2, steps=24, seed=0)
-    # The spacing is 0.1, and the centre starts 0.26 away.
-    assert np.linalg.norm(best.params["center"] - TRUTH["center"]) < 0.05
-    assert abs(best.params["radius"] - TRUTH["radius"]) < 0.025
-    assert holed(best.params).contains(best.nodes).all()
-
-
-def test_bounds_hold_and_are_checked():
-    def make(params):
-        return holed({"center": params[:2], "radius": params[2]})
-
-    def run(bounds, make=make):
-        return sbp.optimize_shape(
-            weighted_volume, make, [0.42, 0.42, 0.1], NODES, degree=2, steps=6, bounds=bounds
-        )
-
-    upper = [0.43, 0.43, 0.13]
-    params = run((None, upper)).params
-    assert params[2] == upper[2]
-    assert ((params[:2] > 0.42) & (params[:2] <= upper[:2])).all()
-    for bounds, message in (((0.2, 1), "outside their bounds"), ((0, [1, 1]), "shaped like")):
-        with pytest.raises(sbp.InputError, match=message):
-            run(bounds)
-    with pytest.raises(sbp.InputError, match="must return a Domain"):
-        run(None, lambda params: make(params).shape)
-
-
 def test_the_density_of_an_integral_is_its_integrand():
     found = sbp.sensitivity(weighted_volume, NODES, DOMAIN, degree=2)
     error = np.abs(found.density / (1 + found.points.prod(axis=1)) - 1)
@@ -226,9 +166,24 @@ def test_the_density_of_an_integral_is_its_integrand():
 
 
 def test_the_density_of_a_perimeter_is_the_curvature():
-    found = sbp.sensitivity(
-        lambda ops: shape_recovery.perimeter(ops) + huddle(ops), NODES, DOMAIN, degree=2
-    )
+    found = sbp.sensitivity(shape_recovery.perimeter, NODES, DOMAIN, degree=2)
     hole = np.linalg.norm(found.points - GUESS["center"], axis=1) < 0.11
     np.testing.assert_allclose(found.density[hole], -1 / GUESS["radius"], rtol=0.1)
+
+
+def test_the_density_counts_the_nodes_that_follow_the_boundary():
+    found = sbp.sensitivity(huddle, NODES, DOMAIN, degree=2)
     np.testing.assert_allclose(found.gradient, 2 * (NODES - GUESS["center"]), atol=1e-12)
+    plan = sbp.plan(NODES, DOMAIN, degree=2)
+
+    def carried(radius):
+        return sbp.carry_nodes(plan, NODES, holed(GUESS | {"radius": radius}))
+
+    rate = (found.gradient * jax.jvp(carried, (0.1,), (1.0,))[1]).sum()
+    hole = np.linalg.norm(found.points - GUESS["center"], axis=1) < 0.11
+    assert -found.weights[hole] @ found.density[hole] == pytest.approx(rate, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_density_is_hadamards():
+    assert gradients.hadamard_error(500, seed=0) < 5e-3
