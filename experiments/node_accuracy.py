@@ -1,6 +1,6 @@
-"""Move 256 nodes to resolve an advected front, with and without knowing the exact solution.
+"""Adapt and move nodes to resolve an advected front, with and without its exact solution.
 
-Arguments choose among the runs "straight", "curved" and "estimated". The default is all.
+Arguments choose among the runs of `RUNS`. The default is all.
 """
 
 import sys
@@ -23,10 +23,11 @@ class Front(NamedTuple):
     velocity: Any
     exact: Callable[[Array], Array]
 
+    def problem(self, ops: sbp.Operators) -> sbp.Advection:
+        return sbp.Advection(ops, self.velocity, inflow=lambda x, t: self.exact(x))
+
     def solution(self, ops: sbp.Operators) -> Array:
-        return sbp.solve_steady(
-            sbp.Advection(ops, self.velocity, inflow=lambda x, t: self.exact(x))
-        )
+        return sbp.solve_steady(self.problem(ops))
 
     def error(self, ops: sbp.Operators) -> Array:
         return ops.l2_error(self.solution(ops), self.exact)
@@ -56,31 +57,58 @@ def curved() -> Front:
     return Front(domain, velocity, lambda x: jnp.tanh(20 * (stream(x) - 0.15)))
 
 
-def optimised(
-    front: Front, seed: int, steps: int, estimated: bool = False
-) -> tuple[sbp.Optimum, float]:
-    """The search from a jittered grid of 16 by 16, and its gain in the true error."""
-    nodes, objective = sbp.jittered_grid(front.domain, 16, seed=seed), front.error
-    if estimated:
-        objective = sbp.error_estimator(front.solution, nodes, front.domain, degree=DEGREE)
-    best = sbp.optimize_nodes(objective, nodes, front.domain, degree=DEGREE, steps=steps)
-    return best, front.fresh_error(nodes) / front.fresh_error(best.nodes)
+def tube() -> Front:
+    """The edge of a jet that crosses the unit cube."""
+
+    def exact(x: Array) -> Array:
+        return jnp.tanh(20 * ((x[1] - x[0] / 4 - 0.4) ** 2 + (x[2] - 0.5) ** 2 - 0.04))
+
+    return Front(sbp.Domain([0, 0, 0], [1, 1, 1]), [1.0, 0.25, 0.0], exact)
+
+
+class Run(NamedTuple):
+    """It starts from a jittered grid with this many nodes `across`."""
+
+    front: Callable[[], Front]
+    steps: int
+    across: int = 16
+    seeds: int = 1
+    adapted: bool = False
+    estimated: bool = False
+
+    def gains(self, seed: int) -> tuple[sbp.Optimum, float, float]:
+        """The search, and the gains in the true error before it and after it."""
+        front = self.front()
+        grid = nodes = sbp.jittered_grid(front.domain, self.across, seed=seed)
+        objective, where = front.error, {"domain": front.domain, "degree": DEGREE}
+        if self.adapted:
+            nodes = sbp.adapt_nodes(front.problem, nodes, **where).nodes
+        if self.estimated:
+            objective = sbp.error_estimator(front.solution, nodes, **where)
+        best = sbp.optimize_nodes(objective, nodes, steps=self.steps, **where)
+        even, start, end = map(front.fresh_error, (grid, nodes, best.nodes))
+        return best, even / start, even / end
+
+
+RUNS = {
+    "straight": Run(straight, 150, seeds=5),
+    "curved": Run(curved, 96),
+    "estimated": Run(straight, 64, estimated=True),
+    "adapted": Run(straight, 150, seeds=5, adapted=True),
+    "large": Run(straight, 40, across=100, adapted=True),
+    "solid": Run(tube, 40, across=12, adapted=True),
+}
 
 
 def main(names: list[str]) -> None:
-    runs = {
-        "straight": (straight(), 5, 150),
-        "curved": (curved(), 1, 96),
-        "estimated": (straight(), 1, 64),
-    }
-    print("| Run | Seed | Gain | Seconds | CPU seconds |\n|---|---|---|---|---|")
-    for name in names or runs:
-        front, seeds, steps = runs[name]
-        for seed in range(seeds):
-            wall, cpu = time.perf_counter(), time.process_time()
-            _, gain = optimised(front, seed, steps, estimated=name == "estimated")
-            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-            print(f"| {name} | {seed} | {gain:.1f} | {wall:.0f} | {cpu:.0f} |", flush=True)
+    sbp.configure()
+    print("| Run | Seed | Gain before moving | After | Seconds |\n|---|---|---|---|---|")
+    for name in names or RUNS:
+        for seed in range(RUNS[name].seeds):
+            start = time.perf_counter()
+            _, before, after = RUNS[name].gains(seed)
+            seconds = time.perf_counter() - start
+            print(f"| {name} | {seed} | {before:.1f} | {after:.1f} | {seconds:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -63,12 +63,12 @@ def cavity(seed: int, count: int = 3000) -> list[float]:
     return [u.min(), v.max(), v.min()]
 
 
-def shedding_cylinder(seed: int, count: int = 4000) -> list[float]:
+def shedding_cylinder(seed: int, count: int = 7000) -> list[float]:
     """Greatest drag, greatest lift and Strouhal number of DFG 2D-2, over the end of a run.
 
     The wake develops on a coarse cloud, and then settles on the fine one.
     """
-    coarse = sbp.operators(wake_nodes(count // 3, seed), CHANNEL, degree=2)
+    coarse = sbp.operators(wake_nodes(count // 4, seed), CHANNEL, degree=2)
     push = jnp.exp(-((coarse.nodes - np.array([0.33, 0.2])) ** 2).sum(axis=1) / RADIUS**2)
     start = (5 * sbp.solve_steady(channel(coarse, 0.2))).at[:, 1].add(push)
     state = sbp.sdirk(channel(coarse, 1.0), start, 2.4, steps=48).u

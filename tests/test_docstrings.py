@@ -15,7 +15,7 @@ PUBLIC = {name: getattr(sbp, name) for name in sbp.__all__}
 PUBLIC |= {f"plot.{name}": getattr(sbp.plot, name) for name in sbp.plot.__all__}
 # The library returns these and users do not make them, so they have no arguments to describe.
 RETURNED = {"MatrixProducts", "Operators", "Optimum", "Plan", "Sensitivity", "Solution"}
-RETURNED |= {"Eigenmodes", "SparseMatrix"}
+RETURNED |= {"Adapted", "Eigenmodes", "SparseMatrix"}
 
 
 def section(docstring, *titles):

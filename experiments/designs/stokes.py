@@ -10,27 +10,26 @@ import numpy as np
 from jax import Array
 
 import jaxsbp as sbp
+from experiments.designs.picture import before_and_after
 
 SIDE = 10.0
-ANGLES = np.linspace(0, np.pi, 17)
+ANGLES = np.linspace(0, np.pi, 13)
 
 
 def box(params: Any) -> sbp.Domain:
-    """The upper half, round a body that is symmetric fore and aft, and may have pointed ends.
-
-    `params` holds its half length, and the weights of a profile whose first term is an ellipse.
-    """
-    x = np.cos(ANGLES)
-    terms = np.cos(2 * np.arange(4) * ANGLES[:, None]) * (1 - x[:, None] ** 2)
-    y = np.column_stack([np.sin(ANGLES), terms]) @ params["profile"]
-    top = jnp.column_stack([params["length"] * x, y])
-    body = sbp.Spline(jnp.vstack([top, top[-2:0:-1] * np.array([1, -1])]), [0, 16], name="body")
+    """The upper half, round a body that is symmetric fore and aft, and may have pointed ends."""
+    heights = jnp.append(0.0, params["heights"])
+    top = jnp.column_stack(
+        [params["length"] * np.cos(ANGLES), jnp.append(heights, heights[-2::-1])]
+    )
+    ring = jnp.vstack([top, top[-2:0:-1] * np.array([1, -1])])
+    body = sbp.Spline(ring, corners=[0, len(top) - 1], name="body")
     return sbp.Domain([-SIDE, 0], [SIDE, SIDE], ~body)
 
 
 def cloud(domain: sbp.Domain, length: float, count: int) -> np.ndarray:
     def spacing(x: Array) -> Array:
-        return 0.3 + jnp.hypot(abs(x[0]) - length, x[1])
+        return 0.2 + jnp.hypot(abs(x[0]) - length, x[1])
 
     return sbp.generate_nodes(domain, count, spacing=spacing, seed=0)
 
@@ -51,7 +50,10 @@ def lost_area(ops: sbp.Operators) -> Array:
 
 
 def ellipse(length: Any) -> sbp.Domain:
-    return box({"length": length, "profile": jnp.eye(5)[0] / length})
+    def level(x: Array, length: Array) -> Array:
+        return 1 - (x[0] / length) ** 2 - (x[1] * length) ** 2
+
+    return sbp.Domain([-SIDE, 0], [SIDE, SIDE], ~sbp.LevelSet(level, length, name="body"))
 
 
 def shear(ops: sbp.Operators, state: Array, length: float) -> np.ndarray:
@@ -64,19 +66,25 @@ def shear(ops: sbp.Operators, state: Array, length: float) -> np.ndarray:
 def main() -> None:
     sbp.configure()
     oval = sbp.optimize_shape(drag, ellipse, 1.6, cloud(ellipse(1.6), 1.6, 1000), degree=3)
-    start = {"length": oval.params, "profile": np.eye(5)[0] / oval.params}
-    best = sbp.optimize_shape(drag, box, start, oval.nodes, degree=3, equality=lost_area)
-    print(oval, best, best.params)
+    start = {"length": oval.params, "heights": np.sin(ANGLES[1:7]) / oval.params}
+    nodes = cloud(box(start), oval.params, 1000)
+    best = sbp.optimize_shape(drag, box, start, nodes, degree=3, equality=lost_area)
+    tangent = box(best.params).shape.parts[0].spans(np.zeros(2))[0, 1]
+    print(best, f"has ends of {2 * np.degrees(np.arctan2(tangent[1], -tangent[0])):.0f} degrees.")
     states = []
-    for name, params in ("best ellipse", start), ("best body", best.params):
-        domain, length = box(params), float(params["length"])
-        ops = sbp.operators(cloud(domain, length, 2500), domain, degree=3)
-        state, tangent = flow(ops)[1], domain.shape.parts[0].spans(np.zeros(2))[0, 1]
-        wall, end = shear(ops, state, length), 2 * np.degrees(np.arctan2(tangent[1], -tangent[0]))
-        states.append((ops, np.hypot(*state.T[:2]), f"{name}, drag {drag(ops):.4f}"))
-        uneven = np.ptp(wall) / wall.mean()
-        print(f"{states[-1][2]}: ends of {end:.0f} degrees, shear varies by {uneven:.1%}")
-    before_and_after("stokes", states, window=[[-3, 0], [3, 3]], label="speed", vmax=0.8)
+    for name, domain, length in (
+        ("best ellipse", ellipse(oval.params), oval.params),
+        ("best body", box(best.params), best.params["length"]),
+    ):
+        ops = sbp.operators(cloud(domain, length, 2000), domain, degree=3)
+        fluid, state = flow(ops)
+        title, wall = (
+            f"{name}, drag {2 * fluid.force(state, 'body')[0]:.4f}",
+            shear(ops, state, length),
+        )
+        states.append((ops, np.hypot(*state.T[:2]), title))
+        print(f"{title}: the shear varies by {np.ptp(wall) / wall.mean():.1%}")
+    before_and_after("stokes", states, window=[[-2.2, 0], [2.2, 2.2]], label="speed", vmax=0.7)
 
 
 if __name__ == "__main__":

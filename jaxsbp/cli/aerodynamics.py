@@ -1,9 +1,10 @@
 """An airfoil of unit chord in a free stream: its cloud, its flow and its coefficients."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
@@ -14,26 +15,41 @@ from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.sections import Section
 from jaxsbp.geometry.shape import Shape, operands_of
 from jaxsbp.placement.generation import generate_nodes
+from jaxsbp.placement.indicators import Solved
 from jaxsbp.placement.reference import repaired_operators
 from jaxsbp.solvers import solve_steady
 
 GAMMA = 1.4
-# In chords. The far field is the plain free stream, which costs lift in proportion to 1 / REACH.
-REACH = 150.0
-# In chords: the spacing goes as the distance from an edge plus this, about the radius of a nose.
-EDGE_SCALE = 0.01
+# The error is that of the trailing edge, which a higher degree does not lower.
+DEGREE = 2
+# In chords. What the far field's vortex leaves out falls as the square of this.
+REACH = 30.0
+# In chords: the spacing goes as the distance from the nose, the tail or the wall, plus these. The
+# tail's is small because the flow round it sets the lift.
+NOSE_SCALE, TAIL_SCALE, WALL_SCALE = 0.003, 1e-4, 0.15
+# It grows more slowly along the wall from the nose, where most spurious entropy arises.
+NOSE_SLOPE = 0.4
+# The points of each surface from which the distance to the wall is taken.
+SAMPLES = 500
 MOMENT_CENTRE = np.array([0.25, 0.0])
 
 
-class Flow(NamedTuple):
-    problem: Euler
-    u: Float[Array, "nodes 4"]
+def greatest_mach(flow: Solved) -> float:
+    """At the nodes, and on the walls."""
+    u = np.vstack([flow.u, flow.problem.ops.boundary.interpolate(flow.u)])
+    squares = (u[:, 1:3] ** 2).sum(axis=1) / (GAMMA * u[:, 0] * flow.problem.pressure(u))
+    return float(np.sqrt(squares.max()))
 
-    def greatest_mach(self) -> float:
-        """At the nodes, and on the walls."""
-        u = np.vstack([self.u, self.problem.ops.boundary.interpolate(self.u)])
-        squares = (u[:, 1:3] ** 2).sum(axis=1) / (GAMMA * u[:, 0] * self.problem.pressure(u))
-        return float(np.sqrt(squares.max()))
+
+def _far_field(mach: Array, along: Array, lift: Array, x: Array, t: Any) -> Array:
+    """The free stream and the compressible vortex of the lift (Thomas and Salas 1986)."""
+    gap = x - MOMENT_CENTRE
+    squashed = gap @ gap - (mach * (gap[1] * along[0] - gap[0] * along[1])) ** 2
+    swirl = lift * jnp.sqrt(1 - mach**2) / (4 * np.pi * squashed)
+    velocity = mach * (along + swirl * jnp.stack([gap[1], -gap[0]]))
+    temperature = 1 + (GAMMA - 1) / 2 * (mach**2 - velocity @ velocity)
+    density = temperature ** (1 / (GAMMA - 1))
+    return Euler.state(density, velocity, density * temperature / GAMMA)
 
 
 class Wing:
@@ -43,36 +59,40 @@ class Wing:
         self.sections = [Section.of(part) for part in operands_of(shape)]
         self.domain = Domain([-REACH] * 2, [REACH] * 2, (~shape).named("wing"))
         self.along = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
-        self.stream = np.asarray(Euler.state(1.0, mach * self.along, 1 / GAMMA))
-        self.dynamic_pressure = mach**2 / 2
+        self.mach, self.dynamic_pressure = mach, mach**2 / 2
 
     def nodes(self, count: int, seed: int) -> Points:
-        edges = np.vstack([s.placed(np.eye(2, k=-1)) for s in self.sections])
+        noses, tails = np.stack([s.placed(np.eye(2, k=-1)) for s in self.sections], axis=1)
+        walls = np.vstack([curve[:: len(curve) // SAMPLES + 1] for curve in self._surfaces()])
 
         def spacing(x: Array) -> Array:
-            return jnp.linalg.norm(x - edges, axis=1).min() + EDGE_SCALE
+            nose, tail, wall = (jnp.linalg.norm(x - p, axis=1).min() for p in (noses, tails, walls))
+            at_nose = NOSE_SLOPE * nose + (1 - NOSE_SLOPE) * wall + NOSE_SCALE
+            return jnp.minimum(jnp.minimum(at_nose, tail + TAIL_SCALE), wall + WALL_SCALE)
 
         return generate_nodes(self.domain, count, spacing=spacing, seed=seed)
 
-    def flow(self, nodes: Points, degree: int, last: Flow | None) -> Flow:
-        """It starts from the `last` flow, on the same nodes."""
-        return self.solved(
-            repaired_operators(nodes, self.domain, degree, add=False), last and last.u
-        )
+    def flow(self, nodes: Points, last: Solved | None) -> Solved:
+        """The `last` flow gives the start, and the lift for the far field."""
+        ops = repaired_operators(nodes, self.domain, DEGREE)
+        if last is None:
+            last = self.solved(ops, 0.0, None)
+        return self.solved(ops, float(self.coefficients(last)["lift"]), last.at(ops))
 
-    def solved(self, ops: Operators, guess: Any) -> Flow:
-        problem = Euler(ops, farfield=self.stream, walls=["wing"])
-        return Flow(problem, solve_steady(problem, guess))
+    def solved(self, ops: Operators, lift: float, guess: Any) -> Solved:
+        farfield = Partial(_far_field, *map(np.asarray, (self.mach, self.along, lift)))
+        problem = Euler(ops, farfield=farfield, walls=["wing"])
+        return Solved(problem, solve_steady(problem, guess))
 
     def pressure_coefficient(self, pressure: Any) -> Any:
         return (pressure - 1 / GAMMA) / self.dynamic_pressure
 
-    def surface_pressure(self, flow: Flow) -> Float[Array, " points"]:
+    def surface_pressure(self, flow: Solved) -> Float[Array, " points"]:
         """The coefficient of the pressure that the scheme passes through the walls."""
         momentum = flow.problem._boundary(0.0).wall_momentum(flow.u)
         return self.pressure_coefficient((momentum * flow.problem.ops.boundary.normals).sum(axis=1))
 
-    def coefficients(self, flow: Flow) -> dict[str, Array]:
+    def coefficients(self, flow: Solved) -> dict[str, Array]:
         """The moment is about the quarter chord, and is positive nose up."""
         rule = flow.problem.ops.boundary
         loads = (rule.weights * rule.on("wing") * self.surface_pressure(flow))[
@@ -87,7 +107,10 @@ class Wing:
 
     def sides(self, points: Points) -> list[np.ndarray]:
         """The points on the upper and the lower surface of each element, from its nose."""
-        curves = [s.placed(curve) for s in self.sections for curve in (s.upper, s.lower)]
+        curves = self._surfaces()
         sample = KDTree(np.vstack(curves)).query(points)[1]
         order = np.argsort(sample, kind="stable")
         return np.split(order, np.searchsorted(sample[order], np.cumsum([*map(len, curves)])[:-1]))
+
+    def _surfaces(self) -> list[Points]:
+        return [s.placed(curve) for s in self.sections for curve in (s.upper, s.lower)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsbp.cli.aerodynamics import Flow, Wing
+from jaxsbp.cli.aerodynamics import Wing, greatest_mach
 from jaxsbp.cli.options import (
     READER_OPTIONS,
     UsageError,
@@ -19,19 +19,19 @@ from jaxsbp.cli.options import (
 )
 from jaxsbp.cli.outputs import TABLE_SUFFIXES, Outputs
 from jaxsbp.cli.progress import stages
-from jaxsbp.construction.options import MAX_DEGREE
 from jaxsbp.errors import SolverError, warn
 from jaxsbp.files import read_shape
 from jaxsbp.files.limits import MAX_NODES
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.placement import Sensitivity, sensitivity
+from jaxsbp.placement.indicators import Solved
 
 EXAMPLES = """\
   jaxsbp airfoil --naca 0012 --mach 0.5 --angle 1.25
   jaxsbp airfoil rae2822.dat --mach 0.3 --angle 2 --picture rae.png -o surface.csv
 """
 # On fewer nodes the spacing grows too fast towards the far field for a positive norm.
-MIN_COUNT = 1500
+MIN_COUNT = 3000
 NO_SHOCKS = "There is no shock capturing. Lower --mach or --angle."
 
 
@@ -51,11 +51,10 @@ def add_options(parser: ArgumentParser) -> None:
         "--count",
         "-n",
         type=whole(MIN_COUNT, MAX_NODES),
-        default=3000,
+        default=4000,
         metavar="N",
-        help="of nodes",
+        help="nodes (default 4000)",
     )
-    add("--degree", "-p", type=whole(2, MAX_DEGREE), default=3, metavar="P", help="2 to 4")
     add("--seed", type=whole(0, 2**32 - 1), default=0, metavar="S", help="of the random draw")
     add_output(parser, "the surface's pressure and sensitivity, as .csv, .txt or .npy")
     add_picture(parser)
@@ -70,15 +69,14 @@ def run(options: Namespace) -> dict[str, Any]:
     name = options.source.stem if options.source else "naca"
     out = Outputs(options, TABLE_SUFFIXES, None, f"{name}_pressure.png")
     with stages(5) as start:
-        start("placing nodes")
+        start("reading")
         wing = Wing(_read(options), options.mach, options.angle)
-        nodes = wing.nodes(options.count, options.seed)
-        start(f"flow at degree {options.degree - 1}")
-        rough = _solved(wing, nodes, options.degree - 1, None)
-        start(f"flow at degree {options.degree}")
-        flow = _solved(wing, np.asarray(rough.problem.ops.nodes), options.degree, rough)
+        start("coarse flow")
+        rough = _solved(wing, wing.nodes(options.count // 2, options.seed), None)
+        start("fine flow")
+        flow = _solved(wing, wing.nodes(options.count, options.seed), rough)
         values, before = wing.coefficients(flow), wing.coefficients(rough)
-        if (fastest := flow.greatest_mach()) > 1:
+        if (fastest := greatest_mach(flow)) > 1:
             warn(f"{_supersonic(fastest)}, so these results may be far off. {NO_SHOCKS}")
         if out.picture or out.files:
             start("sensitivity")
@@ -88,8 +86,7 @@ def run(options: Namespace) -> dict[str, Any]:
     report = {key: float(value) for key, value in values.items()}
     errors = {key: abs(report[key] - float(before[key])) for key in report}
     speed = {"greatest_mach": fastest, "flow": "supersonic in part" if fastest > 1 else "subsonic"}
-    size = {"nodes": len(flow.u), "degree": options.degree}
-    return report | {"estimated_error": errors} | speed | size | out.report()
+    return report | {"estimated_error": errors} | speed | {"nodes": len(flow.u)} | out.report()
 
 
 def _read(options: Namespace) -> Any:
@@ -105,27 +102,27 @@ def _supersonic(mach: float) -> str:
     return f"The flow turns supersonic, and reaches Mach {mach:.2f}"
 
 
-def _solved(wing: Wing, nodes: np.ndarray, degree: int, last: Flow | None) -> Flow:
+def _solved(wing: Wing, nodes: np.ndarray, last: Solved | None) -> Solved:
     try:
-        return wing.flow(nodes, degree, last)
+        return wing.flow(nodes, last)
     except SolverError as error:
         cause = "The flow may turn supersonic, or separate from a corner"
-        if last is not None and (fastest := last.greatest_mach()) > 1:
-            cause = f"{_supersonic(fastest)} at degree {degree - 1}"
+        if last is not None and (fastest := greatest_mach(last)) > 1:
+            cause = f"{_supersonic(fastest)} on the coarse cloud"
         raise SolverError(
-            f"No steady flow was found at degree {degree}. {cause}. {NO_SHOCKS} Or raise --count."
+            f"No steady flow was found on {len(nodes)} nodes. {cause}. {NO_SHOCKS} Or raise --count."
         ) from error
 
 
-def _lift_sensitivity(wing: Wing, flow: Flow) -> Sensitivity:
+def _lift_sensitivity(wing: Wing, flow: Solved) -> Sensitivity:
     def lift(ops: Any) -> Any:
-        return wing.coefficients(wing.solved(ops, flow.u))["lift"]
+        return wing.coefficients(wing.solved(ops, known, flow.u))["lift"]
 
-    ops = flow.problem.ops
+    ops, known = flow.problem.ops, float(wing.coefficients(flow)["lift"])
     return sensitivity(lift, ops.nodes, wing.domain, degree=ops.degree)
 
 
-def _write(out: Outputs, wing: Wing, flow: Flow, found: Sensitivity) -> None:
+def _write(out: Outputs, wing: Wing, flow: Solved, found: Sensitivity) -> None:
     """The sensitivity is by a move out of the airfoil, and so into the domain."""
     rule = flow.problem.ops.boundary
     real = np.asarray(rule.weights) > 0

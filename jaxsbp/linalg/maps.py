@@ -48,6 +48,11 @@ class AutodiffMap(eqx.Module):
         """One product. For many, `product` evaluates the function only once."""
         return jax.jvp(lambda u: self.function(self.t, u), (self.u,), (v,))[1]
 
+    @kernel()
+    def transposed(self, v: Any) -> Array:
+        """One product with Jᵀ."""
+        return self.product(transpose=True)(v)
+
     def product(self, transpose: bool = False) -> Product:
         if transpose:
             pull_back = jax.vjp(lambda u: self.function(self.t, u), self.u)[1]

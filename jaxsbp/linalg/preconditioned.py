@@ -12,7 +12,7 @@ from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, pad, trim
 from jaxsbp.linalg.direct import Assembler, FactorCache, direct_solve
 from jaxsbp.linalg.fields import per_node
-from jaxsbp.linalg.gmres import gmres
+from jaxsbp.linalg.gmres import MAX_RESIDUAL, gmres
 from jaxsbp.linalg.jacobi import PATCH, applied, diagonal_patches, inverted
 from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
 from jaxsbp.linalg.sparse import SparseMatrix
@@ -24,6 +24,8 @@ SHIFT = 1e-3
 ABSORPTION = 0.2
 # The relative residual for a step of Newton's method, whose next step makes up for it.
 FORCING_TERM = 1e-3
+# That for an adjoint, a little above what round-off allows on a graded cloud.
+ADJOINT_TOLERANCE = 1e-11
 # The iterations that the factors of an earlier matrix get, and that new ones get.
 MAX_STEPS_WITH_OLD_FACTORS = 20
 MAX_STEPS_WITH_NEW_FACTORS = 300
@@ -68,9 +70,10 @@ def lu_gmres(
     a: AutodiffMap, assemble: Assembler, data: Any, b: Any, transpose: bool, cache: FactorCache
 ) -> Any:
     """x with Ax = b or Aᵀx = b, or NaN, by the factors of assemble(data), which is near A."""
-    if not (transpose or is_traced(a, data, b)):
+    if not is_traced(a, data, b):
         cache.refresh(assemble, data)
-        return cached_lu_gmres(a, b, cache, MAX_STEPS_WITH_NEW_FACTORS)
+        apply = a.transposed if transpose else a
+        return cached_lu_gmres(apply, np.asarray(b), cache, MAX_STEPS_WITH_NEW_FACTORS, transpose)
 
     def precondition(v: Any) -> Any:
         return direct_solve(assemble, data, v.reshape(-1, 1), transpose, cache)[0].reshape(v.shape)
@@ -80,19 +83,27 @@ def lu_gmres(
 
 
 def cached_lu_gmres(
-    a: Callable, b: np.ndarray, cache: FactorCache, steps: int = MAX_STEPS_WITH_OLD_FACTORS
+    a: Callable,
+    b: np.ndarray,
+    cache: FactorCache,
+    steps: int = MAX_STEPS_WITH_OLD_FACTORS,
+    transpose: bool = False,
 ) -> np.ndarray:
-    """An inexact Newton step x with Ax ≈ b, or NaN, by the cache's factors and SciPy's GMRES."""
+    """x with a(x) ≈ b, or NaN, by the cache's factors and SciPy's GMRES.
+
+    It is an inexact Newton step, or with `transpose` an adjoint, which no further step corrects.
+    """
     if (factors := cache.factors) is None:
         return np.full(b.shape, np.nan)
 
     def precondition(v: np.ndarray) -> np.ndarray:
-        return factors.solve(v.reshape(-1, 1)).reshape(b.shape)
+        return factors.solve(v.reshape(-1, 1), transpose).reshape(b.shape)
 
     product = scipy.sparse.linalg.LinearOperator(
         (b.size, b.size), lambda v: np.array(a(precondition(v))).ravel(), dtype=float
     )
-    y, failed = scipy.sparse.linalg.gmres(
-        product, b.ravel(), rtol=FORCING_TERM, restart=steps, maxiter=1
-    )
-    return np.full(b.shape, np.nan) if failed else precondition(y)
+    aim, allowed = (ADJOINT_TOLERANCE, MAX_RESIDUAL) if transpose else (FORCING_TERM, 0.0)
+    y, failed = scipy.sparse.linalg.gmres(product, b.ravel(), rtol=aim, restart=steps, maxiter=1)
+    if failed and not np.linalg.norm(product @ y - b.ravel()) <= allowed * np.linalg.norm(b):
+        return np.full(b.shape, np.nan)
+    return precondition(y)

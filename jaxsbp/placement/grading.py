@@ -5,11 +5,10 @@ node shows where the discretisation matters, and equidistributing it is a long s
 """
 
 import numpy as np
-import scipy
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.neighbours import averaging, local_spacing
+from jaxsbp.placement.neighbours import averaging, interpolated, local_spacing
 from jaxsbp.placement.relaxation import relaxed
 
 
@@ -19,4 +18,4 @@ def regraded(geometry: HostGeometry, points: Points, gradient: Points, free: np.
     indicator = average @ (h * np.linalg.norm(gradient, axis=1))
     indicator = indicator / (indicator.mean() or 1) + TUNING.regrading_floor
     wanted = np.exp(average @ np.log(h * indicator**TUNING.regrading_power))
-    return relaxed(geometry, points, scipy.interpolate.NearestNDInterpolator(points, wanted), free)
+    return relaxed(geometry, points, interpolated(points, wanted, geometry.period), free)

@@ -33,6 +33,21 @@ def local_spacing(points: Points, period: Period = None) -> Float[np.ndarray, " 
     return nearest(points, 2 * points.shape[1], period)[0].mean(axis=1)
 
 
+def interpolated(points: Points, values: np.ndarray, period: Period = None) -> Spacing:
+    """A spacing that is known at some points, by Shepard's weights on its logarithm."""
+    index, nearby = (
+        periodic_tree(points, period),
+        range(1, min(2 * points.shape[1], len(points)) + 1),
+    )
+
+    def spacing(x: Points) -> Float[np.ndarray, " points"]:
+        distance, node = index.query(x, nearby)
+        weights = 1 / (distance**2 + np.finfo(float).eps * values[node] ** 2)
+        return np.exp(np.vecdot(weights, np.log(values[node])) / weights.sum(axis=1))
+
+    return spacing
+
+
 def adjacency(points: Points) -> scipy.sparse.csr_array:
     """The symmetric matrix with a 1 where either point is a neighbour of the other."""
     others, shape = neighbours(points), (len(points), len(points))

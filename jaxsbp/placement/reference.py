@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -20,7 +19,7 @@ from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.placement.edges import SHARP
 from jaxsbp.placement.generation import generate_cloud
-from jaxsbp.placement.neighbours import directions, nearest
+from jaxsbp.placement.neighbours import directions, interpolated, nearest
 from jaxsbp.placement.repair import repair_nodes
 from jaxsbp.placement.subsets import separated
 from jaxsbp.placement.walls import Walls, angle_between
@@ -35,7 +34,7 @@ def finer_operators(nodes: Any, domain: Domain, degree: int, factor: float) -> O
     if (cloud := Cloud(nodes, geometry, degree)).stretched:
         finer = geometry.origin + _divided(geometry, cloud)
     else:
-        spacing = scipy.interpolate.NearestNDInterpolator(cloud.points, cloud.spacing)
+        spacing = interpolated(cloud.points, cloud.spacing, geometry.period)
         count = round(factor * len(cloud.points))
         finer = generate_cloud(geometry, spacing, count, np.random.default_rng(0))
     return repaired_operators(finer, domain, min(degree + 1, MAX_DEGREE))

@@ -2,12 +2,10 @@
 
 import numpy as np
 import scipy
-from jaxtyping import Float
 
-from jaxsbp.core.periodic import periodic_tree
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.placement.neighbours import Spacing, local_spacing, nearest
+from jaxsbp.placement.neighbours import Spacing, interpolated, local_spacing, nearest
 
 # Rounds of scaling to the count and of limiting the slope, each of which disturbs the other.
 SCALING_ROUNDS = 4
@@ -32,14 +30,7 @@ def equidistributing(
         ideal = ideal * (((h / wanted) ** dim).sum() / count) ** (1 / dim)
         limited = np.clip(ideal, TUNING.max_refinement * even, TUNING.max_coarsening * even)
         wanted = _lower_envelope(limited, slope * lengths, others)
-    index, logs = periodic_tree(points, geometry.period), np.log(wanted)
-
-    def spacing(x: Points) -> Float[np.ndarray, " points"]:
-        distance, node = index.query(x, range(1, min(2 * dim, len(points)) + 1))
-        weights = 1 / (distance**2 + np.finfo(float).eps * h[node] ** 2)
-        return np.exp(np.vecdot(weights, logs[node]) / weights.sum(axis=1))
-
-    return spacing
+    return interpolated(points, wanted, geometry.period)
 
 
 def _lower_envelope(values: np.ndarray, rises: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Steady states, differentiated implicitly."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -94,9 +95,13 @@ def _steady_state(problem: Any, u0: Any, method: str) -> Array:
 def steady_adjoint(problem: Any, u: Array, slope: Any) -> np.ndarray:
     """The ψ with Jᵀψ = slope at a steady state. A `steady_state` may put another J in its place."""
     if callable(own := own_member(problem, "steady_state")):
-        solved = [problem]
-        (slope,) = jax.vjp(lambda v: own(lambda regular: solved.append(regular) or v), u)[1](slope)
-        problem = solved[-1]
+
+        def solve(v: Array, regular: Any) -> Array:
+            nonlocal problem
+            problem = regular
+            return v
+
+        (slope,) = jax.vjp(lambda v: own(partial(solve, v)), u)[1](slope)
     system, u, _ = as_system(problem, u, steady=True)
     solver = LinearSolver.choose("auto", system, u, FactorCache())
     adjoint = np.asarray(solver.solve(system, as_time(0.0), u, np.asarray(slope), transpose=True))

@@ -255,3 +255,17 @@ def test_a_pulse_goes_round_a_periodic_box(run):
     assert built["volume"] == pytest.approx(1 - 0.04 * np.pi) and built["derivative_error"] < 1e-9
     assert run("advect a.npz --t-final 1 --no-picture")["relative_error"] < 0.05
     assert "Give --box" in run("build --naca 0012 --periodic y", 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("airfoil --mach 0.5", 2, "Give one airfoil"),
+        ("airfoil --naca 0012", 2, "--mach"),
+        ("airfoil --naca 0012 --mach 1.2", 2, "supersonic"),
+        ("airfoil --naca 0012 --mach 0.5 --decimal ,", 2, "--decimal is for a FILE"),
+        ("airfoil none.dat --mach 0.5", 1, "none.dat"),
+    ],
+)
+def test_an_airfoil_run_checks_its_arguments_first(run, line, status, message):
+    assert message in run(line, status)
