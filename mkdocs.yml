@@ -76,6 +76,7 @@ nav:
   - Start:
       - Overview: index.md
       - introduction.md
+      - gallery.md
       - glossary.md
   - Tutorials:
       - tutorials/1-first-operators.md
@@ -102,6 +103,7 @@ nav:
       - coupled.md
       - solvers.md
       - placement.md
+      - shapes.md
       - files.md
       - saved-format.md
       - plots.md
@@ -118,6 +120,7 @@ nav:
       - reference/equations.md
       - reference/solvers.md
       - reference/placement.md
+      - reference/shapes.md
       - reference/files.md
       - reference/plot.md
       - reference/errors.md

@@ -110,7 +110,7 @@ def _solved(wing: Wing, nodes: np.ndarray, last: Solved | None) -> Solved:
         if last is not None and (fastest := greatest_mach(last)) > 1:
             cause = f"{_supersonic(fastest)} on the coarse cloud"
         raise SolverError(
-            f"No steady flow was found on {len(nodes)} nodes. {cause}. {NO_SHOCKS} Or raise --count."
+            f"No steady flow was found on {len(nodes)} nodes. {cause}. {NO_SHOCKS}"
         ) from error
 
 
@@ -153,3 +153,5 @@ def _write(out: Outputs, wing: Wing, flow: Solved, found: Sensitivity) -> None:
         along.invert_yaxis()
         along.legend()
         response.set(xlabel="x", ylabel="lift per outward move and length", yscale="symlog")
+        # It grows without bound towards a sharp trailing edge.
+        response.set_ylim(-1e3, 1e3)

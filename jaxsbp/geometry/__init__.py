@@ -5,6 +5,7 @@ pytree of them, and the table of its surfaces from which the cells are cut.
 
 - `shape` and `domain` hold the set operations and the box.
 - `primitives`, `outlines`, `airfoils` and `sampled` are the kinds of shape.
+- `free_form` and `cst` give shapes few parameters, and `sections` finds an airfoil's chord line.
 - `images` repeats the shapes along periodic axes.
 - `surfaces` turns a domain into `tables` of padded arrays and a Boolean `formula`, for the device.
 - `host` and `membership` evaluate those on the host.

@@ -2,7 +2,7 @@
 
 A domain goes in, and a cloud of nodes in it comes out. Given also an objective, which is a scalar
 function of the operators, the nodes or the domain's parameters that minimise it come out.
-All of it runs on the host. Lengths are in local node spacings, so nothing depends on the units.
+All but `carrying` runs on the host. Lengths are in local node spacings, so nothing depends on the units.
 
 In reading order:
 
@@ -13,9 +13,14 @@ In reading order:
   it. `layers` and `thickness` stand columns of nodes on those, and `filling` completes the cloud.
 - Repair. `moments` states the conditions on a positive quadrature rule, `fitting` moves nodes until
   they meet them, and `repair` repeats that until `plan` succeeds.
-- Optimisation. `objectives` checks the objective, `descent` is the loop, and `adam` is its default
-  step. `nodes` applies it to the nodes, with `grading`, and `shapes` to a domain's parameters,
-  with `carrying`. `estimator` gives an objective, and `response` an objective's derivatives.
+- Adaptation. `reference` makes a better solution, from which `indicators` finds where the error
+  arises. `spacing` turns that into a grading, and `adaptation` is the loop.
+- Moving nodes. `objectives` checks the objective, `descent` is the loop, and `adam` is its default
+  step. `nodes` applies it, with `grading`, and `estimator` gives an objective. A search ends with
+  an `optimum`, or by `interrupts`.
+- Shapes. `carrying` moves the nodes with the boundary on one plan, and `following` over many.
+  `trials` evaluates a shape at given `parameters`, for `sqp` and for `shape_objective`. `shapes` is
+  the search, and `response` gives the shape gradient along the boundary.
 
 The paper (Hicken, Yan and Kaur) takes its nodes as given, and only `jittered_grid` comes from it
 (section 5.1.2). Where the norm inequality (18) has no solution, it advises more nodes (section

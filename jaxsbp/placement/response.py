@@ -36,7 +36,8 @@ MIN_COSINE = 0.01
 class Sensitivity(NamedTuple):
     """The derivatives of an objective J by the nodes and by the boundary, from `sensitivity`.
 
-    If the nodes move by dx, and the boundary by dn along its outward normal, then
+    If the boundary moves by dn along its outward normal, and the nodes follow it as in
+    `carry_nodes` and then move by a further dx, then
 
         dJ = Σ gradient·dx + Σ weights density dn.
 
@@ -77,7 +78,7 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     The shape gradient is for any local move of the boundary, whatever parameters the shape has, so
     `ops.domain` counts as a constant in J. It is averaged over two node spacings, and so is only of
     first order at corners. For the exact derivative by a shape's parameters, apply `jax.grad` to
-    `build`.
+    `carry_nodes` and `build`.
 
     Args:
         objective: A scalar function of the operators, written with `jax.numpy`.
