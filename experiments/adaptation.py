@@ -38,7 +38,7 @@ class Case(NamedTuple):
     def exact_goal(self) -> float:
         """By Gauss's rule on small boxes, each of which lies in the domain or outside it."""
         (t, w), dim = np.polynomial.legendre.leggauss(6), self.domain.dim
-        boxes = 200 if dim == 2 else 16
+        boxes = 200
         t, w = ((np.arange(boxes)[:, None] + (t + 1) / 2) / boxes).ravel(), np.tile(w / 2, boxes)
         extent = self.domain.upper - self.domain.lower
         x = self.domain.lower + extent * np.stack(np.meshgrid(*[t] * dim), -1).reshape(-1, dim)
@@ -83,28 +83,11 @@ def advected() -> Case:
     )
 
 
-def peak(dim: int = 3) -> Case:
-    """Poisson's equation with a narrow Gaussian as its solution."""
-
-    def square(x: Array) -> Array:
-        return sum((x[k] - 0.4) ** 2 for k in range(dim)) / (0.03 * dim) ** 2
-
-    def exact(x: Array) -> Array:
-        return jnp.exp(-square(x))
-
-    def source(x: Array, t: Any) -> Array:
-        return (2 * dim - 4 * square(x)) / (0.03 * dim) ** 2 * exact(x)
-
-    return Case(
-        sbp.Domain([0] * dim, [1] * dim), exact, _poisson(exact, source), lambda x: 1 + x[0]
-    )
-
-
 def _poisson(exact: Callable[[Array], Array], source: Any) -> Callable[[sbp.Operators], Any]:
     return lambda ops: sbp.Diffusion(ops, 1.0, source=source, dirichlet=lambda x, t: exact(x))
 
 
-CASES = {"corner": corner, "front": front, "advected": advected, "peak": peak}
+CASES = {"corner": corner, "front": front, "advected": advected}
 
 
 def main() -> None:

@@ -65,18 +65,22 @@ SLOPES: dict[Callable, Callable] = {
 }
 
 
-def errors(
-    output: Callable, count: int, seed: int, degree: int = 3, carry: bool = True
-) -> tuple[float, float]:
-    """The gradient's relative distance from the difference, and from the closed form."""
+def on_plan(output: Callable, count: int, seed: int, carry: bool = True) -> Callable:
+    """The output at p = 3, as a function of the radius."""
     nodes = sbp.generate_nodes(ring(RADIUS), count, seed=seed)
-    plan = sbp.plan(nodes, ring(RADIUS), degree=degree)
+    plan = sbp.plan(nodes, ring(RADIUS), degree=3)
 
     def value(radius: Any) -> jax.Array:
         domain = ring(radius)
         moved = sbp.carry_nodes(plan, nodes, domain) if carry else nodes
         return output(sbp.build(plan, moved, domain))
 
+    return value
+
+
+def errors(output: Callable, count: int, seed: int) -> tuple[float, float]:
+    """The gradient's relative distance from the difference, and from the closed form."""
+    value = on_plan(output, count, seed)
     slope = jax.grad(value)(RADIUS)
     difference = (value(RADIUS + STEP) - value(RADIUS - STEP)) / (2 * STEP)
     return abs(slope / difference - 1), abs(slope / SLOPES[output](RADIUS) - 1)
@@ -111,15 +115,14 @@ def hadamard_error(count: int, seed: int, degree: int = 3) -> float:
 
 def main() -> None:
     sbp.configure()
-    print("The worst of five seeds: from a difference, and from the closed form")
-    for output in SLOPES:
-        for count, carry in (2000, False), (500, True), (2000, True):
-            worst = np.max([errors(output, count, seed, carry=carry) for seed in range(5)], axis=0)
-            case = f"{output.__name__}, {count} {'carried' if carry else 'fixed'} nodes"
-            print(f"{case}: {worst[0]:.1e}, {worst[1]:.1e}", flush=True)
-    for count in 500, 2000:
-        worst = max(hadamard_error(count, seed) for seed in range(5))
-        print(f"sensitivity, {count} nodes: {worst:.1e}", flush=True)
+    for output, exact in SLOPES.items():
+        worst = {}
+        for name, carry in ("fixed", False), ("carried", True):
+            slopes = (jax.grad(on_plan(output, 2000, seed, carry))(RADIUS) for seed in range(5))
+            worst[name] = max(abs(slope / exact(RADIUS) - 1) for slope in slopes)
+        worst["difference"] = errors(output, 2000, 0)[0]
+        print(output.__name__, *(f"{name} {x:.1e}" for name, x in worst.items()), flush=True)
+    print(f"sensitivity {max(hadamard_error(2000, seed) for seed in range(5)):.1e}")
 
 
 if __name__ == "__main__":

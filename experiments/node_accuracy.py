@@ -76,8 +76,8 @@ class Run(NamedTuple):
     adapted: bool = False
     estimated: bool = False
 
-    def gains(self, seed: int) -> tuple[sbp.Optimum, float, float]:
-        """The search, and the gains in the true error before it and after it."""
+    def gains(self, seed: int) -> tuple[sbp.Optimum, float, float, float]:
+        """The search, the gains in the true error before it and after it, and its seconds."""
         front = self.front()
         grid = nodes = sbp.jittered_grid(front.domain, self.across, seed=seed)
         objective, where = front.error, {"domain": front.domain, "degree": DEGREE}
@@ -85,9 +85,11 @@ class Run(NamedTuple):
             nodes = sbp.adapt_nodes(front.problem, nodes, **where).nodes
         if self.estimated:
             objective = sbp.error_estimator(front.solution, nodes, **where)
+        clock = time.perf_counter()
         best = sbp.optimize_nodes(objective, nodes, steps=self.steps, **where)
+        seconds = time.perf_counter() - clock
         even, start, end = map(front.fresh_error, (grid, nodes, best.nodes))
-        return best, even / start, even / end
+        return best, even / start, even / end, seconds
 
 
 RUNS = {
@@ -95,20 +97,23 @@ RUNS = {
     "curved": Run(curved, 96),
     "estimated": Run(straight, 64, estimated=True),
     "adapted": Run(straight, 150, seeds=5, adapted=True),
-    "large": Run(straight, 40, across=100, adapted=True),
-    "solid": Run(tube, 40, across=12, adapted=True),
+    "large": Run(straight, 20, across=100, adapted=True),
+    "solid": Run(tube, 20, across=10, adapted=True),
 }
 
 
 def main(names: list[str]) -> None:
     sbp.configure()
-    print("| Run | Seed | Gain before moving | After | Seconds |\n|---|---|---|---|---|")
+    print("The gain before the nodes move, and after")
     for name in names or RUNS:
         for seed in range(RUNS[name].seeds):
             start = time.perf_counter()
-            _, before, after = RUNS[name].gains(seed)
-            seconds = time.perf_counter() - start
-            print(f"| {name} | {seed} | {before:.1f} | {after:.1f} | {seconds:.0f} |", flush=True)
+            _, before, after, moving = RUNS[name].gains(seed)
+            rest = time.perf_counter() - start - moving
+            print(
+                f"{name}, seed {seed}: {before:.1f} in {rest:.0f} s, {after:.1f} in {moving:.0f} s",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 A domain goes in, and a cloud of nodes in it comes out. Given also an objective, which is a scalar
 function of the operators, the nodes or the domain's parameters that minimise it come out.
-All but `carrying` runs on the host. Lengths are in local node spacings, so nothing depends on the units.
+All but `carrying` runs on the host. Lengths are in local node spacings, so units do not matter.
 
 In reading order:
 

@@ -39,7 +39,7 @@ def fresh(objective, nodes, domain=DOMAIN):
 @pytest.mark.slow
 def test_a_curved_front_is_resolved_better():
     front = node_accuracy.curved()
-    best, _, gain = node_accuracy.Run(node_accuracy.curved, steps=14).gains(seed=0)
+    best, _, gain, _ = node_accuracy.Run(node_accuracy.curved, steps=14).gains(seed=0)
     assert gain > 1.8
     assert len(best.history) == 15
     assert front.fresh_error(best.nodes) == pytest.approx(best.history.min(), rel=1e-6)
