@@ -116,34 +116,39 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
     (found, ops), (gradient, cotangent) = jax.value_and_grad(value, (0, 1), has_aux=True)(
         stages.nodes, quadrature
     )
-    forces, footprint = np.asarray(to_vertices(cotangent)[0]), plan.footprint
+    (forces,) = to_vertices(cotangent)
     check_finite(found, (gradient, forces))
-    # The same pull-back of the volume's density, which is 1, gives each vertex its area and normal.
-    outer = np.asarray(quadrature.normals) * ~np.asarray(plan.cells.panels.inner)[:, None, None]
-    areas = np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, outer, 0 * outer))[0])
-    on, live = areas.any(axis=1), footprint.area > 0
-    normals = directions(areas[on])
-    at_vertices = _Loads(
-        footprint.origin + np.asarray(vertices)[on],
-        normals,
-        np.vecdot(areas[on], normals),
-        np.vecdot(forces[on], normals),
-    )
-    through_nodes = _Loads(
-        footprint.origin + footprint.points[live],
-        footprint.normals[live],
-        footprint.area[live],
-        np.asarray(wall_forces(footprint, stages.nodes, gradient, len(nodes)))[live],
-    )
-    rule = ops.boundary
-    real = np.asarray(rule.weights) > 0
+    footprint, rule, walls = plan.footprint, ops.boundary, jax.device_get(plan.cells.panels.walls)
+    real, live = np.asarray(rule.weights) > 0, footprint.area > 0
     x, normals, weights = (np.asarray(a)[real] for a in (rule.points, rule.normals, rule.weights))
     spacing = footprint.spacing.repeat(len(real) // len(live))[real]
-    density = sum(_density(loads, x, normals, spacing) for loads in (at_vertices, through_nodes))
-    # Tukey's twicing: a second average shows the bias of the first.
-    density = 2 * density - _density(
-        _Loads(x, normals, weights, weights * density), x, normals, spacing
-    )
+
+    def forces_of(density: Any) -> Points:
+        """The forces on the vertices that a known density gives."""
+        values, loads = np.zeros(len(real)), np.zeros(quadrature.normals.shape)
+        values[real] = density
+        loads[walls.panel[live]] = values.reshape(len(live), -1, 1)[live]
+        loads *= np.asarray(quadrature.normals)
+        return np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, loads, 0 * loads))[0])
+
+    # The density of the volume is 1, which gives each vertex its area and its normal.
+    areas = forces_of(1.0)
+    on, outward = areas.any(axis=1), directions(areas)
+
+    def averaged(forces: Points) -> np.ndarray:
+        pieces = (
+            footprint.origin + np.asarray(vertices),
+            outward,
+            *np.vecdot([areas, forces], outward),
+        )
+        return _density(_Loads(*(array[on] for array in pieces)), x, normals, spacing)
+
+    through_nodes = np.asarray(wall_forces(footprint, stages.nodes, gradient, len(nodes)))
+    discs = footprint.origin + footprint.points, footprint.normals, footprint.area, through_nodes
+    density = averaged(np.asarray(forces))
+    density += _density(_Loads(*(array[live] for array in discs)), x, normals, spacing)
+    # Tukey's twicing: the same average of the result shows the bias of the first.
+    density = 2 * density - averaged(forces_of(density))
     return Sensitivity(
         float(found), np.asarray(gradient)[: len(nodes)], x, normals, weights, density
     )
