@@ -29,6 +29,7 @@ class Footprint(eqx.Module):
         points: The centres, as offsets from `origin`.
         normals: They are of unit length, and point outwards.
         spacing: That of the nodes along the wall.
+        reach: How far from the wall the nodes keep their distances from it.
         surface: The surface in `tables` on which each disc lies.
         safe: For each level set, a point at which its gradient is finite, as a fraction of the box.
     """
@@ -40,6 +41,7 @@ class Footprint(eqx.Module):
     area: Float[AnyArray, " walls"]
     radius: Float[AnyArray, " walls"]
     spacing: Float[AnyArray, " walls"]
+    reach: Float[AnyArray, " walls"]
     surface: Int[AnyArray, " walls"]
     safe: Float[AnyArray, "fields dim"]
 
@@ -68,6 +70,9 @@ def make_footprint(
     # This is the half length of a segment, and reaches the corners of a square.
     radius = np.sqrt(3 * np.einsum("wq,wqd->w", shares, (x - points[:, None]) ** 2))
     width = np.asarray(panels.frames.width)[walls.cell] * geometry.width
+    spacing = np.maximum(width, cloud.spacing[cloud.nearest(points)[1]])
+    # The fine cloud in a corner is as thick as the rest of its layer.
+    layer = np.median(cloud.spacing[cloud.layered]) if cloud.layered.any() else 0.0
     return Footprint(
         np.asarray(geometry.origin),
         with_triangles(geometry.tables, mesh),
@@ -75,7 +80,8 @@ def make_footprint(
         np.where(area[:, None] > 0, unit(normals.sum(axis=1)), walls.normal),
         area * walls.live,
         radius,
-        np.maximum(width, cloud.spacing[cloud.nearest(points)[1]]),
+        spacing,
+        np.maximum(spacing, layer),
         surface,
         mesh.safe,
     )

@@ -30,6 +30,8 @@ from jaxsbp.placement.edges import SHARP
 
 # In spacings: nearer nodes are held to a wall no more firmly, which bounds the condition number.
 MIN_DISTANCE = 1e-5
+# Each leaves the share distance / reach of the error in that distance, so a layer keeps its rows.
+CORRECTIONS = 5
 
 
 def carry_nodes(plan: Plan, nodes: Any, domain: Domain) -> Float[Array, "nodes dim"]:
@@ -173,7 +175,7 @@ def _nearest_walls(footprint: Footprint, gaps: Array) -> Int[Array, " near"]:
     """The d + 1 nearest discs that face different ways, as in the corner of a channel, or -1."""
     normals, near = footprint.normals, []
     squares = _beside(gaps, normals, footprint.radius) ** 2 + dot(gaps, normals) ** 2
-    squares = jnp.where((footprint.area > 0) & (squares < footprint.spacing**2), squares, jnp.inf)
+    squares = jnp.where((footprint.area > 0) & (squares < footprint.reach**2), squares, jnp.inf)
     for _ in range(gaps.shape[1] + 1):
         near.append(jnp.where(jnp.isfinite(squares.min()), squares.argmin(), -1))
         squares = jnp.where(dot(normals, normals[near[-1]]) < np.cos(SHARP), squares, jnp.inf)
@@ -183,19 +185,21 @@ def _nearest_walls(footprint: Footprint, gaps: Array) -> Int[Array, " near"]:
 def _to_planned_depths(
     footprint: Footprint, motion: WallMotion, tables: Tables, x: Array, moves: Array, near: Array
 ) -> Float[Array, "nodes dim"]:
-    """The further move. A wall holds a node with the weight spacing / distance - 1."""
+    """The further move. A wall holds a node with the weight reach / distance - 1."""
     used, stretch = near >= 0, tables.extent / footprint.tables.extent
     near = jnp.maximum(near, 0)
-    centres, normals, spacing = (
+    centres, normals, reach = (
         footprint.points[near],
         motion.normals[near],
-        footprint.spacing[near],
+        footprint.reach[near],
     )
     gaps = jnp.where(used[..., None], _gaps(footprint, x[:, None], centres), 0)
     planned = footprint.on(footprint.tables, near).level(centres + gaps) / motion.slopes[0, near]
     beside = _beside(gaps, footprint.normals[near], footprint.radius[near])
-    distance = jnp.sqrt((planned**2 + beside**2) / spacing**2 + MIN_DISTANCE**2)
-    loads = (used * jnp.maximum(1 / distance - 1, 0))[..., None] * normals
+    distance = jnp.sqrt((planned**2 + beside**2) / reach**2 + MIN_DISTANCE**2)
+    # The far side of a thin body faces away from a node, and has no hold on it.
+    facing = (planned <= MIN_DISTANCE * reach) | (np.arange(near.shape[1]) == 0)
+    loads = (used * facing * jnp.maximum(1 / distance - 1, 0))[..., None] * normals
     response = loads @ inverse(np.eye(x.shape[1]) + loads.mT @ normals)
     surfaces, unused = footprint.on(tables, near), centres * stretch + motion.moves[near]
 
@@ -205,4 +209,4 @@ def _to_planned_depths(
         misfit = planned - level / motion.slopes[1, near]
         return extra + (misfit[..., None] * response).sum(axis=1), None
 
-    return jax.lax.scan(corrected, jnp.zeros_like(x), length=2)[0]
+    return jax.lax.scan(corrected, jnp.zeros_like(x), length=CORRECTIONS)[0]

@@ -34,6 +34,7 @@ from jaxsbp.placement.objectives import (
     finite,
     with_gradient,
 )
+from jaxsbp.placement.optimum import Optimum
 
 # A step fails if it still gives no valid design after this many halvings.
 MAX_HALVINGS = 6
@@ -91,8 +92,8 @@ def descend(
     steps: int,
     optimizer: Any,
     progress: bool,
-) -> tuple[Design, np.ndarray, str]:
-    """The best design, the history, and the reason for the end."""
+) -> Optimum:
+    """The best design that the steps meet."""
     steps, search = whole_number(steps, "steps", 0), _Search(objective, space, degree, optimizer)
     with display(progress, steps=steps) as bar:
         best = search.evaluate(start, search.planned(start))
@@ -114,7 +115,8 @@ def descend(
             f"any length, so its result may be far from a minimum. The last try: {search.cause}"
         )
     reason = "interrupted" if stop.is_set() else "blocked" if search.failures else "steps"
-    return best.design, np.array(history), reason
+    params = None if best.design.variables is best.design.nodes else best.design.variables
+    return Optimum(best.design.nodes, params, np.array(history), stop.is_set(), reason)
 
 
 class _Search:

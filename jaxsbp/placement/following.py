@@ -23,7 +23,11 @@ from jaxsbp.placement.stretch import Stretch
 from jaxsbp.placement.subsets import PACKING_DISTANCE, separated
 
 # A shape that lies more stages away than this is out of reach.
-MAX_STAGES = 16
+MAX_STAGES = 32
+
+
+class LostNodesError(InputError):
+    """The nodes cannot follow the boundary so far."""
 
 
 class Station(NamedTuple):
@@ -53,13 +57,14 @@ class Follower:
         options = Options(self.degree, overallocate=True)
         return Station(x, domain, nodes, plan_stages(nodes, domain, options)[0])
 
-    def walk(self, station: Station, x: Vector) -> Station:
+    def walk(self, station: Station, x: Vector, stages: int = MAX_STAGES) -> Station:
         """The station at x. It raises if a shape on the way is none, or the nodes cannot follow."""
         goal = self.shapes.domain(self.shapes.params(x))
-        for left in range(MAX_STAGES, 0, -1):
+        for _ in range(stages):
             share, domain, stage = 1.0, goal, x
             while not (found := _strained(station, domain))[1].max() <= TUNING.max_stage_strain:
-                if (share := share / 2) * left < 1 / 2:
+                # Half of the stages are spare, since the strain may grow on the way.
+                if (share := share / 2) * stages < 2:
                     raise _lost(station.nodes, ~(found[1] <= TUNING.max_stage_strain))
                 stage = station.x + share * (x - station.x)
                 domain = self.shapes.domain(self.shapes.params(stage))
@@ -113,8 +118,8 @@ def _strained(station: Station, domain: Domain) -> tuple[Points, np.ndarray]:
     return moved, (changes / lengths).max(axis=1)
 
 
-def _lost(nodes: Points, marked: np.ndarray) -> InputError:
-    return InputError(
+def _lost(nodes: Points, marked: np.ndarray) -> LostNodesError:
+    return LostNodesError(
         f"Nodes {listed(np.flatnonzero(marked))} could not be carried with the boundary, the first "
         f"at {located(nodes[marked.argmax()])}. The step is too long, or a part of the domain is "
         "closing on them: set bounds, or generate new nodes for the present shape."

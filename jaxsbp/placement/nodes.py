@@ -74,9 +74,9 @@ def optimize_nodes(
     """
     nodes = host_nodes(nodes, host_geometry(domain))
     space = _NodeSpace(nodes, domain, ~_mask(pinned, len(nodes)))
-    start = Design(nodes, nodes, domain)
-    best, history, reason = descend(objective, space, start, degree, steps, optimizer, progress)
-    return Optimum(best.nodes, None, history, reason == "interrupted", reason)
+    return descend(
+        objective, space, Design(nodes, nodes, domain), degree, steps, optimizer, progress
+    )
 
 
 class _NodeSpace:

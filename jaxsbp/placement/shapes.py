@@ -137,10 +137,10 @@ class _ShapeSpace:
     ) -> Optimum:
         first, degree = self.follower.start, self.follower.degree
         start = Design(self.shapes.like, first.nodes, first.domain, first.plan)
-        best, history, reason = descend(objective, self, start, degree, steps, optimizer, progress)
+        best = descend(objective, self, start, degree, steps, optimizer, progress)
         if self.refusal is not None:
             warn(CUT_SHORT.format(self.refusal))
-        return Optimum(best.nodes, best.variables, history, reason == "interrupted", reason)
+        return best
 
     def nodes_and_domain(self, variables: Any, plan: Plan, at: Design) -> tuple[Any, Domain]:
         domain = self.shapes.domain(variables)

@@ -13,13 +13,15 @@ import scipy
 
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import warn
-from jaxsbp.placement.following import displacement
+from jaxsbp.placement.following import LostNodesError, displacement
 from jaxsbp.placement.objectives import NOT_FINITE, finite
 from jaxsbp.placement.parameters import Vector
 from jaxsbp.placement.trials import OutOfReachError, Trial, Trials
 
 # In spacings: the step from which the curvature is taken, well within what a plan covers.
 PROBE = 0.1
+# A longer trial step is rarely taken, and may lead through shapes that are slow to cut.
+TRIAL_STAGES = 8
 # In spacings: SLSQP meets a bound only to round-off.
 AT_BOUND = 1e-10
 KINDS = {"equality": "eq", "inequality": "ineq"}
@@ -91,7 +93,9 @@ class Search:
     def _reported(self, reason: str, message: str, tolerance: float) -> str:
         if reason == "interrupted":
             return reason
-        if (refusal := self.refusal or self.last_refusal) is not None:
+        refusal = self.refusal or self.last_refusal
+        # A search that is still under way may well have tried a step that is merely too long.
+        if refusal and not (reason == "steps" and isinstance(refusal.__cause__, LostNodesError)):
             warn(CUT_SHORT.format(refusal))
             return reason if reason == "steps" else "blocked"
         values = {
@@ -125,7 +129,7 @@ class Search:
         x, base = self._parameters(z), self.trials.base
         if not np.array_equal(x, self.refused):  # type: ignore[arg-type]
             try:
-                return self._scaled(name, self.trials.at(x))
+                return self._scaled(name, self.trials.at(x, TRIAL_STAGES))
             except OutOfReachError as error:
                 self.refused, self.refusal = x, error
         if name != "objective":

@@ -17,7 +17,7 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, InputError, SolverError
 from jaxsbp.geometry.host import Points
 from jaxsbp.placement.carrying import carried
-from jaxsbp.placement.following import Follower, Station, displacement
+from jaxsbp.placement.following import MAX_STAGES, Follower, Station, displacement
 from jaxsbp.placement.objectives import NOT_FINITE, Objective, check_finite, evaluated, finite
 from jaxsbp.placement.parameters import Parametrisation, Vector, flat
 
@@ -89,7 +89,7 @@ class Trials:
         for name in functions:
             check_finite(self.base.values[name].squeeze(), self.base.slopes[name], name)
 
-    def at(self, x: Vector) -> Trial:
+    def at(self, x: Vector, stages: int = MAX_STAGES) -> Trial:
         for trial in (self.base, self.latest):
             if np.array_equal(trial.x, x):
                 return trial
@@ -108,7 +108,7 @@ class Trials:
                     return self._on(station, x)
                 except OutOfReachError:
                     pass  # Where the boundary is cut finely, a plan covers less than a spacing.
-        return self._planned(x, self.follower.walk, self.base.station, x)
+        return self._planned(x, self.follower.walk, self.base.station, x, stages)
 
     def replanned(self, trial: Trial) -> Trial:
         """The same parameters and nodes, on a plan of their own."""

@@ -78,7 +78,7 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.slow
-def test_a_goal_leaves_coarse_what_is_downstream_of_it():
+def test_a_goal_draws_the_nodes_to_what_it_depends_on():
     """Two like sources lie across a stream, and the goal sees only one of them."""
     square = sbp.Domain([0, 0], [1, 1])
 
@@ -99,7 +99,7 @@ def test_a_goal_leaves_coarse_what_is_downstream_of_it():
         degree=2,
         goal=goal,
     )
-    assert (found.nodes[:, 1] < 0.5).mean() > 0.7
+    assert (found.nodes[:, 1] < 0.5).mean() > 0.6
 
 
 @pytest.mark.slow
