@@ -54,19 +54,16 @@ def corner() -> Case:
         return jnp.hypot(x[0], x[1]) ** (2 / 3) * jnp.cos(2 / 3 * angle)
 
     domain = sbp.Domain([-1, -1], [1, 1], ~sbp.Box([0, 0], [1, 1]))
-    return Case(domain, exact, _poisson(exact, 0.0), lambda x: jnp.exp(x[0]))
+    return Case(domain, exact, _poisson(exact, harmonic=True), lambda x: jnp.exp(x[0]))
 
 
 def front() -> Case:
-    """Poisson's equation with the circular wave front of Mitchell's (2013) test problems."""
+    """Poisson's equation with a steep, circular front."""
 
     def exact(x: Array) -> Array:
         return jnp.arctan(100 * (jnp.hypot(x[0] + 0.05, x[1] + 0.05) - 0.7))
 
-    def source(x: Array, t: Any) -> Array:
-        return -jnp.trace(jax.hessian(exact)(x))
-
-    return Case(sbp.Domain([0, 0], [1, 1]), exact, _poisson(exact, source), lambda x: 1 + x[0])
+    return Case(sbp.Domain([0, 0], [1, 1]), exact, _poisson(exact), lambda x: 1 + x[0])
 
 
 def advected() -> Case:
@@ -83,11 +80,26 @@ def advected() -> Case:
     )
 
 
-def _poisson(exact: Callable[[Array], Array], source: Any) -> Callable[[sbp.Operators], Any]:
-    return lambda ops: sbp.Diffusion(ops, 1.0, source=source, dirichlet=lambda x, t: exact(x))
+def peak() -> Case:
+    """Poisson's equation with a narrow Gaussian as its solution."""
+
+    def exact(x: Array) -> Array:
+        return jnp.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.4) ** 2) / 0.06**2)
+
+    return Case(sbp.Domain([0, 0], [1, 1]), exact, _poisson(exact), lambda x: 1 + x[0])
 
 
-CASES = {"corner": corner, "front": front, "advected": advected}
+def _poisson(
+    exact: Callable[[Array], Array], harmonic: bool = False
+) -> Callable[[sbp.Operators], Any]:
+    def source(x: Array, t: Any) -> Array:
+        return -jnp.trace(jax.hessian(exact)(x))
+
+    data = {"source": 0.0 if harmonic else source, "dirichlet": lambda x, t: exact(x)}
+    return lambda ops: sbp.Diffusion(ops, 1.0, **data)
+
+
+CASES = {"corner": corner, "front": front, "advected": advected, "peak": peak}
 
 
 def main() -> None:
