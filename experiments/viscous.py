@@ -39,7 +39,7 @@ def channel(ops: sbp.Operators, mean_speed: float) -> sbp.NavierStokes:
     return sbp.NavierStokes(ops, VISCOSITY, velocity={"x-": inflow}, outflow=["x+"])
 
 
-def steady_cylinder(seed: int, count: int = 5000) -> list[float]:
+def steady_cylinder(seed: int, count: int = 4500) -> list[float]:
     """Drag, lift and pressure drop of the benchmark DFG 2D-1."""
     ops = sbp.operators(channel_nodes(count, seed), CHANNEL, degree=3)
     state = sbp.solve_steady(problem := channel(ops, 0.2))

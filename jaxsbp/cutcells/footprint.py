@@ -50,6 +50,18 @@ class Footprint(eqx.Module):
         tables = replace(tables, triangles=self.tables.triangles)
         return tables.select(self.surface[rows], self.safe * tables.extent)
 
+    def heights(self, tables: Tables, rows: Array, x: Array, slopes: Array) -> Array:
+        """How far points lie outside the surfaces of discs, whose levels have these slopes.
+
+        It is exact but for a level set, since a sphere takes the mean slope on the way to x.
+        """
+        surfaces = self.on(tables, rows)
+        gradient = surfaces.quadrics.gradient(x)
+        mean = (1 + jnp.sqrt(dot(gradient, gradient) + np.finfo(float).eps)) / 2
+        return (
+            surfaces.level(x) / slopes / jnp.where(self.surface[rows] < tables.first_field, mean, 1)
+        )
+
 
 def make_footprint(
     geometry: HostGeometry,

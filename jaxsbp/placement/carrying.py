@@ -194,19 +194,19 @@ def _to_planned_depths(
         footprint.reach[near],
     )
     gaps = jnp.where(used[..., None], _gaps(footprint, x[:, None], centres), 0)
-    planned = footprint.on(footprint.tables, near).level(centres + gaps) / motion.slopes[0, near]
+    planned = footprint.heights(footprint.tables, near, centres + gaps, motion.slopes[0, near])
     beside = _beside(gaps, footprint.normals[near], footprint.radius[near])
     distance = jnp.sqrt((planned**2 + beside**2) / reach**2 + MIN_DISTANCE**2)
     # The far side of a thin body faces away from a node, and has no hold on it.
     facing = (planned <= MIN_DISTANCE * reach) | (np.arange(near.shape[1]) == 0)
     loads = (used * facing * jnp.maximum(1 / distance - 1, 0))[..., None] * normals
     response = loads @ inverse(np.eye(x.shape[1]) + loads.mT @ normals)
-    surfaces, unused = footprint.on(tables, near), centres * stretch + motion.moves[near]
+    unused = centres * stretch + motion.moves[near]
 
     def corrected(extra: Array, _: None) -> tuple[Array, None]:
         points = (centres + gaps) * stretch + (moves + extra)[:, None]
-        level = surfaces.level(jnp.where(used[..., None], points, unused))
-        misfit = planned - level / motion.slopes[1, near]
+        points = jnp.where(used[..., None], points, unused)
+        misfit = planned - footprint.heights(tables, near, points, motion.slopes[1, near])
         return extra + (misfit[..., None] * response).sum(axis=1), None
 
     return jax.lax.scan(corrected, jnp.zeros_like(x), length=CORRECTIONS)[0]

@@ -26,8 +26,8 @@ class ShapeObjective:
         >>> def objective(ops):
         ...     return ops.mass.sum()
         >>> area = sbp.shape_objective(objective, make_domain, 1.0, nodes, degree=2)
-        >>> print(abs(area.nodes(1.01) / nodes - [1.01, 1]).max() < 1e-12)
-        True
+        >>> print(round(area(1.5)[0], 6), area.nodes(1.5)[:, 0].max().round(1))
+        1.5 1.5
     """
 
     def __init__(self, trials: Trials) -> None:

@@ -55,9 +55,11 @@ def test_a_shape_search_keeps_its_layer():
 
     nodes = sbp.generate_nodes(cylinder(0), 500, layers={"wall": (3e-3, 1.4)}, seed=0)
     best = sbp.optimize_shape(objective, cylinder, 0.0, nodes, degree=2, steps=6)
-    before, after = depth(cylinder(0), nodes), depth(cylinder(best.params), best.nodes)
+    t = best.params
+    before = np.hypot(*(nodes - [0.35, 0.5]).T) - 0.12
+    after = np.hypot(*(best.nodes - [0.35 + 0.2 * t, 0.5]).T) - (0.12 + 0.05 * t)
     assert best.params > 0.15
-    low = np.hypot(*(nodes - [0.35, 0.5]).T) < 0.135
+    low = before < 0.015
     assert after[low] == pytest.approx(before[low], rel=0.01, abs=1e-5)
 
 
