@@ -18,7 +18,7 @@ class Optimum(_Fields):
 
     It unpacks into `nodes`, `params`, `history` and `interrupted`.
 
-    Args:
+    Attributes:
         nodes: The nodes of that design, of shape (N, d).
         params: The domain's parameters there. It is None for `optimize_nodes`.
         history: The objective at the start and after each step.
@@ -28,7 +28,7 @@ class Optimum(_Fields):
             solution. "infeasible": it found no way to meet its constraints. "stalled": it found no
             way down.
         value: The objective at that design. Under constraints it need not be the least in
-            `history`, which is the default.
+            `history`.
 
     Example:
         >>> import jaxsbp as sbp

@@ -128,8 +128,8 @@ def sensitivity(objective: Objective, nodes: Any, domain: Domain, *, degree: int
         values, loads = np.zeros(len(real)), np.zeros(quadrature.normals.shape)
         values[real] = density
         loads[walls.panel[live]] = values.reshape(len(live), -1, 1)[live]
-        loads *= np.asarray(quadrature.normals)
-        return np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, loads, 0 * loads))[0])
+        pushes: Any = loads * np.asarray(quadrature.normals)
+        return np.asarray(to_vertices(FaceQuadrature(0 * quadrature.extent, pushes, 0 * pushes))[0])
 
     # The density of the volume is 1, which gives each vertex its area and its normal.
     areas = forces_of(1.0)

@@ -110,3 +110,10 @@ def test_a_corner_is_refined_and_its_error_estimated():
     error = case.error(found.nodes)
     assert case.error(nodes) > 8 * error
     assert 0.5 < found.estimate / error < 2
+
+
+def test_the_error_estimator_serves_in_one_dimension():
+    estimate = sbp.error_estimator(lambda ops: ops.nodes[:, 0] ** 3, NODES, LINE, degree=2)
+    ops = sbp.operators(NODES, LINE, degree=2)
+    error = ops.l2_error(NODES[:, 0] ** 3, lambda x: x[0] ** 3)
+    assert float(estimate(ops)) == pytest.approx(float(error), rel=1e-6)
