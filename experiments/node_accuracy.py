@@ -93,7 +93,7 @@ class Run(NamedTuple):
 
 
 RUNS = {
-    "straight": Run(straight, 150, seeds=5),
+    "straight": Run(straight, 150),
     "curved": Run(curved, 96),
     "estimated": Run(straight, 64, estimated=True),
     "adapted": Run(straight, 150, seeds=5, adapted=True),
