@@ -126,7 +126,10 @@ def wall_forces(footprint: Footprint, nodes: Array, gradient: Array, count: int)
 
     def work(shifts: Array) -> Array:
         motion = still._replace(moves=shifts[:, None] * still.normals)
-        return (gradient * _mean_moves(footprint, motion, x)[0]).sum()
+        moves, near = _mean_moves(footprint, motion, x)
+        tables = footprint.tables
+        moves += _to_planned_depths(footprint, motion, tables, x, moves, near, shifts[near])
+        return (gradient * moves).sum()
 
     return jax.grad(work)(jnp.zeros(len(footprint.area)))
 
@@ -183,9 +186,18 @@ def _nearest_walls(footprint: Footprint, gaps: Array) -> Int[Array, " near"]:
 
 
 def _to_planned_depths(
-    footprint: Footprint, motion: WallMotion, tables: Tables, x: Array, moves: Array, near: Array
+    footprint: Footprint,
+    motion: WallMotion,
+    tables: Tables,
+    x: Array,
+    moves: Array,
+    near: Array,
+    beyond: Any = 0.0,
 ) -> Float[Array, "nodes dim"]:
-    """The further move. A wall holds a node with the weight reach / distance - 1."""
+    """The further move. A wall holds a node with the weight reach / distance - 1.
+
+    The `near` walls lie `beyond` the surfaces of `tables` by so much.
+    """
     used, stretch = near >= 0, tables.extent / footprint.tables.extent
     near = jnp.maximum(near, 0)
     centres, normals, reach = (
@@ -206,7 +218,7 @@ def _to_planned_depths(
     def corrected(extra: Array, _: None) -> tuple[Array, None]:
         points = (centres + gaps) * stretch + (moves + extra)[:, None]
         points = jnp.where(used[..., None], points, unused)
-        misfit = planned - footprint.heights(tables, near, points, motion.slopes[1, near])
+        misfit = planned + beyond - footprint.heights(tables, near, points, motion.slopes[1, near])
         return extra + (misfit[..., None] * response).sum(axis=1), None
 
     return jax.lax.scan(corrected, jnp.zeros_like(x), length=CORRECTIONS)[0]

@@ -181,7 +181,7 @@ def test_the_density_counts_the_nodes_that_follow_the_boundary():
 
     rate = (found.gradient * jax.jvp(carried, (0.1,), (1.0,))[1]).sum()
     hole = np.linalg.norm(found.points - GUESS["center"], axis=1) < 0.11
-    assert -found.weights[hole] @ found.density[hole] == pytest.approx(float(rate), rel=0.15)
+    assert -found.weights[hole] @ found.density[hole] == pytest.approx(float(rate), rel=1e-3)
 
 
 @pytest.mark.slow
