@@ -108,9 +108,10 @@ def adapt_nodes(
         >>> print(found.estimate < 1e-4 < found.history[0])
         True
     """
-    for name, function in ("make_problem", make_problem), ("goal", goal or callable):
-        if not callable(function):
-            raise InputError(f"{name} must be a function, not {function!r:.60}.")
+    if not callable(make_problem):
+        raise InputError(f"make_problem must be a function, not {make_problem!r:.60}.")
+    if goal is not None and not callable(goal):
+        raise InputError(f"goal must be a function, not {goal!r:.60}.")
     geometry = host_geometry(domain)
     ops = operators(host_nodes(nodes, geometry), domain, degree=degree)
     wanted = 0.0 if tolerance is None else positive_number(tolerance, "tolerance")
@@ -121,7 +122,7 @@ def adapt_nodes(
             "The given cloud is stretched, and those that adapt_nodes makes are not, so they may "
             "be worse. To keep a wall layer, refine it with generate_nodes instead."
         )
-    rng, cause = np.random.default_rng(0), f"with {most} nodes. Raise count or the degree."
+    rng, failure = np.random.default_rng(0), ""
     with display(progress, "adapt_nodes") as bar:
         rounds = _Rounds(assessed(ops, make_problem, goal, None), goal is not None, most)
         while not rounds.finished(wanted):
@@ -136,11 +137,11 @@ def adapt_nodes(
                 ops = repaired_operators(cloud, domain, degree, add=size < most)
                 rounds.add(assessed(ops, make_problem, goal, now.reference))
             except (InfeasibleNormError, InputError, SolverError) as error:
-                cause = f"as its round on {size} nodes failed: {error}"
-                wanted = wanted or rounds.best.estimate / 2
+                failure = f"as its round on {size} nodes failed: {error}"
                 break
     (problem, u), estimate = rounds.best.solved, rounds.best.estimate
-    if wanted and estimate > wanted:
+    if (wanted or failure) and estimate > wanted:
+        cause = failure or f"with {most} nodes. Raise count or the degree."
         aim = "its end" if tolerance is None else f"the tolerance {wanted:.3g}"
         warn(f"adapt_nodes stopped short of {aim}, at an estimate of {estimate:.3g}, {cause}")
     history = np.array(rounds.estimates), np.array(rounds.counts)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain
 from jaxsbp.placement.objectives import NOT_FINITE, Objective, finite
-from jaxsbp.placement.parameters import Vector, as_arrays, flat
+from jaxsbp.placement.parameters import Parametrisation, Vector, as_arrays, flat
 from jaxsbp.placement.trials import OutOfReachError, Trials
 
 
@@ -122,4 +122,5 @@ def shape_objective(
         >>> print(scipy.optimize.minimize(function, 1.0, jac=True).x.round(4))
         [1.1]
     """
-    return ShapeObjective(Trials({"objective": objective}, make_domain, params, nodes, degree))
+    shapes = Parametrisation(make_domain, params)
+    return ShapeObjective(Trials({"objective": objective}, shapes, nodes, degree))

@@ -95,23 +95,24 @@ def optimize_shape(
     constraints = {name: function for name, function in given.items() if function is not None}
     plain = not constraints and tolerance is None
     most = DEFAULT_STEPS if steps is None else whole_number(steps, "steps", 0)
+    shapes = Parametrisation(make_domain, params)
     if optimizer is not None:
         if not plain:
             raise InputError(
                 "An optax optimiser takes no equality, inequality or tolerance. Leave out "
                 "optimizer, or add the constraints to the objective as penalties."
             )
-        space = _ShapeSpace(Parametrisation(make_domain, params), nodes, degree, bounds)
+        space = _ShapeSpace(shapes, nodes, degree, bounds)
         return space.descended(objective, most, optimizer, progress)
     accuracy = positive_number(DEFAULT_TOLERANCE if tolerance is None else tolerance, "tolerance")
-    limits = Parametrisation(make_domain, params).limits(bounds)
+    limits = shapes.limits(bounds)
 
     def after_step(value: float) -> str | None:
         bar.advance(note=f"value={value:.6g}")
         return "interrupted" if stop.is_set() else "steps" if len(search.history) > most else None
 
     with display(progress, steps=most) as bar:
-        trials = Trials({"objective": objective} | constraints, make_domain, params, nodes, degree)
+        trials = Trials({"objective": objective} | constraints, shapes, nodes, degree)
         search, reason = Search(trials, limits, after_step), "interrupted" if most else "steps"
         with interrupts() as stop:
             reason = search.run(accuracy) if most else reason
@@ -119,7 +120,7 @@ def optimize_shape(
     best, history = trials.base, search.history
     if plain and steps is not None and reason == "converged":
         history = history + [best.value] * (most + 1 - len(history))
-    found = best.nodes, trials.shapes.params(best.x), np.array(history)
+    found = best.nodes, shapes.params(best.x), np.array(history)
     return Optimum(*found, reason == "interrupted", reason, best.value)
 
 

@@ -76,12 +76,11 @@ class Trials:
     def __init__(
         self,
         functions: Mapping[str, Objective],
-        make_domain: Callable[[Any], Any],
-        params: Any,
+        shapes: Parametrisation,
         nodes: Any,
         degree: int,
     ) -> None:
-        self.shapes, self.functions = Parametrisation(make_domain, params), functions
+        self.shapes, self.functions = shapes, functions
         self.follower = Follower(self.shapes, nodes, degree)
         self.base = self.latest = Trial(
             self.shapes, functions, self.follower.start, self.shapes.start

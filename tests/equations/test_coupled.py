@@ -226,7 +226,7 @@ def test_manufactured_solutions_converge(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("output", list(gradients.SLOPES)[1:], ids=lambda output: output.__name__)
+@pytest.mark.parametrize("output", gradients.SLOPES, ids=lambda output: output.__name__)
 def test_shape_gradients_match_differences_and_closed_forms(output):
     difference, closed_form = gradients.errors(output, 1000, seed=0)
     assert difference < 1e-5 and closed_form < 0.003

@@ -92,6 +92,13 @@ def test_a_step_that_make_domain_refuses_is_reported(optimizer):
     assert GUESS["radius"] < best.params <= 1.01 * GUESS["radius"]
 
 
+def test_nodes_that_cannot_be_carried_are_reported(monkeypatch):
+    outside = np.vstack([NODES[1:], GUESS["center"]])
+    monkeypatch.setattr("jaxsbp.placement.constraints.NodeConstraints.__call__", lambda *_: outside)
+    with pytest.warns(sbp.AccuracyWarning, match="could not be carried"):
+        optimize(weighted_volume, steps=1, optimizer=optax.sgd(1.0))
+
+
 def test_an_optax_optimiser_moves_the_shape():
     best = optimize(optimizer=optax.adam(0.02), steps=3)
     assert (best.reason, len(best.history)) == ("steps", 4)
