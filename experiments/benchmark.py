@@ -119,7 +119,10 @@ def stepping(count: int) -> None:
 
 def _bandwidth(matrix: sbp.SparseMatrix) -> None:
     """What a product reads in a second, beside the best of three ways to read a large array."""
-    packed, stream = pack(matrix._in_inner_order()), np.ones((2**13, 2**13))
+    packed, stream = (
+        pack(matrix.pattern.to_scipy(np.asarray(matrix.blocks))),
+        np.ones((2**13, 2**13)),
+    )
     share = np.mean(np.asarray(packed.rows) < packed.size // 4)
     read = share * sum(array.nbytes for array in jax.tree.leaves(packed))
     loop = jax.jit(lambda a, u: jax.lax.fori_loop(0, PRODUCTS, lambda _, u: a(u), u))

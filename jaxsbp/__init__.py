@@ -23,8 +23,24 @@ from jaxsbp.equations import (
     Problem,
 )
 from jaxsbp.equations.linearization import Linearization
-from jaxsbp.errors import AccuracyWarning, InfeasibleNormError, InputError, SolverError
-from jaxsbp.files import export, load, read_domain, read_nodes, read_shape, save, write_vtk
+from jaxsbp.errors import (
+    AccuracyWarning,
+    GatherWarning,
+    InfeasibleNormError,
+    InputError,
+    SolverError,
+)
+from jaxsbp.files import (
+    export,
+    load,
+    load_checkpoint,
+    read_domain,
+    read_nodes,
+    read_shape,
+    save,
+    save_checkpoint,
+    write_vtk,
+)
 from jaxsbp.geometry.airfoils import naca
 from jaxsbp.geometry.cst import cst, fit_cst
 from jaxsbp.geometry.domain import Domain
@@ -75,6 +91,7 @@ __all__ = [
     "Elliptic",
     "Euler",
     "FluxDifferencing",
+    "GatherWarning",
     "HalfSpace",
     "InfeasibleNormError",
     "InputError",
@@ -110,6 +127,7 @@ __all__ = [
     "generate_nodes",
     "jittered_grid",
     "load",
+    "load_checkpoint",
     "naca",
     "operators",
     "optimize_nodes",
@@ -121,6 +139,7 @@ __all__ = [
     "repair_nodes",
     "rk4",
     "save",
+    "save_checkpoint",
     "sdirk",
     "sensitivity",
     "solve_steady",

@@ -1,4 +1,4 @@
-"""The errors and the warning of jaxsbp. Each message gives the cause and a remedy."""
+"""The errors and the warnings of jaxsbp. Each message gives the cause and a remedy."""
 
 import inspect
 import sysconfig
@@ -64,9 +64,25 @@ class AccuracyWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` at the user's own line, past the frames of any library."""
+class GatherWarning(UserWarning):
+    """A step does not run in shards, and so needs the memory of the whole problem on each device.
+
+    The result is right. The message names the step, and the way round it if there is one.
+
+    Example:
+        A run that is too large for one machine does better to stop at such a step.
+
+        >>> import warnings
+        >>> import jaxsbp as sbp
+        >>> with warnings.catch_warnings(action="error", category=sbp.GatherWarning):
+        ...     sbp.operators([0.1, 0.4, 0.6, 0.9], sbp.Domain([0], [1]), degree=1)
+        Operators(degree=1, nodes=4, dim=1)
+    """
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning at the user's own line, past the frames of any library."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

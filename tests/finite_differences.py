@@ -9,7 +9,8 @@ import scipy.sparse
 
 from jaxsbp.core.padding import is_traced, padded_size
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.sparse import BLOCK, STRIP, Pattern, SparseMatrix
+from jaxsbp.linalg.pattern import BLOCK, STRIP, Pattern
+from jaxsbp.linalg.sparse import SparseMatrix
 
 
 def banded(matrix):

@@ -7,19 +7,19 @@ quadrature points, B holds their weights and Nₖ their normals. `matrix(normals
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.traces import Trace, TraceQuadrature, apply_trace, cell_terms
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.padding import namespace
-from jaxsbp.core.shards import shard
+from jaxsbp.core.numbering import devices_in
+from jaxsbp.core.padding import namespace, on_device
+from jaxsbp.core.shards import by_parts, replicate
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.panels import Walls
 from jaxsbp.cutcells.quadrature import FaceQuadrature
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.sparse import SparseMatrix
+from jaxsbp.linalg.sparse import SparseMatrix, warn_of_listing
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import on_walls
 
@@ -52,6 +52,7 @@ class Boundary(TraceQuadrature):
 
     def entries(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
         """The points, nodes and values of R. Padding has value 0, and may repeat any position."""
+        warn_of_listing(self._trace.numbering)
         return _entries(self._trace)
 
     def on(self, name: str) -> Bool[Array, " points"]:
@@ -67,7 +68,7 @@ class Boundary(TraceQuadrature):
             )
         xp = namespace(self._labels)
         marked = xp.array([name in names for names in self._names] + [False])
-        return jax.device_put(marked[xp.asarray(self._labels)])
+        return on_device(marked[xp.asarray(self._labels)])
 
     def matrix(self, g: Any = 1.0) -> SparseMatrix:
         """RᵀB diag(g) R, which is Eₖ for g = `normals[:, k]`.
@@ -94,6 +95,9 @@ def boundary_terms(
     R evaluates the fit of each point's cell. `nodes` and `inverse` are those of the last group.
     """
     x, normals = quadrature.points[walls.panel], quadrature.normals[walls.panel]
+    if layout.numbering is not None:
+        # A part with no walls pads with any panel, where its cell's fit may be far from the field.
+        x = jnp.where(walls.live[0], x, bases.anchor[walls.cell, None])
     area = length(normals)[..., None]
     outward = jnp.where(area == 0, walls.normal[:, None], normals / jnp.where(area == 0, 1, area))
     fits = (nodes[layout.wall_rows],), (inverse[layout.wall_rows],)
@@ -106,8 +110,17 @@ def boundary_terms(
     )
 
 
-@kernel()
-def _entries(trace: Trace) -> tuple[Array, Array, Array]:
+def with_real_padding(
+    points: Any, weights: Any, normals: Any, labels: Any
+) -> tuple[Any, Any, Any, Any]:
+    """The columns of all parts, of which one with no walls has had no real point to repeat."""
+    xp, real = namespace(points, normals, labels), labels >= 0
+    points, normals = (xp.where(real[:, None], a, a[real.argmax()]) for a in (points, normals))
+    return points, weights, normals, labels
+
+
+def trace_entries(trace: Trace) -> tuple[Array, Array, Array]:
+    """The points, nodes and values of the boundary's R, within a part."""
     cell = trace.slot[:, 0]
     values = jnp.einsum("sqb,snb->sqn", trace.values[:, 0], trace.inverses[0][cell])
     nodes = jnp.broadcast_to(trace.nodes[0][cell][:, None], values.shape)
@@ -115,6 +128,14 @@ def _entries(trace: Trace) -> tuple[Array, Array, Array]:
 
 
 @kernel()
+def _entries(trace: Trace) -> tuple[Array, Array, Array]:
+    return trace_entries(replicate(trace, devices_in(trace.numbering)).joined())
+
+
+@kernel()
 def _boundary_blocks(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
-    own = cell_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
-    return shard(on_walls(layout, inverse, own), layout.pattern.devices)
+    def one_part(layout: Layout, inverse: Array, trace: Trace, weights: Array) -> Array:
+        own = cell_terms(trace, weights, layout.wall_rows[trace.slot], len(inverse))
+        return on_walls(layout, inverse, own)
+
+    return by_parts(layout.pattern.devices, one_part, layout, inverse, trace, weights)

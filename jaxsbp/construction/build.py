@@ -53,10 +53,10 @@ def build(plan: Plan, nodes: Any, domain: Domain) -> Operators:
         1.0
     """
     nodes, surfaces = covered(plan, nodes, domain)
-    cells, lower = plan.cells, domain.lower
+    cells, lower, devices = plan.cells, domain.lower, plan.stencils.layout.pattern.devices
     nodes = pad(nodes, len(cells.slack))
     quadrature, faults = face_quadrature(
-        cells.mesh, cells.panels, surfaces.tables, lower, nodes, cells.slack, plan.degree
+        cells.mesh, cells.panels, surfaces.tables, lower, nodes, cells.slack, plan.degree, devices
     )
     stages = stages_on(plan, nodes, lower, quadrature, faults)
     return assemble_operators(plan, domain, surfaces, stages)
@@ -87,7 +87,9 @@ def stages_on(
     devices = layout.pattern.devices
     integrals = cell_integrals(plan.cells.panels, quadrature, degree, devices)
     offsets = _inner_offsets(nodes, lower, layout.pattern.order)
-    fits, rules = fit_cells(groups, integrals.bases, offsets, integrals.moments, degree, devices)
+    fits, rules = fit_cells(
+        groups, plan.norm.halo, integrals.bases, offsets, integrals.moments, degree
+    )
     weights = solve_norm(plan.norm, groups, rules, plan.count)
     return Stages(nodes, quadrature, faults, integrals, fits, weights)
 

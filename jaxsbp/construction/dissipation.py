@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.traces import Trace, TraceQuadrature, apply_trace, cell_terms
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.shards import by_parts
 from jaxsbp.cutcells.integrals import Integrals
 from jaxsbp.cutcells.panels import Links
 from jaxsbp.linalg.sparse import SparseMatrix
@@ -52,10 +53,10 @@ class Faces(TraceQuadrature):
 def jump_terms(
     stencils: StencilPlan, links: Links, integrals: Integrals, degree: int
 ) -> tuple[tuple[Array, ...], Array, Array]:
-    """The `nodes`, `slot` and `values` of the trace J. Its stencils are in the user's numbers."""
+    """The `nodes`, `slot` and `values` of the trace J."""
     (groups, layout), sides = stencils, jnp.stack([links.left, links.right], axis=1)
     values = integrals.bases.of(sides).at(integrals.link_points[:, None, None], degree)
-    nodes = tuple(layout.pattern.order[group.fit_nodes] for group in groups)
+    nodes = tuple(layout.in_fields(group.fit_nodes) for group in groups)
     return nodes, layout.row[sides], values * np.array([1, -1])[:, None, None]
 
 
@@ -72,4 +73,7 @@ def face_penalty(jump: Trace, weights: Array) -> Penalty:
 
 @kernel()
 def _face_blocks(layout: Layout, jump: Trace, weights: Array) -> Array:
-    return penalty_blocks(layout, jump.nodes, jump.inverses, face_penalty(jump, weights))
+    def one_part(layout: Layout, jump: Trace, weights: Array) -> Array:
+        return penalty_blocks(layout, jump.nodes, jump.inverses, face_penalty(jump, weights))
+
+    return by_parts(layout.pattern.devices, one_part, layout, jump, weights)

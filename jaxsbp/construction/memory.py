@@ -19,16 +19,18 @@ ROW_ENTRIES = {1: 8, 2: 8, 3: 24}
 # Cells for each node, and the padded width of a stencil over its usual one.
 CELLS = 1.2
 PADDING = 1.5
+# What every process holds for each node: its coordinates, its spacing, the tree and its links.
+WHOLE_BYTES = 600
 
 
-def estimate(count: int, dim: int, degree: int) -> float:
-    """The peak memory of `operators` in bytes, from the sizes of its largest arrays."""
+def estimate(count: int, dim: int, degree: int, share: float = 1.0) -> float:
+    """The peak bytes of `operators` in a process with a `share` of the parts, from its arrays."""
     rule, fit = (sizes[dim - 1][degree - 1] for sizes in (TUNING.stencil_sizes, TUNING.fit_sizes))
     low, high, top = (basis_size(k, dim) for k in (degree, 2 * degree - 1, 2 * degree))
     matrices = (dim + 1) * ROW_ENTRIES[dim] * math.sqrt(rule * fit)
     fits = CELLS * PADDING * (rule * (dim + 4) + fit * low + high**2 / 2)
     links = CELLS * dim**2 * (top + 20)
-    return BASE + 8 * count * (matrices + fits + links)
+    return BASE + count * (8 * share * (matrices + fits + links) + (1 - share) * WHOLE_BYTES)
 
 
 def available() -> float:
@@ -43,11 +45,12 @@ def available() -> float:
     return total
 
 
-def check_memory(count: int, dim: int, degree: int, limit: float | None) -> None:
-    needed, limit = estimate(count, dim, degree), available() if limit is None else limit
+def check_memory(count: int, dim: int, degree: int, limit: float | None, share: float) -> None:
+    needed, limit = estimate(count, dim, degree, share), available() if limit is None else limit
     if needed > limit:
         raise InputError(
             f"{count:,} nodes at degree {degree} in {dim}D need about {needed / GIB:.3g} GiB, and "
-            f"the limit is {limit / GIB:.3g} GiB. Use fewer nodes or a lower degree, or pass "
+            f"the limit is {limit / GIB:.3g} GiB. Use fewer nodes, a lower degree or more "
+            "processes, or pass "
             'max_memory=float("inf") to try anyway.'
         )

@@ -21,8 +21,9 @@ from jaxsbp.construction.reconstruction import Reconstruction
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.numbering import by_nodes, devices_in, spread
 from jaxsbp.core.padding import pad, trim
-from jaxsbp.core.shards import replicate
+from jaxsbp.core.shards import by_parts, from_halo, with_halo
 from jaxsbp.linalg.sparse import SparseMatrix
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import Penalty, penalty_blocks
@@ -42,8 +43,9 @@ class Misfit(eqx.Module):
 
     def __init__(self, cells: Reconstruction, layout: Layout, nodes: Array) -> None:
         self._trace, self._layout, self._count = cells.trace, layout, len(nodes)
-        parts = _stencil_terms(cells, pad(nodes, len(layout.pattern.order)))
-        self._vandermondes, self._shares = replicate(parts, layout.pattern.devices)
+        self._vandermondes, self._shares = _stencil_terms(
+            cells, pad(nodes, len(layout.pattern.order))
+        )
 
     def matrix(self, g: Any) -> SparseMatrix:
         """The matrix K.
@@ -91,6 +93,11 @@ class Misfit(eqx.Module):
 @kernel()
 def _stencil_terms(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, Shares]:
     """V and θ for each group of cells."""
+    numbering = cells.trace.numbering
+    return by_parts(devices_in(numbering), _terms_of_part, cells, spread(numbering, nodes))
+
+
+def _terms_of_part(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, Shares]:
     trace, live = cells.trace, cells.panels.frames.live
     rows = sum(map(len, trace.nodes))
     cell = jnp.full(rows, -1).at[jnp.where(live, cells.row, rows)].set(jnp.arange(len(live)))
@@ -102,6 +109,8 @@ def _stencil_terms(cells: Reconstruction, nodes: Array) -> tuple[Vandermondes, S
         # Only round-off can make a leverage negative.
         leverages.append(abs((vandermondes[-1] * inverse).sum(axis=2)))
         total = total.at[at].add(leverages[-1])
+    halo = None if trace.numbering is None else trace.numbering.halo
+    total = with_halo(halo, from_halo(halo, total))
     total = jnp.where(total == 0, 1.0, total)
     shares = (part / total[at] for part, at in zip(leverages, trace.nodes, strict=True))
     return tuple(vandermondes), tuple(shares)
@@ -122,35 +131,47 @@ def weighted(g: Array, r: Float[Array, "... fields"]) -> Float[Array, "... field
 
 @kernel()
 def _apply(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array, u: Array) -> Array:
-    fields = u.reshape(len(u), -1)
-    total = jnp.zeros_like(fields)
-    for at, inverse, v, share in zip(
-        trace.nodes, trace.inverses, vandermondes, shares, strict=True
-    ):
-        r = share[..., None] * _residual(v, inverse, fields[at])
-        total = total.at[at].add(_residual(inverse, v, weighted(g[at], r)))
-    return total.reshape(u.shape)
+    def one_part(trace: Trace, vandermondes: Any, shares: Any, g: Array, u: Array) -> Array:
+        total = jnp.zeros_like(u)
+        for at, inverse, v, share in zip(
+            trace.nodes, trace.inverses, vandermondes, shares, strict=True
+        ):
+            r = share[..., None] * _residual(v, inverse, u[at])
+            total = total.at[at].add(_residual(inverse, v, weighted(g[at], r)))
+        return total
+
+    fields = g, u.reshape(len(u), -1)
+    return by_nodes(trace.numbering, one_part, trace, vandermondes, shares, fields=fields).reshape(
+        u.shape
+    )
 
 
 @kernel()
 def _distance(trace: Trace, vandermondes: Vandermondes, shares: Shares, u: Array) -> Array:
-    fields = u.reshape(len(u), -1)
-    total = jnp.zeros_like(fields)
-    for at, inverse, v, share in zip(
-        trace.nodes, trace.inverses, vandermondes, shares, strict=True
-    ):
-        total = total.at[at].add(share[..., None] * _residual(v, inverse, fields[at]) ** 2)
-    return jnp.sqrt(total).reshape(u.shape)
+    def one_part(trace: Trace, vandermondes: Any, shares: Any, u: Array) -> Array:
+        total = jnp.zeros_like(u)
+        for at, inverse, v, share in zip(
+            trace.nodes, trace.inverses, vandermondes, shares, strict=True
+        ):
+            total = total.at[at].add(share[..., None] * _residual(v, inverse, u[at]) ** 2)
+        return total
+
+    fields = [u.reshape(len(u), -1)]
+    squares = by_nodes(trace.numbering, one_part, trace, vandermondes, shares, fields=fields)
+    return jnp.sqrt(squares).reshape(u.shape)
 
 
 @kernel()
 def _local_mean(trace: Trace, shares: Shares, u: Array) -> Array:
-    total = jnp.zeros_like(u)
-    for at, share in zip(trace.nodes, shares, strict=True):
-        weights = share.sum(axis=1, keepdims=True)
-        means = (share * u[at]).sum(axis=1, keepdims=True) / jnp.where(weights == 0, 1.0, weights)
-        total = total.at[at].add(share * means)
-    return total
+    def one_part(nodes: tuple[Array, ...], shares: Shares, u: Array) -> Array:
+        total = jnp.zeros_like(u)
+        for at, share in zip(nodes, shares, strict=True):
+            weights = share.sum(axis=1, keepdims=True)
+            sums = (share * u[at]).sum(axis=1, keepdims=True)
+            total = total.at[at].add(share * (sums / jnp.where(weights == 0, 1.0, weights)))
+        return total
+
+    return by_nodes(trace.numbering, one_part, trace.nodes, shares, fields=[u])
 
 
 def misfit_terms(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array) -> tuple:
@@ -163,5 +184,9 @@ def misfit_terms(trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Ar
 def _blocks(
     layout: Layout, trace: Trace, vandermondes: Vandermondes, shares: Shares, g: Array
 ) -> Array:
-    penalty = Penalty(misfit=misfit_terms(trace, vandermondes, shares, g))
-    return penalty_blocks(layout, trace.nodes, trace.inverses, penalty)
+    def one_part(layout: Layout, trace: Trace, *arrays: Any) -> Array:
+        penalty = Penalty(misfit=misfit_terms(trace, *arrays))
+        return penalty_blocks(layout, trace.nodes, trace.inverses, penalty)
+
+    arrays = layout, trace, vandermondes, shares, spread(layout.numbering, g)
+    return by_parts(layout.pattern.devices, one_part, *arrays)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -19,15 +18,16 @@ from jaxsbp.construction.traces import Trace
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed, located, whole_number
 from jaxsbp.core.compilation import kernel, rowwise
 from jaxsbp.core.functions import check_point_function
-from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
-from jaxsbp.core.shards import replicate
+from jaxsbp.core.padding import is_traced, namespace, on_device, pad, padded_size, trim, under_jit
+from jaxsbp.core.shards import by_parts, replicate
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.domain import Domain, host_geometry
 from jaxsbp.geometry.membership import contained
 from jaxsbp.linalg.fields import row_sum
-from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.pattern import BLOCK, Pattern
+from jaxsbp.linalg.sparse import SparseMatrix, warn_of_listing
 from jaxsbp.stencils.layout import Layout
 
 
@@ -104,7 +104,8 @@ class Operators(eqx.Module):
     @property
     def pairs(self) -> Pairs:
         """The entries of S above its diagonal."""
-        return _pairs(self.faces._layout, tuple(s.blocks for s in self.skew), len(self.nodes))
+        warn_of_listing(self.skew[0].pattern)
+        return replicate(self._pairs(), self.skew[0].pattern.devices)
 
     @property
     def misfit(self) -> Misfit:
@@ -129,7 +130,7 @@ class Operators(eqx.Module):
         Args:
             u: A field, of shape (N,) or (N, ...).
         """
-        return jax.device_put(_stacked(*(self.derivative(u, axis) for axis in range(self.dim))))
+        return on_device(_stacked(*(self.derivative(u, axis) for axis in range(self.dim))))
 
     def divergence(self, f: Any) -> Float[Array, "nodes ..."]:
         """The divergence Σₖ Dₖ f[..., k].
@@ -143,7 +144,7 @@ class Operators(eqx.Module):
                 f"f must have a last axis of length {self.dim}, but has shape {f.shape}."
             )
         parts = (self.derivative(part, k) for k, part in enumerate(_components(f)))
-        return jax.device_put(row_sum(*parts))
+        return on_device(row_sum(*parts))
 
     def integrate(self, u: Any) -> Float[Array, "..."]:
         """The integral Σᵢ mᵢuᵢ over the domain.
@@ -220,6 +221,10 @@ class Operators(eqx.Module):
         """Raise the error of a build that failed under a transformation, and so gave NaN."""
         self._status.check()
 
+    def _pairs(self) -> Pairs:
+        """Each pair lies in the part of the node that comes first in the inner order."""
+        return _pairs(self.faces._layout, tuple(s.blocks for s in self.skew), len(self.nodes))
+
     def _padded(self, u: Any) -> Array:
         return pad(as_field(u, len(self.nodes), "u", "node"), len(self.skew[0].pattern.order))
 
@@ -266,18 +271,22 @@ def _derivative(
     u: Array,
     axis: int,
 ) -> Array:
-    skew = replicate(pattern.multiply(blocks, u[pattern.order]), pattern.devices)[pattern.rank]
+    skew = pattern.to_user_order(pattern.multiply(blocks, pattern.to_inner_order(u)))
     edge = trace.lift(weights * normals[:, axis], trace(u), len(u))
     return ((skew + edge / 2).T / jnp.where(mass == 0, 1.0, mass)).T
 
 
 @kernel()
 def _pairs(layout: Layout, skew: tuple[Array, ...], count: int) -> Pairs:
-    pattern, local = layout.pattern, jnp.arange(BLOCK)
-    row = BLOCK * pattern.block_rows[layout.upper][:, None, None] + local[:, None]
-    column = BLOCK * pattern.columns.ravel()[layout.upper][:, None, None] + local
-    i, j = pattern.order[row], pattern.order[column]
-    real = (row < column) & (column < count)
-    values = jnp.stack([blocks[layout.upper] * real * jnp.sign(j - i) for blocks in skew], axis=-1)
-    low, high = jnp.where(real, jnp.minimum(i, j), 0), jnp.where(real, jnp.maximum(i, j), 1)
-    return Pairs(low.ravel(), high.ravel(), values.reshape(-1, len(skew)))
+    def one_part(pattern: Pattern, upper: Array, skew: Any, inner: Array, count: Array) -> Pairs:
+        users, inner, local = *map(pattern.at_columns, (pattern.order, inner)), jnp.arange(BLOCK)
+        row = BLOCK * pattern.block_rows[upper][:, None, None] + local[:, None]
+        column = BLOCK * pattern.columns.ravel()[upper][:, None, None] + local
+        i, j = users[row], users[column]
+        real = (inner[row] < inner[column]) & (inner[column] < count)
+        values = jnp.stack([blocks[upper] * real * jnp.sign(j - i) for blocks in skew], axis=-1)
+        low, high = jnp.where(real, jnp.minimum(i, j), 0), jnp.where(real, jnp.maximum(i, j), 1)
+        return Pairs(low.ravel(), high.ravel(), values.reshape(-1, len(skew)))
+
+    arrays = layout.pattern, layout.upper, skew, jnp.arange(len(layout.pattern.order))
+    return by_parts(layout.pattern.devices, one_part, *arrays, shared=(count,))

@@ -9,7 +9,6 @@ import numpy as np
 from jaxsbp.construction.memory import check_memory
 from jaxsbp.core.checks import as_floats, concrete, whole_number
 from jaxsbp.core.padding import is_traced
-from jaxsbp.core.shards import device_mesh
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import TRACED_ADVICE
 
@@ -29,15 +28,15 @@ class Options:
     devices: Any = None
     overallocate: bool = False
 
-    def checked(self, count: int, dim: int) -> "Options":
-        """For `count` nodes, with one `min_weight` for each, and `devices` as a mesh."""
+    def checked(self, count: int, dim: int, share: float = 1.0) -> "Options":
+        """For `count` nodes, with one `min_weight` for each. This process has a `share` of them."""
         degree = whole_number(self.degree, "degree", 1, MAX_DEGREE)
         _check_choice(self.stencil, "stencil", "wide", "paper")
         _check_choice(self.norm, "norm", "barrier", "lp", "unconstrained")
         limit, bound, size = self.max_memory, self.min_weight, self.cut_size
         if limit is not None and not (isinstance(limit, Real) and limit > 0):
             raise InputError(f"max_memory must be a positive number of bytes, not {limit!r:.60}.")
-        check_memory(count, dim, degree, limit)
+        check_memory(count, dim, degree, limit, share)
         if bound is not None:
             if self.norm == "unconstrained":
                 raise InputError('norm="unconstrained" has no bound. Leave out min_weight.')
@@ -48,8 +47,7 @@ class Options:
                 )
             bound = np.broadcast_to(checked_positive(bound, "min_weight", (count,)), count)
         size = None if size is None else float(checked_positive(size, "cut_size", ()))
-        devices = device_mesh(self.devices)
-        return replace(self, degree=degree, min_weight=bound, cut_size=size, devices=devices)
+        return replace(self, degree=degree, min_weight=bound, cut_size=size)
 
 
 def _check_choice(value: Any, name: str, *choices: str) -> None:

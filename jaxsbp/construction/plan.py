@@ -1,6 +1,6 @@
 """`plan`: every discrete choice, stage by stage. It solves the norm once, to check its stencils."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import jax
@@ -10,9 +10,12 @@ from jaxsbp.construction.build import build
 from jaxsbp.construction.operators import Operators
 from jaxsbp.construction.options import Options
 from jaxsbp.construction.records import Plan, Stages, structure_of
+from jaxsbp.core.checks import concrete
 from jaxsbp.core.padding import is_traced, padded
 from jaxsbp.core.progress import display, report
+from jaxsbp.core.shards import device_mesh
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.core.team import Team
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
 from jaxsbp.cutcells.locator import make_locator
 from jaxsbp.cutcells.plan import plan_cut_cells
@@ -21,6 +24,7 @@ from jaxsbp.cutcells.stretching import warn_if_stretched
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.errors import warn
 from jaxsbp.geometry.domain import Domain, host_geometry
+from jaxsbp.geometry.host import HostGeometry
 from jaxsbp.geometry.surfaces import Surfaces
 from jaxsbp.norm.plan import plan_norm
 from jaxsbp.stencils.plan import StencilPlanner
@@ -28,12 +32,14 @@ from jaxsbp.stencils.plan import StencilPlanner
 
 def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Surfaces, Stages]:
     """The plan, with the floats that were computed on the way to it."""
-    geometry = host_geometry(domain)
-    count = len(checked_nodes(nodes, geometry.dim))
-    options = options.checked(count, geometry.dim)
+    team = Team(device_mesh(options.devices))
+    geometry, count, options = team.together(lambda: _checked(nodes, domain, options, team))
+    given = concrete(checked_nodes(nodes, geometry.dim)), geometry.origin, geometry.tables
+    team.check_same("the nodes or the domain", given)
+    team.check_same("the options of plan", astuple(replace(options, devices=None, max_memory=None)))
     degree, paper = options.degree, options.stencil == "paper"
-    min_sizes = MinimumSizes.of(count, geometry.dim, options.overallocate)
-    cloud = Cloud(nodes, geometry, degree, euclidean=paper)
+    min_sizes = MinimumSizes.of(count, geometry.dim, options.overallocate, team.size)
+    cloud = Cloud(nodes, geometry, degree, euclidean=paper, team=team)
     warn_if_stretched(cloud, geometry)
 
     # The background mesh and its quadrature: section 3.2.
@@ -42,7 +48,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     report("cut cells")
     cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
-    crossings = jax.device_put(jax.device_get(cut.faults.crossings)[1])
+    crossings = jax.device_put(cut.crossings)
     metric = None
     if cloud.stretched:
         metric = padded(cloud.metric[cloud.order.argsort()], min_sizes.nodes, cloud.metric[0])
@@ -52,9 +58,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     report("stencils and norm")
     planner = StencilPlanner(geometry, cloud, cut, degree, min_sizes, paper)
     norm, groups, fits, weights = plan_norm(planner, options.norm, options.min_weight)
-    if options.devices is not None:
-        norm = replace(norm, tiling=planner.tiling(groups, options.devices))
-    stencils = planner.finish(groups, options.devices)
+    stencils = planner.finish(groups)
 
     if len(cut.tips):
         warn(
@@ -67,6 +71,14 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     result = Plan(cells, stencils, norm, cut.footprint, degree, count, structure, geometry.images)
     stages = Stages(cut.nodes, cut.quadrature, cut.faults, cut.integrals, fits, weights)
     return result, geometry.surfaces, stages
+
+
+def _checked(
+    nodes: Any, domain: Domain, options: Options, team: Team
+) -> tuple[HostGeometry, int, Options]:
+    geometry = host_geometry(domain)
+    count = len(checked_nodes(nodes, geometry.dim))
+    return geometry, count, options.checked(count, geometry.dim, len(team.parts) / team.size)
 
 
 def plan(
@@ -97,7 +109,8 @@ def plan(
         min_weight: A hard lower bound on the weights, one number or one for each node.
         cut_size: The width to which cut cells are refined, if less than the node spacing.
         max_memory: The bytes that the estimate of memory may reach. By default, all there are.
-        devices: A mesh or list of devices, among which `build` divides cells and rows.
+        devices: A mesh or list of devices, each of which gets one part of the cloud. They may
+            belong to several processes, all of which must then make the same calls.
         progress: Whether to show the stage that planning has reached, and when it is compiling.
 
     Returns:
@@ -167,7 +180,7 @@ def operators(
     with display(progress, "operators"):
         result, surfaces, stages = plan_stages(nodes, domain, options)
         report("assembly")
-        if is_traced(nodes, domain) or devices is not None:
+        if is_traced(nodes, domain):
             return build(result, nodes, domain)
         # Assembly sets the peak memory, and the norm has been solved.
         result = replace(result, norm=None)  # type: ignore[arg-type]

@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsbp.construction.traces import Trace
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.numbering import devices_in, spread
 from jaxsbp.core.periodic import period_of, wrapped
 from jaxsbp.core.polynomials import gauss
+from jaxsbp.core.shards import by_parts, replicate
 from jaxsbp.cutcells.integrals import Bases, length
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.cutcells.panels import Panels
@@ -47,16 +49,30 @@ class Reconstruction(eqx.Module):
 @kernel()
 def values_at(cells: Reconstruction, locator: Locator, u: Array, points: Array) -> Array:
     """The values at points (n, d), and NaN at those that are far from every cell."""
-    x = wrapped(
-        points - cells.origin, period_of(cells.quadrature.extent, cells.panels.frames.periodic)
-    )
-    cell = chunked(locator, jax.lax.stop_gradient(x / cells.quadrature.extent))
-    bases, fields = cells.bases.of(cell), u.reshape(len(u), -1)
-    values = (bases.at(x[:, None], cells.degree) @ cells.coefficients(fields)[cell])[:, 0]
+    fields, numbering = u.reshape(len(u), -1), cells.trace.numbering
+    arrays = cells, spread(numbering, fields)
+    values = by_parts(devices_in(numbering), _values_in_part, *arrays, shared=(locator, points))
+    return replicate(values.sum(axis=0), devices_in(numbering)).reshape(len(points), *u.shape[1:])
+
+
+def _values_in_part(
+    cells: Reconstruction, u: Array, locator: Locator, points: Array
+) -> Float[Array, "1 points fields"]:
+    """Zero at the points of other parts."""
+    frames, extent = cells.panels.frames, cells.quadrature.extent
+    x = wrapped(points - cells.origin, period_of(extent, frames.periodic))
+    cell, own = chunked(locator, jax.lax.stop_gradient(x / extent)), jnp.ones(len(x), bool)
+    if frames.number is not None:
+        number, cell = cell, jnp.searchsorted(frames.number, cell)
+        own = (frames.number[cell] == number) & frames.live[cell]
+    bases = cells.bases.of(cell)
+    values = (bases.at(x[:, None], cells.degree) @ cells.coefficients(u)[cell])[:, 0]
     near = (bases.local(x[:, None]) ** 2).sum(axis=(1, 2)) <= (
         cells.radius[cell] / bases.width
     ) ** 2
-    return (values * jnp.where(near, 1.0, jnp.nan)[:, None]).reshape(len(x), *u.shape[1:])
+    return jnp.where(own[:, None], values * jnp.where(near | ~own, 1.0, jnp.nan)[:, None], 0.0)[
+        None
+    ]
 
 
 class Cones(NamedTuple):
@@ -84,6 +100,13 @@ def l2_distance(
 
 @kernel()
 def _distance(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
+    numbering = cells.trace.numbering
+    arrays = cells, cones, spread(numbering, u), wanted
+    square = by_parts(devices_in(numbering), _squared_distance, *arrays).sum()
+    return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
+
+
+def _squared_distance(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> Array:
     sides = jnp.stack([cells.panels.left, cells.panels.right], axis=1)
     at_points, at_nodes = wanted[: -len(u)], wanted[-len(u) :]
     direct = cones.direct[..., None, None]
@@ -94,16 +117,20 @@ def _distance(cells: Reconstruction, cones: Cones, u: Array, wanted: Array) -> A
 
     known = jnp.where(direct, at_points.reshape(*cones.weights.shape, -1), 0.0)
     arrays = cones.offsets, cones.weights, cells.bases.of(sides), fits, known
-    square = chunked(one_panel, *arrays).sum()
-    return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
+    return chunked(one_panel, *arrays).sum(keepdims=True)
 
 
 @kernel()
 def _cones(cells: Reconstruction, nodes: Array) -> Cones:
+    numbering = cells.trace.numbering
+    return by_parts(devices_in(numbering), _cones_of_part, cells, spread(numbering, nodes))
+
+
+def _cones_of_part(cells: Reconstruction, nodes: Array) -> Cones:
     panels, quadrature, (t, radial) = cells.panels, cells.quadrature, gauss(cells.degree + 2)
     dim, sides = len(cells.origin), jnp.stack([panels.left, panels.right], axis=1)
     signs = jnp.stack([jnp.ones(len(sides)), -1.0 * panels.inner], axis=1)
-    real = (panels.sign != 0)[:, None] & (signs != 0)
+    real = (panels.sign != 0)[:, None] & (signs != 0) & panels.frames.live[sides]
     anchors, normals = cells.bases.anchor[sides][:, :, None], quadrature.normals[:, None]
     rays = jnp.where(
         real[..., None, None], cells.bases.of(sides).gaps(quadrature.points[:, None]), 0.0

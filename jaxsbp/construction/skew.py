@@ -11,7 +11,7 @@ from jaxsbp.core.chunks import AT_ONCE, chunk_size
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
-from jaxsbp.core.shards import shard
+from jaxsbp.core.shards import by_parts
 from jaxsbp.core.small import inverse
 from jaxsbp.cutcells.integrals import Bases, link_moments
 from jaxsbp.cutcells.panels import Links, Panels
@@ -91,6 +91,19 @@ def skew_matrices(
 
     A link joins the cells a and b, and C = P_aᵀ (∫ φ_a φ_bᵀ n) P_b, over their common faces.
     """
+    arrays = stencils, panels, quadrature, bases, fits, cell_weights
+    return by_parts(stencils.layout.pattern.devices, _skew_of_part, *arrays, shared=(degree,))
+
+
+def _skew_of_part(
+    stencils: StencilPlan,
+    panels: Panels,
+    quadrature: FaceQuadrature,
+    bases: Bases,
+    fits: tuple[Fit, ...],
+    cell_weights: tuple[Array, ...],
+    degree: int,
+) -> list[Float[Array, "blocks 4 4"]]:
     groups, layout = stencils
 
     def terms(x: Array, inverse: Array, weights: Array, basis: Bases) -> tuple[Array, Array]:
@@ -107,18 +120,19 @@ def skew_matrices(
         (tiles, by_tile((fit.local, fit.inverse, w, bases.of(group.cells))))
         for tiles, group, fit, w in zip(layout.tiles, groups, fits, cell_weights, strict=True)
     ]
-    moments = link_moments(panels, quadrature, bases, degree, layout.pattern.devices)
+    moments = link_moments(panels, quadrature, bases, degree)
     inverses = tuple(fit.inverse for fit in fits)
     across = Across(inverses, Partial(coupling, moments, bases, panels.links))
-    return [_less_transpose(layout, half) for half in assemble(layout.pattern, terms, data, across)]
+    halves = assemble(layout.pattern, terms, data, across)
+    return [layout.pattern.summed(_less_transpose(layout, half)) for half in halves]
 
 
 @jax.custom_jvp
 def _less_transpose(layout: Layout, half: Array) -> Array:
     """X - Xᵀ. A large one overwrites X, a few pairs of blocks at a time."""
     pattern, size = layout.pattern, chunk_size(BLOCKS_AT_ONCE)
-    if half.size <= AT_ONCE or pattern.devices is not None:
-        return shard(half - pattern.transpose(half), pattern.devices)
+    if half.size <= AT_ONCE:
+        return half - pattern.mirrored(half)
 
     def overwrite(x: Array, upper: Array) -> tuple[Array, None]:
         lower = pattern.mirror[upper]
@@ -132,4 +146,4 @@ def _less_transpose(layout: Layout, half: Array) -> Array:
 @_less_transpose.defjvp
 def _less_transpose_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pattern, change = primals[0].pattern, tangents[1]
-    return _less_transpose(*primals), shard(change - pattern.transpose(change), pattern.devices)
+    return _less_transpose(*primals), change - pattern.mirrored(change)

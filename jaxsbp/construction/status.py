@@ -1,6 +1,6 @@
 """Why a build failed, as arrays, so that the cause survives `jit` and `vmap`."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +8,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.construction.records import Stages
 from jaxsbp.core.checks import concrete, located
-from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
+from jaxsbp.core.shards import by_parts, replicate
+from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals
+from jaxsbp.cutcells.mesh import FaceMesh
+from jaxsbp.cutcells.panels import Panels
+from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
 from jaxsbp.cutcells.record import CutCellPlan
 from jaxsbp.errors import InfeasibleNormError, InputError
+from jaxsbp.stencils.fits import Fit
+from jaxsbp.stencils.groups import Groups
 from jaxsbp.stencils.plan import StencilPlan
 
 REPLAN = "Call plan again on the present nodes and domain."
@@ -31,6 +37,8 @@ CAUSES = (
         "falls short. " + REPLAN,
     ),
 )
+
+Findings = tuple[tuple[Array, Array], ...]
 
 
 class Status(NamedTuple):
@@ -65,18 +73,47 @@ class Status(NamedTuple):
 
 def build_status(cells: CutCellPlan, stencils: StencilPlan, lower: Array, stages: Stages) -> Status:
     """The first cause of failure, if there is one."""
-    mesh, pattern = cells.mesh, stencils.layout.pattern
-    faults, weights, integrals = stages.faults, stages.weights, stages.integrals
-    anchors = lower + integrals.bases.anchor
-    vertices = lower + mesh.points[mesh.movers.index] * stages.quadrature.extent
+    pattern, faults, weights = stencils.layout.pattern, stages.faults, stages.weights
+    arrays = cells.mesh, cells.panels, stencils.groups, faults, stages.quadrature
+    arrays += stages.integrals, stages.fits  # type: ignore[assignment]
+    found = by_parts(pattern.devices, _in_cells, *arrays, shared=(cells.crossings, lower))
     unconverged = ~weights.converged & (weights.multipliers >= weights.multipliers.max())
-    fits = zip(stages.fits, stencils.groups, strict=True)
+    nodal = faults.nodes, weights.below_bound | unconverged
+    found, (outside, short) = replicate((found, nodal), pattern.devices)
+    shape, crossing, singular = cast(Findings, found)
     return Status.first(
-        (SHAPE_MOVED, faults.vertices, vertices),
-        (SHAPE_MOVED, faults.panels, anchors[cells.panels.walls.cell]),
-        (SHAPE_MOVED, ~(integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
-        (OUTLINES_CROSS, faults.crossings[:1] > cells.crossings, anchors[:1]),
-        (NODE_OUTSIDE, faults.nodes | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
-        *((SINGULAR_STENCIL, fit.singular, anchors[group.cells]) for fit, group in fits),
-        (WEIGHT_TOO_SMALL, (weights.below_bound | unconverged)[pattern.rank], stages.nodes),
+        (SHAPE_MOVED, *shape),
+        (OUTLINES_CROSS, *crossing),
+        (NODE_OUTSIDE, outside | ~jnp.isfinite(stages.nodes).all(axis=1), stages.nodes),
+        (SINGULAR_STENCIL, *singular),
+        (WEIGHT_TOO_SMALL, short[pattern.rank], stages.nodes),
     )
+
+
+def _in_cells(
+    mesh: FaceMesh,
+    panels: Panels,
+    groups: Groups,
+    faults: Faults,
+    quadrature: FaceQuadrature,
+    integrals: Integrals,
+    fits: tuple[Fit, ...],
+    crossings: Array,
+    lower: Array,
+) -> Findings:
+    """Whether and where one part finds the shape moved, outlines crossed or a stencil singular."""
+
+    def first(*findings: tuple[Array, Array]) -> tuple[Array, Array]:
+        marks, places = map(jnp.concatenate, zip(*findings, strict=True))
+        index = marks.argmax(keepdims=True)
+        return marks[index], places[index]
+
+    anchors = lower + integrals.bases.anchor
+    shape = first(
+        (faults.vertices, lower + mesh.points[mesh.movers.index] * quadrature.extent),
+        (faults.panels, anchors[panels.walls.cell]),
+        (~(integrals.divergence_residual <= MAX_DIVERGENCE_RESIDUAL), anchors),
+    )
+    pairs = zip(fits, groups, strict=True)
+    singular = first(*((fit.singular, anchors[group.cells]) for fit, group in pairs))
+    return shape, (faults.crossings[:1] > crossings, anchors[:1]), singular

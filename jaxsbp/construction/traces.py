@@ -11,28 +11,39 @@ from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.numbering import Numbering, shifted, spread
 from jaxsbp.core.padding import namespace, pad, trim
+from jaxsbp.core.shards import by_parts, gathered
 from jaxsbp.stencils.layout import Layout
 from jaxsbp.stencils.tiles import Inverses
 
 
 class Trace(eqx.Module):
-    """R u = Σ_sides φ P u at sets of points. `slot` finds each side among all groups' rows."""
+    """R u = Σ_sides φ P u at sets of points. `slot` finds each side among all groups' rows.
+
+    `nodes` are in the user's numbers, unless the trace is in parts and has a `numbering`.
+    """
 
     nodes: tuple[Int[Array, "rows stencil"], ...]
     inverses: Inverses
     slot: Int[Array, "sets sides"]
     values: Float[Array, "sets sides points basis"]
+    numbering: Numbering | None = None
 
     def coefficients(self, u: Float[Array, "nodes fields"]) -> Float[Array, "rows basis fields"]:
-        """P u."""
+        """P u, within a part."""
         pairs = zip(self.nodes, self.inverses, strict=True)
         return jnp.concatenate([(p[..., None] * u[at][:, :, None]).sum(axis=1) for at, p in pairs])
 
     def __call__(self, u: Float[Array, "nodes ..."]) -> Float[Array, "points ..."]:
-        fit = self.coefficients(u.reshape(len(u), -1))
-        at_points = jnp.einsum("sdpb,sdbf->spf", self.values, fit[self.slot])
-        return at_points.reshape(-1, *u.shape[1:])
+        def one_part(own: Trace, u: Array) -> Array:
+            fit = own.coefficients(u.reshape(len(u), -1))
+            at_points = jnp.einsum("sdpb,sdbf->spf", own.values, fit[own.slot])
+            return at_points.reshape(-1, *u.shape[1:])
+
+        if (numbering := self.numbering) is None:
+            return one_part(self, u)
+        return numbering.whole(by_parts(numbering.devices, one_part, self, spread(numbering, u)))
 
     def lift(
         self, weights: Array, g: Float[Array, "points ..."], size: int
@@ -46,12 +57,23 @@ class Trace(eqx.Module):
         shares = (p[..., :1] ** 2 for p in self.inverses)
         inverses = tuple(s / (s.sum(axis=1, keepdims=True) + 1e-100) for s in shares)
         sides = namespace(self).ones_like(self.values[..., :1]) / self.values.shape[1]
-        return Trace(self.nodes, inverses, self.slot, sides)
+        return Trace(self.nodes, inverses, self.slot, sides, self.numbering)
+
+    def joined(self) -> "Trace":
+        """The parts' traces as one, in the user's numbers. All arrays must be whole."""
+        if (numbering := self.numbering) is None or numbering.devices is None:
+            return self
+        parts, xp, start, slot = numbering.devices.size, namespace(self), 0, self.slot
+        for rows in (len(at) // parts for at in self.nodes):
+            whole = shifted(self.slot - start, parts, rows) + parts * start
+            slot, start = xp.where(self.slot >= start, whole, slot), start + rows
+        nodes = tuple(map(numbering.in_user_numbers, self.nodes))
+        return Trace(nodes, self.inverses, slot, self.values)
 
     def fits(self, count: int) -> scipy.sparse.csr_array:
         """P for all the cells, of a trace that is on the host."""
         blocks = []
-        for at, inverse in zip(self.nodes, self.inverses, strict=True):
+        for at, inverse in zip(self.joined().nodes, self.inverses, strict=True):
             row, place, term = where = inverse.nonzero()
             entries = inverse[where], (inverse.shape[2] * row + term, at[row, place])
             blocks.append(scipy.sparse.csr_array(entries, (inverse[:, 0].size, count)))
@@ -61,11 +83,11 @@ class Trace(eqx.Module):
         """φ and P, of a trace that is on the host."""
         (sets, _, points, size), fits = self.values.shape, self.fits(count)
         rows = np.arange(sets * points).reshape(sets, 1, points, 1)
-        columns = size * np.int64(1) * self.slot[..., None, None] + np.arange(size)
+        columns = size * np.int64(1) * self.joined().slot[..., None, None] + np.arange(size)
         return _sparse(rows, columns, self.values, fits.shape[0]), fits
 
     def to_scipy(self, count: int) -> scipy.sparse.csr_array:
-        values, fits = jax.tree.map(np.asarray, self).factors(count)
+        values, fits = jax.tree.map(gathered, self).factors(count)
         return values @ fits
 
 

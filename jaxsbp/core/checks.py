@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.core.shards import gathered
 from jaxsbp.errors import InputError
 
 
@@ -39,7 +40,7 @@ def concrete(tree: Any) -> Any:
     """The values of a pytree on the host, or None under `jit` or `vmap`."""
     if is_traced(tree):
         tree = jax.lax.stop_gradient(tree)
-    return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    return None if is_traced(tree) else jax.tree.map(gathered, tree)
 
 
 def detached(tree: Any) -> Any:

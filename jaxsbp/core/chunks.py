@@ -5,11 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
-from jax.tree_util import Partial
 
 from jaxsbp.core.functions import nested_programs
-from jaxsbp.core.shards import AXIS, in_shards
 
 # Divides every large padded size, and keeps a chunk's matrices in cache.
 CHUNK = 256
@@ -32,52 +29,42 @@ def in_chunks(arrays: Any, size: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(count // size, size, *a.shape[1:]), arrays)
 
 
-def chunked(function: Callable[..., Any], *arrays: Any, devices: Mesh | None = None) -> Any:
-    """`jax.vmap(function)(*arrays)`, with the items divided among `devices`."""
+def chunked(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`jax.vmap(function)(*arrays)`."""
     batch = jax.jit(jax.vmap(function), inline=True)
-
-    def share(_: None, *arrays: Any) -> Any:
-        if _fits_at_once(batch, arrays):
-            return batch(*arrays)
-        one_chunk = jax.checkpoint(lambda chunk: batch(*chunk), prevent_cse=False)
-        result = jax.lax.map(one_chunk, in_chunks(arrays, chunk_size(CHUNK)))
-        return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
-
-    return in_shards(share, devices, None, *arrays)
+    if _fits_at_once(batch, arrays):
+        return batch(*arrays)
+    one_chunk = jax.checkpoint(lambda chunk: batch(*chunk), prevent_cse=False)
+    result = jax.lax.map(one_chunk, in_chunks(arrays, chunk_size(CHUNK)))
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), result)
 
 
 def accumulated(
-    function: Partial,
+    function: Callable[..., Any],
     shapes: Sequence[tuple[int, ...]],
     batches: Sequence[tuple[Any, ...]],
     size: int = CHUNK,
-    devices: Mesh | None = None,
 ) -> tuple[jax.Array, ...]:
     """Totals of the given shapes. For each item, `function` gives each total (rows, values).
 
     A batch holds the arguments for many items, and batches may differ in their shapes.
-    Arrays that `function` reads go in a `Partial`, since a closure cannot cross to other devices.
     """
+    batch = jax.jit(jax.vmap(function), inline=True)
 
-    def share(function: Partial, *batches: Any) -> Any:
-        batch = jax.jit(jax.vmap(lambda *item: function(*item)), inline=True)
+    def added(sums: Any, terms: Any) -> Any:
+        pairs = zip(sums, terms, strict=True)
+        return tuple(total.at[rows].add(values) for total, (rows, values) in pairs)
 
-        def added(sums: Any, terms: Any) -> Any:
-            pairs = zip(sums, terms, strict=True)
-            return tuple(total.at[rows].add(values) for total, (rows, values) in pairs)
+    def add_chunk(sums: Any, chunk: Any) -> tuple[Any, None]:
+        return added(sums, jax.checkpoint(batch, prevent_cse=False)(*chunk)), None
 
-        def add_chunk(sums: Any, chunk: Any) -> tuple[Any, None]:
-            return added(sums, jax.checkpoint(batch, prevent_cse=False)(*chunk)), None
-
-        totals = tuple(map(jnp.zeros, shapes))
-        for arrays in batches:
-            if _fits_at_once(batch, arrays):
-                totals = added(totals, batch(*arrays))
-            else:
-                totals = jax.lax.scan(add_chunk, totals, in_chunks(arrays, chunk_size(size)))[0]
-        return totals if devices is None else jax.lax.psum_scatter(totals, AXIS, tiled=True)
-
-    return in_shards(share, devices, function, *batches)
+    totals = tuple(map(jnp.zeros, shapes))
+    for arrays in batches:
+        if _fits_at_once(batch, arrays):
+            totals = added(totals, batch(*arrays))
+        else:
+            totals = jax.lax.scan(add_chunk, totals, in_chunks(arrays, chunk_size(size)))[0]
+    return totals
 
 
 def _fits_at_once(batch: Any, arrays: Any) -> bool:

@@ -23,6 +23,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsbp.core.padding import is_traced, pad, padded_size, trim, under_jit
 from jaxsbp.core.programs import Recipe, program
+from jaxsbp.core.shards import gathered
 from jaxsbp.core.sizes import MIN_PADDED_NODES
 
 Arguments = ParamSpec("Arguments")
@@ -80,7 +81,7 @@ def rowwise(function: Callable[..., Result]) -> Callable[..., Result]:
     @wraps(function)
     def call(*arrays: Any) -> Result:
         if not is_traced(arrays):
-            return function(*jax.tree.map(np.asarray, arrays))
+            return function(*jax.tree.map(gathered, arrays))
         if under_jit():
             return function(*arrays)
         count = max(len(a) for a in jax.tree.leaves(arrays) if np.ndim(a))

@@ -12,6 +12,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.shards import gathered
 
 State = TypeVar("State")
 
@@ -32,7 +33,7 @@ def on_host(fn: Callable, results: Any, *args: Any, vmap_method: str = "sequenti
     """
 
     def call(*args: Any) -> Any:
-        return fn(*jax.tree.map(np.asarray, args))
+        return fn(*jax.tree.map(gathered, args))
 
     def in_place(_: Any, outputs: Any, *args: Any) -> None:
         # The buffers are XLA's, and `fn` may keep what it is given.

@@ -113,4 +113,5 @@ def in_threads(function: Callable[[Any], Any], batches: Sequence[Any]) -> list[A
 
 def batches(rows: np.ndarray, entries: int) -> list[np.ndarray]:
     """The rows in batches that fit the cache, if each needs this many entries of work space."""
-    return np.array_split(rows, min(len(rows) * entries // 2**18 + 1, len(rows)))
+    count = min(len(rows) * entries // 2**18 + 1, len(rows))
+    return np.array_split(rows, count) if count else []

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsbp.core.linear import linear_map
+from jaxsbp.core.shards import gathered
 
 # NumPy's while a plan is being made, and JAX's once it is on the device.
 AnyArray: TypeAlias = Any
@@ -35,6 +36,11 @@ def is_traced(*trees: Any) -> bool:
 def under_jit() -> bool:
     """Whether even operations on concrete arrays are traced, as they are in `jit` or a loop."""
     return is_traced(jax.device_put(_ZERO))
+
+
+def on_device(tree: Any) -> Any:
+    """The pytree with JAX's arrays. Those that are so already may span processes, and must stay."""
+    return jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), tree)
 
 
 def namespace(*trees: Any) -> Any:
@@ -69,7 +75,7 @@ def trim(array: Any, size: int) -> Array:
 def _resized(size: int, array: Any) -> Any:
     on_accelerator = isinstance(array, Array) and jax.default_backend() != "cpu"
     if not (is_traced(array) or on_accelerator):
-        array = np.asarray(array)
+        array = gathered(array)
         return array[:size] if size < len(array) else padded(array, size)
     if size <= len(array):
         return array if size == len(array) else array[:size]

@@ -1,4 +1,9 @@
-"""Work and rows divided among several devices, which may belong to several processes."""
+"""The device's half of work by parts. The devices may belong to several processes.
+
+A sharded array is the arrays of all parts, which have one padded size, laid end to end. Inside
+`by_parts` a function sees one part's arrays, whose indices count within that part. With no devices
+there is one part, and everything here does nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,50 +15,43 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from jaxsbp.core.padding import AnyArray
-from jaxsbp.errors import InputError
+from jaxsbp.errors import GatherWarning, InputError, warn
 
 AXIS = "shards"
 SHARDED = PartitionSpec(AXIS)
 REPLICATED = PartitionSpec()
-# Every padded size, in tiles and in block rows, is a multiple of this.
-MAX_DEVICES = 64
-
-
-class Halo(eqx.Module):
-    """Device s sends its block rows `send[s, t]` to device t.
-
-    `rows` number a device's own block rows. `columns` number those, and then all that it receives.
-    """
-
-    send: Int[AnyArray, "devices devices halo"]
-    rows: Int[AnyArray, " strips"]
-    columns: Int[AnyArray, "strips strip"]
-    devices: Mesh = eqx.field(static=True)
 
 
 def device_mesh(devices: Any) -> Mesh | None:
-    """The devices of a mesh or a list, along one axis."""
+    """The devices of a mesh or a list, along one axis. The only device needs no mesh."""
     if devices is None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
     known = all(isinstance(device, jax.Device) for device in flat) and len(set(flat)) == len(flat)
-    if not (known and len(flat) and MAX_DEVICES % len(flat) == 0):
+    if not (
+        known and set(flat) & set(jax.local_devices(backend=flat[0].platform) if len(flat) else ())
+    ):
         raise InputError(
-            f"devices must be a mesh or a list of 1, 2, 4, ... or {MAX_DEVICES} distinct devices, "
-            f"such as jax.devices(), not {devices!r:.60}."
+            "devices must be a mesh or a list of distinct devices, with one of this process among "
+            f"them, such as jax.devices(), not {devices!r:.60}."
         )
-    return Mesh(flat, (AXIS,))
+    return None if list(flat) == jax.local_devices()[:1] else Mesh(flat, (AXIS,))
 
 
-def in_shards(function: Callable[..., Any], devices: Mesh | None, shared: Any, *arrays: Any) -> Any:
-    """`function(shared, *arrays)`, on each device's share of the rows of arrays and result."""
-    if devices is not None:
-        specs = REPLICATED, *(SHARDED,) * len(arrays)
-        function = jax.shard_map(
-            function, mesh=devices, in_specs=specs, out_specs=SHARDED, check_vma=False
-        )
-    return function(shared, *arrays)
+def by_parts(
+    devices: Mesh | None, function: Callable[..., Any], *trees: Any, shared: Any = ()
+) -> Any:
+    """`function(*trees, *shared)` on each part's rows of the trees and of the result."""
+    if devices is None or AXIS in jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*trees, *shared)
+    arrays, rest = eqx.partition((trees, shared), eqx.is_array)
+
+    def one_part(*arrays: Any) -> Any:
+        trees, shared = eqx.combine(arrays, rest)
+        return function(*trees, *shared)
+
+    specs: dict[str, Any] = {"in_specs": (SHARDED, REPLICATED), "out_specs": SHARDED}
+    return jax.shard_map(one_part, mesh=devices, check_vma=False, **specs)(*arrays)
 
 
 def shard(tree: Any, devices: Mesh | None) -> Any:
@@ -66,34 +64,69 @@ def replicate(tree: Any, devices: Mesh | None) -> Any:
     return tree if devices is None else _placed(tree, NamedSharding(devices, REPLICATED))
 
 
-def gathered(array: Any, devices: Mesh | None) -> np.ndarray:
-    """An array on the host. One that is there already meets no JAX, so a callback may use this."""
-    return array if isinstance(array, np.ndarray) else np.asarray(replicate(array, devices))
-
-
 _placed = jax.jit(jax.lax.with_sharding_constraint, static_argnums=1)
 
 
-def with_halo(own: Array, send: Int[Array, "1 devices halo"]) -> Array:
-    """Inside `in_shards`: a device's block rows, followed by those that the others send it."""
-    received = jax.lax.all_to_all(own[send[0]], AXIS, 0, 0)
-    return jnp.concatenate([own, received.reshape(-1, *own.shape[1:])])
+def gathered(array: Any) -> np.ndarray:
+    """An array on the host. One that is there already meets no JAX, so a callback may use this."""
+    if isinstance(array, Array) and not (array.is_fully_addressable or array.is_fully_replicated):
+        with jax.ensure_compile_time_eval():
+            array = _placed(array, NamedSharding(array.sharding.mesh, REPLICATED))  # type: ignore[attr-defined]
+    return np.asarray(array)
 
 
-def make_halo(rows: np.ndarray, columns: np.ndarray, used: np.ndarray, devices: Mesh) -> Halo:
-    """From a pattern with as many rows and strips on each device. `used` marks its real blocks."""
-    count = devices.size
-    each = (rows.max() + 1) // count
-    reader, owner = np.broadcast_to(rows[:, None] // each, columns.shape), columns // each
-    foreign = used & (owner != reader)
-    wanted, slot = np.unique(
-        (count * owner + reader)[foreign] * np.int64(each) + columns[foreign] % each,
-        return_inverse=True,
-    )
-    pair = wanted // each
-    place = np.arange(len(pair)) - np.searchsorted(pair, pair)
-    send = np.zeros((count * count, place.max(initial=0) + 1), np.int32)
-    send[pair, place] = wanted % each
-    local = (columns % each * used).astype(np.int32)
-    local[foreign] = each + owner[foreign] * send.shape[1] + place[slot]
-    return Halo(send.reshape(count, count, -1), (rows % each).astype(np.int32), local, devices)
+def warn_of_gathering(devices: Mesh | None, cause: str, remedy: str) -> None:
+    if devices is not None and devices.size > 1:
+        warn(
+            f"{cause}, so its memory does not fall with the {devices.size} parts. {remedy}",
+            GatherWarning,
+        )
+
+
+class Halo(eqx.Module):
+    """The rows of other parts that a part needs, which follow its own from `start`.
+
+    Part s sends its rows `send[s, t]` to part t. All methods but `numbers` work within a part.
+    """
+
+    send: Int[Any, "devices*devices width"]
+    start: int = eqx.field(static=True)
+    devices: Mesh = eqx.field(static=True)
+
+    @property
+    def end(self) -> int:
+        return self.start + self.devices.size * self.send.shape[-1]
+
+    def received(self, own: Array) -> Array:
+        return jax.lax.all_to_all(own[self.send], AXIS, 0, 0).reshape(-1, *own.shape[1:])
+
+    def returned(self, own: Array, halo: Array) -> Array:
+        """The part's rows, plus what the others hold for them in their halos."""
+        halo = halo.reshape(*self.send.shape, *halo.shape[1:])
+        return own.at[self.send].add(jax.lax.all_to_all(halo, AXIS, 0, 0))
+
+    def numbers(self, xp: Any) -> Int[Any, "devices end"]:
+        """For each part, where its rows and its halo lie in an array with `start` rows of each."""
+        count = self.devices.size
+        first = self.start * np.arange(count, dtype=np.int32)[:, None]
+        sent = (self.send.reshape(count, count, -1) + first[..., None]).swapaxes(0, 1)
+        own = first + xp.arange(self.start, dtype=np.int32)
+        return xp.concatenate([own, sent.reshape(count, -1)], axis=1)
+
+
+def devices_of(halo: Halo | None) -> Mesh | None:
+    return None if halo is None else halo.devices
+
+
+def with_halo(halo: Halo | None, own: Array) -> Array:
+    """Each part's rows, followed by its halo."""
+    if halo is None:
+        return own
+    return by_parts(halo.devices, lambda h, a: jnp.concatenate([a, h.received(a)]), halo, own)
+
+
+def from_halo(halo: Halo | None, local: Array) -> Array:
+    """The transpose of `with_halo`, which adds each halo to the rows that it stands for."""
+    if halo is None:
+        return local
+    return by_parts(halo.devices, lambda h, a: h.returned(a[: h.start], a[h.start :]), halo, local)

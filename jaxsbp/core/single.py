@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.fingerprints import digest
 from jaxsbp.core.functions import inner_programs
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.padding import on_device
 
 NARROWER = {np.dtype("float64"): np.dtype("float32"), np.dtype("complex128"): np.dtype("complex64")}
 # These only move numbers about, so they can take a copy that was rounded once and for all.
@@ -71,7 +71,7 @@ def in_single(function: Callable[..., Array], *arguments: Any) -> Single:
     program = traced.jaxpr.replace(
         constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
     )
-    doubles = [c if is_traced(c) else jax.device_put(c) for c in traced.consts]
+    doubles = on_device(list(traced.consts))
     single = Single(doubles, _rounded(doubles), np.float32(0), _Code(digest(program), program))
     correction = _correction(*jax.lax.stop_gradient((single, arguments)))
     return eqx.tree_at(lambda single: single.correction, single, correction)
@@ -115,6 +115,8 @@ def _results(program: Jaxpr, equation: Any, inputs: list[_Value]) -> list[_Value
     if name == "jit":
         inner = equation.params["jaxpr"]
         return _evaluate(inner.jaxpr, [*map(_from_double, inner.consts), *inputs])
+    if name == "shard_map":
+        return _in_parts(equation.params, inputs)
     doubles, singles = [v.double for v in inputs], [v.single for v in inputs]
     opaque = any(part in name for part in NEED_DOUBLE) or (
         any(inner_programs(equation)) and not name.startswith("scatter")
@@ -136,6 +138,23 @@ def _results(program: Jaxpr, equation: Any, inputs: list[_Value]) -> list[_Value
         pairs = zip(results, _bound(equation, singles, equation.params), strict=True)
         return [_Value(*pair, False) for pair in pairs]
     return [_from_double(result, of_state) for result in results]
+
+
+def _in_parts(parameters: dict[str, Any], inputs: list[_Value]) -> list[_Value]:
+    """The same evaluation, within each part."""
+    of_state: list[bool] = []
+
+    def one_part(*pairs: tuple[Any, Any]) -> tuple[Any, ...]:
+        values = [_Value(*pair, v.of_state) for pair, v in zip(pairs, inputs, strict=True)]
+        results = _evaluate(parameters["jaxpr"], values)
+        of_state[:] = (result.of_state for result in results)
+        return tuple(result[:2] for result in results)
+
+    given = {key: parameters[key] for key in ("mesh", "in_specs", "out_specs", "check_vma")}
+    pairs = jax.shard_map(one_part, **given)(*(value[:2] for value in inputs))
+    return [
+        _Value(double, single, own) for (double, single), own in zip(pairs, of_state, strict=True)
+    ]
 
 
 def _in_single(parameters: dict[str, Any]) -> dict[str, Any]:

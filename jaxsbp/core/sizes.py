@@ -12,12 +12,15 @@ MIN_PADDED_SPANS = 512
 MAX_OVERALLOCATED_NODES = 16384
 # Cells for each node that a large cloud is given room for, if it is to be planned many times.
 SPARE_CELLS = 1.4
+# The nodes of a part are a multiple of this, so that no block or patch of a matrix straddles two.
+PART_MULTIPLE = 64
 
 
 class MinimumSizes(NamedTuple):
     """Sizes with room to spare for a typical cloud, so that its node count alone picks the kernels.
 
     A large cloud runs for longer than it compiles, and gets spare room only on request.
+    `nodes` counts those of all parts, and the rest are for each.
     """
 
     nodes: int
@@ -29,9 +32,12 @@ class MinimumSizes(NamedTuple):
     overallocate: bool
 
     @staticmethod
-    def of(count: int, dim: int, spare: bool = False) -> "MinimumSizes":
+    def of(count: int, dim: int, spare: bool = False, parts: int = 1) -> "MinimumSizes":
         nodes = padded_size(count, MIN_PADDED_NODES)
-        overallocate = nodes <= MAX_OVERALLOCATED_NODES
+        overallocate = nodes <= MAX_OVERALLOCATED_NODES and parts == 1
+        if parts > 1:
+            # The ladder's padding would leave the last parts with no nodes.
+            nodes, spare = count + -count % (parts * PART_MULTIPLE), False
         cells = (
             nodes
             if overallocate

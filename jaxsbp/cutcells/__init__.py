@@ -25,6 +25,7 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
     cells        the connected parts of the leaves
     merging      those parts, merged to the shape of a layer
     kinks        the corners of a single level set
+    share        the cells of each part, if there are several devices
     mesh         the faces as padded arrays, with the constraints on their vertices
     seams        the cells that meet across the periodic sides of the box
     panels       the two cells on either side of each quadrature point

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import compact_order, components, group_argmax, matching_pairs
+from jaxsbp.core.team import WHOLE, Team
 from jaxsbp.cutcells.collapse import EdgeCollapses
 from jaxsbp.cutcells.cutting import cut_simplices
 from jaxsbp.cutcells.facets import Facets, domain_faces, merge_singular
@@ -56,7 +57,8 @@ class Cells:
         leaf: The leaf of the tree that each cell is part of.
         anchors: The origin of each cell's basis: its centroid, or else a point inside it.
         faces: The faces of the cut leaves' cells, which are simplices that index `points`.
-        squares: The faces of the uncut leaves, which index `points` too.
+        squares: The faces of the uncut leaves. Those beside a polyhedron index `points` too. Any
+            others have a leaf and its side in place of corners, which `with_corners` supplies.
         singular: The vertices at which a level set has no normal.
         shell: If the domain has a polyhedron, its boundary before the tree clips it.
         combinations: For each point of the boundary, the joints of the shell and their weights.
@@ -85,8 +87,19 @@ class Cells:
             cell[lost] = KDTree(self.anchors).query(points[lost])[1]
         return cell
 
+    def with_corners(self, squares: Facets) -> tuple[Float[np.ndarray, "vertices dim"], Facets]:
+        """`points` with the corners of some of the `squares` added, and those faces."""
+        if self.shell is not None:
+            return self.points, squares
+        corners = self.tree.face_corners(*squares.corners.T)
+        numbers = len(self.points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+        points = np.concatenate([self.points, corners.reshape(-1, self.points.shape[1])])
+        return points, squares._replace(corners=numbers)
 
-def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool) -> Cells:
+
+def make_cells(
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool, team: Team = WHOLE
+) -> Cells:
     """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
     if geometry.polyhedra:
         return _polyhedral_cells(geometry, tree, size_field, steep)
@@ -117,7 +130,7 @@ def make_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField, steep:
             collapses = EdgeCollapses(geometry, points, boundary.take(~seam), fixed, steep)
             faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
 
-    points, squares = _uncut_faces(tree, parts, leaf, points)
+    squares = _uncut_faces(tree, parts, leaf, team)
     return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
 
 
@@ -148,17 +161,16 @@ def _polyhedral_cells(
     return _in_order(replace(cells, shell=shell._replace(limits=limits), combinations=combinations))
 
 
-def _uncut_faces(
-    tree: Tree, parts: Parts, leaf: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, Facets]:
-    """`points` with the corners of the uncut leaves' faces added, and those faces."""
-    below, above, corners = tree.faces()
-    centres, leaves = corners.mean(axis=1), len(tree.level)
+def _uncut_faces(tree: Tree, parts: Parts, leaf: np.ndarray, team: Team) -> Facets:
+    """The `squares` of `Cells`."""
+    below, above, side = tree.faces(team)
+    sides = np.column_stack([np.where(side % 2, below, above), side])
+    # Only a cut leaf has several cells, among which the middle of a face must choose.
+    centres, near = np.zeros((len(side), len(tree.grid.roots))), tree.cut[below] | tree.cut[above]
+    centres[near] = tree.face_corners(*sides[near].T).mean(axis=1)
+    leaves, ones = len(tree.level), np.ones_like(side)
     left, right = (_cell_in_leaf(parts, leaf, leaves, end, centres) for end in (below, above))
-    numbers = len(points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    faces = Facets(numbers, np.ones_like(below), left, right, np.full_like(below, -1), 0 * below)
-    points = np.concatenate([points, corners.reshape(-1, points.shape[1])])
-    return points, faces.take((left >= 0) & (right >= 0))
+    return Facets(sides, ones, left, right, -ones, 0 * ones).take((left >= 0) & (right >= 0))
 
 
 def _number_cells(
@@ -196,7 +208,7 @@ def _in_order(cells: Cells) -> Cells:
     ends = np.concatenate([end for faces in both for end in (faces.left, faces.right)])
     kept = np.flatnonzero(np.bincount(ends + 1)[1:])
     order = kept[compact_order(cells.anchors[kept], TILE)]
-    number = np.full(len(cells.leaf) + 1, -1)
+    number = np.full(len(cells.leaf) + 1, -1, np.int32)
     number[order] = np.arange(len(order))
     faces, squares = (faces.renumbered(number) for faces in both)
     parts, leaf, anchors = cells.parts.renumbered(number), cells.leaf[order], cells.anchors[order]

@@ -1,7 +1,7 @@
 """The user's nodes: checked, put in an order of their own, and indexed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,15 @@ from jaxsbp.core.checks import as_floats, concrete, listed
 from jaxsbp.core.indexing import batches, compact_order, group_argmax, in_threads
 from jaxsbp.core.periodic import periodic_tree, shortest, whole_periods, wrapped
 from jaxsbp.core.polynomials import basis_size
+from jaxsbp.core.team import WHOLE, Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.layers import box_frame, find_layers
-from jaxsbp.cutcells.metric import local_metric
-from jaxsbp.cutcells.search import MetricIndex
+from jaxsbp.cutcells.metric import direction_tensors, local_metric
+from jaxsbp.cutcells.search import MetricIndex, own_neighbours
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
 from jaxsbp.geometry.membership import contained, tolerance_for
-from jaxsbp.linalg.sparse import BLOCK
+from jaxsbp.linalg.pattern import BLOCK
 
 # A cloud thinner than this fraction of the box lies on a line or plane.
 FLAT = 1e-7
@@ -57,10 +58,16 @@ class Cloud:
     unless the cloud is `stretched`. With `euclidean`, no stretch is sought.
 
     `unfollowed` is the aspect ratio that is left in a layer which the tree cannot afford to follow.
+    The parts of the `team` share the searches, and each process gets all their results.
     """
 
     def __init__(
-        self, nodes: Any, geometry: HostGeometry, degree: int, euclidean: bool = False
+        self,
+        nodes: Any,
+        geometry: HostGeometry,
+        degree: int,
+        euclidean: bool = False,
+        team: Team = WHOLE,
     ) -> None:
         self.tolerance, dim = tolerance_for(geometry, nodes), geometry.dim
         if (nodes := concrete(checked_nodes(nodes, dim))) is None:
@@ -70,6 +77,7 @@ class Cloud:
                 f"There are too few nodes: {len(nodes)}, and degree {degree} in {dim}D "
                 f"needs at least {needed}. Add nodes, or lower the degree."
             )
+        self.team = team
         self.period, offsets = geometry.period, wrapped(nodes - geometry.origin, geometry.period)
         _check_inside(offsets, geometry, self.tolerance)
         count = min(TUNING.spacing_neighbours[dim - 1], len(nodes) - 1)
@@ -81,43 +89,52 @@ class Cloud:
         self.nodes, self.order = nodes, first[compact_order(offsets[first] * self.frame, BLOCK)]
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
-        distance, neighbour = self.index.query(self.points, count + 1, workers=-1)
+        distance, neighbour = own_neighbours(self.index, count + 1, team)
         self._check_apart(distance[:, 1], neighbour, geometry)
         if self.period is not None:
-            gap, pairs = periodic_tree(self.points, self.period).query(self.points, 2, workers=-1)
+            gap, pairs = own_neighbours(periodic_tree(self.points, self.period), 2, team)
             self._check_apart(gap[:, 1], pairs, geometry)
         self._check_spread(geometry)
 
         self.framed = self.index
         if self.frame.max() > 1:
             self.framed = KDTree(self.points * self.frame)
-            distance, neighbour = self.framed.query(self.framed.data, count + 1, workers=-1)
+            distance, neighbour = own_neighbours(self.framed, count + 1, team)
         self.metric = np.broadcast_to(np.diag(self.frame), (len(nodes), dim, dim))
         self.layered, self._search = np.zeros(len(nodes), bool), MetricIndex(self.points)
-        self.unfollowed = np.ones(len(nodes))
-        found = geometry, self.framed, self.frame, (distance, neighbour)
+        self.unfollowed = np.broadcast_to(1.0, len(nodes))
+        found = geometry, self.framed, self.frame, (distance, neighbour), team
         if not euclidean and (layers := find_layers(*found)) is not None:
             followed = layers.affordable()
             self.metric, self.layered = followed.metric(self.frame), followed.doublings > 0
             self.unfollowed = 2 ** (layers.doublings - followed.doublings)
-            distance, neighbour = self._in_box(self.points, self.metric, count + 1)
+            distance, neighbour = team.divided(
+                lambda rows: self._in_box(self.points[rows], self.metric[rows], count + 1),
+                len(nodes),
+            )
         self.stretched = bool(self.frame.max() > 1 or self.layered.any())
         self.neighbour = neighbour
 
         ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
         # The ball through the last neighbour holds half of that node.
         spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / dim)
-        # Beside a wall the ball is half empty, so a node takes its spacing from inner neighbours.
-        around = spacing[neighbour]
-        if self.layered.any():
-            # Spacings in very different metrics do not compare.
-            size = np.log(np.einsum("nii->n", self.metric))
-            around = np.where(abs(size[neighbour] - size[:, None]) < 1, around, spacing[:, None])
-        around = np.sort(around, axis=1)
-        self.spacing: Float[np.ndarray, " nodes"] = around[:, int(TUNING.spacing_quantile * count)]
-        gaps = self.points[neighbour[:, 1:]] - self.points[:, None]
-        gaps = gaps @ self.metric if self.stretched else gaps
-        self.residual = local_metric(gaps, neighbour, distance, self.spacing)
+        size = np.log(np.einsum("nii->n", self.metric))
+
+        def measured(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            # Beside a wall the ball is half empty, so the spacing is that of inner neighbours.
+            near = neighbour[rows]
+            around = spacing[near]
+            if self.layered.any():
+                # Spacings in very different metrics do not compare.
+                alike = abs(size[near] - size[rows, None]) < 1
+                around = np.where(alike, around, spacing[rows, None])
+            own = np.sort(around, axis=1)[:, int(TUNING.spacing_quantile * count)].copy()
+            gaps = self.points[near[:, 1:]] - self.points[rows, None]
+            gaps = gaps @ self.metric[rows] if self.stretched else gaps
+            return own, direction_tensors(gaps, distance[rows], own)
+
+        self.spacing, tensors = team.divided(measured, len(nodes))
+        self.residual = local_metric(tensors, neighbour, distance)
 
     @cached_property
     def finest(self) -> Float[np.ndarray, " nodes"]:
@@ -145,6 +162,10 @@ class Cloud:
             both = np.hstack([distance[rows], gap]), np.hstack([node[rows], other])
             distance[rows], node[rows] = _nearest_once(*both, count)
         return distance, node
+
+    def divided(self, search: Callable[..., Any], *arrays: np.ndarray) -> Any:
+        """`search(*arrays)`, of whose rows each part takes a share."""
+        return self.team.divided(lambda rows: search(*(a[rows] for a in arrays)), len(arrays[0]))
 
     def gaps(self, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """The vectors from the centres to the nearest images of the nodes."""

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsbp.core.padding import AnyArray
+from jaxsbp.core.padding import AnyArray, repeated
+from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
@@ -66,13 +67,14 @@ class Footprint(eqx.Module):
 def make_footprint(
     geometry: HostGeometry,
     cloud: Cloud,
+    part: Part,
     mesh: FaceMesh,
     panels: Panels,
     rule: FaceQuadrature,
     surface: Int[np.ndarray, " walls"],
 ) -> Footprint:
-    """From the planned rule, on the host."""
-    walls = jax.device_get(panels.walls)
+    """The whole boundary's, from each part's planned rule on the host."""
+    walls = panels.walls
     x, normals = (np.asarray(array)[walls.panel] for array in (rule.points, rule.normals))
     weights = np.linalg.norm(normals, axis=2)
     area = weights.sum(axis=1)
@@ -81,16 +83,21 @@ def make_footprint(
     points = np.einsum("wq,wqd->wd", shares, x)
     # This is the half length of a segment, and reaches the corners of a square.
     radius = np.sqrt(3 * np.einsum("wq,wqd->w", shares, (x - points[:, None]) ** 2))
-    width = np.asarray(panels.frames.width)[walls.cell] * geometry.width
+    width = panels.frames.width[walls.cell] * geometry.width
     spacing = np.maximum(width, cloud.spacing[cloud.nearest(points)[1]])
+    normals = np.where(area[:, None] > 0, unit(normals.sum(axis=1)), walls.normal)
+    live, *discs = part.joined([walls.live, points, normals, area, radius, spacing, surface])
+    # Padding repeats a real disc, which a part with no walls lacks.
+    rows = repeated(np.flatnonzero(live), len(live))
+    points, normals, area, radius, spacing, surface = (column[rows] for column in discs)
     # The fine cloud in a corner is as thick as the rest of its layer.
     layer = np.median(cloud.spacing[cloud.layered]) if cloud.layered.any() else 0.0
     return Footprint(
         np.asarray(geometry.origin),
         with_triangles(geometry.tables, mesh),
         points,
-        np.where(area[:, None] > 0, unit(normals.sum(axis=1)), walls.normal),
-        area * walls.live,
+        normals,
+        area * (np.arange(len(live)) < live.sum()),
         radius,
         spacing,
         np.maximum(spacing, layer),

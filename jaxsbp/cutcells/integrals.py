@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.core.chunks import accumulated
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.periodic import period_of, shortest
 from jaxsbp.core.polynomials import basis_size, derivatives, exponents, monomials
+from jaxsbp.core.shards import by_parts
 from jaxsbp.core.small import determinant
 from jaxsbp.core.small import inverse as inverse_metric
 from jaxsbp.core.tuning import TUNING
@@ -90,6 +90,10 @@ def cell_integrals(
     panels: Panels, quadrature: FaceQuadrature, degree: int, devices: Mesh | None = None
 ) -> Integrals:
     """∫ ξᵅ = ∮ ξᵅ (x - anchor)·n / (|α| + d), since div(ξᵅ ξ) = (|α| + d) ξᵅ."""
+    return by_parts(devices, _cell_integrals, panels, quadrature, shared=(degree,))
+
+
+def _cell_integrals(panels: Panels, quadrature: FaceQuadrature, degree: int) -> Integrals:
     frames, dim = panels.frames, len(quadrature.extent)
     # The basis spans the same space at any width, so nothing depends on the width's derivative.
     box_width = jax.lax.stop_gradient(quadrature.extent.max())
@@ -104,17 +108,18 @@ def cell_integrals(
         values = both.at(x, top)
         outward = jnp.stack([1.0, -1.0 * inner])[:, None, None]
         flux = jnp.einsum("sqi,qk->sik", values, normals) * outward
-        area = length(normals) * inner
+        linked = link < links - 1
+        area = length(normals) * linked
         centre = jnp.append(area @ both.gaps(x)[0], area.sum())
         if both.metric is not None:
-            centre = jnp.append(centre, normals.sum(axis=0) * inner)
+            centre = jnp.append(centre, normals.sum(axis=0) * linked)
         return (sides, flux.reshape(2, -1)), (link, centre)
 
     shapes = (cells, basis_size(top, dim) * dim), (links, dim + 1 + dim * stretched)
     sides = jnp.stack([panels.left, panels.right], axis=1)
     rule = quadrature.points, quadrature.normals
     arrays = *rule, bases.of(sides), sides, panels.inner, panels.link
-    flux, centre = accumulated(Partial(one_panel), shapes, [arrays], devices=devices)
+    flux, centre = accumulated(one_panel, shapes, [arrays])
     flux, slopes = flux.reshape(cells, -1, dim), derivatives(top, dim)
     side_area = bases.width ** (dim - 1)
     if stretched:
@@ -136,26 +141,28 @@ def cell_integrals(
         shrink = length(mapped) / jnp.where(area > 0, area, 1)
     return Integrals(
         bases=bases,
-        moments=moments * bases.width[:, None],
+        moments=jnp.where(frames.live[:, None], moments * bases.width[:, None], 0.0),
         link_points=bases.anchor[panels.links.left] + centroid,
         link_weights=area,
         link_shrink=shrink,
-        divergence_residual=jax.lax.stop_gradient(residual / side_area),
+        divergence_residual=jax.lax.stop_gradient(
+            jnp.where(frames.live, residual / side_area, 0.0)
+        ),
     )
 
 
 def link_moments(
-    panels: Panels, quadrature: FaceQuadrature, bases: Bases, degree: int, devices: Mesh | None
+    panels: Panels, quadrature: FaceQuadrature, bases: Bases, degree: int
 ) -> Float[Array, "links basis*dim"]:
     """∫ φ_left n over each link, to degree 2p, for (7) and (12).
 
     They are large and only S needs them, so they are no part of `Integrals`.
     """
 
-    def one_panel(x: Array, normals: Array, left: Bases, link: Array, inner: Array) -> tuple:
-        return ((link, (left.at(x, 2 * degree).T @ normals).ravel() * inner),)
+    def one_panel(x: Array, normals: Array, left: Bases, link: Array) -> tuple:
+        return ((link, (left.at(x, 2 * degree).T @ normals).ravel() * (link < shape[0] - 1)),)
 
     dim = len(quadrature.extent)
     shape = len(panels.links.left), basis_size(2 * degree, dim) * dim
-    arrays = quadrature.points, quadrature.normals, bases.of(panels.left), panels.link, panels.inner
-    return accumulated(Partial(one_panel), [shape], [arrays], devices=devices)[0]
+    arrays = quadrature.points, quadrature.normals, bases.of(panels.left), panels.link
+    return accumulated(one_panel, [shape], [arrays])[0]

@@ -13,8 +13,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import components, group_argmax
+from jaxsbp.core.team import WHOLE, Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.heights import Height, heights
+from jaxsbp.cutcells.search import own_neighbours
 from jaxsbp.geometry.host import HostGeometry, Points
 
 # The trials reach an aspect ratio of 2 to this power.
@@ -66,14 +68,17 @@ def regularity(distance: Float[np.ndarray, "nodes near"], dim: int) -> Nodal:
     return (distance.shape[1] - 1) * (distance[:, 1] / distance[:, -1]) ** dim
 
 
-def pooled(values: Nodal, neighbour: Int[np.ndarray, "nodes near"], rounds: int) -> Nodal:
+def pooled(
+    values: Nodal, neighbour: Int[np.ndarray, "nodes near"], rounds: int, team: Team
+) -> Nodal:
     """A local mean, by rounds of averaging over neighbours.
 
     Two nodes count less for each other if only one lists the other. Else the mean would lean
     towards the finer rows of a layer, by two or three of them.
     """
     (count, near), each = neighbour.shape, np.arange(len(neighbour), dtype=np.int32)[:, None, None]
-    mutual = (neighbour.astype(np.int32)[neighbour] == each).any(axis=2)
+    table = neighbour.astype(np.int32, copy=False)
+    mutual = team.divided(lambda rows: (table[table[rows]] == each[rows]).any(axis=2), count)
     weights = np.where(mutual, 1, TUNING.one_way_weight)
     weights /= weights.sum(axis=1, keepdims=True)
     arrays = weights.ravel(), neighbour.ravel(), near * np.arange(count + 1)
@@ -108,20 +113,24 @@ def box_frame(points: Points, extent: np.ndarray, near: int) -> Float[np.ndarray
 
 
 def find_layers(
-    geometry: HostGeometry, index: KDTree, frame: np.ndarray, found: tuple[np.ndarray, np.ndarray]
+    geometry: HostGeometry,
+    index: KDTree,
+    frame: np.ndarray,
+    found: tuple[np.ndarray, np.ndarray],
+    team: Team,
 ) -> Layers | None:
     """The layers among the indexed points, which are offsets times `frame`, if there are any.
 
     `found` holds the distances and the numbers of each point's neighbours.
     """
     points, (distance, neighbour) = index.data, found
-    plain = pooled(regularity(distance, geometry.dim), neighbour, TUNING.regularity_rounds)
+    plain = pooled(regularity(distance, geometry.dim), neighbour, TUNING.regularity_rounds, team)
     if geometry.dim == 1 or plain.min() > TUNING.max_layered_regularity:
         return None
 
-    def among(nodes: np.ndarray) -> Layers | None:
+    def among(nodes: np.ndarray, team: Team = WHOLE) -> Layers | None:
         trials = heights(geometry, points[nodes] / frame, frame)
-        return _best_layers(points[nodes], plain[nodes], list(trials), distance.shape[1] - 1)
+        return _best_layers(points[nodes], plain[nodes], list(trials), distance.shape[1] - 1, team)
 
     if len(points) <= PATCHES * PATCH:
         return among(np.arange(len(points)))
@@ -129,16 +138,18 @@ def find_layers(
     for _ in range(PATCHES):
         patch = index.query(points[untried.argmin()], PATCH)[1]
         if among(patch) is not None:
-            return among(np.arange(len(points)))
+            return among(np.arange(len(points)), team)
         untried[patch] = np.inf
     return None
 
 
-def _best_layers(points: Points, plain: Nodal, trials: list[Height], near: int) -> Layers | None:
+def _best_layers(
+    points: Points, plain: Nodal, trials: list[Height], near: int, team: Team
+) -> Layers | None:
     """Where a trial beats the `plain` regularity beyond doubt, and the gains connected to that."""
-    score, trial, doublings, graph = _best_trials(points, plain, trials, near)
+    score, trial, doublings, graph = _best_trials(points, plain, trials, near, team)
     gain = score + TUNING.doubling_cost * doublings - plain
-    wide = pooled(gain, graph, 3 * TUNING.regularity_rounds)
+    wide = pooled(gain, graph, 3 * TUNING.regularity_rounds, team)
     sure = (wide > TUNING.sure_layer_gain) & (2**doublings >= TUNING.min_layer_aspect)
     if not sure.any():
         return None
@@ -169,22 +180,22 @@ def _best_layers(points: Points, plain: Nodal, trials: list[Height], near: int) 
     alone = alike().mean(axis=1) < 0.5
     doublings[alone] = np.minimum(doublings, np.median(doublings[graph], axis=1))[alone]
     graph = np.where(alike() & (doublings[:, None] > 0), graph, each[:, None])
-    smooth = pooled(doublings, graph, TUNING.layer_smoothing_rounds)
+    smooth = pooled(doublings, graph, TUNING.layer_smoothing_rounds, team)
     return Layers(smooth, normal[trial, each], trial)
 
 
 def _best_trials(
-    points: Points, plain: Nodal, trials: list[Height], near: int
+    points: Points, plain: Nodal, trials: list[Height], near: int, team: Team
 ) -> tuple[Nodal, np.ndarray, Nodal, Int[np.ndarray, "nodes near"]]:
     """Each node's best score, with its height, its doublings and its neighbours in that trial."""
     (count, dim), uneven = points.shape, plain < TUNING.even_regularity
     best, trial, doublings = plain.copy(), np.zeros(count, int), np.zeros(count)
-    graph = KDTree(points).query(points, near + 1)[1]
+    graph = own_neighbours(KDTree(points), near + 1, team)[1]
     for number, (height, normal) in enumerate(trials):
         for power in range(1, DOUBLINGS + 1):
             lifted = np.column_stack([points, np.sqrt(4.0**power - 1) * height])
-            distance, neighbour = _same_side(lifted, normal, near)
-            score = pooled(regularity(distance, dim), neighbour, TUNING.regularity_rounds)
+            distance, neighbour = _same_side(lifted, normal, near, team)
+            score = pooled(regularity(distance, dim), neighbour, TUNING.regularity_rounds, team)
             # Past the stretch that suits it, a random layer looks the same at every stretch.
             score -= TUNING.doubling_cost * power
             wins = uneven & (score > best + 1e-9)
@@ -193,11 +204,13 @@ def _best_trials(
     return best, trial, doublings, graph
 
 
-def _same_side(lifted: np.ndarray, normal: np.ndarray, near: int) -> tuple[np.ndarray, np.ndarray]:
+def _same_side(
+    lifted: np.ndarray, normal: np.ndarray, near: int, team: Team
+) -> tuple[np.ndarray, np.ndarray]:
     """The neighbours of each node, but for those at the same height on the far side of a plate."""
     flat = (normal == normal[0]).all()
     asked = min((near + 1) * (1 if flat else 2), len(lifted))
-    distance, neighbour = KDTree(lifted, balanced_tree=False).query(lifted, asked, workers=-1)
+    distance, neighbour = own_neighbours(KDTree(lifted, balanced_tree=False), asked, team)
     if flat:
         return distance, neighbour
     opposite = np.einsum("nka,na->nk", normal[neighbour], normal) < 0

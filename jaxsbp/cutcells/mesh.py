@@ -4,6 +4,8 @@ The boundary is Lagrangian. Its vertices keep their cells and follow their surfa
 directions, so no derivative depends on the angle at which the boundary meets a cell's face.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +14,7 @@ from scipy.spatial import KDTree
 from jaxsbp.core.indexing import lookup
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.core.team import ALONE, Part
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.facets import Facets
@@ -19,6 +22,8 @@ from jaxsbp.cutcells.kinks import Branches
 from jaxsbp.cutcells.polyhedral.motion import Joints
 from jaxsbp.cutcells.projection import dual_basis, independent_surfaces, normals_at, project
 from jaxsbp.cutcells.roots import Tracks
+from jaxsbp.cutcells.seams import joined
+from jaxsbp.cutcells.share import Share
 from jaxsbp.cutcells.vertices import (
     curved_constraints,
     edge_keys,
@@ -75,46 +80,90 @@ class FaceMesh(eqx.Module):
     joints: Joints | None
 
 
+class CutFaces(NamedTuple):
+    """The faces of the cut leaves, with the cell across a seam as their `right`.
+
+    The `flat` ones are patches. In 3D the `curved` ones have some of the bent `edges`, which are
+    keys of two vertices, and lie on the given surfaces.
+    """
+
+    flat: Facets
+    curved: Facets
+    edges: Int[np.ndarray, " edges"]
+    surface_ids: Int[np.ndarray, "edges 2"]
+
+
+def cut_faces(geometry: HostGeometry, cells: Cells) -> CutFaces:
+    faces, edges, surface_ids = cells.faces, np.zeros(0, int), np.zeros((0, 2), int)
+    bent = (faces.surface >= 0) & ~geometry.is_flat(faces.surface) & (geometry.dim > 1)
+    if geometry.dim == 3 and bent.any():
+        edges, surface_ids = edge_surfaces(faces.boundary)
+        kept = ((surface_ids >= 0) & ~geometry.is_flat(surface_ids)).any(axis=1)
+        edges, surface_ids = edges[kept], surface_ids[kept]
+        bent = _face_edges(edges, faces).any(axis=1)
+    flat = faces.take(~bent)
+    flat = (
+        _paired(cells.points, flat)
+        if cells.shell
+        else flat._replace(corners=_as_patches(flat.corners))
+    )
+    flat, curved = (f._replace(right=joined(geometry, cells, f)) for f in (flat, faces.take(bent)))
+    return CutFaces(flat, curved, edges, surface_ids)
+
+
 def make_face_mesh(
-    geometry: HostGeometry, cloud: Cloud, cells: Cells, kinks: Branches | None, sizes: MinimumSizes
+    geometry: HostGeometry,
+    cloud: Cloud,
+    cells: Cells,
+    faces: CutFaces,
+    kinks: Branches | None,
+    share: Share,
+    sizes: MinimumSizes,
 ) -> tuple[FaceMesh, Facets, Facets]:
-    """The mesh, padded to at least `sizes`, with its flat and its curved faces."""
-    faces, points, boundary = cells.faces, cells.points, cells.faces.boundary
+    """One part's mesh, padded to at least `sizes`, with its flat and its curved faces.
+
+    Every part has all the vertices of the boundary, since kinks and joints tie them together.
+    """
+    boundary, part = cells.faces.boundary, share.part
     constraints = curved_constraints if cells.shell else vertex_constraints
-    vertices, ids, knot = constraints(geometry, points, boundary, cells.singular)
-    spacing = np.maximum(cells.widths, cloud.spacing_near(cells.anchors, cells.widths))
-    local = np.zeros(len(points))
-    np.maximum.at(local, boundary.corners, spacing[boundary.left, None])
+    vertices, ids, knot = constraints(geometry, cells.points, boundary, cells.singular)
+    walls, wall = np.unique(boundary.left, return_inverse=True)
+    widths = cells.widths[walls]
+    spacing = np.maximum(widths, cloud.spacing_near(cells.anchors[walls], widths))
+    local = np.zeros(len(cells.points))
+    np.maximum.at(local, boundary.corners, spacing[wall, None])
+
+    points, squares = cells.with_corners(share.faces(cells.squares))
+    flat = Facets(*map(np.concatenate, zip(share.faces(faces.flat), squares, strict=True)))
+    bent = share.faces(faces.curved)
     # The boundary's vertices come first, with their own padding, so that one slice holds them.
     moving = padded_size(len(vertices), sizes.boundary)
-    used = np.bincount(np.append(faces.corners, cells.squares.corners), minlength=len(points)) > 0
+    used = np.bincount(np.append(flat.corners, bent.corners), minlength=len(points)) > 0
     used[vertices] = False
     number = np.zeros(len(points), np.int32)
     number[vertices], number[used] = np.arange(len(vertices)), moving + np.arange(used.sum())
     ordered = np.concatenate([padded(points[vertices], moving), points[used]])
     # The last vertex is unused, and is every corner of the faces that are padding.
-    count = padded_size(len(ordered) + 1, sizes.vertices)
+    count = part.padded_size(len(ordered) + 1, sizes.vertices)
 
-    bent, curved = _curved(geometry, points, faces, number, sizes.boundary // 2, count - 1)
-    flat = faces.take(~bent)
-    flat = (
-        _paired(points, flat) if cells.shell else flat._replace(corners=_as_patches(flat.corners))
-    )
-    flat = Facets(*map(np.concatenate, zip(flat, cells.squares, strict=True)))
+    curved = None
+    if len(faces.curved.left):
+        own = faces._replace(curved=bent)
+        curved = _curved(geometry, points, own, number, part, sizes.boundary // 2, count - 1)
     movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
-    movers = _padded(movers, moving, moving - 1)
     candidates = cloud.points[:: len(cloud.points) // REGULAR_CANDIDATES + 1]
+    rows = part.padded_size(len(flat.left), sizes.faces // 2)
     mesh = FaceMesh(
         points=padded(ordered / geometry.extent, count),
-        movers=movers,
+        movers=_padded(movers, moving, moving - 1),
         knot=padded(knot, moving, -1),
         safe=geometry.regular_points(candidates) / geometry.extent,
-        flat=padded(number[flat.corners], padded_size(len(flat.left), sizes.faces // 2), count - 1),
+        flat=padded(number[flat.corners], rows, count - 1),
         kinks=None if kinks is None else _kinks(geometry, points, kinks, number),
         curved=curved,
         joints=_joints(geometry, cells, vertices, local, moving),
     )
-    return mesh, flat, faces.take(bent)
+    return mesh, flat, bent
 
 
 def _as_patches(corners: np.ndarray) -> np.ndarray:
@@ -173,51 +222,51 @@ def _constraints(
     return Tracks(index, ids, directions, size / geometry.width)
 
 
-def _padded(items: Tracks, min_size: int, unused_index: int) -> Tracks:
-    count = padded_size(len(items.index), min_size)
+def _padded(items: Tracks, min_size: int, unused_index: int, part: Part = ALONE) -> Tracks:
+    count = part.padded_size(len(items.index), min_size)
     index, ids = padded(items.index, count, unused_index), padded(items.surface_ids, count, -1)
     return Tracks(index, ids, padded(items.directions, count), padded(items.size, count, 1))
+
+
+def _face_edges(edges: np.ndarray, faces: Facets) -> Int[np.ndarray, "faces 3"]:
+    """The `face_edges` of `CurvedFaces`, in 3D."""
+    start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
+    return (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
 
 
 def _curved(
     geometry: HostGeometry,
     points: np.ndarray,
-    faces: Facets,
+    cut: CutFaces,
     number: np.ndarray,
+    part: Part,
     min_size: int,
     unused_vertex: int,
-) -> tuple[np.ndarray, CurvedFaces | None]:
-    """Which faces have a curved edge, and their record."""
-    dim, on_curve = geometry.dim, (faces.surface >= 0) & ~geometry.is_flat(faces.surface)
-    if dim == 1 or not on_curve.any():
-        return np.zeros(len(on_curve), bool), None
+) -> CurvedFaces:
+    dim, faces = geometry.dim, cut.curved
     if dim == 2:
         # Two faces may join the same vertices, as round a lens, so each is its own edge.
-        ends, surface_ids = faces.corners[on_curve], faces.surface[on_curve, None]
-        face_edges = (np.cumsum(on_curve) * on_curve)[:, None]
+        ends, surface_ids = faces.corners, faces.surface[:, None]
+        face_edges = 1 + np.arange(len(ends))[:, None]
     else:
-        edges, surface_ids = edge_surfaces(faces.boundary)
-        bent = ((surface_ids >= 0) & ~geometry.is_flat(surface_ids)).any(axis=1)
-        edges, surface_ids = edges[bent], surface_ids[bent]
-        ends = np.stack(key_pairs(edges), axis=1)
-        start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
-        face_edges = (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
-    bent = face_edges.any(axis=1)
-    count = padded_size(bent.sum() + 1, min_size)
+        used = np.isin(1 + np.arange(len(cut.edges)), abs(_face_edges(cut.edges, faces)))
+        ends, surface_ids = np.stack(key_pairs(cut.edges[used]), axis=1), cut.surface_ids[used]
+        face_edges = _face_edges(cut.edges[used], faces)
+    count = part.padded_size(len(faces.left) + 1, min_size)
 
     def at_middles(index: np.ndarray, corners: np.ndarray, ids: np.ndarray, slots: int) -> Tracks:
         middles, size = points[corners].mean(axis=1), np.ptp(points[corners], axis=1).max(axis=1)
         ids = independent_surfaces(geometry, middles, ids, slots)
         return _constraints(geometry, index, project(geometry, middles, ids, size), ids, size)
 
-    rows = np.flatnonzero(on_curve[bent] & (dim == 3))
-    lifted = faces.take(bent).take(rows)
-    interiors = at_middles(rows, lifted.corners, lifted.surface[:, None], 1)
-    return bent, CurvedFaces(
-        corners=padded(number[_as_patches(faces.corners[bent])], count, unused_vertex),
-        face_edges=padded(face_edges[bent], count),
-        edges=_padded(at_middles(number[ends], ends, surface_ids, dim - 1), count, unused_vertex),
-        interiors=_padded(interiors, min_size, count - 1),
+    rows = np.flatnonzero((faces.surface >= 0) & ~geometry.is_flat(faces.surface) & (dim == 3))
+    interiors = at_middles(rows, faces.corners[rows], faces.surface[rows, None], 1)
+    edges = at_middles(number[ends], ends, surface_ids, dim - 1)
+    return CurvedFaces(
+        corners=padded(number[_as_patches(faces.corners)], count, unused_vertex),
+        face_edges=padded(face_edges, count),
+        edges=_padded(edges, count, unused_vertex, part),
+        interiors=_padded(interiors, min_size, count - 1, part),
     )
 
 

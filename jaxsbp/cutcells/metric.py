@@ -7,22 +7,30 @@ from jaxtyping import Float, Int
 from jaxsbp.core.tuning import TUNING
 
 
-def local_metric(
+def _taper(distance: Float[np.ndarray, "nodes near"]) -> Float[np.ndarray, "nodes near"]:
+    """A node is its own first neighbour. Its last has weight zero, so ties do not matter."""
+    return 1 + 1e-9 - (distance / distance[:, -1:]) ** 2
+
+
+def direction_tensors(
     gaps: Float[np.ndarray, "nodes others dim"],
-    neighbours: Int[np.ndarray, "nodes near"],
     distance: Float[np.ndarray, "nodes near"],
     spacing: Float[np.ndarray, " nodes"],
 ) -> Float[np.ndarray, "nodes dim dim"]:
-    """G ≥ I, which lengthens the directions in which each node's closest neighbours lie.
-
-    A node is its own first neighbour, and `gaps` lead to the others. Its last has weight zero, so
-    ties do not matter.
-    """
-    (count, near), dim = neighbours.shape, gaps.shape[2]
-    taper = 1 + 1e-9 - (distance / distance[:, -1:]) ** 2
+    """Σ w rrᵀ over the directions r of the `gaps` to each node's neighbours."""
     rays = gaps / distance[:, 1:, None]
-    weights = (taper * np.exp(-((distance / spacing[:, None]) ** 2).clip(0, 50)))[:, 1:, None]
-    tensor = ((weights * rays).swapaxes(1, 2) @ rays).reshape(count, -1)
+    weights = _taper(distance) * np.exp(-((distance / spacing[:, None]) ** 2).clip(0, 50))
+    return (weights[:, 1:, None] * rays).swapaxes(1, 2) @ rays
+
+
+def local_metric(
+    tensors: Float[np.ndarray, "nodes dim dim"],
+    neighbours: Int[np.ndarray, "nodes near"],
+    distance: Float[np.ndarray, "nodes near"],
+) -> Float[np.ndarray, "nodes dim dim"]:
+    """G ≥ I, which lengthens the directions in which each node's closest neighbours lie."""
+    (count, near), dim = neighbours.shape, tensors.shape[2]
+    tensor, taper = tensors.reshape(count, -1), _taper(distance)
     mean = scipy.sparse.csr_array(
         (np.sqrt(taper).ravel(), neighbours.ravel(), near * np.arange(count + 1)), (count, count)
     )

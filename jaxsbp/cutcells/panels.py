@@ -4,7 +4,10 @@ A panel is (p + 1)^(d-1) points of one face: a whole flat face, or part of a cur
 a pair of cells with faces in common.
 """
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,7 +19,8 @@ from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.merging import measures
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.projection import unit
-from jaxsbp.cutcells.seams import DROPPED, joined
+from jaxsbp.cutcells.seams import DROPPED
+from jaxsbp.cutcells.share import Share
 from jaxsbp.cutcells.simplices import face_normals
 from jaxsbp.cutcells.vertices import key_pairs, pair_keys
 from jaxsbp.geometry.host import HostGeometry
@@ -34,7 +38,8 @@ def panels_per_face(degree: int, dim: int) -> int:
 class Frames(eqx.Module):
     """A cell's basis is in (x - anchor) · metric / width. An even cloud has no metrics.
 
-    Anchors and widths are stored as fractions of the box.
+    Anchors and widths are stored as fractions of the box. Neither padding nor a ghost is `live`.
+    With several parts, each cell has its `number` in the whole mesh, in rising order.
     """
 
     anchor: Float[AnyArray, "cells dim"]
@@ -42,6 +47,18 @@ class Frames(eqx.Module):
     live: Bool[AnyArray, " cells"]
     metric: Float[AnyArray, "cells dim dim"] | None
     periodic: tuple[int, ...] = eqx.field(static=True, default=())
+    number: Int[AnyArray, " cells"] | None = None
+
+    @staticmethod
+    def of(
+        share: Share, rows: int, anchor: Any, width: Any, metric: Any, periodic: tuple[int, ...]
+    ) -> "Frames":
+        """From the values at a part's cells, padded to `rows`."""
+        anchor, width, metric = jax.tree.map(lambda a: repeated(a, rows), (anchor, width, metric))
+        number = None
+        if share.part.devices is not None:
+            number = padded(share.cells, rows, np.iinfo(np.int32).max)
+        return Frames(anchor, width, padded(share.own, rows), metric, periodic, number)
 
 
 class Links(eqx.Module):
@@ -63,7 +80,10 @@ class Walls(eqx.Module):
 
 
 class Panels(eqx.Module):
-    """`sign` turns a panel's normal from `left` to `right`. `inner` is False on the boundary."""
+    """`sign` turns a panel's normal from `left` to `right`. `inner` is False on the boundary.
+
+    A panel on the boundary has the last `link`, and so has one whose link is another part's.
+    """
 
     sign: Float[AnyArray, " panels"]
     left: Int[AnyArray, " panels"]
@@ -81,11 +101,13 @@ def make_panels(
     mesh: FaceMesh,
     flat: Facets,
     curved: Facets,
+    share: Share,
     degree: int,
     min_sizes: MinimumSizes,
 ) -> tuple[Panels, int, Int[np.ndarray, " walls"]]:
-    """The panels, the number of links, and the surface of each panel of the boundary."""
+    """One part's panels, the number of links, and the surface of each panel of the boundary."""
     dim, (widths, metric) = geometry.dim, measures(cells)
+    part = share.part
     # The flat faces come first, with their padding, and then each curved face's panels.
     each = panels_per_face(degree, dim)
     whole, parts = np.arange(len(flat.left)), np.arange(len(curved.left) * each)
@@ -93,7 +115,6 @@ def make_panels(
     face = np.concatenate([whole, len(whole) + parts // each])
     total = len(mesh.flat) + (0 if mesh.curved is None else len(mesh.curved.corners) * each)
     total = padded_size(total, min_sizes.faces)
-    flat, curved = (part._replace(right=joined(geometry, cells, part)) for part in (flat, curved))
     signs, lefts, rights = map(np.concatenate, zip(flat[1:4], curved[1:4], strict=True))
     slot, face = slot[rights[face] != DROPPED], face[rights[face] != DROPPED]
     sign, left, right = signs[face], lefts[face], rights[face]
@@ -103,24 +124,26 @@ def make_panels(
         level = -np.round(np.log2(widths / np.median(widths)))
     swap = inner & ((level[right] > level[left]) | ((level[right] == level[left]) & (right < left)))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
-    pairs, number = np.unique(pair_keys(left[inner], right[inner]), return_inverse=True)
-    links = padded_size(len(pairs) + 1, min_sizes.links)
+    left, right = share.local(left), share.local(right)
+    linked = inner & share.own[left]
+    pairs, number = np.unique(pair_keys(left[linked], right[linked]), return_inverse=True)
+    links = part.padded_size(len(pairs) + 1, min_sizes.links)
     link = np.full(len(left), links - 1)
-    link[inner] = number
+    link[linked] = number
 
     def spread(values: np.ndarray, kind: type, fill: int = 0) -> np.ndarray:
         result: np.ndarray = np.full(total, fill, kind)
         result[slot] = values
         return result
 
-    count = padded_size(len(widths), min_sizes.cells)
-    scaled = cells.anchors / geometry.extent, widths / geometry.width
-    anchor, width = (padded(values, count, values[0]) for values in scaled)
-    metric = None if metric is None else padded(metric, count, metric[0])
-    described = [_describe(geometry, cells, part.take(part.right == -1)) for part in (flat, curved)]
+    count = part.padded_size(len(share.cells), min_sizes.cells)
+    scaled = cells.anchors[share.cells] / geometry.extent, widths[share.cells] / geometry.width
+    metric = None if metric is None else metric[share.cells]
+    frames = Frames.of(share, count, *scaled, metric, geometry.tables.periodic)
+    described = [_describe(geometry, cells, own.take(own.right == -1)) for own in (flat, curved)]
     rank = np.cumsum(rights == -1)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
-    size = padded_size(len(rank), 2 * min_sizes.boundary)
+    size = part.padded_size(len(rank), 2 * min_sizes.boundary)
     surface = repeated(np.append(flat.surface, curved.surface)[face[~inner]], size)
     panel, cell, *rest = (repeated(c, size) for c in (slot[~inner], left[~inner], *columns))
     panels = Panels(
@@ -129,9 +152,7 @@ def make_panels(
         right=spread(np.where(inner, right, left), np.int32),
         inner=spread(inner, bool),
         link=spread(link, np.int32, links - 1),
-        frames=Frames(
-            anchor, width, np.arange(count) < len(widths), metric, geometry.tables.periodic
-        ),
+        frames=frames,
         links=Links(*(padded(end.astype(np.int32), links) for end in key_pairs(pairs))),
         walls=Walls(panel, cell, np.arange(size) < len(rank), *rest),
     )

@@ -1,25 +1,29 @@
 """Cut the cells, put a rule on their faces, and refine wherever it is not accurate enough."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsbp.core.padding import is_traced, padded
+from jaxsbp.core.padding import AnyArray, is_traced, padded
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.core.team import Part, Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells, make_cells
 from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.footprint import Footprint, make_footprint
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals, cell_integrals
-from jaxsbp.cutcells.kinks import find_branches, unresolved_tips
+from jaxsbp.cutcells.kinks import Branches, find_branches, unresolved_tips
 from jaxsbp.cutcells.merging import merge_cells
-from jaxsbp.cutcells.mesh import FaceMesh, make_face_mesh
+from jaxsbp.cutcells.mesh import CutFaces, FaceMesh, cut_faces, make_face_mesh
 from jaxsbp.cutcells.panels import Panels, make_panels
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
 from jaxsbp.cutcells.refinement import refinement_targets
 from jaxsbp.cutcells.sampling import leaves_slope_band, simplex_samples, too_steep
+from jaxsbp.cutcells.share import Share
 from jaxsbp.cutcells.tolerances import SizeField
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.errors import InputError
@@ -37,7 +41,11 @@ class CutMesh(NamedTuple):
     """The background mesh, with its quadrature on the planned domain.
 
     Attributes:
-        links: The number of pairs of cells that share a face.
+        shares: The cells of each part of this process.
+        links: For each of those, the number of its links.
+        graph: The pairs of cells that share a face, in the whole mesh.
+        walls: The cells of the whole mesh that have a face on the boundary.
+        crossings: How often outlines cross or touch.
         nodes: The nodes, padded, in the user's order.
         slack: How far each node may move out of the domain, over the box's width: its spacing.
         tips: The singular points that do not follow the shape when it moves.
@@ -46,7 +54,11 @@ class CutMesh(NamedTuple):
     cells: Cells
     mesh: FaceMesh
     panels: Panels
-    links: int
+    shares: list[Share]
+    links: list[int]
+    graph: tuple[np.ndarray, np.ndarray]
+    walls: Int[np.ndarray, " walls"]
+    crossings: Int[np.ndarray, ""]
     nodes: Float[Array, "nodes dim"]
     slack: Float[Array, " nodes"]
     quadrature: FaceQuadrature
@@ -65,33 +77,48 @@ def plan_cut_cells(
     slack = jax.device_put(padded(slack, min_sizes.nodes, np.inf))
     tables, lower = geometry.tables, geometry.origin
     size_field, follow_kinks, last_residual = SizeField(), True, np.inf
+    team = cloud.team
     for attempt in range(MAX_ROUNDS):
-        cells, steep = _cut_cells(geometry, tree, size_field)
+        cells, steep = _cut_cells(geometry, tree, size_field, team)
         branches = find_branches(geometry, cells) if follow_kinks else None
         cells = merge_cells(geometry, cloud, cells)
-        mesh, flat, curved = make_face_mesh(geometry, cloud, cells, branches, min_sizes)
-        panels, links, surface = make_panels(geometry, cells, mesh, flat, curved, degree, min_sizes)
-        mesh, panels = jax.device_put((mesh, panels))
-        rule, faults = face_quadrature(mesh, panels, tables, lower, nodes, slack, degree)
+        faces = cut_faces(geometry, cells)
+        graph, walls = _adjacent(faces.flat, faces.curved, cells.squares)
+        whole = geometry, cloud, cells, faces, graph, branches, degree, min_sizes
+        shares, meshes, links, surfaces = map(
+            list, zip(*team.each(partial(_mesh, *whole)), strict=True)
+        )
+        mesh, panels = team.put(meshes)
+        del meshes
+        rule, faults = face_quadrature(
+            mesh, panels, tables, lower, nodes, slack, degree, team.devices
+        )
         if is_traced(rule):
             raise InputError(TRACED_ADVICE)
-        integrals = cell_integrals(panels, rule, degree)
+        integrals = cell_integrals(panels, rule, degree, team.devices)
 
-        residual = np.asarray(integrals.divergence_residual)[: len(cells.anchors)]
-        built = jax.device_get((mesh, panels.walls, rule, faults))
+        built = team.get(_Built(mesh, panels, rule, faults, integrals.divergence_residual))
         accurate = attempt < TUNING.accurate_refinement_rounds
-        points, widths = refinement_targets(geometry, cells, built, residual, degree, accurate)
+        judge = partial(_judged, geometry, cells, degree, accurate)
+        points, widths, residuals, places = team.each(judge, shares, built)[0]
         if not len(points):
             tips = unresolved_tips(geometry, cells, branches)
-            footprint = make_footprint(geometry, cloud, mesh, panels, rule, surface)
+            footprint = team.each(
+                lambda part, own, surface: make_footprint(
+                    geometry, cloud, part, own.mesh, own.panels, own.quadrature, surface
+                ),
+                built,
+                surfaces,
+            )[0]
+            planned = shares, links, graph, walls, built[0].faults.crossings[1]
             found = rule, faults, integrals, tips, footprint
-            return CutMesh(cells, mesh, panels, links, nodes, slack, *found)
+            return CutMesh(cells, mesh, panels, *planned, nodes, slack, *found)
         # A cell stays open where the tree's samples have missed a piece of a steep boundary.
-        if steep and residual.max() >= max(last_residual / 2, MAX_DIVERGENCE_RESIDUAL):
-            raise too_steep(geometry, cells.anchors[residual.argmax()])
-        last_residual = residual.max()
+        if steep and residuals.max() >= max(last_residual / 2, MAX_DIVERGENCE_RESIDUAL):
+            raise too_steep(geometry, places[residuals.argmax()])
+        last_residual, mesh = residuals.max(), built[0].mesh
         # A kink whose branches meet far from where it was planned stays where it is.
-        invalid = np.asarray(mesh.movers.index)[np.asarray(faults.vertices)]
+        invalid = mesh.movers.index[built[0].faults.vertices]
         if mesh.kinks is not None and np.isin(mesh.kinks.vertex, invalid).any():
             follow_kinks = False
         else:
@@ -103,14 +130,68 @@ def plan_cut_cells(
     )
 
 
-def _cut_cells(geometry: HostGeometry, tree: Tree, size_field: SizeField) -> tuple[Cells, bool]:
+class _Built(NamedTuple):
+    """What one round gives a part."""
+
+    mesh: FaceMesh
+    panels: Panels
+    quadrature: FaceQuadrature
+    faults: Faults
+    residual: Float[AnyArray, " cells"]
+
+
+def _adjacent(*lists: Facets) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The cells on both sides of each inner face, and the cells at the walls."""
+    left, right = (np.concatenate([faces[k] for faces in lists], dtype=np.int32) for k in (2, 3))
+    return (left[right >= 0], right[right >= 0]), np.unique(left[right == -1])
+
+
+def _mesh(
+    geometry: HostGeometry,
+    cloud: Cloud,
+    cells: Cells,
+    faces: CutFaces,
+    graph: tuple[np.ndarray, np.ndarray],
+    branches: Branches | None,
+    degree: int,
+    min_sizes: MinimumSizes,
+    part: Part,
+) -> tuple[Share, tuple[FaceMesh, Panels], int, np.ndarray]:
+    """A part's cells, their faces and panels, the number of its links, and its walls' surfaces."""
+    share = Share.of(part, cells.anchors, cloud.index, min_sizes.nodes, graph)
+    mesh, flat, curved = make_face_mesh(geometry, cloud, cells, faces, branches, share, min_sizes)
+    panels, links, surface = make_panels(
+        geometry, cells, mesh, flat, curved, share, degree, min_sizes
+    )
+    return share, (mesh, panels), links, surface
+
+
+def _judged(
+    geometry: HostGeometry,
+    cells: Cells,
+    degree: int,
+    accurate: bool,
+    part: Part,
+    share: Share,
+    own: _Built,
+) -> tuple[np.ndarray, ...]:
+    """Where to refine and how far, and each part's greatest divergence residual with its place."""
+    built = own.mesh, own.panels.walls, own.quadrature, own.faults
+    targets = refinement_targets(geometry, cells, share, built, own.residual, degree, accurate)
+    worst = own.residual.argmax(keepdims=True)
+    return part.joined((*targets, own.residual[worst], cells.anchors[share.cells[worst]]))
+
+
+def _cut_cells(
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, team: Team
+) -> tuple[Cells, bool]:
     """Cells whose faces keep to the band where a level set has its slope, and whether it is steep.
 
     These rounds stay on the host, since each round on the device compiles for a new size.
     """
     # Keeping collapsed faces in the band is costly, so the first round tries without.
     for steep in (False, *(True,) * MAX_STEEP_ROUNDS):
-        cells = make_cells(geometry, tree, size_field, steep)
+        cells = make_cells(geometry, tree, size_field, steep, team)
         x = cells.points[cells.faces.corners]
         if not len(x := x[leaves_slope_band(geometry, x, cells.faces.surface)]):
             return cells, steep

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import pad
 from jaxsbp.core.periodic import period_of, wrapped
+from jaxsbp.core.shards import by_parts
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.patches import face_rule, move_vertices, with_triangles
@@ -52,7 +54,7 @@ class FaceQuadrature(NamedTuple):
     normals: Float[Array, "panels points dim"]
 
 
-@kernel("degree")
+@kernel("degree", "devices")
 def face_quadrature(
     mesh: FaceMesh,
     panels: Panels,
@@ -61,11 +63,25 @@ def face_quadrature(
     nodes: Array,
     slack: Array,
     degree: int,
+    devices: Mesh | None = None,
 ) -> tuple[FaceQuadrature, Faults]:
     """The rule on the faces, moved onto the surfaces in `tables`.
 
-    `nodes` may lie outside the domain by `slack` times the box's width.
+    `nodes` may lie outside the domain by `slack` times the box's width. Each part tests as many.
     """
+    shared = tables, lower, degree
+    return by_parts(devices, _one_part, mesh, panels, nodes, slack, shared=shared)
+
+
+def _one_part(
+    mesh: FaceMesh,
+    panels: Panels,
+    nodes: Array,
+    slack: Array,
+    tables: Tables,
+    lower: Array,
+    degree: int,
+) -> tuple[FaceQuadrature, Faults]:
     extent, tables = tables.extent, with_triangles(tables, mesh)
     fixed, lower, nodes = jax.lax.stop_gradient((tables, lower, nodes))
     rounding = ROUNDING_ULPS * np.finfo(float).eps * (jnp.abs(lower) + fixed.extent).max()

@@ -10,6 +10,7 @@ from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Walls, panels_per_face
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults
+from jaxsbp.cutcells.share import Share
 from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.geometry.host import HostGeometry, Points
 
@@ -20,14 +21,15 @@ ROUND_OFF = 100 * np.finfo(float).eps
 def refinement_targets(
     geometry: HostGeometry,
     cells: Cells,
+    share: Share,
     built: tuple[FaceMesh, Walls, FaceQuadrature, Faults],
     divergence_residual: Float[np.ndarray, " cells"],
     degree: int,
     accurate: bool,
 ) -> tuple[Points, Float[np.ndarray, " points"]]:
-    """The places and widths of the faces, cells and vertices that are invalid or inaccurate."""
+    """The places and widths of a part's invalid or inaccurate faces, cells and vertices."""
     mesh, walls, quadrature, faults = built
-    dim, widths, vertices = geometry.dim, cells.widths, mesh.points * geometry.extent
+    dim, widths, vertices = geometry.dim, cells.widths[share.cells], mesh.points * geometry.extent
     panel, cell = walls.panel[walls.live], walls.cell[walls.live]
     x, curved = np.array(quadrature.points[panel]), panel >= len(mesh.flat)
     parts = panels_per_face(degree, dim)
@@ -37,12 +39,14 @@ def refinement_targets(
         corners = np.concatenate([mesh.flat, *bent])[panel[failed]]
         x[failed] = vertices[corners[:, np.arange(x.shape[1]) % corners.shape[1]]]
 
-    max_distance, max_residual = _allowed_errors(geometry, cells, accurate)
+    max_distance, max_residual = (
+        a[share.cells] for a in _allowed_errors(geometry, cells, accurate)
+    )
     # Beside a polyhedron, a flat face is a piece of the boundary itself, and there may be millions.
     distance, rows = np.zeros(len(x)), curved | (mesh.joints is None)
     depth = geometry.depth(x[rows].reshape(-1, dim))
     distance[rows] = np.abs(depth).reshape(-1, x.shape[1]).max(axis=1)
-    unclosed = ~(divergence_residual <= max_residual)
+    unclosed = ~(divergence_residual[: len(widths)] <= max_residual)
     marked = faults.panels[walls.live] | failed | (distance > max_distance[cell])
     marked |= unclosed[cell] & curved
     unclosed[cell[marked]] = False
@@ -50,8 +54,12 @@ def refinement_targets(
     area = np.linalg.norm(quadrature.normals[panel], axis=2).sum(axis=1) * parts**curved
     size = np.fmax(area ** (1 / max(dim - 1, 1)), np.ptp(x, axis=1).max(axis=1))
     invalid = vertices[mesh.movers.index[faults.vertices]]
-    points = x[marked].mean(axis=1), cells.anchors[unclosed], invalid
-    sizes = np.fmin(size, widths[cell])[marked], widths[unclosed], widths[cells.locate(invalid)]
+    points = x[marked].mean(axis=1), cells.anchors[share.cells[unclosed]], invalid
+    sizes = (
+        np.fmin(size, widths[cell])[marked],
+        widths[unclosed],
+        cells.widths[cells.locate(invalid)],
+    )
     if geometry.period is None:
         return np.concatenate(points), np.concatenate(sizes)
     # The faces on a seam serve the cells of both sides, so both are refined alike.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsbp.core.team import WHOLE, Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.grid import BITS, Grid, root_grid
@@ -65,24 +66,40 @@ class Tree:
         within = np.clip(integers, 0, (self.grid.roots << BITS) - 1)
         return np.where((within == integers).all(axis=1), self.leaf[self.find_box(within)], -1)
 
-    def faces(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "faces corners dim"]]:
-        """The leaves below and above each face of an uncut leaf, and the face's corners."""
-        dim, side = self.corner.shape[1], self.side
-        parts = []
+    def faces(self, team: Team = WHOLE) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, " faces"]]:
+        """The leaves below and above each face of an uncut leaf, and the side of a leaf that it is.
+
+        Side 2k + 1 is the upper one along axis k, and side 2k the lower.
+        """
+        dim = self.corner.shape[1]
+
+        def neighbours(rows: slice) -> Int[np.ndarray, "leaves sides"]:
+            """The leaf beyond each side that is listed, and otherwise -1."""
+            corner, level, columns = self.corner[rows], self.level[rows], []
+            for axis, upward in itertools.product(range(dim), (0, 1)):
+                step = np.eye(dim, dtype=int)[axis]
+                other = self.find(corner + step * (1 << (BITS - level[:, None]) if upward else -1))
+                # A face is listed by its smaller leaf, or by the lower of two equal ones.
+                owns = (self.level[other] < level + upward) & ~(self.cut[rows] & self.cut[other])
+                columns.append(np.where(owns, other, -1).astype(np.int32))
+            return np.column_stack(columns)
+
+        beyond = team.divided(neighbours, len(self.level))
+        side, leaf = np.nonzero(beyond.T >= 0)
+        other, leaf, upward = beyond[leaf, side], leaf.astype(np.int32), side % 2 == 1
+        return np.where(upward, leaf, other), np.where(upward, other, leaf), side.astype(np.int8)
+
+    def face_corners(
+        self, leaf: Int[np.ndarray, " faces"], side: Int[np.ndarray, " faces"]
+    ) -> Float[np.ndarray, "faces corners dim"]:
+        """The corners of these sides, in the order that turns their normals upward."""
+        dim, steps = self.corner.shape[1], []
         for axis, upward in itertools.product(range(dim), (0, 1)):
-            step = np.eye(dim, dtype=int)[axis]
-            start = self.corner + upward * step * side
-            other = self.find(start - (1 - upward) * step)
-            # A face is listed by its smaller leaf, or by the lower of two equal ones.
-            owns = (other >= 0) & (self.level[other] < self.level + upward)
-            leaf = np.flatnonzero(owns & ~(self.cut & self.cut[other]))
-            tangents = np.roll(np.eye(dim, dtype=int), -axis, axis=0)[1:]
-            steps = unit_corners(dim - 1) @ tangents
-            steps = steps[::-1] if dim == 2 and axis == 1 else steps
-            corners = self.grid.offsets(start[leaf, None] + side[leaf, None] * steps)
-            parts.append((*((leaf, other[leaf]) if upward else (other[leaf], leaf)), corners))
-        below, above, corners = map(np.concatenate, zip(*parts, strict=True))
-        return below, above, corners
+            axes = np.roll(np.eye(dim, dtype=int), -axis, axis=0)
+            along = unit_corners(dim - 1) @ axes[1:] + upward * axes[0]
+            steps.append(along[::-1] if dim == 2 and axis == 1 else along)
+        lengths = np.array(steps)[side] << (BITS - self.level[leaf, None, None])
+        return self.grid.offsets(self.corner[leaf, None] + lengths)
 
 
 def grow_tree(
@@ -104,7 +121,9 @@ def grow_tree(
         signs[cut] = operand_signs(geometry, samples, signs[cut])
         state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
         excess = np.zeros(len(corner))
-        excess[state >= 0] = cloud.excess((low + high)[state >= 0] / 2, (high - low)[state >= 0])
+        excess[state >= 0] = cloud.divided(
+            cloud.excess, (low + high)[state >= 0] / 2, (high - low)[state >= 0]
+        )
         np.maximum.at(excess, box, cloud.across(node, (high - low)[box]) / cloud.spacing[node])
         split = excess > TUNING.max_leaf_width
         if one_node:

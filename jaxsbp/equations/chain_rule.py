@@ -88,7 +88,7 @@ def assemble(blocks: Blocks) -> Assembled:
 def _misfit_by_weights(blocks: Blocks, count: int) -> csr_array:
     """The derivative of Ku by `Terms.misfit`: Σ_cells (I - VP)ᵀ diag(θ (I - VP) u)."""
     misfit, fields, parts = blocks.misfit, blocks.u.shape[1], []
-    trace: Trace = misfit._trace
+    trace: Trace = misfit._trace.joined()
     for at, p, v, share in zip(
         trace.nodes, trace.inverses, misfit._vandermondes, misfit._shares, strict=True
     ):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.padding import namespace, pad, trim
+from jaxsbp.core.padding import namespace, on_device, pad, trim
 from jaxsbp.equations import weak_form
 from jaxsbp.equations.conditions import Condition
 from jaxsbp.equations.data import checked_state
@@ -38,7 +38,7 @@ class CoupledEquation(Equation):
             u: The state.
         """
         rate = trim(_rate(*self._arguments(t, u)), self.state_shape[0])
-        return rate if len(self.state_shape) > 1 else jax.device_put(_scalar(rate))
+        return rate if len(self.state_shape) > 1 else on_device(_scalar(rate))
 
     def jacobian(self, t: Any, u: Any) -> CoupledJacobian:
         """J = ∂rhs/∂u, which has `J @ v`, `add_diagonal` and `to_scipy`.

@@ -21,11 +21,10 @@ from jaxsbp.core.checks import (
     require_x64,
 )
 from jaxsbp.core.compilation import kernel, rowwise
-from jaxsbp.core.padding import is_traced, namespace, pad, padded_size, trim, under_jit
+from jaxsbp.core.padding import is_traced, namespace, on_device, pad, padded_size, trim, under_jit
 from jaxsbp.core.small import determinant
 from jaxsbp.equations.storage import stored, takes_time, with_frozen_functions
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.strips import IN_BOUNDS
 
 
 class Datum(eqx.Module):
@@ -137,17 +136,21 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
     return u
 
 
-def restricted(rows: Float[Array, "points ..."], mask: Any) -> Float[Array, "points ..."]:
+def restricted(rows: Float[Array, "points ..."], mask: Any) -> Any:
     """Rows off the mask repeat one on it. Data need no value or derivative off their own part."""
-    xp = namespace(mask)
-    mask = xp.asarray(mask)
-    index = xp.where(mask, xp.arange(len(mask)), mask.argmax())
-    return _rows(rows, index) if is_traced(rows, index) else np.asarray(rows)[index]
+    if is_traced(rows, mask):
+        return or_first(mask, rows)
+    mask = np.asarray(mask)
+    return np.asarray(rows)[np.where(mask, np.arange(len(mask)), mask.argmax())]
 
 
 @kernel()
-def _rows(rows: Array, index: Array) -> Array:
-    return rows.at[index].get(**IN_BOUNDS)
+def or_first(mask: Array, rows: Array) -> Array:
+    """The same on the device. A sum finds the first row, so that no shard needs the others."""
+    shape, place = (-1,) + (1,) * (rows.ndim - 1), jnp.arange(len(mask))
+    first = place == jnp.where(mask, place, len(mask)).min() % len(mask)
+    row = jnp.where(first.reshape(shape), rows, 0).sum(axis=0).astype(rows.dtype)
+    return jnp.where(mask.reshape(shape), rows, row)
 
 
 def safe_sqrt(square: Any) -> Any:
@@ -191,7 +194,7 @@ def _padded_call(batch: Callable[[Array], Array], points: Array) -> Any:
     count, size = len(points), padded_size(len(points))
     if count < size:
         points = restricted(pad(points, size), np.arange(size) < count)
-    values = batch(points if is_traced(points) else jax.device_put(points))
+    values = batch(on_device(points))
     return trim(values, count) if is_traced(values) else np.asarray(values)[:count]
 
 

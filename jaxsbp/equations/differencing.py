@@ -11,8 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.equations.compact import Packer
+from jaxsbp.core.numbering import Numbering, collected, devices_in, renumbered, shifted, spread
+from jaxsbp.core.padding import pad, trim
+from jaxsbp.core.shards import by_parts, replicate
+from jaxsbp.equations.data import or_first
 from jaxsbp.equations.entries import BoundaryEntries, SkewRows, boundary_entries, skew_rows
+from jaxsbp.linalg.pattern import BLOCK, Pattern
+from jaxsbp.linalg.sparse import warn_of_listing
 from jaxsbp.linalg.strips import IN_BOUNDS
 
 # The strips go in a loop of this many steps. With no loop, XLA computes a node's state anew for
@@ -58,15 +63,27 @@ class FluxDifferencing(eqx.Module):
     weights: Float[Array, " points"]
     _rows: SkewRows
     _entries: BoundaryEntries
+    _pattern: Pattern | None
+    _numbering: Numbering | None
 
     def __init__(self, ops: Operators) -> None:
-        packer, self.weights = Packer.of(ops), ops.boundary.weights
-        self._rows, self._entries = skew_rows(ops, packer), boundary_entries(ops, packer)
+        self.weights, self._rows, self._entries = (
+            ops.boundary.weights,
+            skew_rows(ops),
+            boundary_entries(ops),
+        )
+        self._numbering = ops.boundary._trace.numbering
+        self._pattern = None if self._numbering is None else ops.skew[0].pattern
 
     @property
     def pairs(self) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"], Float[Array, "pairs dim"]]:
         """i, j and Sᵢⱼ above the diagonal. Padding has value 0, and may repeat any position."""
         nodes, columns, skew, _ = self._rows
+        if (pattern := self._pattern) is not None:
+            warn_of_listing(pattern)
+            numbers = pattern.at_columns(pattern.order).reshape(-1, BLOCK * pattern.halo.end)  # type: ignore[union-attr]
+            numbers, nodes, columns, skew = replicate((numbers, *self._rows[:3]), pattern.devices)
+            nodes, columns = (renumbered(numbers, local) for local in (nodes, columns))
         i, j = (
             a.ravel() for a in jnp.broadcast_arrays(nodes[:, None, :, None], columns[:, :, None])
         )
@@ -75,7 +92,14 @@ class FluxDifferencing(eqx.Module):
     @property
     def trace(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"], Float[Array, " nnz"]]:
         """The points, nodes and values of R, with padding likewise."""
-        return self._entries[:3]
+        if (devices := devices_in(self._numbering)) is None:
+            return self._entries[:3]
+        warn_of_listing(self._numbering)
+        numbering, (points, nodes, values) = replicate(
+            (self._numbering, self._entries[:3]), devices
+        )
+        points = shifted(points, devices.size, len(self.weights) // devices.size)
+        return points, numbering.in_user_numbers(nodes), values
 
     def interior(self, flux: Flux, state: Any) -> Float[Array, "nodes ..."]:
         """2 Σⱼ F(uᵢ, uⱼ, Sᵢⱼ), row by row. Each pair is met twice, and so no sum is scattered.
@@ -93,15 +117,13 @@ class FluxDifferencing(eqx.Module):
             >>> bool(abs(total.sum()).max() < 1e-9)
             True
         """
-        *strips, total = self._rows
-
-        def of_strip(nodes: Array, columns: Array, skew: tuple[Array, ...]) -> Array:
-            of_block = jax.vmap(jax.vmap(flux, (None, 0, 0)), (0, None, 0))
-            arguments = _rows(state, nodes), _rows(state, columns), jnp.stack(skew, axis=-1)
-            return jax.vmap(of_block, (None, 0, 0))(*arguments).sum(axis=(0, 2))
-
-        sums = _in_batches(jax.vmap(of_strip), strips)
-        return 2 * total(sums.reshape(-1, *sums.shape[2:]))
+        if (pattern := self._pattern) is None:
+            return _interior(self._rows, state, flux)
+        near = jax.tree.map(
+            lambda a: pattern.at_columns(pattern.to_inner_order(_filled(a, pattern))), state
+        )
+        total = by_parts(pattern.devices, partial(_interior, flux=flux), self._rows, near)
+        return trim(pattern.to_user_order(total), len(jax.tree.leaves(state)[0]))
 
     def boundary(
         self, flux: Flux, state: Any, outer: Any, normals: Array, *, centred: bool = True
@@ -127,9 +149,33 @@ class FluxDifferencing(eqx.Module):
             >>> bool(abs(total.sum()).max() < 1e-9)
             True
         """
-        point, node, _, to_points, to_nodes = self._entries
-        f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), _rows(normals, point))
-        return to_nodes(f - _rows(to_points(f), point) if centred else f)
+
+        def one_part(entries: BoundaryEntries, state: Any, outer: Any, normals: Array) -> Array:
+            point, node, _, to_points, to_nodes = entries
+            f = jax.vmap(flux)(_rows(state, node), _rows(outer, point), _rows(normals, point))
+            return to_nodes(f - _rows(to_points(f), point) if centred else f)
+
+        if (numbering := self._numbering) is None:
+            return one_part(self._entries, state, outer, normals)
+        near = jax.tree.map(lambda a: spread(numbering, _filled(a, numbering)), state)
+        total = by_parts(numbering.devices, one_part, self._entries, near, outer, normals)
+        return collected(numbering, total, len(jax.tree.leaves(state)[0]))
+
+
+def _filled(field: Any, numbering: Numbering) -> Array:
+    """A padded field whose padding repeats a node, so that a flux is defined there."""
+    size = len(numbering.order)
+    return or_first(jnp.arange(size) < len(field), pad(field, size))
+
+
+def _interior(rows: SkewRows, state: Any, flux: Flux) -> Float[Array, "nodes ..."]:
+    def of_strip(nodes: Array, columns: Array, skew: tuple[Array, ...]) -> Array:
+        of_block = jax.vmap(jax.vmap(flux, (None, 0, 0)), (0, None, 0))
+        arguments = _rows(state, nodes), _rows(state, columns), jnp.stack(skew, axis=-1)
+        return jax.vmap(of_block, (None, 0, 0))(*arguments).sum(axis=(0, 2))
+
+    sums = _in_batches(jax.vmap(of_strip), list(rows[:3]))
+    return 2 * rows.total(sums.reshape(-1, *sums.shape[2:]))
 
 
 def _in_batches(function: Callable[..., Array], arrays: list[Any]) -> Array:

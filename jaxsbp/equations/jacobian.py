@@ -21,6 +21,7 @@ from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.modules import replaced
 from jaxsbp.core.padding import AnyArray, is_traced, namespace, pad, trim
+from jaxsbp.core.shards import gathered, shard
 from jaxsbp.equations import weak_form
 from jaxsbp.equations.chain_rule import Blocks, assemble
 from jaxsbp.equations.data import nodal_areas
@@ -29,6 +30,7 @@ from jaxsbp.equations.weak_form import Damping, WeakForm
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.direct import FactorCache, direct_solve
 from jaxsbp.linalg.maps import AutodiffMap
+from jaxsbp.linalg.sparse import warn_of_listing
 
 
 class CoupledJacobian(eqx.Module):
@@ -61,7 +63,8 @@ class CoupledJacobian(eqx.Module):
         """The matrix on `u.ravel()`. It leaves out the dense term that fixes a mean pressure."""
         if is_traced(self):
             raise InputError("to_scipy needs a concrete Jacobian. Call it outside jit and grad.")
-        blocks = jax.tree.map(np.asarray, self.blocks()._replace(gauge=None))
+        warn_of_listing(self.ops.skew[0].pattern)
+        blocks = jax.tree.map(gathered, self.blocks()._replace(gauge=None))
         return assemble(blocks).matrix.sorted_indices()
 
     def solve(self, b: Any, transpose: bool, cache: FactorCache) -> Any:
@@ -135,7 +138,7 @@ def _blocks(at: CoupledJacobian) -> Blocks:
         tuple(
             penalty_matrix(ops, at.damping.misfit, none, faces, g * areas) for faces, g in weights
         ),
-        interior,
+        shard(interior, ops.skew[0].pattern.devices),
         (by_u, by_w, (by_sigma.T * boundary_shrink(ops)).T),
         ops.faces.weights[:, None] * factors * ops.faces.jump(u),
         areas,

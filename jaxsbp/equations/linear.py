@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import as_field
 from jaxsbp.core.compilation import rowwise
+from jaxsbp.core.padding import on_device
 from jaxsbp.equations.data import Datum, broadcast_fields, per_field
 from jaxsbp.equations.problem import Equation
 from jaxsbp.equations.storage import stored, takes_time
@@ -51,7 +52,7 @@ class LinearEquation(Equation):
         if u.shape[1:2] == u.shape[:1]:
             data = per_field(self._forcing(), u)
             problem = eqx.tree_at(type(self)._forcing, self, data, is_leaf=lambda a: a is None)
-        return jax.device_put(_plus_load(product, problem.load(t)))
+        return on_device(_plus_load(product, problem.load(t)))
 
     def jacobian(self, t: Any, u: Any) -> Any:
         """J = ∂rhs/∂u.

@@ -8,7 +8,8 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxsbp.construction.operators import Operators
-from jaxsbp.linalg.sparse import SparseMatrix
+from jaxsbp.core.shards import gathered
+from jaxsbp.linalg.sparse import SparseMatrix, warn_of_listing
 
 
 class Linearization(eqx.Module):
@@ -74,20 +75,24 @@ class Linearization(eqx.Module):
             >>> sbp.Burgers(ops, [1.0]).linearized(0.0, ops.mass).to_scipy().shape
             (12, 12)
         """
+        warn_of_listing(self.ops.skew[0].pattern)
+        return self._assembled()
+
+    def _assembled(self) -> scipy.sparse.csr_array:
         ops, (count, fields, _) = self.ops, self.variables.shape
         mass, normals = np.asarray(ops.mass), np.asarray(ops.boundary.normals)
         r, jump = (rule._trace.to_scipy(count) for rule in (ops.boundary, ops.faces))
         traces = scipy.sparse.vstack([r, jump], format="csr")
         weights = np.concatenate([ops.boundary.weights, ops.faces.weights])
         lift = (traces.T * weights).tocsr()
-        penalties = _blocks(lift, np.concatenate([self.boundary, self.faces]))
-        total = penalties @ _blocks(traces, np.asarray(self.variables))
+        penalties = _blocks(lift, np.concatenate([gathered(self.boundary), gathered(self.faces)]))
+        total = penalties @ _blocks(traces, gathered(self.variables))
         for axis, skew in enumerate(ops.skew):
-            q = skew.to_scipy() + (r.T * (weights[: len(normals)] * normals[:, axis] / 2)) @ r
-            total += _blocks(q.tocsr(), np.asarray(self.flux)[:, axis])
+            q = skew._unsorted() + (r.T * (weights[: len(normals)] * normals[:, axis] / 2)) @ r
+            total += _blocks(q.tocsr(), gathered(self.flux)[:, axis])
         if self.misfit is not None:
             alike = np.broadcast_to(np.eye(fields), self.variables.shape)
-            total += _blocks(self.misfit.to_scipy(), alike)
+            total += _blocks(self.misfit._unsorted(), alike)
         rows, shift = (
             scipy.sparse.diags_array(np.repeat(np.broadcast_to(a, count), fields))
             for a in (-1 / mass, self.diagonal)

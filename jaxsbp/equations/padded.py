@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.modules import replaced
-from jaxsbp.core.padding import namespace, pad
+from jaxsbp.core.padding import namespace, on_device, pad
 
 
 def padded_operators(ops: Operators) -> Operators:
@@ -36,7 +36,7 @@ def padded_field(ops: Operators, u: Any) -> Array:
 
 @jax.custom_jvp
 def _ones_for_zeros(mass: Array) -> Array:
-    return jax.device_put(namespace(mass).where(namespace(mass).equal(mass, 0), 1.0, mass))
+    return on_device(namespace(mass).where(namespace(mass).equal(mass, 0), 1.0, mass))
 
 
 _ones_for_zeros.defjvp(lambda mass, change: (_ones_for_zeros(*mass), change[0]))

@@ -28,6 +28,8 @@ class Problem(eqx.Module):
     - `state_shape` is the shape of u, from which the solvers take their default start.
     - `constraints` lists the columns of `rhs` that are held at zero, and are no rates of change.
     - `time_order = 2` says that `rhs` is an acceleration, which the time steppers refuse.
+    - `shardable = True` says that `rhs` serves any numbering of the nodes, if its fields with a row
+      for each node are renumbered too. On several devices its state then stays in shards.
     - `steady_state(solve)` replaces the steady solve, and may call `solve` on another problem.
 
     `rhs` alone defines the problem. The solvers check `linear`, `jacobian` and `steady_state`
@@ -128,14 +130,16 @@ class PreparedProblem(eqx.Module):
     problem: Any
     schemes: list[Any]
 
-    def __init__(self, problem: Any) -> None:
-        self.problem, self.schemes = problem, [part._derived() for part in _equations(problem)]
+    def __init__(self, problem: Any, derive: bool = True) -> None:
+        self.problem = problem
+        self.schemes = [part._derived() if derive else None for part in _equations(problem)]
 
     def __call__(self) -> Any:
         """A copy of the problem whose equations have them in their caches."""
         problem = jax.tree.map(lambda leaf: leaf, self.problem)
         for part, scheme in zip(_equations(problem), self.schemes, strict=True):
-            part._keep(scheme)
+            if scheme is not None:
+                part._keep(scheme)
         return problem
 
 

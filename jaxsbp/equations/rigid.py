@@ -21,6 +21,8 @@ def refuse_free_motion(ops: Operators, fixed: Float[Array, "points dim dim"]) ->
     if known is None:
         return
     points, weights, fixed, trace, stencils = known
+    if trace.numbering is not None:
+        trace, stencils = trace.joined(), list(map(trace.numbering.in_user_numbers, stencils))
     first = np.concatenate([at[:, :1].repeat(at.shape[1]) for at in stencils])
     body = components(first, np.concatenate(stencils, axis=None), len(ops.mass))
     body = body[trace.nodes[0][trace.slot[:, 0], 0]].repeat(trace.values.shape[2])

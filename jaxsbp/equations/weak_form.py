@@ -19,7 +19,7 @@ from jaxsbp.construction.misfit import Misfit
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.padding import is_traced
 from jaxsbp.equations.compact import CompactMisfit, CompactQuadrature, Packer
-from jaxsbp.equations.data import nodal_areas, nodal_metric, spacing
+from jaxsbp.equations.data import nodal_areas, nodal_metric, or_first, spacing
 from jaxsbp.equations.nitsche import (
     boundary_penalty,
     diffusive_speed,
@@ -100,11 +100,9 @@ class Damping(NamedTuple):
     @staticmethod
     def of(ops: Operators) -> "Damping":
         misfit, ops = padded_misfit(ops), padded_operators(ops)
-        if (packer := Packer.of(ops)) is None or is_traced(misfit):
+        if not Packer.serves(ops) or is_traced(misfit):
             return Damping(misfit, None)
-        return Damping(
-            misfit, (CompactQuadrature(ops.faces, packer), CompactMisfit(misfit, packer))
-        )
+        return Damping(misfit, (CompactQuadrature(ops, ops.faces), CompactMisfit(ops, misfit)))
 
 
 def at_nodes(function: Callable, ops: Operators, form: WeakForm, u: Array, w: Array) -> Any:
@@ -112,7 +110,7 @@ def at_nodes(function: Callable, ops: Operators, form: WeakForm, u: Array, w: Ar
     metric = nodal_metric(ops)
     metric = jnp.tile(jnp.eye(ops.dim), (len(u), 1, 1)) if metric is None else metric
     arguments = Node(form.coefficients, spacing(ops), metric), u, w
-    return jax.vmap(function)(*jax.tree.map(lambda a: _or_first(form.real, a), arguments))
+    return jax.vmap(function)(*jax.tree.map(lambda a: or_first(form.real, a), arguments))
 
 
 def at_points(
@@ -156,7 +154,7 @@ def rate(
     total = weak_divergence(ops, form.fixed, terms.flux) + terms.reaction + form.source
     if form.gauge is not None:
         total -= form.gauge * ((ops.mass * form.real) @ u) / (ops.mass @ form.real)
-    return (total + weak / ops.mass[:, None]) / _or_first(form.real, form.density)
+    return (total + weak / ops.mass[:, None]) / or_first(form.real, form.density)
 
 
 def boundary_flux(ops: Operators, form: WeakForm, u: Array) -> Float[Array, "points fields"]:
@@ -164,7 +162,3 @@ def boundary_flux(ops: Operators, form: WeakForm, u: Array) -> Float[Array, "poi
     terms = at_nodes(form.interior, ops, form, u, w := gradient(ops, form, u))
     passed = at_points(lambda flux: flux, ops, form, u, w, terms)
     return fixed_part(form.fixed, normal_part(ops, terms.flux)) + passed
-
-
-def _or_first(real: Array, values: Array) -> Array:
-    return jnp.where(real.reshape((-1,) + (1,) * (values.ndim - 1)), values, values[:1])

@@ -1,5 +1,6 @@
 """Files in and out. Everything here runs on the host."""
 
+from jaxsbp.files.checkpoints import load_checkpoint, save_checkpoint
 from jaxsbp.files.domains import read_domain
 from jaxsbp.files.loading import load
 from jaxsbp.files.matrices import export
@@ -8,4 +9,14 @@ from jaxsbp.files.saving import save
 from jaxsbp.files.shapes import read_shape
 from jaxsbp.files.vtk import write_vtk
 
-__all__ = ["export", "load", "read_domain", "read_nodes", "read_shape", "save", "write_vtk"]
+__all__ = [
+    "export",
+    "load",
+    "load_checkpoint",
+    "read_domain",
+    "read_nodes",
+    "read_shape",
+    "save",
+    "save_checkpoint",
+    "write_vtk",
+]

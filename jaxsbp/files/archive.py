@@ -1,7 +1,11 @@
-"""The saved format: named arrays in a .npz file. docs/saved-format.md gives the meaning of each."""
+"""The saved format: named arrays in a .npz file or a Zarr folder, as in docs/saved-format.md."""
 
 import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +13,14 @@ from jaxsbp.construction.options import MAX_DEGREE
 from jaxsbp.core.polynomials import exponents
 from jaxsbp.errors import InputError
 from jaxsbp.files import limits
+from jaxsbp.files.folders import Stored, holds_save, read_folder
 from jaxsbp.files.paths import PathLike, written
 
 FORMAT, VERSION = "jaxsbp operators", 2
 # Operators hardly compress, so a file that unpacks to this many times its size holds none.
 MAX_COMPRESSION_RATIO = 100
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]
 
 # Each array's kind and axes. The kind is text, floats, any integers, or indices along an axis, to
 # which "?" adds -1 for none.
@@ -62,6 +67,17 @@ SCHEMA = {
     "periodic": ("int", "dim"),
 }
 SINCE_VERSION_2 = "node_metric", "cell_metric", "face_shrink"
+# Of these a part reads only its own rows from a folder. All the others are small, or narrow.
+WIDE = {
+    "skew_nodes",
+    "skew",
+    "cell_nodes",
+    "cell_fit",
+    "boundary_basis",
+    "face_basis",
+    "panel_points",
+    "panel_normals",
+}
 _TYPES = {"float": "<f8", "text": "<U"}
 
 
@@ -79,14 +95,20 @@ def even_metrics(arrays: Arrays) -> Arrays:
     }
 
 
+def typed(name: str, values: Any) -> np.ndarray:
+    return np.asarray(values, _TYPES.get(SCHEMA[name][0], "<i4"))
+
+
 def write_archive(path: PathLike, arrays: Arrays) -> None:
-    typed = {name: np.asarray(arrays[name], _TYPES.get(SCHEMA[name][0], "<i4")) for name in SCHEMA}
+    arrays = {name: typed(name, arrays[name]) for name in SCHEMA}
     with written(path) as stream:
-        np.savez(stream, format=FORMAT, version=VERSION, **typed)  # type: ignore[arg-type]
+        np.savez(stream, format=FORMAT, version=VERSION, **arrays)
 
 
 def holds_operators(path: Path) -> bool:
     """Whether the file is meant as saved operators, and not as nodes."""
+    if holds_save(path):
+        return True
     try:
         with zipfile.ZipFile(path) as archive:
             return {"format.npy", "version.npy", "mass.npy"} <= set(archive.namelist())
@@ -95,7 +117,12 @@ def holds_operators(path: Path) -> bool:
 
 
 def read_archive(path: Path) -> Arrays:
-    """The arrays, with their kinds, shapes and indices checked."""
+    """The arrays, with their kinds, shapes and indices checked.
+
+    The `WIDE` ones of a folder are read, and checked, when they are indexed.
+    """
+    if path.is_dir():
+        return _read_by_parts(path)
     limits.check_file(path, limits.MAX_SAVED_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -113,6 +140,26 @@ def read_archive(path: Path) -> Arrays:
     except Exception as error:
         # The zip and array readers raise errors of many types.
         raise damaged(f"it is cut short, altered or not a .npz file ({error!s:.80})") from error
+    _check_arrays(arrays)
+    return arrays
+
+
+@dataclass(frozen=True)
+class _CheckedRows:
+    stored: Stored
+    shape: tuple[int, ...]
+    check: Callable[[np.ndarray], np.ndarray]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.check(self.stored[rows])
+
+
+def _read_by_parts(folder: Path) -> Arrays:
+    stored, texts = read_folder(folder, FORMAT)
+    arrays: Arrays = {name: np.array(text) for name, text in texts.items()}
+    arrays |= {name: array if name in WIDE else array[...] for name, array in stored.items()}
+    for name in sorted(SCHEMA.keys() - arrays.keys())[:1]:
+        raise damaged(f"it has no array {name}")
     _check_arrays(arrays)
     return arrays
 
@@ -141,6 +188,20 @@ def _checked_version(archive: zipfile.ZipFile) -> int:
     return version
 
 
+def _checked_values(name: str, end: int | None, array: np.ndarray) -> np.ndarray:
+    """Indices must be below `end`."""
+    kind = SCHEMA[name][0]
+    if kind == "float" and not np.isfinite(array).all():
+        raise damaged(f"{name} is not finite")
+    if end is not None and ((array < -("?" in kind)) | (array >= end)).any():
+        raise damaged(f"{name} has an index out of range")
+    return (
+        array
+        if kind == "text"
+        else array.astype(float if kind == "float" else np.int32, copy=False)
+    )
+
+
 def _check_arrays(arrays: Arrays) -> None:
     sizes = {"2": 2}
     for name, (kind, axes) in SCHEMA.items():
@@ -148,13 +209,10 @@ def _check_arrays(arrays: Arrays) -> None:
         wanted = tuple(map(sizes.setdefault, axes.split(), (*array.shape, -1, -1, -1)))
         if array.shape != wanted or array.dtype.kind != np.dtype(_TYPES.get(kind, "i")).kind:
             raise damaged(f"{name} has type {array.dtype} and shape {array.shape}")
-        if kind == "float" and not np.isfinite(array).all():
-            raise damaged(f"{name} is not finite")
-        end = sizes.get(kind.rstrip("?"))
-        if end is not None and ((array < -("?" in kind)) | (array >= end)).any():
-            raise damaged(f"{name} has an index out of range")
-        if kind != "text":
-            arrays[name] = array.astype(float if kind == "float" else np.int32, copy=False)
+        check = partial(_checked_values, name, sizes.get(kind.rstrip("?")))
+        arrays[name] = (
+            _CheckedRows(array, array.shape, check) if isinstance(array, Stored) else check(array)
+        )
     degree, dim, child = int(arrays["degree"]), sizes["dim"], arrays["tree_child"]
     if not (1 <= degree <= MAX_DEGREE and 1 <= dim <= 3):
         raise damaged(f"its degree is {degree} and its dimension {dim}")

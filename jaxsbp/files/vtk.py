@@ -2,26 +2,28 @@
 
 import base64
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
-from scipy.spatial import Delaunay
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats, concrete
+from jaxsbp.core.shards import warn_of_gathering
+from jaxsbp.core.team import Part, Team
 from jaxsbp.errors import InputError
+from jaxsbp.files.delaunay import simplices_by_parts, simplices_in_domain
 from jaxsbp.files.matrices import checked_operators
 from jaxsbp.files.patches import BoundarySurface, boundary_rows
 from jaxsbp.files.paths import PathLike, named_in_errors, written
 
 # VTK's cell types, by dimension: vertex, line, triangle and tetrahedron.
 CELL_TYPES = (1, 3, 5, 10)
-# A simplex spans a thin wall if the wall's normals in it have a mean shorter than this.
-MIN_MEAN_NORMAL = 0.5
 
 Fields = dict[str, np.ndarray]
+Grids = Callable[[Fields], Element]
 
 
 def write_vtk(
@@ -36,7 +38,9 @@ def write_vtk(
 
     Args:
         path: A .vtu file or, with `times`, a .pvd file. "u.pvd" lists the snapshots u_0000.vtu,
-            u_0001.vtu and so on, which are written beside it.
+            u_0001.vtu and so on, which are written beside it. For "u.pvtu", each part of the
+            operators writes its own piece: u_0.vtu, u_1.vtu and so on. The snapshots of operators
+            that span several processes are in pieces too.
         where: Nodes (N, d), or operators. Operators add the diagonal of M as the field "mass", and
             join the nodes by Delaunay triangles or tetrahedra, which serve only for drawing.
         fields: Values by name, each of shape (N,) or (N, ...). One of shape (N, d) is a vector.
@@ -61,8 +65,12 @@ def write_vtk(
         ['u.vtu']
     """
     with named_in_errors(path) as file:
-        if file.suffix.lower() != (".vtu" if times is None else ".pvd"):
-            raise InputError("Name the file .vtu, or name it .pvd and give times=.")
+        if (suffix := file.suffix.lower()) not in (
+            (".vtu", ".pvtu") if times is None else (".pvd",)
+        ):
+            raise InputError("Name the file .vtu or .pvtu, or name it .pvd and give times=.")
+        if surface and suffix == ".pvtu":
+            raise InputError("A surface is written whole. Name the file .vtu.")
     ops = checked_operators(where) if isinstance(where, Operators) else None
     nodes = _known(where if ops is None else ops.nodes, "nodes")
     if nodes.ndim != 2 or not 1 <= nodes.shape[1] <= 3 or not np.isfinite(nodes).all():
@@ -72,18 +80,53 @@ def write_vtk(
         if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
             raise InputError("times must list one finite time or more. Give rk4 save_at=.")
     values = _checked_fields(fields, (len(nodes),) if times is None else (len(times), len(nodes)))
-    grid = _surface_grids(ops) if surface else _node_grids(nodes, ops)
+    team = Team(None if ops is None else ops.skew[0].pattern.devices)
+    if suffix == ".pvtu" or (suffix == ".pvd" and len(team.parts) < team.size and not surface):
+        write, kind = partial(_write_pieces, team, _piece_grids(nodes, ops, team)), ".pvtu"
+    else:
+        if not surface:
+            cause = "A .vtu file joins all the nodes by simplices in each process"
+            warn_of_gathering(team.devices, cause, "Name it .pvtu.")
+        grid = _surface_grids(ops) if surface else _node_grids(nodes, ops, *_all_of(nodes, ops))
+        write, kind = partial(_write_whole, grid), ".vtu"
     if times is None:
-        _write(file, grid(values))
-        return [file]
+        return write(file, values)
     root = Element("VTKFile", type="Collection", version="1.0")
     series, files = SubElement(root, "Collection"), []
     for k, time in enumerate(times.tolist()):
-        files.append(file.with_name(f"{file.stem}_{k:04}.vtu"))
-        _write(files[-1], grid({name: u[k] for name, u in values.items()}))
-        SubElement(series, "DataSet", timestep=repr(time), part="0", file=files[-1].name)
+        snapshot = file.with_name(f"{file.stem}_{k:04}{kind}")
+        files += write(snapshot, {name: u[k] for name, u in values.items()})
+        SubElement(series, "DataSet", timestep=repr(time), part="0", file=snapshot.name)
     _write(file, root)
     return [file, *files]
+
+
+def _write_whole(grid: Grids, file: Path, fields: Fields) -> list[Path]:
+    _write(file, grid(fields))
+    return [file]
+
+
+def _write_pieces(team: Team, grids: list[Grids], file: Path, fields: Fields) -> list[Path]:
+    """The file that lists the pieces comes last, so that it names none that is unwritten."""
+    pieces = [file.with_name(f"{file.stem}_{k}.vtu") for k in range(team.size)]
+
+    def one_part(part: Part, grid: Grids) -> None:
+        _write(pieces[part.index], own := grid(fields))
+        part.gather(None)
+        if part.index:
+            return
+        root = Element("VTKFile", own.attrib, type="PUnstructuredGrid")
+        whole = SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+        for tag in ("Points", "PointData"):
+            declared = SubElement(whole, f"P{tag}")
+            for array in own.iterfind(f".//{tag}/DataArray"):
+                SubElement(declared, "PDataArray", array.attrib)
+        for piece in pieces:
+            SubElement(whole, "Piece", Source=piece.name)
+        _write(file, root)
+
+    team.each(one_part, grids)
+    return [file, *pieces]
 
 
 def _known(value: Any, name: str) -> np.ndarray:
@@ -107,15 +150,42 @@ def _checked_fields(fields: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray
     return values
 
 
-def _node_grids(nodes: np.ndarray, ops: Operators | None) -> Callable[[Fields], Element]:
-    fixed = {} if ops is None else {"mass": np.asarray(ops.mass)}
-    cells = np.zeros((0, 1), int) if ops is None else _simplices(ops)
+def _all_of(nodes: np.ndarray, ops: Operators | None) -> tuple[np.ndarray, np.ndarray]:
+    """The simplices and the nodes of a file that is not in pieces."""
+    cells = np.zeros((0, 1), int) if ops is None else simplices_in_domain(ops, nodes)
+    return cells, np.arange(len(nodes))
+
+
+def _piece_grids(nodes: np.ndarray, ops: Operators | None, team: Team) -> list[Grids]:
+    if ops is None or team.size == 1:
+        return [_node_grids(nodes, ops, *_all_of(nodes, ops))]
+    return [_node_grids(nodes, ops, *piece, ghosts=True) for piece in simplices_by_parts(ops, team)]
+
+
+def _node_grids(
+    nodes: np.ndarray,
+    ops: Operators | None,
+    cells: np.ndarray,
+    own: np.ndarray,
+    ghosts: bool = False,
+) -> Grids:
+    """For some simplices and nodes. With `ghosts`, any other corner is marked as a duplicate."""
+    fixed, used = {} if ops is None else {"mass": np.asarray(ops.mass)}, np.union1d(own, cells)
     # A node that is in no simplex gets a cell of its own, or ParaView would not show it.
-    alone = np.setdiff1d(np.arange(len(nodes)), cells)[:, None]
-    return lambda fields: _grid(nodes, [cells, alone], fixed | fields, {})
+    lists = [np.searchsorted(used, rows) for rows in (cells, np.setdiff1d(own, cells)[:, None])]
+
+    def grid(fields: Fields) -> Element:
+        root = _grid(
+            nodes[used], lists, {name: u[used] for name, u in (fixed | fields).items()}, {}
+        )
+        if ghosts:
+            _add(next(root.iter("PointData")), "vtkGhostType", ~np.isin(used, own), "UInt8")
+        return root
+
+    return grid
 
 
-def _surface_grids(ops: Operators | None) -> Callable[[Fields], Element]:
+def _surface_grids(ops: Operators | None) -> Grids:
     if ops is None:
         raise InputError("Nodes have no surface. Give write_vtk the operators.")
     surface = BoundarySurface(ops, boundary_rows(ops, None))
@@ -129,28 +199,6 @@ def _surface_grids(ops: Operators | None) -> Callable[[Fields], Element]:
         return _grid(surface.points[used], [triangles.reshape(-1, 3)], values, marks)
 
     return grid
-
-
-def _simplices(ops: Operators) -> np.ndarray:
-    """Those of the nodes' Delaunay simplices that lie in the domain."""
-    nodes, rule = np.asarray(ops.nodes), ops.boundary
-    real = np.asarray(rule.weights) > 0
-    wall = np.asarray(rule.points)[real]
-    if ops.dim == 1:
-        order = np.argsort(nodes[:, 0])
-        same_piece = np.diff(np.searchsorted(np.sort(wall[:, 0]), nodes[order, 0])) < 2
-        simplices = np.column_stack([order[:-1], order[1:]])[same_piece]
-    else:
-        mesh = Delaunay(nodes - nodes.mean(axis=0))
-        owner, count = mesh.find_simplex(wall - nodes.mean(axis=0)) + 1, len(mesh.simplices) + 1
-        weights = np.asarray(rule.weights)[real]
-        total = [np.bincount(owner, weights * n, count) for n in np.asarray(rule.normals)[real].T]
-        area = np.bincount(owner, weights, count)
-        one_sided = np.linalg.norm(total, axis=0) >= MIN_MEAN_NORMAL * area
-        simplices = mesh.simplices[one_sided[1:]]
-        flipped = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
-        simplices[flipped, :2] = simplices[flipped, 1::-1]
-    return simplices[ops.domain.contains(nodes[simplices].mean(axis=1))]
 
 
 def _grid(nodes: np.ndarray, simplices: list[np.ndarray], fields: Fields, marks: Fields) -> Element:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsbp.core.control import on_host, shaped
 from jaxsbp.core.notes import notes_on
+from jaxsbp.core.shards import gathered
 from jaxsbp.linalg.factorisation import MAX_FRONTAL_RESIDUAL, Assembled, Factorisation, factorise
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.products import Matrix
@@ -60,7 +61,7 @@ class FactorCache:
 
     def refresh(self, assemble: Assembler, data: Any) -> None:
         """Make `factors` those of this very matrix."""
-        if (assembled := self._load(assemble, data)) is not None:
+        if (assembled := self._load(assemble, jax.tree.map(gathered, data))) is not None:
             self._own_factors(assembled)
 
     def drop(self) -> None:

@@ -13,7 +13,7 @@ from scipy.linalg.blas import dnrm2 as norm
 from jaxsbp.linalg.dissection import Dissection
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.frontal import Factors
-from jaxsbp.linalg.sparse import BLOCK
+from jaxsbp.linalg.pattern import BLOCK
 
 # Factors are accepted by their residual for a random right-hand side. The multifrontal ones pivot
 # little, so their test is strict. SuperLU's fail only if the matrix is singular, which leaves a

@@ -7,7 +7,8 @@ stored. The nodes of a patch are consecutive in the inner order, and so lie clos
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsbp.linalg.sparse import BLOCK, Pattern
+from jaxsbp.core.shards import by_parts
+from jaxsbp.linalg.pattern import BLOCK, Pattern
 
 # A patch then holds about as many entries in a row as the sparsest matrix does.
 PATCH = 64
@@ -18,10 +19,14 @@ Patches = Float[Array, "patches size size"]
 def diagonal_patches(pattern: Pattern, blocks: Float[Array, "blocks 4 4"], size: int) -> Patches:
     """The squares of `size` nodes along the matrix's diagonal. `size` is 1 or a multiple of 4."""
     if size == 1:
-        return jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2).reshape(-1, 1, 1)
+        return pattern.diagonal_of(blocks).reshape(-1, 1, 1)
+    return by_parts(pattern.devices, _patches, pattern, blocks, shared=(size,))
+
+
+def _patches(pattern: Pattern, blocks: Array, size: int) -> Patches:
     each, rows, columns = size // BLOCK, pattern.block_rows, pattern.columns.ravel()
     slots = jnp.arange(len(rows))
-    inside = (rows // each == columns // each) & (pattern.mirror != slots)
+    inside = (rows // each == columns // each) & pattern.off_diagonal
     table = jnp.full((len(pattern.diagonal), each), len(rows) - 1)
     table = table.at[rows, jnp.where(inside, columns % each, each)].set(slots, mode="drop")
     table = table.at[jnp.arange(len(table)), jnp.arange(len(table)) % each].set(pattern.diagonal)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxsbp.core.compilation import kernel
@@ -47,8 +48,13 @@ class Restart(NamedTuple):
     error: Any = np.float64(np.inf)
 
 
-def krylov_schur(a: LinearMap, start: Any, tolerance: float, target: Any = None) -> Eigenpair:
-    """The dominant eigenpair of A or, given that eigenvalue as `target`, the same one of Aᵀ."""
+def krylov_schur(
+    a: LinearMap, start: Any, tolerance: float, target: Any = None, devices: Mesh | None = None
+) -> Eigenpair:
+    """The dominant eigenpair of A or, given that eigenvalue as `target`, the same one of Aᵀ.
+
+    With `devices`, `start` is in shards, and so are all the vectors.
+    """
     xp = jnp if under_jit() else namespace(a, start)
     results = jax.tree.map(lambda leaf: shaped(*leaf.shape, dtype=leaf.dtype), Restart())
 
@@ -61,11 +67,24 @@ def krylov_schur(a: LinearMap, start: Any, tolerance: float, target: Any = None)
         basis, projection = _expand(a, basis, last, target is not None)
         return basis, on_host(_truncate, results, projection, target), count + 1
 
+    # On one device the host does this, which compiles nothing.
+    begin, combine = (_first_basis, _combined) if devices is None else _ON_DEVICES
+    basis, last, _ = repeat(xp, unfinished, cycle, (begin(start), Restart(), 0))
+    return Eigenpair(last.value, combine(last.coefficients, basis), last.error <= tolerance)
+
+
+def _first_basis(start: Any) -> Any:
+    xp = namespace(start)
     first = start[None] / xp.linalg.norm(start.ravel())
-    basis = xp.concatenate([first, xp.zeros((BASIS_SIZE, *start.shape))])
-    basis, last, _ = repeat(xp, unfinished, cycle, (basis, Restart(), 0))
-    vector = xp.tensordot(last.coefficients, xp.asarray(basis), 1)
-    return Eigenpair(last.value, vector, last.error <= tolerance)
+    return xp.concatenate([first, xp.zeros((BASIS_SIZE, *start.shape))])
+
+
+def _combined(coefficients: Any, basis: Any) -> Any:
+    xp = namespace(coefficients, basis)
+    return xp.tensordot(coefficients, xp.asarray(basis), 1)
+
+
+_ON_DEVICES = kernel()(_first_basis), kernel()(_combined)
 
 
 @kernel("transpose", iterative=True)

@@ -8,7 +8,7 @@ from jaxsbp.linalg.dissection import Dissection
 from jaxsbp.linalg.factorisation import Assembled, is_symmetric
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.frontal import Factors
-from jaxsbp.linalg.sparse import BLOCK
+from jaxsbp.linalg.pattern import BLOCK
 
 # The first shift lies this share of the median diagonal entry below zero. That is far above
 # round-off, so that a rigid motion keeps the factors regular, and still near the least eigenvalue.

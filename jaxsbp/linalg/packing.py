@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxsbp.core import native
 from jaxsbp.core.indexing import ranks
-from jaxsbp.core.padding import padded, padded_size
+from jaxsbp.core.padding import padded
+from jaxsbp.core.team import ALONE, Part
 from jaxsbp.linalg.strips import HEIGHT, IN_BOUNDS, multiply
 
 # The columns in a strip. C++ wants the fewest zeros, and JAX the fewest sums to scatter.
@@ -33,7 +34,9 @@ class Packed(eqx.Module):
         return product[: self.size] if self.rank is None else product.at[self.rank].get(**IN_BOUNDS)
 
 
-def pack(matrix: scipy.sparse.sparray, room: int = 0, order: np.ndarray | None = None) -> Packed:
+def pack(
+    matrix: scipy.sparse.sparray, room: int = 0, order: np.ndarray | None = None, part: Part = ALONE
+) -> Packed:
     """A matrix whose rows are best like their neighbours, in the given `order` if there is one.
 
     It has `room` for this many entries, so that similar matrices share their kernels.
@@ -47,14 +50,14 @@ def pack(matrix: scipy.sparse.sparray, room: int = 0, order: np.ndarray | None =
         (matrix.data, matrix.indices, starts), (len(starts) - 1, width)
     ).tobsr((HEIGHT, 1))
     (columns, values), rows = in_strips(
-        tall.indptr, length, room // HEIGHT, tall.indices, tall.data
+        tall.indptr, length, room // HEIGHT, tall.indices, tall.data, part=part
     )
     values, columns, rows, rank = jax.device_put((values, columns.astype(np.int32), rows, rank))
     return Packed(values, columns, rows, rank, size)  # type: ignore[arg-type]
 
 
 def in_strips(
-    starts: np.ndarray, length: int, room: int, *entries: np.ndarray
+    starts: np.ndarray, length: int, room: int, *entries: np.ndarray, part: Part = ALONE
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The entries of ragged rows in strips that zeros fill up, and the row of each strip.
 
@@ -63,7 +66,7 @@ def in_strips(
     counts = np.diff(starts)
     strips = -(-counts // length)
     slot = length * np.repeat(np.cumsum(strips) - strips, counts) + ranks(counts)
-    total = padded_size(strips.sum(), room // length)
+    total = part.padded_size(strips.sum(), room // length)
     arrays = [np.zeros((total * length, *a.shape[1:]), a.dtype) for a in entries]
     for array, values in zip(arrays, entries, strict=True):
         array[slot] = values

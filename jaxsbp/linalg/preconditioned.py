@@ -62,7 +62,9 @@ def _block_jacobi_solve(matrix: SparseMatrix, b: Array) -> Array:
     sign = jnp.where(jnp.einsum("pii->", patches) > 0, 1.0, -1.0)
     outside = pattern.multiply(abs(matrix.blocks), jnp.ones(len(b))) - abs(patches).sum(2).ravel()
     inverses = inverted(patches, sign * (SHIFT + ABSORPTION * outside))
-    y = gmres(lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), b[pattern.order])
+    y = gmres(
+        lambda v: pattern.multiply(matrix.blocks, applied(inverses, v)), pattern.to_inner_order(b)
+    )
     return pattern.to_user_order(applied(inverses, y))
 
 

@@ -17,11 +17,13 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import on_host, repeat, shaped
 from jaxsbp.core.padding import is_traced, namespace, padded_size
+from jaxsbp.core.shards import gathered
 from jaxsbp.linalg.direct import Assembler, FactorCache, direct_solve
 from jaxsbp.linalg.factorisation import Assembled
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.maps import AutodiffMap
-from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.pattern import BLOCK, Pattern
+from jaxsbp.linalg.sparse import SparseMatrix
 
 # The share of a row's size by which a matrix may miss a product by autodiff. It is well above
 # round-off, and well below any coupling that matters to Newton's method.
@@ -86,10 +88,14 @@ def _coupling(count: int, pattern: Pattern | None, distance: int) -> scipy.spars
     """Which nodes lie within `distance` stencils of each other."""
     if pattern is None or distance == DENSE:
         return scipy.sparse.csr_array(np.ones((count, count), bool))
-    used = np.asarray(pattern.mirror) != np.arange(len(pattern.mirror))
-    used[pattern.diagonal] = True
+    pattern = jax.tree.map(gathered, pattern)
+    used = pattern.mirror != np.arange(len(pattern.mirror))
+    if (foreign := pattern.foreign) is not None:
+        slots = np.arange(len(used)) % (len(used) // foreign.devices.size)
+        used = (pattern.mirror != slots) & (slots < foreign.start)
+    used[pattern.joined().diagonal] = True
     blocks: Any = np.broadcast_to(used[:, None, None], (len(used), BLOCK, BLOCK)).copy()
-    near = SparseMatrix(pattern, blocks, count).to_scipy()
+    near = SparseMatrix(pattern, blocks, count)._unsorted().sorted_indices()
     return near if distance == 1 else near @ near
 
 

@@ -11,9 +11,11 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxsbp.core.indexing import in_threads
+from jaxsbp.core.padding import on_device
 from jaxsbp.core.shards import gathered
 from jaxsbp.linalg.fields import row_sum
-from jaxsbp.linalg.sparse import Pattern, SparseMatrix
+from jaxsbp.linalg.pattern import Pattern
+from jaxsbp.linalg.sparse import SparseMatrix, warn_of_listing
 
 # The rows of a product that one thread forms at a time.
 ROWS_AT_ONCE = 1024
@@ -56,7 +58,7 @@ class MatrixProducts(eqx.Module):
 
     def __matmul__(self, u: Any) -> Float[Array, "nodes ..."]:
         terms = (left @ (right @ u) for left, right in self.factors)
-        return jax.device_put(row_sum(self.plain @ u, *terms))
+        return on_device(row_sum(self.plain @ u, *terms))
 
     @property
     def T(self) -> "MatrixProducts":
@@ -130,13 +132,14 @@ class MatrixProducts(eqx.Module):
             >>> sbp.Diffusion(ops, 1.0).matrix.to_scipy().shape
             (12, 12)
         """
+        warn_of_listing(self.pattern)
         return self._unsorted().sorted_indices()
 
     def _unsorted(self) -> scipy.sparse.csr_array:
         """L₁R₁ + L₂R₂ is the real part of (L₁ - iL₂)(R₁ + iR₂), for half the work on indices."""
-        pattern, count = self.pattern, len(self.pattern.order)
-        blocks = [[gathered(a.blocks, pattern.devices) for a in pair] for pair in self.factors]
-        wanted: list[Any] = [(gathered(self.plain.blocks, pattern.devices), None)]
+        pattern, count = jax.tree.map(gathered, self.pattern).joined(), len(self.pattern.order)
+        blocks = [[gathered(a.blocks) for a in pair] for pair in self.factors]
+        wanted: list[Any] = [(gathered(self.plain.blocks), None)]
         for (a, b), (c, d) in zip_longest(blocks[::2], blocks[1::2], fillvalue=(None, None)):
             wanted += (a, c), (b, d)
 

@@ -1,9 +1,4 @@
-"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern.
-
-The nodes are renumbered so that neighbours in space are neighbours in memory. That *inner order*
-is hidden from the user. In it a matrix is stored as dense 4 x 4 *blocks*. Each row of blocks is cut
-into *strips* of equal length, as in the sliced ELLPACK format, so that every array is rectangular.
-"""
+"""Block-sparse matrices on the nodes. All matrices of one plan share one symmetric pattern."""
 
 from typing import Any
 
@@ -12,95 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.compilation import kernel
-from jaxsbp.core.padding import AnyArray, is_traced, pad, trim
-from jaxsbp.core.shards import Halo, gathered, in_shards, replicate, shard, with_halo
+from jaxsbp.core.numbering import Numbering, devices_in
+from jaxsbp.core.padding import is_traced, pad, trim
+from jaxsbp.core.shards import gathered, replicate, shard, warn_of_gathering
 from jaxsbp.errors import InputError
-from jaxsbp.linalg.strips import in_jax, multiply
-
-# Nearby nodes share most columns, so dense 4 x 4 blocks replace most gathers by vector loads.
-BLOCK = 4
-# A block row is cut into strips of this many blocks, so that only its last strip is padded.
-STRIP = 4
-
-
-class Pattern(eqx.Module):
-    """Where the blocks of a matrix lie. The last strip is always empty.
-
-    Attributes:
-        order: The user's index of each node of the inner order. Padding nodes come last.
-        rank: The inverse of `order`.
-        rows: The block row of each strip.
-        columns: The block column of each block.
-        mirror: The block that holds each block's transpose. An empty block is its own.
-        diagonal: The diagonal block of each block row.
-        halo: What the devices exchange, if the matrix is sharded.
-    """
-
-    order: Int[AnyArray, " nodes"]
-    rank: Int[AnyArray, " nodes"]
-    rows: Int[AnyArray, " strips"]
-    columns: Int[AnyArray, "strips strip"]
-    mirror: Int[AnyArray, " blocks"]
-    diagonal: Int[AnyArray, " block_rows"]
-    halo: Halo | None = None
-
-    @property
-    def devices(self) -> Mesh | None:
-        return None if self.halo is None else self.halo.devices
-
-    @property
-    def width(self) -> float:
-        """Stored entries in a row, padding included."""
-        return self.columns.size * BLOCK**2 / len(self.order)
-
-    @property
-    def block_rows(self) -> Int[Array, " blocks"]:
-        return jnp.repeat(self.rows, STRIP)
-
-    def to_inner_order(self, u: Array) -> Array:
-        return shard(u[self.order], self.devices)
-
-    def to_user_order(self, u: Array) -> Array:
-        return replicate(u, self.devices)[self.rank]
-
-    def to_scipy(self, blocks: Float[np.ndarray, "blocks 4 4"]) -> scipy.sparse.csr_array:
-        """A matrix on the host, in the inner order, with its padding and without its zeros."""
-        count = len(self.order)
-        starts = STRIP * np.searchsorted(np.asarray(self.rows), np.arange(count // BLOCK + 1))
-        arrays = blocks, np.asarray(self.columns).ravel(), starts.astype(self.columns.dtype)
-        matrix = scipy.sparse.bsr_array(arrays, shape=(count, count)).tocsr()
-        matrix.eliminate_zeros()
-        return matrix
-
-    def matrix_in_user_order(self, matrix: scipy.sparse.csr_array, size: int) -> Any:
-        """A matrix on the host, without its padding. The columns of a row are left unsorted."""
-        rank = np.asarray(self.rank)[:size]
-        return matrix[rank][:, rank]
-
-    def transpose(self, blocks: Float[Array, "blocks 4 4 ..."]) -> Float[Array, "blocks 4 4 ..."]:
-        return blocks[self.mirror].swapaxes(1, 2)
-
-    def multiply(
-        self, blocks: Float[Array, "blocks 4 4"], u: Float[Array, "nodes ..."]
-    ) -> Float[Array, "nodes ..."]:
-        """A u, in the inner order."""
-        strips = blocks.reshape(-1, STRIP, BLOCK, BLOCK)
-        if (halo := self.halo) is None:
-            return multiply(strips, self.columns, self.rows, u, len(u))
-
-        def local_product(
-            _: None, strips: Array, columns: Array, rows: Array, send: Array, own: Array
-        ) -> Array:
-            near = with_halo(own, send).reshape(-1, own.shape[2])
-            return in_jax(strips, columns, rows, near, size=BLOCK * len(own))
-
-        fields = u.reshape(len(u) // BLOCK, BLOCK, -1)
-        arrays = strips, halo.columns, halo.rows, halo.send, fields
-        return in_shards(local_product, halo.devices, None, *arrays).reshape(u.shape)
+from jaxsbp.linalg.pattern import BLOCK, Pattern
 
 
 class SparseMatrix(eqx.Module):
@@ -226,6 +140,7 @@ class SparseMatrix(eqx.Module):
             >>> bool(abs(values[rows == columns]).max() < 1e-9)
             True
         """
+        warn_of_listing(self.pattern)
         return _entries(self.pattern, self.blocks, self.size)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
@@ -238,14 +153,12 @@ class SparseMatrix(eqx.Module):
             >>> ops.skew[0].to_scipy().shape
             (12, 12)
         """
+        warn_of_listing(self.pattern)
         return self._unsorted().sorted_indices()
 
     def _unsorted(self) -> scipy.sparse.csr_array:
-        return self.pattern.matrix_in_user_order(self._in_inner_order(), self.size)
-
-    def _in_inner_order(self) -> scipy.sparse.csr_array:
-        """The same with its padding, in the order of the pattern."""
-        return self.pattern.to_scipy(gathered(self.blocks, self.pattern.devices))
+        pattern = jax.tree.map(gathered, self.pattern).joined()
+        return pattern.matrix_in_user_order(pattern.to_scipy(gathered(self.blocks)), self.size)
 
     def _alike(self, other: "SparseMatrix") -> Array:
         """The other matrix's blocks, which must lie where these do."""
@@ -254,7 +167,9 @@ class SparseMatrix(eqx.Module):
         same = self.pattern is other.pattern
         if not same and self.blocks.shape == other.blocks.shape:
             pairs = zip(*map(jax.tree.leaves, (self.pattern, other.pattern)), strict=True)
-            same = is_traced(self.pattern, other.pattern) or all(np.array_equal(*p) for p in pairs)
+            same = is_traced(self.pattern, other.pattern) or all(
+                a is b or _equal(a, b) for a, b in pairs
+            )
         if not same:
             raise InputError("These matrices come from different plans. Add them in to_scipy().")
         return other.blocks
@@ -269,35 +184,47 @@ class SparseMatrix(eqx.Module):
         return f"SparseMatrix({self.size} x {self.size})"
 
 
+def _equal(a: Any, b: Any) -> bool:
+    """Arrays that span processes are compared where they lie."""
+    whole = all(getattr(array, "is_fully_addressable", True) for array in (a, b))
+    return bool((np if whole else jnp).array_equal(a, b))
+
+
+def warn_of_listing(numbering: Numbering | None) -> None:
+    warn_of_gathering(
+        devices_in(numbering),
+        "Listing the entries of operators gathers them all",
+        "Multiply by them instead, or save them as .zarr.",
+    )
+
+
 _transpose = kernel()(Pattern.transpose)
 
 
 @kernel()
 def _multiply(pattern: Pattern, blocks: Array, u: Array) -> Array:
-    return pattern.to_user_order(pattern.multiply(blocks, u[pattern.order]))
+    return pattern.to_user_order(pattern.multiply(blocks, pattern.to_inner_order(u)))
 
 
 @kernel()
 def _scale(pattern: Pattern, blocks: Array, rows: Array, columns: Array) -> Array:
-    left = rows[pattern.order].reshape(-1, BLOCK)[pattern.block_rows]
-    right = columns[pattern.order].reshape(-1, BLOCK)[pattern.columns.ravel()]
-    return left[:, :, None] * blocks * right[:, None, :]
+    return pattern.scale(blocks, *map(pattern.to_inner_order, (rows, columns)))
 
 
 @kernel()
 def _add_diagonal(pattern: Pattern, blocks: Array, diagonal: Array) -> Array:
-    squares = diagonal[pattern.order].reshape(-1, BLOCK, 1) * jnp.eye(BLOCK)
-    return blocks.at[pattern.diagonal].add(squares)
+    return pattern.plus_diagonal(blocks, pattern.to_inner_order(diagonal))
 
 
 @kernel()
 def _diagonal(pattern: Pattern, blocks: Array) -> Array:
-    diagonal = jnp.diagonal(blocks[pattern.diagonal], axis1=1, axis2=2)
-    return replicate(diagonal, pattern.devices).ravel()[pattern.rank]
+    return pattern.to_user_order(pattern.diagonal_of(blocks))
 
 
 @kernel()
 def _entries(pattern: Pattern, blocks: Array, size: int) -> tuple[Array, Array, Array]:
+    pattern, blocks = replicate((pattern, blocks), pattern.devices)
+    pattern = pattern.joined()
     users = jnp.where(pattern.order < size, pattern.order, 0).reshape(-1, BLOCK)
     rows, columns = jnp.broadcast_arrays(
         users[pattern.block_rows][:, :, None], users[pattern.columns.ravel()][:, None, :]

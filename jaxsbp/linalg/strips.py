@@ -35,8 +35,9 @@ def multiply(
     """Au, where A has `size` rows. A strip holds a multiple of four blocks."""
     dtype = jnp.result_type(values, u)
     fields = u.reshape(len(u), -1).astype(dtype)
-    # Under a mesh of devices the types of arrays say more than this primitive keeps track of.
-    plain = dtype.name in native.TARGETS and jax.sharding.get_abstract_mesh().empty
+    # Outside `by_parts`, the types under a mesh say more than this primitive keeps track of.
+    mesh = jax.sharding.get_abstract_mesh()
+    plain = dtype.name in native.TARGETS and (mesh.empty or mesh.are_all_axes_manual)
     product = _PRODUCT.bind if plain and native.available() else in_jax
     columns, rows = columns.astype(np.int32), rows.astype(np.int32)
     return product(values.astype(dtype), columns, rows, fields, size=size).reshape(
@@ -89,7 +90,7 @@ def _batch(arrays: Sequence[Any], axes: Sequence[Any], *, size: int) -> tuple[An
 _PRODUCT = Primitive("jaxsbp_strips")
 _PRODUCT.def_impl(_in_cpp)
 _PRODUCT.def_abstract_eval(
-    lambda values, columns, rows, u, *, size: jax.core.ShapedArray((size, u.shape[1]), u.dtype)
+    lambda values, columns, rows, u, *, size: u.update(shape=(size, u.shape[1]), weak_type=False)
 )
 ad.defjvp(
     _PRODUCT,

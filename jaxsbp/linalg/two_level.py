@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.control import repeat
+from jaxsbp.core.numbering import to_shards, with_numbering
 from jaxsbp.core.padding import namespace, pad, trim
 from jaxsbp.linalg.cg import conjugate_gradients
 from jaxsbp.linalg.coarse import CoarseLevel, coarse_level
@@ -45,7 +46,14 @@ class TwoLevels(NamedTuple):
     def __call__(self, b: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
         """An approximate solution."""
         pattern = self.matrix.pattern
-        return self.right * pattern.to_user_order(self.precondition((self.left * b)[pattern.order]))
+        return self.right * pattern.to_user_order(
+            self.precondition(pattern.to_inner_order(self.left * b))
+        )
+
+    def resident(self) -> "TwoLevels":
+        """The same for fields that stay in their shards."""
+        left, right = (to_shards(self.matrix.pattern, a) for a in (self.left, self.right))
+        return with_numbering(self._replace(left=left, right=right), resident=True)
 
     def product(self, u: Array) -> Array:
         def times(a: SparseMatrix, u: Array) -> Array:
@@ -82,7 +90,7 @@ def two_levels(matrix: Any, mass: Array, nodes: Array, transpose: bool) -> TwoLe
     weights = jnp.where(diagonal @ abs(mass) < 0, -1.0, 1.0) * abs(mass)
     matrix, ones = matrix.scale(rows=weights), jnp.ones_like(mass)
     matrix, left, right = (matrix.T, ones, weights) if transpose else (matrix, weights, ones)
-    diagonal = jnp.where(diagonal * mass == 0, 1.0, abs(diagonal * mass))[pattern.order]
+    diagonal = pattern.to_inner_order(jnp.where(diagonal * mass == 0, 1.0, abs(diagonal * mass)))
 
     def own(a: SparseMatrix) -> Patches:
         return diagonal_patches(pattern, a.blocks, min(PATCH, len(mass)))
@@ -90,7 +98,7 @@ def two_levels(matrix: Any, mass: Array, nodes: Array, transpose: bool) -> TwoLe
     # Of the paths that leave a patch and return, only those to the same node are counted.
     patches = sum((own(a) @ own(b) for a, b in matrix.factors), own(matrix.plain))
     inverses = inverted(patches, diagonal - jnp.diagonal(patches, axis1=1, axis2=2).ravel())
-    coarse = coarse_level(matrix, nodes[pattern.order], (mass != 0)[pattern.order])
+    coarse = coarse_level(matrix, *map(pattern.to_inner_order, (nodes, mass != 0)))
     return TwoLevels(matrix, inverses, coarse, diagonal, left, right)
 
 
@@ -98,7 +106,7 @@ def two_levels(matrix: Any, mass: Array, nodes: Array, transpose: bool) -> TwoLe
 def _by_cg(k: TwoLevels, b: Array) -> tuple[Array, Array, Array]:
     """x, whether it is the solution, and the steps. It takes none unless K is symmetric."""
     pattern = k.matrix.pattern
-    b = (per_node(k.left, b) * b)[pattern.order]
+    b = pattern.to_inner_order(per_node(k.left, b) * b)
     # Any two rough fields show an asymmetry.
     u, v = (wave(jnp.arange(len(b)) ** 2.0) * k.diagonal**-0.5 for wave in (jnp.sin, jnp.cos))
     symmetric = abs(u @ k.product(v) - v @ k.product(u)) <= MAX_ASYMMETRY * len(b) ** 0.5
@@ -114,6 +122,6 @@ def _by_cg(k: TwoLevels, b: Array) -> tuple[Array, Array, Array]:
 @kernel(iterative=True)
 def _by_gmres(k: TwoLevels, b: Array) -> Array:
     pattern, scale = k.matrix.pattern, per_node(k.diagonal**-0.5, b)
-    b = (per_node(k.left, b) * b)[pattern.order]
+    b = pattern.to_inner_order(per_node(k.left, b) * b)
     y = gmres(lambda v: scale * k.product(k.precondition(v / scale)), scale * b)
     return per_node(k.right, b) * pattern.to_user_order(k.precondition(y / scale))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.linalg.cg import Operator, Vector, conjugate_gradients
 from jaxsbp.linalg.jacobi import Patches, applied, diagonal_patches, inverted
-from jaxsbp.linalg.sparse import Pattern
+from jaxsbp.linalg.pattern import Pattern
 
 # The residual of each node, over its volume. Moments are exact whatever is left of it.
 TOLERANCE = 1e-10

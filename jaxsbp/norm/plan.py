@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxsbp.core.padding import padded
+from jaxsbp.core.shards import gathered, warn_of_gathering
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.errors import InfeasibleNormError, warn
 from jaxsbp.norm.feasibility import Nodal, feasibility_margin
@@ -14,7 +16,6 @@ from jaxsbp.norm.weights import NormPlan, Weights, solve_norm
 from jaxsbp.stencils.fits import CellRules, Fit
 from jaxsbp.stencils.groups import Groups
 from jaxsbp.stencils.plan import StencilPlanner
-from jaxsbp.stencils.selection import Selection
 
 # The solves after which planning gives up.
 MAX_ATTEMPTS = 8
@@ -24,35 +25,37 @@ def plan_norm(
     planner: StencilPlanner, mode: str, min_weight: Nodal | None
 ) -> tuple[NormPlan, Groups, tuple[Fit, ...], Weights]:
     """Solve the norm. While that fails, widen the stencils at fault and lower our own bound."""
-    selection, count = planner.selection, len(planner.cloud.points)
+    count, dim = planner.cloud.points.shape
     fraction = TUNING.default_min_weight if min_weight is None else 0.0
     min_weight = np.zeros(count) if min_weight is None else min_weight[planner.cloud.order]
     unmeasured, multipliers = "", np.zeros(count)
     for attempt in range(MAX_ATTEMPTS):
-        groups, fits, rules = planner.fit(single_group=mode == "lp")
+        groups, halo, fits, rules = planner.fit(single_group=mode == "lp")
         # The host lays out the matrix while the device fits the cells.
-        tiling = planner.tiling(groups)
-        mass, v = _least_norm_mass(groups, rules, count), np.asarray(rules.volumes)[:count]
+        tiling = planner.tiling()
+        mass, v = (
+            planner.summed([rule.weights for rule in rules.groups]),
+            gathered(rules.volumes)[:count],
+        )
         if not attempt and mode != "unconstrained":
             enough = TUNING.default_min_weight / TUNING.margin_share
             margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, enough)
             fraction = min(fraction, TUNING.margin_share * margin)
         change, size = None, len(rules.volumes)
         if mode == "lp":
-            nodes = np.asarray(groups[0].nodes)
-            change = least_change(jax.device_get(rules), nodes, fraction * v + min_weight - mass)
+            change = _whole_change(planner, rules, fraction * v + min_weight - mass)
         bound = np.array(fraction), padded(min_weight, size)
-        norm = NormPlan(*bound, np.ones(size), change, tiling, mode)
+        norm = NormPlan(*bound, np.ones(size), change, tiling, halo, mode)
         weights = solve_norm(norm, groups, rules, count)
         # Without a barrier, the most negative weights stand in for its multipliers.
-        multipliers = np.asarray(weights.multipliers)[:count] if mode == "barrier" else -mass / v
+        multipliers = gathered(weights.multipliers)[:count] if mode == "barrier" else -mass / v
 
         if _meets_bound(norm, weights):
             # Where the nodes themselves leave little margin, wider stencils would not help.
             ample = not attempt and mode == "barrier" and fraction == TUNING.default_min_weight
             # A flow along a layer has the time step of the longer spacing.
             even = v * np.linalg.det(planner.cloud.metric) if planner.cloud.stretched else v
-            if ample and widen_at_large_multipliers(selection, multipliers, even):
+            if ample and widen_at_large_multipliers(planner, multipliers, even, dim):
                 # Such weights end up at their bound, so it rises to what the nodes allow.
                 margin, unmeasured = feasibility_margin(planner, mass, v, min_weight, 1.0)
                 fraction = TUNING.margin_share * margin
@@ -63,10 +66,11 @@ def plan_norm(
                     "the cloud, so the errors may be larger and the time step shorter than "
                     "usual. Call repair_nodes, or lower the degree."
                 )
-            norm = jax.device_put(replace(norm, multipliers=weights.multipliers))
+            share, least = jax.device_put(bound)
+            norm = replace(norm, fraction=share, min_weight=least, multipliers=weights.multipliers)
             return norm, groups, fits, weights
 
-        grown = selection.widen(_cells_at_largest(selection, multipliers))
+        grown = planner.widen_round(_largest(multipliers))
         # With no proof that a norm exists, each further solve may run to its limit in vain.
         if (unmeasured and attempt) or not (grown or fraction):
             break
@@ -77,36 +81,38 @@ def plan_norm(
         f"No positive norm was found on these {count} nodes at degree {planner.degree}, though one "
         f"may exist: the {'linear program' if mode == 'lp' else 'solver'} did not converge near "
         f"{place}. {unmeasured}Call repair_nodes, lower the degree or min_weight, or use the "
-        f"default stencil and norm.{'' if selection.tapered else thin}"
+        f"default stencil and norm.{'' if planner.tapered else thin}"
     )
 
 
-def widen_at_large_multipliers(selection: Selection, multipliers: Nodal, v: Nodal) -> bool:
+def widen_at_large_multipliers(
+    planner: StencilPlanner, multipliers: Nodal, v: Nodal, dim: int
+) -> bool:
     """Widen the stencils whose nodes have large multipliers, and say whether any grew.
 
     The finest nodes set the time step, so a multiplier counts more as the spacing falls.
     """
-    scaled = multipliers * np.maximum(v.mean() / v, 1) ** (1 / selection.dim)
+    scaled = multipliers * np.maximum(v.mean() / v, 1) ** (1 / dim)
     if scaled.max() <= TUNING.max_multiplier:
         return False
-    return selection.widen(_cells_at_largest(selection, scaled), TUNING.multiplier_growth_steps)
+    return planner.widen_round(_largest(scaled), TUNING.multiplier_growth_steps)
 
 
-def _cells_at_largest(selection: Selection, values: Nodal) -> np.ndarray:
-    """The cells whose stencils hold the largest values. After a NaN these are all the cells."""
-    return selection.holding(~(values < TUNING.multiplier_share * values.max()))
+def _largest(values: Nodal) -> np.ndarray:
+    """Which nodes have the largest values. After a NaN these are all the nodes."""
+    return ~(values < TUNING.multiplier_share * values.max())
 
 
-def _least_norm_mass(groups: Groups, rules: CellRules, count: int) -> Nodal:
-    """The paper's m_min of (16): the sum of the cells' rules of least norm."""
-    mass = np.zeros(count)
-    for group, rule in zip(groups, rules.groups, strict=True):
-        nodes, weights = jax.device_get((group.nodes, rule.weights))
-        mass += np.bincount(nodes.ravel(), weights.ravel(), count)
-    return mass
+def _whole_change(planner: StencilPlanner, rules: CellRules, shortfall: Nodal) -> Array | None:
+    """The linear program's change of every cell, which each process solves for."""
+    team, nodes = planner.team, np.concatenate(planner.team.gather(planner.first_group_nodes))
+    warn_of_gathering(team.devices, 'norm="lp" solves one linear program', "Use the default norm.")
+    if (change := least_change(jax.tree.map(gathered, rules), nodes, shortfall)) is None:
+        return None
+    return team.put([change[part.rows(len(change))] for part in team.parts])
 
 
 def _meets_bound(norm: NormPlan, weights: Weights) -> bool:
     if norm.mode == "lp":
-        return norm.change is not None and bool((np.asarray(weights.mass) > norm.min_weight).all())
-    return bool(weights.converged) and not np.asarray(weights.below_bound).any()
+        return norm.change is not None and bool((gathered(weights.mass) > norm.min_weight).all())
+    return bool(weights.converged) and not gathered(weights.below_bound).any()

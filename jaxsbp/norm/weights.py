@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import AnyArray
-from jaxsbp.linalg.sparse import BLOCK
+from jaxsbp.core.shards import Halo, by_parts, devices_of, from_halo, shard, with_halo
 from jaxsbp.norm import barrier
 from jaxsbp.stencils.fits import CellRule, CellRules, least_norm_step
 from jaxsbp.stencils.groups import Groups
@@ -24,7 +24,8 @@ class NormPlan(eqx.Module):
     """The bound m >= fraction v + min_weight, and a start for the barrier or the LP's solution.
 
     `change` is in units of each cell's nodal volume. A plan that has it has one group of cells.
-    `tiling` lays out the barrier's matrix H, which is wider than the operators.
+    `tiling` lays out the barrier's matrix H, which is wider than the operators. `halo` is that
+    of the stencils.
     """
 
     fraction: Float[AnyArray, ""]
@@ -32,6 +33,7 @@ class NormPlan(eqx.Module):
     multipliers: Float[AnyArray, " nodes"]
     change: Float[AnyArray, "cells stencil"] | None
     tiling: Tiling
+    halo: Halo | None
     mode: str = eqx.field(static=True)
 
     def bound(self, rules: CellRules) -> Float[Array, " nodes"]:
@@ -55,9 +57,7 @@ def _projector_terms(rule: CellRule) -> tuple[Array, Array]:
     return spanned, -rule.volumes * spanned[:, None]
 
 
-def _change(
-    rule: CellRule, y: Float[Array, "rows stencil"], projections: int, devices: Any = None
-) -> Array:
+def _change(rule: CellRule, y: Float[Array, "rows stencil"], projections: int) -> Array:
     """v_c FΠy. A second projection removes the round-off that large multipliers leave."""
 
     def one_cell(rule: CellRule, y: Array) -> Array:
@@ -66,7 +66,7 @@ def _change(
             y += least_norm_step(scaled, inverse, 0.0, y)
         return rule.volumes * rule.taper * y
 
-    return chunked(one_cell, rule, y, devices=devices)
+    return chunked(one_cell, rule, y)
 
 
 def solve_norm(norm: NormPlan, groups: Groups, rules: CellRules, count: int) -> Weights:
@@ -86,7 +86,12 @@ class _Solved(NamedTuple):
 
 
 def _summed(norm: NormPlan, groups: Groups, parts: Iterable[Array]) -> Float[Array, " nodes"]:
-    return summed_at((group.nodes for group in groups), parts, len(norm.multipliers))
+    def one_part(halo: Halo | None, nodes: list[Array], parts: list[Array]) -> Array:
+        size = len(norm.multipliers) if halo is None else halo.end
+        return from_halo(halo, summed_at(nodes, parts, size))
+
+    nodes = [group.nodes for group in groups]
+    return by_parts(devices_of(norm.halo), one_part, norm.halo, nodes, list(parts))
 
 
 def _on_padding(values: Array, rules: CellRules, count: int) -> Array:
@@ -97,24 +102,33 @@ def _on_padding(values: Array, rules: CellRules, count: int) -> Array:
 
 @kernel()
 def _solve_barrier(norm: NormPlan, groups: Groups, rules: CellRules, count: int) -> _Solved:
-    pattern, tiles = norm.tiling
-    tiled = list(zip(tiles, by_tile([(rule,) for rule in rules.groups]), strict=True))
-    (blocks,) = assemble(pattern, _projector_terms, tiled)
+    def projectors(tiling: Tiling, rules: tuple[CellRule, ...]) -> Array:
+        tiled = list(zip(tiling.tiles, by_tile([(rule,) for rule in rules]), strict=True))
+        return tiling.pattern.summed(*assemble(tiling.pattern, _projector_terms, tiled))
+
+    pattern = norm.tiling.pattern
+    blocks = by_parts(pattern.devices, projectors, norm.tiling, rules.groups)
     diagonal = _summed(norm, groups, (r.volumes[:, None] * r.taper**2 for r in rules.groups))
-    blocks = blocks.at[pattern.diagonal].add(diagonal.reshape(-1, BLOCK, 1) * jnp.eye(BLOCK))
+    blocks = pattern.plus_diagonal(blocks, diagonal)
     b = _summed(norm, groups, (rule.weights for rule in rules.groups)) - norm.bound(rules)
     b, v = (_on_padding(array, rules, count) for array in (b, rules.volumes))
-    return _Solved(*barrier.multipliers(pattern, blocks, b, v, norm.multipliers), blocks)
+    return _Solved(
+        *barrier.multipliers(pattern, blocks, b, v, shard(norm.multipliers, pattern.devices)),
+        blocks,
+    )
 
 
 def _changes(
     norm: NormPlan, groups: Groups, rules: CellRules, multipliers: Array, projections: int = 1
 ) -> list[Array]:
     """v_c FΠFλ in each group. Their sum at the nodes is Hλ."""
-    pairs, devices = zip(rules.groups, groups, strict=True), norm.tiling.pattern.devices
-    return [
-        _change(r, r.taper * multipliers[group.nodes], projections, devices) for r, group in pairs
-    ]
+
+    def one_part(rules: tuple[CellRule, ...], groups: Groups, near: Array) -> list[Array]:
+        pairs = zip(rules, groups, strict=True)
+        return [_change(rule, rule.taper * near[group.nodes], projections) for rule, group in pairs]
+
+    near = with_halo(norm.halo, multipliers)
+    return by_parts(devices_of(norm.halo), one_part, rules.groups, groups, near)
 
 
 def _plus(rules: CellRules, changes: list[Array]) -> list[Array]:
@@ -164,7 +178,8 @@ def _weights(
         weights, found = _barrier_weights(rules, **fixed)
         converged, bound = solved.converged, norm.bound(rules)
     elif norm.change is not None:
-        weights = _plus(rules, [_change(rules.groups[0], norm.change, 2)])
+        change = by_parts(devices_of(norm.halo), _change, rules.groups[0], norm.change, shared=(2,))
+        weights = _plus(rules, [change])
     real, mass = jnp.arange(len(rules.volumes)) < count, _summed(norm, groups, weights)
     below_bound = real & ~(mass > (-jnp.inf if norm.mode == "unconstrained" else bound))
     return Weights(tuple(weights), jnp.where(real, mass, 1.0), found, below_bound, converged)

@@ -58,12 +58,9 @@ class Components:
         cloud = Cloud(coarse_cloud(geometry), geometry, degree)
         tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
         shape = plan_cut_cells(geometry, cloud, tree, degree, MinimumSizes.of(count, geometry.dim))
-        links, walls, quadrature = jax.device_get(
-            (shape.panels.links, shape.panels.walls, shape.quadrature)
-        )
+        walls, quadrature = jax.device_get((shape.panels.walls, shape.quadrature))
         self._cells, anchors = shape.cells, shape.cells.anchors
-        joined = links.left[: shape.links], links.right[: shape.links]
-        self._labels = components(*joined, len(anchors))
+        self._labels = components(*shape.graph, len(anchors))
         panel, cell = walls.panel[walls.live], walls.cell[walls.live]
         self.all: list[Component] = []
         for label in range(self._labels.max() + 1):

@@ -9,8 +9,10 @@ from matplotlib.collections import LineCollection
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_field, as_floats, concrete, listed
+from jaxsbp.core.numbering import renumbered
 from jaxsbp.core.periodic import whole_periods
 from jaxsbp.core.polynomials import gauss
+from jaxsbp.core.shards import gathered, warn_of_gathering
 from jaxsbp.errors import InputError, warn
 
 # A domain longer than this for its height would be a mere line if drawn to scale.
@@ -104,11 +106,16 @@ def draw_cells(ax: Axes, ops: Operators) -> None:
 
 def _panel_lines(ops: Operators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lines through each panel's Gauss points to its ends, whether it is inner, and its cells."""
-    panels, quadrature = jax.device_get((ops._cells.panels, ops._cells.quadrature))
+    devices, remedy = ops.skew[0].pattern.devices, "Draw a smaller cloud."
+    warn_of_gathering(devices, "Drawing the cells gathers all their faces", remedy)
+    panels, quadrature = jax.tree.map(gathered, (ops._cells.panels, ops._cells.quadrature))
+    cells = np.column_stack([panels.left, panels.right])
+    if devices is not None:
+        cells = renumbered(panels.frames.number.reshape(devices.size, -1), cells)
     real = np.abs(quadrature.normals).sum(axis=(1, 2)) > 0
     points = np.asarray(ops.domain.lower) + quadrature.points[real]
     t, weights = gauss(points.shape[1])
     tangents = quadrature.normals[real][..., ::-1] * [1, -1] * t[0] / weights[0]
     tangents *= np.sign(np.vecdot(tangents[:, 0], points[:, 1] - points[:, 0]))[:, None, None]
     lines = np.hstack([(points - tangents)[:, :1], points, (points + tangents)[:, -1:]])
-    return lines, panels.inner[real], np.column_stack([panels.left, panels.right])[real]
+    return lines, panels.inner[real], cells[real]

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.numbering import from_shards, to_shards
 from jaxsbp.core.padding import pad, trim
 from jaxsbp.equations.chain_rule import Blocks
 from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.equations.nitsche import gradient_matrices, second_derivatives
 from jaxsbp.linalg.gmres import gmres
 from jaxsbp.linalg.maps import AutodiffMap
+from jaxsbp.linalg.pattern import Pattern
 from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.two_level import TwoLevels, two_levels
 
@@ -22,12 +24,19 @@ from jaxsbp.linalg.two_level import TwoLevels, two_levels
 RESTART = 150
 
 
-def fieldwise_gmres(near: CoupledJacobian, a: AutodiffMap, b: Array, transpose: bool) -> Array:
-    """x with Ax = b or Aᵀx = b, or NaN. The matrix `near` A gives the preconditioner."""
+def fieldwise_gmres(
+    near: CoupledJacobian, a: AutodiffMap, order: Pattern | None, b: Array, transpose: bool
+) -> Array:
+    """x with Ax = b or Aᵀx = b, or NaN. The matrix `near` A gives the preconditioner.
+
+    A acts in shards if it comes with their `order`.
+    """
     blocks, fields = near.blocks(), pad(b.reshape(len(b), -1), len(near.u))
     levels = [_field_levels(blocks, field, transpose) for field in range(fields.shape[1])]
-    x = _solve(a, levels, fields, transpose)
-    return trim(x, len(b)).reshape(b.shape)
+    if order is None:
+        return trim(_solve(a, levels, fields, transpose), len(b)).reshape(b.shape)
+    x = _solve(a, [level.resident() for level in levels], to_shards(order, fields), transpose)
+    return from_shards(order, x, len(b)).reshape(b.shape)
 
 
 @kernel("transpose")

@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxsbp.core.checks import concrete
 from jaxsbp.core.control import repeat
+from jaxsbp.core.numbering import devices_in, from_shards, to_shards
 from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.core.shards import warn_of_gathering
 from jaxsbp.equations.chain_rule import assemble
 from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.equations.linearization import Linearization
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.direct import FactorCache, assemble_scalar, direct_solve
 from jaxsbp.linalg.factorisation import Assembled
-from jaxsbp.linalg.maps import AutodiffMap, MatrixMap
+from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
 from jaxsbp.linalg.preconditioned import cached_lu_gmres, jacobi_gmres, lu_gmres
 from jaxsbp.linalg.probing import ALWAYS_DENSE, probed_solve
 from jaxsbp.linalg.products import MatrixProducts
@@ -33,6 +36,8 @@ MAX_FILL_3D = 3e7
 @dataclass(frozen=True)
 class LinearSolver:
     """`method` is "auto" only where the factors fit, and then means direct first.
+
+    Direct solves do not run in shards. So with a scalar matrix in parts, GMRES goes first.
 
     While `stepping` in time, the factors of an earlier matrix save assembling a new one.
     """
@@ -63,7 +68,7 @@ class LinearSolver:
             system = system if matches else replace(system, jacobian=None)
             return self._solve(system, t, u, b, transpose)
         x = self._solve(system, t, u, b, transpose)
-        return _or_gmres(x, matches, AutodiffMap(system.rhs, t, u), system.mass, b, transpose)
+        return _or_gmres(x, matches, system, t, u, b, transpose)
 
     def _solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """The direct method factorises the problem's matrix, one near it, or one from probing."""
@@ -71,10 +76,12 @@ class LinearSolver:
         if isinstance(near, CoupledJacobian):
             return self._coupled(system, near, False, t, u, b, transpose)
         if self.method == "gmres":
-            a = system.jacobian_map(t, u)
-            if isinstance(a, MatrixMap) and isinstance(a.matrix, MatrixProducts):
-                return two_level_solve(a, system.mass, system.nodes, b, transpose)[0]
-            return jacobi_gmres(a, system.mass, b, transpose)
+            return _krylov(system, system.jacobian_map(t, u), t, u, b, transpose)
+        if self.method == "auto" and system.jacobian and devices_in(system.pattern):
+            x = _krylov(system, system.jacobian_map(t, u), t, u, b, transpose)
+            if (known := concrete(x)) is None or np.isfinite(known).all():
+                return x
+        warn_of_factorising(system)
         xp, cache = namespace(system, t, u, b), self.cache
         b = xp.asarray(b)
         if system.jacobian is not None:
@@ -90,7 +97,7 @@ class LinearSolver:
         x, recovered = probed_solve(jacobian, system.pattern, b, transpose, cache)
         if self.method == "direct":
             return x
-        return _or_gmres(x, recovered, jacobian, system.mass, b, transpose)
+        return _or_gmres(x, recovered, system, t, u, b, transpose)
 
     def _coupled(
         self,
@@ -106,7 +113,9 @@ class LinearSolver:
         cache, concrete = self.cache or FactorCache(), not is_traced(system, t, u, b)
         jacobian = AutodiffMap(system.rhs, t, u)
         if self.method == "gmres":
-            return fieldwise_gmres(near, near.as_map() if exact else jacobian, b, transpose)
+            a, order = system.in_shards(near.as_map() if exact else jacobian, t, u)
+            return fieldwise_gmres(near, a, order, b, transpose)  # type: ignore[arg-type]
+        warn_of_factorising(system)
         if self.stepping and concrete and not transpose:
             product = near.__matmul__ if exact else jacobian
             if np.isfinite(x := cached_lu_gmres(product, np.asarray(b), cache)).all():
@@ -118,15 +127,32 @@ class LinearSolver:
 
 def _assemble(near: Linearization) -> Assembled:
     order = np.asarray(near.ops.skew[0].pattern.order)
-    return Assembled(near.to_scipy(), order[: len(near.variables)])
+    return Assembled(near._assembled(), order[: len(near.variables)])
 
 
-def _or_gmres(x: Any, valid: Any, jacobian: AutodiffMap, mass: Any, b: Any, transpose: bool) -> Any:
+def warn_of_factorising(system: System, remedy: str = 'Pass method="gmres".') -> None:
+    devices = devices_in(system.pattern)
+    warn_of_gathering(devices, "A direct solve factorises the whole matrix in each process", remedy)
+
+
+def _krylov(system: System, a: LinearMap, t: Any, u: Any, b: Any, transpose: bool) -> Any:
+    """The solution by products alone. Those with a matrix keep to its shards by themselves."""
+    if isinstance(a, MatrixMap) and isinstance(a.matrix, MatrixProducts):
+        return two_level_solve(a, system.mass, system.nodes, b, transpose)[0]
+    a, order = (a, None) if isinstance(a, MatrixMap) else system.in_shards(a, t, u)
+    if order is None:
+        return jacobi_gmres(a, system.mass, b, transpose)
+    x = jacobi_gmres(a, to_shards(order, system.mass), to_shards(order, b), transpose)
+    return from_shards(order, x, len(b))
+
+
+def _or_gmres(x: Any, valid: Any, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
     """x if it is valid, and otherwise the solution by GMRES on the products of autodiff."""
+    jacobian = AutodiffMap(system.rhs, t, u)
     xp = namespace(x, valid, jacobian, b)
 
     def again(_: tuple) -> tuple:
-        return jacobi_gmres(jacobian, mass, b, transpose), xp.asarray(True)
+        return _krylov(system, jacobian, t, u, b, transpose), xp.asarray(True)
 
     # Unlike a branch, a loop is skipped under vmap when no member needs it.
     return repeat(xp, lambda state: ~state[1], again, (x, valid))[0]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import concrete, nan_unless, whole_number
 from jaxsbp.core.control import on_host, shaped
-from jaxsbp.core.padding import namespace
+from jaxsbp.core.padding import namespace, on_device
 from jaxsbp.equations.chain_rule import assemble
 from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.errors import InputError
@@ -20,6 +20,7 @@ from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.lanczos import lowest_modes
 from jaxsbp.linalg.maps import AutodiffMap
 from jaxsbp.linalg.probing import with_probed
+from jaxsbp.solvers.linear import warn_of_factorising
 from jaxsbp.solvers.system import System, as_system, as_time
 
 
@@ -83,6 +84,7 @@ def eigenmodes(problem: Any, count: int) -> Eigenmodes:
             f"eigenmodes needs a linear problem, and this {type(problem).__name__} is not one, or "
             "does not say so with linear = True. Linearise it about a state first."
         )
+    warn_of_factorising(system, "eigenmodes has no other method.")
     values, modes = _eigenpairs((system, u), count)
     if (known := concrete(values)) is not None and np.isnan(known).any():
         raise InputError(
@@ -110,7 +112,7 @@ def _eigenpairs(arguments: tuple[System, Array], count: int) -> tuple[Array, Arr
     else:
         failed = np.full(count, np.nan), np.full((count, *u.shape), np.nan)
         found = with_probed(AutodiffMap(system.rhs, t, u), system.pattern, solve, failed)[0]
-    return jax.device_put(found)
+    return on_device(found)
 
 
 @_eigenpairs.def_jvp

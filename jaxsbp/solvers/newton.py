@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.control import repeat
 from jaxsbp.core.linear import linear_map
-from jaxsbp.core.padding import is_traced, namespace
+from jaxsbp.core.padding import is_traced, namespace, on_device
 from jaxsbp.core.progress import report
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
 from jaxsbp.linalg.maps import AutodiffMap
@@ -74,11 +74,11 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
     def residual(u: Any, last: Any) -> Any:
         """rhs(0, u), or NaN if what must stay positive has dropped too far since `last`."""
         near = system.is_admissible(u, last, 1 - MAX_RELATIVE_DROP)
-        rate = system.rhs(t, jax.device_put(xp.where(near, u, last)))
+        rate = system.rhs(t, on_device(xp.where(near, u, last)))
         return nan_unless(near, xp.asarray(rate))
 
     def iterate(last: Iterate) -> Iterate:
-        at, undamped, shift, shifted = jax.device_put(last.u), last.damping == 0, 0.0, system
+        at, undamped, shift, shifted = on_device(last.u), last.damping == 0, 0.0, system
         if xp is jnp or not undamped:
             rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
             shift, shifted = system.evolving(rates, u0), system.shifted(t, rates, at)
@@ -126,14 +126,14 @@ def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
 
 def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolver) -> Iterate:
     """Solve a linear problem from zero, and again for its residual until that is small."""
-    t, zero = as_time(0.0), jax.device_put(np.zeros(shape))
+    t, zero = as_time(0.0), on_device(np.zeros(shape))
     scale = per_node(xp.abs(xp.asarray(system.mass)), zero)
     first = xp.asarray(system.rhs(t, zero))
 
     def iterate(last: Iterate) -> Iterate:
         step = xp.asarray(solver.solve(system, t, zero, last.residual, transpose=False))
         u = last.u - step
-        residual = xp.asarray(system.rhs(t, jax.device_put(u)))
+        residual = xp.asarray(system.rhs(t, on_device(u)))
         squares = [step**2, last.u**2, *(scale * r**2 for r in (first, last.residual, residual))]
         moved, size, start, before, now = xp.sqrt(xp.stack(squares).reshape(5, -1).sum(axis=1))
         done = (moved <= STEP_TOLERANCE * size) | (now <= LINEAR_TOLERANCE * start)
@@ -172,7 +172,7 @@ def _inverse_time_steps(system: System, u: Any, residual: Any) -> Array:
 def implicit_root(arguments: tuple[System, Array], solver: LinearSolver) -> Array:
     """The u with rhs(0, u) = 0, or NaN. Its derivative is du = -J⁻¹ ∂rhs."""
     last = newton(*arguments, solver)
-    return jax.device_put(nan_unless(last.status == CONVERGED, last.u))
+    return on_device(nan_unless(last.status == CONVERGED, last.u))
 
 
 @implicit_root.def_jvp
@@ -182,7 +182,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     name = "rhs" if system.unassembled is None else "unassembled"
     rhs, tangent = getattr(system, name), getattr(tangents[0][0], name)
     _, change = eqx.filter_jvp(lambda rhs: rhs(t, u), (rhs,), (tangent,))
-    change = jax.device_put(np.zeros(u.shape)) if change is None else change
+    change = on_device(np.zeros(u.shape)) if change is None else change
 
     def solve(transpose: bool, b: Any) -> Any:
         """-J⁻¹b or -J⁻ᵀb."""

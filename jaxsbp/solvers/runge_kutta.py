@@ -12,8 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import whole_number
 from jaxsbp.core.compilation import kernel
+from jaxsbp.core.numbering import from_shards
+from jaxsbp.core.padding import on_device
 from jaxsbp.errors import InputError, SolverError
-from jaxsbp.solvers.ordering import Affine, reorder
+from jaxsbp.solvers.ordering import Affine, reorder, restored
 from jaxsbp.solvers.positivity import lost_in_stages, lost_positivity
 from jaxsbp.solvers.precision import is_single, to_single
 from jaxsbp.solvers.schedule import Solution, time_span
@@ -90,10 +92,11 @@ def rk4(
             "Use sdirk(problem, u0, t_final, steps=...)."
         )
     system, first, traced = start_run(problem, u0, span)
-    inner, u, restore = reorder(system, first.u)
+    inner, u, order = reorder(system, first.u)
+    restore = partial(restored, order, len(first.u))
     if single:
         inner, u = to_single(inner, span.t0, u)
-    state = RunState(u, *jax.device_put((first.valid, Monitor())))
+    state = RunState(u, *on_device((first.valid, Monitor())))
     if traced:
         if steps is None:
             raise InputError(
@@ -108,7 +111,8 @@ def rk4(
         result = run_on_host(inner, advance, state, span, count, progress, compiled=True)
         if isinstance(result, Solution):
             return restore(result)
-        failure = result._replace(u=np.asarray(result.u, float))
+        last = result.u if order is None else from_shards(order, result.u, len(first.u))
+        failure = result._replace(u=np.asarray(last, float))
         # Positivity that is lost as early with shorter steps is not lost to the step.
         lost, lasted = lost_positivity(problem, *failure), failure.t + failure.dt - span.t0
         if lost and lasted < SAME_FAILURE * lasted_before:

@@ -4,17 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import nan_unless
-from jaxsbp.core.padding import padded
+from jaxsbp.core.numbering import from_shards, to_shards
+from jaxsbp.core.padding import on_device, padded
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.fields import random_field
 from jaxsbp.linalg.krylov_schur import Eigenpair, krylov_schur
-from jaxsbp.linalg.maps import MatrixMap
+from jaxsbp.linalg.maps import LinearMap, MatrixMap
+from jaxsbp.linalg.pattern import Pattern
 from jaxsbp.solvers.system import System, as_system, as_time
 
 # A relative residual that gives six digits for an eigenvalue with a condition number of 10,000.
@@ -68,7 +69,18 @@ def dominant_eigenpair(system: System, t: Any, u: Any, tolerance: float = TOLERA
     jacobian = system.jacobian_map(as_time(t), u)
     # A problem's own matrix acts alike on every column, so one column has all its eigenvalues.
     shape = u.shape[:1] if isinstance(jacobian, MatrixMap) else u.shape
-    return krylov_schur(jacobian, padded(random_field(shape), jacobian.rows), tolerance)
+    start = padded(random_field(shape), jacobian.rows)
+    return _eigenpair(*system.in_shards(jacobian, as_time(t), u), start, tolerance)
+
+
+def _eigenpair(
+    jacobian: LinearMap, order: Pattern | None, start: Any, tolerance: float, target: Any = None
+) -> Eigenpair:
+    """`krylov_schur`, on a matrix that acts in shards if it comes with their `order`."""
+    if order is None:
+        return krylov_schur(jacobian, start, tolerance, target)
+    found = krylov_schur(jacobian, to_shards(order, start), tolerance, target, order.devices)
+    return found._replace(vector=from_shards(order, found.vector, len(start)))
 
 
 def _with_exact_jacobian(system: System) -> System:
@@ -80,7 +92,7 @@ def _with_exact_jacobian(system: System) -> System:
 def _radius(arguments: tuple[System, Array]) -> Array:
     system, u = arguments
     right = dominant_eigenpair(system, 0.0, u)
-    return jax.device_put(nan_unless(right.converged, abs(right.value)))
+    return on_device(nan_unless(right.converged, abs(right.value)))
 
 
 @_radius.def_jvp
@@ -88,7 +100,8 @@ def _radius_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (system, u), t = primals[0], as_time(0.0)
     value, x, converged = dominant_eigenpair(system, 0.0, u)
     # Of a multiple eigenvalue's left eigenvectors, a start from x finds the one that is dual to x.
-    left = krylov_schur(system.jacobian_map(t, u), x.real + x.imag, TOLERANCE, value)
+    jacobian, order = system.in_shards(system.jacobian_map(t, u), t, u)
+    left = _eigenpair(jacobian, order, x.real + x.imag, TOLERANCE, value)
     radius = jnp.abs(value)
     y = left.vector * jnp.conj(value) / (radius * jnp.sum(left.vector * x))
 

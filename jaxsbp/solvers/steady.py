@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsbp.core.checks import nan_unless
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.padding import is_traced, on_device
 from jaxsbp.core.progress import display
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.direct import FactorCache
@@ -71,7 +71,7 @@ def _steady_state(problem: Any, u0: Any, method: str) -> Array:
             last = newton(system, u, solver)
         if last.status != CONVERGED:
             raise SolverError(_diagnosis(last, system, solver.method))
-        return jax.device_put(last.u)
+        return on_device(last.u)
 
     own = own_member(checked_problem(problem), "steady_state")
     if not callable(own):

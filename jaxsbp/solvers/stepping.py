@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsbp.core.checks import listed, nan_unless
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.numbering import devices_in
+from jaxsbp.core.padding import is_traced, on_device
 from jaxsbp.core.progress import display
-from jaxsbp.core.shards import gathered
+from jaxsbp.core.shards import gathered, warn_of_gathering
 from jaxsbp.errors import InputError
 from jaxsbp.solvers.schedule import Chunk, Solution, TimeSpan, chunks
 from jaxsbp.solvers.system import System, as_system
+
+# More snapshots than this outweigh all else that every process holds for each node.
+FEW_SNAPSHOTS = 16
 
 
 class RunState(NamedTuple):
@@ -51,6 +55,10 @@ def start_run(problem: Any, u0: Any, span: TimeSpan) -> tuple[System, RunState, 
             "vibrations."
         )
     system, u, traced = as_system(problem, u0, span.t0, stepping=True)
+    if len(span.save_at) > FEW_SNAPSHOTS:
+        cause = f"Every process keeps all {len(span.save_at)} snapshots of this run"
+        remedy = "Run from one time to the next, and write each state as it comes."
+        warn_of_gathering(devices_in(system.pattern), cause, remedy)
     positive = (system.mass if is_traced(system.mass) else np.asarray(system.mass)) > 0
     if not is_traced(positive) and not positive.all():
         raise InputError(
@@ -77,7 +85,6 @@ def run_on_host(
     """
     schedule, _, total = chunks(span, steps)
     snapshots = np.empty((len(span.save_at), *state.u.shape), state.u.dtype)
-    devices = None if system.pattern is None else system.pattern.devices
 
     def valid(state: RunState) -> bool:
         return bool(state.valid and system.is_admissible(state.u))
@@ -94,10 +101,9 @@ def run_on_host(
                         return Failure(t, dt, last.u)
                     bar.advance()
             if slot < len(snapshots):
-                snapshots[slot] = gathered(state.u, devices)
-    # An array that spans several processes cannot be put again.
-    u = jax.device_put(state.u) if isinstance(state.u, np.ndarray) else state.u
-    return Solution(u, total, *jax.device_put((span.save_at, snapshots)))
+                snapshots[slot] = gathered(state.u)
+    u = on_device(state.u)
+    return Solution(u, total, *on_device((span.save_at, snapshots)))
 
 
 def run_traced(system: System, step: Step, state: RunState, span: TimeSpan, steps: int) -> Solution:

@@ -16,7 +16,9 @@ from jaxtyping import Array, Float
 from jaxsbp.core.checks import as_floats, listed, require_x64
 from jaxsbp.core.fingerprints import fingerprint
 from jaxsbp.core.functions import derivative_ignores
-from jaxsbp.core.padding import is_traced
+from jaxsbp.core.numbering import to_shards, with_numbering
+from jaxsbp.core.padding import is_traced, on_device
+from jaxsbp.core.team import Team
 from jaxsbp.equations.jacobian import CoupledJacobian
 from jaxsbp.equations.linear import LinearEquation
 from jaxsbp.equations.linearization import Linearization
@@ -25,9 +27,16 @@ from jaxsbp.equations.storage import with_frozen_functions
 from jaxsbp.errors import InputError
 from jaxsbp.linalg.fields import per_node
 from jaxsbp.linalg.maps import AutodiffMap, LinearMap, MatrixMap
+from jaxsbp.linalg.pattern import Pattern
 from jaxsbp.linalg.products import Matrix
-from jaxsbp.linalg.sparse import Pattern
 from jaxsbp.solvers.members import is_built_in, own_member
+from jaxsbp.solvers.resident import (
+    InShards,
+    Resident,
+    check_shardable,
+    renumbered_problem,
+    warn_of_whole_state,
+)
 
 
 class BoundMethod(eqx.Module):
@@ -61,6 +70,7 @@ class System(eqx.Module):
         mass: The diagonal of M.
         nodes: Their positions, for a coarse level. Only a problem with a `jacobian` has them.
         pattern: The sparsity of the operators.
+        resident: The methods that can run in shards, if the operators are in parts.
         dim: The dimension of space.
         constraints: The columns of rhs that are held at zero, and are no rates of change.
         linear: Whether rhs is affine in u.
@@ -76,6 +86,7 @@ class System(eqx.Module):
     mass: Float[Array, " nodes"]
     nodes: Float[Array, "nodes dim"] | None
     pattern: Pattern | None
+    resident: Resident
     dim: int = eqx.field(static=True)
     constraints: tuple[int, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
@@ -86,6 +97,17 @@ class System(eqx.Module):
         if self.jacobian is None or isinstance(matrix := self.jacobian(t, u), CoupledJacobian):
             return AutodiffMap(self.rhs, t, u)
         return MatrixMap(matrix)
+
+    def in_shards(self, jacobian: LinearMap, t: Any, u: Any) -> tuple[LinearMap, Pattern | None]:
+        """The same J on fields that stay in shards, and the order of those. Or else J and None."""
+        if self.pattern is None or self.pattern.devices is None:
+            return jacobian, None
+        if isinstance(jacobian, MatrixMap):
+            return with_numbering(jacobian, resident=True), self.pattern
+        if self.resident.rhs is None:
+            warn_of_whole_state(self.pattern)
+            return jacobian, None
+        return AutodiffMap(self.resident.rhs, t, to_shards(self.pattern, u)), self.pattern
 
     def evolving(self, values: Any, u: Any) -> Any:
         """Nodal values in a shape that multiplies u, with zeros for the constraints."""
@@ -106,9 +128,15 @@ class System(eqx.Module):
     def shifted(self, t: Any, rates: Float[Array, " nodes"], centre: Array) -> "System":
         """rhs(t, u) - rates (u - centre), at this t whatever the time that it is called with."""
         rates = self.evolving(rates, centre) if self.constraints else rates
+        inner = self.resident.rhs
+        if inner is not None and self.pattern is not None:
+            inner = Partial(
+                _shifted, inner, t, *(to_shards(self.pattern, a) for a in (rates, centre))
+            )
         return replace(
             self,
             rhs=Partial(_shifted, self.rhs, t, rates, centre),
+            resident=Resident(inner),
             load=None,
             unassembled=None,
             jacobian=self.jacobian and Partial(_shifted_jacobian, self.jacobian, t, rates),
@@ -129,30 +157,38 @@ def as_system(
 ) -> tuple[System, Array, bool]:
     """The system, the state (zero by default), and whether either is traced."""
     ops = checked_problem(problem).ops
-    u, t, prepared = _state(problem, u0), as_time(t), PreparedProblem(problem)
-    built_in = is_built_in(problem)
-    if built_in:
-        # Our equations do not read the domain, and kernels then serve every outline.
-        prepared = eqx.tree_at(lambda prepared: prepared.problem.ops.domain, prepared, None)
+    u, t, built_in = _state(problem, u0), as_time(t), is_built_in(problem)
+    pattern = ops.skew[0].pattern if hasattr(ops, "skew") else None
     # A steady solve with our own matrix puts no method in a kernel.
     outside_kernels = steady and built_in and isinstance(problem, LinearEquation)
-    if not (outside_kernels or is_traced(prepared)):
+
+    def prepare(problem: Any, derive: bool = True) -> PreparedProblem:
+        prepared = PreparedProblem(problem, derive)
+        if built_in:
+            # Our equations do not read the domain, and kernels then serve every outline.
+            prepared = eqx.tree_at(lambda prepared: prepared.problem.ops.domain, prepared, None)
+        if outside_kernels or is_traced(prepared):
+            return prepared
         frozen = with_frozen_functions(prepared)
-        prepared = prepared if is_traced(frozen) else frozen
+        return prepared if is_traced(frozen) else frozen
+
+    prepared = prepare(problem)
     # Only a result shows whether the problem's functions close over traced values.
     rate = _without_derivatives(prepared)().rhs(*_without_derivatives((t, u)))
     hidden = is_traced(rate)
     traced = hidden or is_traced(prepared, u, t)
+    if pattern is not None and not traced:
+        Team(pattern.devices).check_same("the state or the problem's data", (u, np.asarray(rate)))
     _check_rate(rate, u, traced)
 
     def explicit(method: Callable, *arguments: Any) -> Any:
         """The method, with the traced values that it reads as its leaves."""
         return eqx.filter_closure_convert(lambda *a: method(*a), *arguments) if hidden else method
 
-    def method(name: str, *arguments: Any, given: Any = True) -> Any:
+    def method(name: str, *arguments: Any, given: Any = True, of: Any = prepared) -> Any:
         if not (given and callable(getattr(problem, name, None))):
             return None
-        bound = BoundMethod(prepared, name)
+        bound = BoundMethod(of, name)
         if hidden:
             return explicit(bound, *arguments)
         if jax.tree_util.all_leaves([problem]):
@@ -162,7 +198,7 @@ def as_system(
             return bound
         arrays, rest = eqx.partition(_without_derivatives(bound), eqx.is_array)
         version = fingerprint(lambda arrays, *a: eqx.combine(arrays, rest)(*a), arrays, *arguments)
-        return BoundMethod(prepared, name, version)
+        return BoundMethod(of, name, version)
 
     rhs, claimed = method("rhs", t, u), bool(getattr(problem, "linear", False))
     constant = built_in and claimed and not getattr(problem, "_unsteady", True)
@@ -176,13 +212,35 @@ def as_system(
         unassembled=explicit(_Unassembled(problem), t, u) if traced and steady else None,
         mass=ops.mass,
         nodes=jacobian and _without_derivatives(ops.nodes),
-        pattern=ops.skew[0].pattern if hasattr(ops, "skew") else None,
+        pattern=pattern,
+        resident=Resident(),
         dim=ops.nodes.shape[1],
         constraints=tuple(getattr(problem, "constraints", ())),
         linear=claimed and (built_in or derivative_ignores(1, rhs, t, u)),
         built_in=built_in,
     )
-    return system, u, traced
+    # With as many fields as nodes, a constant for each field would pass for nodal values.
+    shardable = (built_in or own_member(problem, "shardable")) and u.shape[1:2] != u.shape[:1]
+    has_matrix = built_in and system.jacobian is not None and system.linearized is None
+    needed = shardable and (stepping or not has_matrix) and not jax.tree_util.all_leaves([problem])
+    if pattern is None or pattern.devices is None or not needed:
+        return system, u, traced
+
+    inner = prepare(renumbered_problem(problem), derive=system.load is None)
+    inner = with_numbering(inner, resident=True)
+
+    def in_shards(name: str, *arguments: Any, given: Any, fill: float = 0.0) -> InShards | None:
+        found = method(name, *arguments, given=given, of=inner)
+        return found and InShards(found, pattern.devices, len(u), len(pattern.order), fill)
+
+    resident = Resident(
+        in_shards("rhs", t, u, given=system.load is None),
+        in_shards("load", t, given=system.load is not None),
+        in_shards("positive", u, given=True, fill=1.0),
+    )
+    if not built_in and resident.rhs is not None:
+        check_shardable(type(problem).__name__, rhs, resident.rhs, pattern, t, u)
+    return replace(system, resident=resident), u, traced
 
 
 def _without_derivatives(tree: Any) -> Any:
@@ -203,7 +261,7 @@ def checked_problem(problem: Any) -> Any:
 
 def as_time(t: Any) -> Float[Array, ""]:
     """A time as `System.rhs` takes it: a float64 array that is not weakly typed."""
-    return jnp.asarray(t, np.float64) if is_traced(t) else jax.device_put(np.float64(t))
+    return jnp.asarray(t, np.float64) if is_traced(t) else on_device(np.float64(t))
 
 
 def _state(problem: Any, u0: Any) -> Array:
@@ -214,7 +272,7 @@ def _state(problem: Any, u0: Any) -> Array:
             f"u0 has shape {u.shape}, but there are {count} nodes. "
             f"Give one row per node, as ({count},) or ({count}, ...)."
         )
-    return u if is_traced(u) else jax.device_put(u)
+    return on_device(u)
 
 
 def _check_rate(rate: Any, u: Array, traced: bool) -> None:

@@ -12,7 +12,9 @@ from jaxsbp.core.tuning import TUNING
 from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
 
 
-def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarray, "cells stencil"]:
+def paper_stencils(
+    neighbours: GeodesicNeighbours, cells: np.ndarray, degree: int
+) -> Int[np.ndarray, "cells stencil"]:
     """Each cell's nearest nodes, added until their Vandermonde matrix is well conditioned.
 
     The matrix has degree 2p - 1, and its condition number must be below 5 × 10^(2p - 1). Distances
@@ -24,21 +26,19 @@ def paper_stencils(neighbours: GeodesicNeighbours, degree: int) -> Int[np.ndarra
     """
     order, cloud = 2 * degree - 1, neighbours.cloud
     unknowns = basis_size(order, cloud.points.shape[1])
-    stencils, todo = (
-        np.zeros((len(neighbours.anchors), 0), np.int32),
-        np.arange(len(neighbours.anchors)),
-    )
+    anchors = neighbours.anchors[cells]
+    stencils, todo = np.zeros((len(cells), 0), np.int32), np.arange(len(cells))
     size = min(unknowns + 1, len(cloud.points))
     while len(todo):
         stencils = np.pad(stencils, [(0, 0), (0, size - stencils.shape[1])], constant_values=-1)
-        stencils[todo] = cloud.query(neighbours.anchors[todo], None, size)[1]
+        stencils[todo] = cloud.query(anchors[todo], None, size)[1]
         parts = batches(todo, size * unknowns)
-        gaps = (cloud.gaps(stencils[rows], neighbours.anchors[rows, None]) for rows in parts)
+        gaps = (cloud.gaps(stencils[rows], anchors[rows, None]) for rows in parts)
         condition = np.concatenate([_condition(points, order) for points in gaps])
         beyond = size >= unknowns + 4 * degree - 1
         todo = todo[~(condition < 5 * 10**order * (TUNING.singular_condition if beyond else 1))]
         if size >= min(len(cloud.points), MAX_STENCIL):
-            neighbours.refuse_singular(todo, degree)
+            neighbours.refuse_singular(cells[todo], degree)
         size = min(
             math.ceil(TUNING.stencil_growth * size) if beyond else size + 1, len(cloud.points)
         )

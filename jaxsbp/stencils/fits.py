@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxsbp.core.chunks import chunked
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.polynomials import basis_size, monomials
+from jaxsbp.core.shards import Halo, by_parts, devices_of, from_halo, with_halo
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.integrals import Bases
 from jaxsbp.linalg.qr import thin_qr
@@ -96,28 +96,26 @@ def left_inverse(
 
 
 def fit_cells(
-    groups: Groups,
-    bases: Bases,
-    nodes: Array,
-    moments: Array,
-    degree: int,
-    devices: Mesh | None = None,
+    groups: Groups, halo: Halo | None, bases: Bases, nodes: Array, moments: Array, degree: int
 ) -> tuple[tuple[Fit, ...], CellRules]:
     """`nodes` are offsets, in the inner order."""
-    fits, rules = _fit_cells(groups, bases, nodes, moments, degree, devices)
+    fits, rules = _fit_cells(groups, halo, bases, nodes, moments, degree)
     # As two results of a kernel, the coordinates would be stored twice.
     shared = (rule._replace(local=fit.local) for fit, rule in zip(fits, rules.groups, strict=True))
     return fits, rules._replace(groups=tuple(shared))
 
 
-@kernel("degree", "devices")
+@kernel("degree")
 def _fit_cells(
-    groups: Groups,
-    bases: Bases,
-    nodes: Array,
-    moments: Array,
-    degree: int,
-    devices: Any,
+    groups: Groups, halo: Halo | None, bases: Bases, nodes: Array, moments: Array, degree: int
+) -> tuple[tuple[Fit, ...], CellRules]:
+    return by_parts(
+        devices_of(halo), _fit_part, groups, halo, bases, nodes, moments, shared=(degree,)
+    )
+
+
+def _fit_part(
+    groups: Groups, halo: Halo | None, bases: Bases, nodes: Array, moments: Array, degree: int
 ) -> tuple[tuple[Fit, ...], CellRules]:
     def one_cell(x: Array, stencil: Stencils, moments: Array) -> tuple[Array, ...]:
         def weighted(gaps: Array, extent: Extent) -> Array:
@@ -132,21 +130,21 @@ def _fit_cells(
         return f, p.T, *least_norm_rule(f, vandermonde, moments, exact)
 
     parts: list[Any] = []
+    nodes = with_halo(halo, nodes)
     fits, volumes = [], jnp.zeros(len(nodes))
     for group in groups:
         local = bases.of(group.cells).local(nodes[group.nodes])
         own = moments[group.cells] * group.live[:, None]
-        f, inverse, triangle, weights, singular = chunked(
-            one_cell, local, group, own, devices=devices
-        )
+        f, inverse, triangle, weights, singular = chunked(one_cell, local, group, own)
         share = f**TUNING.volume_taper_power
         share /= share.sum(axis=1, keepdims=True)
         # A sliver's volume turns negative when the boundary moves past it.
         volumes = volumes.at[group.nodes].add(share * jnp.abs(own[:, :1]))
         fits.append(Fit(local, inverse, singular))
         parts.append((group, share, (None, f, triangle, weights)))
+    near = with_halo(halo, volumes := from_halo(halo, volumes))
     rules = (
-        CellRule._make((*rule, (share * volumes[g.nodes]).sum(axis=1) * g.live))
+        CellRule._make((*rule, (share * near[g.nodes]).sum(axis=1) * g.own))
         for g, share, rule in parts
     )
     return tuple(fits), CellRules(tuple(rules), volumes)

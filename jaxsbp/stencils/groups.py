@@ -8,10 +8,13 @@ import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import adjacency, incidence
-from jaxsbp.core.padding import AnyArray, padded, padded_size
+from jaxsbp.core.modules import replaced
+from jaxsbp.core.padding import AnyArray, padded
+from jaxsbp.core.shards import Halo
 from jaxsbp.core.sizes import MIN_PADDED_NODES
+from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cells import TILE
-from jaxsbp.linalg.sparse import BLOCK
+from jaxsbp.linalg.pattern import BLOCK
 
 # The share of narrow tiles, in percent, whose blocks set the size of the narrow group's products.
 USUAL = 98
@@ -29,11 +32,12 @@ class Stencils(eqx.Module):
 
     The cell's `rule` and its `fit` each take the first few, and no fit more than `fit_width`.
     Distances are |gap · metric|, for gaps in the cell's own coordinates. Padding rows repeat a real
-    one, and are not `live`.
+    one, and are not `live`. Ghosts are live, but are not the part's `own`.
     """
 
     cells: Int[AnyArray, " rows"]
     live: Bool[AnyArray, " rows"]
+    own: Bool[AnyArray, " rows"]
     nodes: Int[AnyArray, "rows stencil"]
     rule: Extent
     fit: Extent
@@ -88,7 +92,7 @@ class Contacts(NamedTuple):
         """The pairs of blocks between a cell's fit and its rule, or the fit across a link."""
         reached = self.rules + adjacency(self.left, self.right, len(self.nodes)) @ self.fits
         pairs = self.fits.T.tocsr() @ reached
-        return (pairs + pairs.T + scipy.sparse.eye_array(pairs.shape[0], dtype=bool)).tocsr()
+        return (pairs + pairs.T).tocsr()
 
 
 def _touched(nodes: np.ndarray, listed: np.ndarray, size: int) -> scipy.sparse.csr_array:
@@ -104,15 +108,26 @@ def _tile_of(cells: int) -> scipy.sparse.csr_array:
     return incidence(each // TILE, each, (-(-cells // TILE), cells))
 
 
+def with_local_nodes(groups: Groups, part: Part, size: int) -> tuple[Halo | None, Groups]:
+    """A part's halo among `size` nodes, and its groups with their nodes in its own numbers."""
+    if part.devices is None:
+        return None, groups
+    listed = np.concatenate([group.nodes for group in groups], axis=None)
+    halo, local = part.numbered(listed, size // part.count)
+    pieces = np.split(local, np.cumsum([group.nodes.size for group in groups])[:-1])
+    pairs = zip(groups, pieces, strict=True)
+    return halo, tuple(replaced(g, nodes=own.reshape(g.nodes.shape)) for g, own in pairs)
+
+
 def one_group(cells: int, rows: int) -> tuple[Int[np.ndarray, " rows"], ...]:
     """All cells in their own order, and then -1."""
     return (padded(np.arange(cells), rows, -1),)
 
 
 def two_groups(
-    contacts: Contacts, listed: Int[np.ndarray, " cells"], wall_cells: np.ndarray
+    contacts: Contacts, listed: Int[np.ndarray, " cells"], wall_cells: np.ndarray, part: Part
 ) -> tuple[Int[np.ndarray, " rows"], ...]:
-    """The cells of the narrow tiles, if there are any, and of the rest. -1 is padding.
+    """The cells of the narrow tiles, if every part has some, and of the rest. -1 is padding.
 
     `listed` counts the nodes of each rule. The boundary's tiles are all in the last group.
     """
@@ -129,5 +144,8 @@ def two_groups(
     for blocks in (np.diff(contacts.own.indptr), np.diff(contacts.every.indptr)):
         if narrow.any():
             narrow &= blocks <= np.percentile(blocks[narrow], USUAL)
+    narrow &= all(part.gather(narrow.any()))
     groups = (np.flatnonzero(narrow[tile]), np.flatnonzero(~narrow[tile]))
-    return tuple(padded(g, padded_size(len(g), MIN_PADDED_NODES), -1) for g in groups if len(g))
+    return tuple(
+        padded(g, part.padded_size(len(g), MIN_PADDED_NODES), -1) for g in groups if len(g)
+    )

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 import scipy.sparse
-from jax.sharding import Mesh
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from jaxsbp.core.indexing import in_threads, lookup, padded_rows, ranks
-from jaxsbp.core.padding import AnyArray, padded, padded_size
-from jaxsbp.core.shards import MAX_DEVICES
+from jaxsbp.core.numbering import Numbering
+from jaxsbp.core.padding import AnyArray, padded
+from jaxsbp.core.shards import Halo, from_halo
 from jaxsbp.core.sizes import MinimumSizes, stepped
+from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.cutcells.panels import Links, Panels
-from jaxsbp.linalg.sparse import BLOCK, Pattern
+from jaxsbp.linalg.pattern import BLOCK, Pattern
 from jaxsbp.stencils.groups import Contacts, Groups, Stencils
 from jaxsbp.stencils.sparsity import make_pattern
 
@@ -43,7 +44,8 @@ class Layout(eqx.Module):
     """`row` finds each cell among the rows of all groups, laid end to end.
 
     The boundary has `wall_rows` and `wall_tiles` in the last group, and `wall_slot` finds each
-    panel's cell among those rows.
+    panel's cell among those rows. With parts, stencils list their nodes in a `numbering` with a
+    halo, and all these indices count within a part.
     """
 
     pattern: Pattern
@@ -53,6 +55,23 @@ class Layout(eqx.Module):
     wall_slot: Int[AnyArray, " walls"]
     wall_tiles: Int[AnyArray, " wall_tiles"]
     upper: Int[AnyArray, " upper"]
+    numbering: Numbering | None = None
+
+    def in_fields(self, nodes: Array) -> Array:
+        """Where a stencil's nodes lie in a field that `spread` gives."""
+        return self.pattern.order[nodes] if self.numbering is None else nodes
+
+    @property
+    def reached(self) -> int:
+        """The length of such a field, within a part."""
+        halo = None if self.numbering is None else self.numbering.halo
+        return len(self.pattern.order) if halo is None else halo.end
+
+    def to_rows(self, local: Array) -> Array:
+        """The sum of such fields over the parts, in the order of a matrix's rows."""
+        if self.numbering is None:
+            return local[self.pattern.order]
+        return from_halo(self.numbering.halo, local)
 
 
 class Tiling(NamedTuple):
@@ -62,28 +81,22 @@ class Tiling(NamedTuple):
     tiles: tuple[Tiles, ...]
 
 
-def rule_tiling(
-    order: np.ndarray,
-    groups: Groups,
-    contacts: Contacts,
-    min_sizes: MinimumSizes,
-    devices: Mesh | None = None,
-) -> Tiling:
+def rule_tiling(groups: Groups, contacts: Contacts, min_sizes: MinimumSizes, part: Part) -> Tiling:
     """For a matrix that joins the nodes of each rule. Its tiles have no links."""
-    index, pattern, _ = _indexer(order, contacts.of_rules(), min_sizes, devices)
+    index, pattern, _ = _indexer(contacts.of_rules(), min_sizes, part)
     return Tiling(pattern, tuple(index.tiles(group) for group in groups))
 
 
 def make_layout(
-    order: np.ndarray,
     groups: Groups,
     contacts: Contacts,
     panels: Panels,
     min_sizes: MinimumSizes,
-    devices: Mesh | None = None,
+    part: Part,
+    halo: Halo | None,
 ) -> Layout:
-    """All arguments are on the host."""
-    index, pattern, upper = _indexer(order, contacts, min_sizes, devices)
+    """One part's, on the host. The groups list nodes by their numbers in the whole cloud."""
+    index, pattern, upper = _indexer(contacts, min_sizes, part)
     row = np.zeros(len(panels.frames.live), np.int32)
     live = np.concatenate([group.live for group in groups])
     row[np.concatenate([group.cells for group in groups])[live]] = np.flatnonzero(live)
@@ -96,24 +109,27 @@ def make_layout(
         pattern,
         tiles,
         row,
-        wall_rows=padded(wall_rows, padded_size(len(wall_rows), min_sizes.boundary), wall_rows[0]),
+        wall_rows=padded(
+            wall_rows, part.padded_size(len(wall_rows), min_sizes.boundary), wall_rows[0]
+        ),
         wall_slot=wall_slot,
         wall_tiles=padded(
-            wall_tiles, padded_size(len(wall_tiles), max(min_sizes.boundary // 4, MAX_DEVICES)), -1
+            wall_tiles, part.padded_size(len(wall_tiles), min_sizes.boundary // 4), -1
         ),
         upper=upper,
+        numbering=None if halo is None else Numbering(None, None, halo=halo),
     )
 
 
 def _indexer(
-    order: np.ndarray, contacts: Contacts, min_sizes: MinimumSizes, devices: Mesh | None
+    contacts: Contacts, min_sizes: MinimumSizes, part: Part
 ) -> tuple["_Indexer", Pattern, np.ndarray]:
     some = contacts.nodes[:: len(contacts.nodes) // 1000 + 1]
     typical = int(np.median((some != some[:, :1]).sum(axis=1))) + 1
     strips = 2 * (3 + typical // 12) * min_sizes.overallocate
-    pattern, slots, upper = make_pattern(contacts.coupled(), order, min_sizes, strips, devices)
+    pattern, slots, upper = make_pattern(contacts.coupled(), strips, part)
     room = typical if min_sizes.overallocate else None
-    return _Indexer(contacts, slots, len(pattern.mirror) - 1, room), pattern, upper
+    return _Indexer(contacts, slots, len(pattern.mirror) - 1, room, part), pattern, upper
 
 
 class _Indexer(NamedTuple):
@@ -126,8 +142,10 @@ class _Indexer(NamedTuple):
     slots: scipy.sparse.csr_array
     dump: int
     typical: int | None
+    part: Part
 
     def size(self, needed: int, usual: int) -> int:
+        needed = self.part.most(needed)
         return int(needed) if self.typical is None else stepped(needed, usual)
 
     def tiles(self, group: Stencils, links: Links | None = None, row: Any = None) -> Tiles:
@@ -170,7 +188,9 @@ class _Indexer(NamedTuple):
         most = self.size(np.bincount(home[mine]).max(initial=1), 3 * TILE)
         numbers = padded_rows(home[mine], mine, (count, most), len(links.left) - 1)
         left, right = links.left[numbers], links.right[numbers]
-        width = contacts.fit_count[contacts.right[mine]].max(initial=group.fit_width)
+        width = self.part.most(
+            contacts.fit_count[contacts.right[mine]].max(initial=group.fit_width)
+        )
         fits = contacts.nodes[:, np.minimum(np.arange(width), contacts.nodes.shape[1] - 1)]
         across = by_batches(lambda tile: positions(tile, fits[right[tile]]))
         return tiles._replace(across=across, links=numbers, left=left % TILE, right=row[right])

@@ -1,5 +1,7 @@
 """The nodes nearest to a cell among those that a short path inside the domain reaches."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
@@ -47,21 +49,25 @@ class GeodesicNeighbours:
         self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
         leaving = np.arange(count).repeat(np.diff(self.neighbours.indptr))
         self.steps = np.abs(self._between(leaving, self.neighbours.indices)).sum(axis=1)
-        self.residual = cloud.residual[cloud.nearest(self.anchors)[1]]
+        self.residual = cloud.residual[cloud.divided(lambda x: cloud.nearest(x)[1], self.anchors)]
         self.stretched = (self.residual != np.eye(geometry.dim)).any(axis=(1, 2))
-        self.home = cells.locate(cloud.points)
+        self.home = cloud.divided(cells.locate, cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
         walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * geometry.dim])
-        self.clearance = np.full(count, np.inf)
-        for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
-            alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
-            index = periodic_tree(self.anchors[alike], cloud.period)
-            distance = index.query(self.anchors, workers=-1)[0]
-            self.clearance = np.minimum(self.clearance, distance - 2 * self.radii[alike].max())
-
+        self.clearance = cloud.divided(partial(self._clearance, walls), self.anchors)
         if cloud.layered.any():
             self.facing = self._wall_normals(cells)
+
+    def _clearance(self, walls: np.ndarray, points: np.ndarray) -> Float[np.ndarray, " points"]:
+        """A distance from each point within which there is none of these cells."""
+        clearance = np.full(len(points), np.inf)
+        for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
+            alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
+            index = periodic_tree(self.anchors[alike], self.cloud.period)
+            distance = index.query(points, workers=-1)[0]
+            clearance = np.minimum(clearance, distance - 2 * self.radii[alike].max())
+        return clearance
 
     def _wall_normals(self, cells: Cells) -> Float[np.ndarray, "cells dim"]:
         """For each cell, the normal of the wall that the fewest links lead to."""

@@ -14,6 +14,7 @@ from jaxsbp.core.padding import padded
 from jaxsbp.core.polynomials import basis_size, monomials
 from jaxsbp.core.sizes import MinimumSizes, stepped
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.share import Share
 from jaxsbp.stencils.algorithm1 import paper_stencils
 from jaxsbp.stencils.groups import Extent, Stencils
 from jaxsbp.stencils.neighbours import MAX_STENCIL, GeodesicNeighbours
@@ -30,24 +31,27 @@ Cells = Int[np.ndarray, " cells"]
 
 
 class Selection:
-    """Stencils while they are chosen. `nodes` is padded with -1.
+    """One part's stencils while they are chosen. `nodes` is padded with -1.
 
     A rule weighs the first `size` nodes of its cell, and a fit the first `fit_size`. Each also
-    lists the next node, at which its taper ends.
+    lists the next node, at which its taper ends. Cells go by the part's numbers, but for the
+    `wall_cells`. The rows of ghosts are filled in by `fetch_ghosts`.
     """
 
     def __init__(
         self,
         neighbours: GeodesicNeighbours,
+        share: Share,
         moments: np.ndarray,
         wall_cells: Cells,
         degree: int,
         tapered: bool,
     ) -> None:
         self.neighbours, self.degree, self.tapered = neighbours, degree, tapered
-        count, self.dim = neighbours.anchors.shape
+        self.share, self.own = share, np.flatnonzero(share.own)
+        count, self.dim = len(share.cells), neighbours.geometry.dim
         exact = basis_size(2 * degree - 1, self.dim)
-        self.moments = moments[:count, :exact] / neighbours.volumes[:, None]
+        self.moments = moments[:count, :exact] / neighbours.volumes[share.cells, None]
         self.nodes = np.full((count, 0), -1, np.int32)
         self.size = np.zeros(count, int)
         self.fit_size = np.full(count, TUNING.fit_sizes[self.dim - 1][degree - 1])
@@ -55,7 +59,9 @@ class Selection:
         if tapered:
             self._choose(wall_cells)
         else:
-            self.nodes = paper_stencils(neighbours, degree)
+            own = paper_stencils(neighbours, share.cells[self.own], degree)
+            self.nodes = np.full((count, own.shape[1]), -1, np.int32)
+            self.nodes[self.own] = own
             self.size = self.fit_size = (self.nodes >= 0).sum(axis=1)
 
     @property
@@ -64,9 +70,16 @@ class Selection:
         found = (self.nodes >= 0).sum(axis=1, dtype=np.int32)
         return found, np.minimum(found, self.fit_size + 1).astype(np.int32)
 
+    def fetch_ghosts(self) -> None:
+        """Give each ghost the stencil that its owner has chosen."""
+        if self.share.part.count > 1:
+            self._make_room(self.share.part.most(self.nodes.shape[1]))
+            own = (rows[self.own] for rows in (self.nodes, self.size, self.fit_size))
+            self.nodes, self.size, self.fit_size = self.share.with_ghosts(*own)
+
     def holding(self, marked: Bool[np.ndarray, " nodes"]) -> Cells:
-        """The cells whose stencils list a marked node."""
-        return np.flatnonzero(np.append(marked, False)[self.nodes].any(axis=1))
+        """The part's own cells whose stencils list a marked node."""
+        return np.flatnonzero(np.append(marked, False)[self.nodes].any(axis=1) & self.share.own)
 
     def widen(self, cells: Cells, steps: int = 1) -> bool:
         """Grow the given rules, and say whether any could. Those of Algorithm 1 never do."""
@@ -83,30 +96,38 @@ class Selection:
         """The group of the given cells, in which -1 is padding."""
         cells = np.maximum(rows, rows[0]).astype(np.int32)
         counts = [listed[cells] for listed in self.listed]
-        needed = [int(count.max()) for count in counts]
+        needed = [self.share.part.most(int(count.max())) for count in counts]
         width, fit_width = padded_widths(needed, self.degree, self.dim, self.tapered, min_sizes)
         nodes = padded(self.nodes[cells, : counts[0].max()].T, width, -1).T
         nodes = np.where(nodes < 0, nodes[:, :1], nodes)
         rule = Extent(counts[0], self._stretch(self.size, cells))
         fit = Extent(counts[1], self._stretch(self.fit_size, cells))
-        metric = self.neighbours.residual[cells]
-        return Stencils(cells, rows >= 0, nodes, rule, fit, metric, fit_width, self.tapered)
+        metric = self.neighbours.residual[self.share.cells[cells]]
+        own = self.share.own[cells] & (rows >= 0)
+        return Stencils(cells, rows >= 0, own, nodes, rule, fit, metric, fit_width, self.tapered)
 
     def _stretch(self, sizes: Cells, cells: Cells) -> Float[np.ndarray, " cells"]:
         """Where no node is left out, the taper ends where the next step of growth would reach."""
-        full = self.neighbours.available(cells) <= sizes[cells]
+        full = self.neighbours.available(self.share.cells[cells]) <= sizes[cells]
         return np.where(full, TUNING.stencil_growth ** (1 / self.dim), 1.0)
 
     def _can_grow(self, sizes: Cells, cells: Cells) -> Bool[np.ndarray, " cells"]:
-        return sizes[cells] < np.minimum(self.neighbours.available(cells), MAX_STENCIL)
+        return sizes[cells] < np.minimum(
+            self.neighbours.available(self.share.cells[cells]), MAX_STENCIL
+        )
+
+    def _make_room(self, width: int) -> None:
+        if (extra := width - self.nodes.shape[1]) > 0:
+            self.nodes = np.pad(self.nodes, [(0, 0), (0, extra)], constant_values=-1)
 
     def _list(self, cells: Cells, sizes: Cells) -> None:
         """Give the cells' rules these larger sizes."""
-        if (extra := sizes.max(initial=0) + 1 - self.nodes.shape[1]) > 0:
-            self.nodes = np.pad(self.nodes, [(0, 0), (0, extra)], constant_values=-1)
+        self._make_room(sizes.max(initial=0) + 1)
         for size in np.unique(sizes):
             alike = cells[sizes == size]
-            self.nodes[alike, : size + 1] = self.neighbours.nearest(alike, size + 1)
+            self.nodes[alike, : size + 1] = self.neighbours.nearest(
+                self.share.cells[alike], size + 1
+            )
         self.size[cells] = sizes
 
     def _widen_fits(self, cells: Cells) -> bool:
@@ -119,14 +140,14 @@ class Selection:
 
     def _choose(self, wall_cells: Cells) -> None:
         """Grow the stencils that amplify too much, and then those round nodes that no fit holds."""
-        cells = np.arange(len(self.size))
+        cells, share, home = self.own, self.share, self.neighbours.home
         self._list(cells, np.full(len(cells), self.first[0]))
         wide = TUNING.wide_fit_sizes[self.dim - 1][self.degree - 1]
-        self.fit_size[self.neighbours.beside(wall_cells)] = wide
-        self.fit_size[self.neighbours.stretched] = wide
+        self.fit_size[np.isin(share.cells, self.neighbours.beside(wall_cells))] = wide
+        self.fit_size[self.neighbours.stretched[share.cells]] = wide
         self._grow(self.size, self.first[0], self._rule_excess, self.widen)
         self._grow(self.fit_size, self.first[1], self._fit_excess, self._widen_fits)
-        held = np.zeros(len(self.neighbours.home), bool)
+        held = np.zeros(len(home), bool)
 
         def hold(batch: Cells) -> None:
             nodes, _, f = self._tapered(self.fit_size, batch)
@@ -134,17 +155,21 @@ class Selection:
 
         while True:
             in_threads(hold, batches(cells, 8 * self.first[1]))
-            if not self._widen_fits(cells := np.unique(self.neighbours.home[~held])):
+            held[:] = np.any(share.part.gather(held.copy()), axis=0)
+            cells = np.flatnonzero(np.isin(share.cells, home[~held]) & share.own)
+            if not share.part.most(self._widen_fits(cells)):
                 break
 
     def _grow(self, sizes: Cells, first: int, excess: Callable, widen: Callable) -> None:
         """Widen the rules or the fits, whichever have these `sizes`, while they have an excess."""
-        todo = np.arange(len(sizes))
+        todo = self.own
         while len(todo):
             entries = sizes[todo].max() * self.moments.shape[1]
             found = np.concatenate(in_threads(excess, batches(todo, entries)))
             growing = self._can_grow(sizes, todo)
-            self.neighbours.refuse_singular(todo[np.isinf(found) & ~growing], self.degree)
+            self.neighbours.refuse_singular(
+                self.share.cells[todo[np.isinf(found) & ~growing]], self.degree
+            )
             widest = sizes[todo] * TUNING.stencil_growth > TUNING.max_stencil_growth * first
             todo = todo[growing & (found > np.where(widest, TUNING.singular_amplification, 1))]
             widen(todo)
@@ -152,9 +177,10 @@ class Selection:
     def _tapered(self, sizes: Cells, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nodes of the rules or the fits, the gaps to them in cell widths, and their taper."""
         neighbours, nodes = self.neighbours, self.nodes[cells, : sizes[cells].max() + 1]
-        gaps = neighbours.cloud.gaps(nodes, neighbours.anchors[cells, None])
-        gaps = neighbours.measured(cells, gaps) / neighbours.widths[cells, None, None]
-        measured = gaps @ neighbours.residual[cells] if neighbours.stretched[cells].any() else gaps
+        whole = self.share.cells[cells]
+        gaps = neighbours.cloud.gaps(nodes, neighbours.anchors[whole, None])
+        gaps = neighbours.measured(whole, gaps) / neighbours.widths[whole, None, None]
+        measured = gaps @ neighbours.residual[whole] if neighbours.stretched[whole].any() else gaps
         listed = (nodes >= 0) & (np.arange(nodes.shape[1]) <= sizes[cells, None])
         return nodes, gaps, taper(measured, listed, self._stretch(sizes, cells))
 

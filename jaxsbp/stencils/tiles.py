@@ -11,9 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsbp.core.chunks import accumulated
-from jaxsbp.core.shards import shard
 from jaxsbp.cutcells.cells import TILE
-from jaxsbp.linalg.sparse import BLOCK, Pattern, SparseMatrix
+from jaxsbp.linalg.pattern import BLOCK, Pattern
 from jaxsbp.linalg.strips import IN_BOUNDS
 from jaxsbp.stencils.layout import Layout, Tiles
 
@@ -49,12 +48,13 @@ def assemble(
     """X = Σ_cells L_c Y_cᵀ + Σ_links P_aᵀ G P_b for each channel, where L = Pᵀ if there are links.
 
     Each group comes with arrays (tiles, TILE, ...), from which `terms` gives one cell's L and Y.
-    Their rows belong to the first nodes of its stencil.
+    Their rows belong to the first nodes of its stencil. This is one part's share of the sum, which
+    `Pattern.summed` adds to the others'.
     """
     _, own = jax.eval_shape(terms, *jax.tree.map(_one_cell, groups[0][1]))
     shapes = ((len(pattern.mirror), BLOCK, BLOCK),) * own.shape[1]
-    function = Partial(partial(_tile_terms, terms), across)
-    totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE, devices=pattern.devices)
+    function = partial(_tile_terms, terms, across)
+    totals = accumulated(function, shapes, groups, size=TILES_AT_ONCE)
     # The last block collects the zeros between nodes that no cell or link couples.
     return tuple(total.at[-1].set(0.0) for total in totals)
 
@@ -134,7 +134,7 @@ def _half_of(inverse: Array, own: Any, misfit: Any = None) -> tuple[Array, Array
 def penalty_blocks(
     layout: Layout, nodes: tuple[Array, ...], inverses: Inverses, penalty: Penalty
 ) -> Float[Array, "blocks 4 4"]:
-    """The matrix of a penalty, in one assembly. `nodes` are the stencils in the user's numbers."""
+    """The matrix of a penalty, in one assembly, within a part. `nodes` are those of a `Trace`."""
     pattern, groups, start = layout.pattern, [], 0
     for k, (tiles, inverse) in enumerate(zip(layout.tiles, inverses, strict=True)):
         own = None if penalty.own is None else penalty.own[start : start + len(inverse)]
@@ -142,11 +142,11 @@ def penalty_blocks(
         start += len(inverse)
     across = None if penalty.coupling is None else Across(inverses, penalty.coupling)
     (half,) = assemble(pattern, _half_of, groups, across)
-    matrix = SparseMatrix(pattern, half + pattern.transpose(half), len(pattern.order))
+    blocks = pattern.summed(half + pattern.mirrored(half))
     if penalty.misfit is None:
-        return shard(matrix.blocks, pattern.devices)
-    weights = (weights for _, weights in penalty.misfit)
-    return matrix.add_diagonal(summed_at(nodes, weights, matrix.size)).blocks
+        return blocks
+    diagonal = summed_at(nodes, (weights for _, weights in penalty.misfit), layout.reached)
+    return pattern.plus_diagonal(blocks, layout.to_rows(diagonal))
 
 
 def summed_at(nodes: Iterable[Array], values: Iterable[Array], size: int) -> Array:
@@ -164,4 +164,4 @@ def on_walls(
     only = layout.wall_tiles
     tiles, data = jax.tree.map(lambda a: a[only], (layout.tiles[-1], by_tile((inverse, 2 * own))))
     tiles = tiles._replace(targets=jnp.where(only[:, None, None] < 0, -1, tiles.targets))
-    return assemble(layout.pattern, _half_of, [(tiles, data)])[0]
+    return layout.pattern.summed(assemble(layout.pattern, _half_of, [(tiles, data)])[0])

@@ -38,7 +38,7 @@ def test_the_entries_add_up_to_the_matrix():
 def test_a_packed_matrix_has_the_same_products(fields):
     matrix = banded(A)
     u = np.random.default_rng(1).normal(size=(len(matrix.pattern.order), fields))
-    product = pack(matrix._in_inner_order())
+    product = pack(matrix.pattern.to_scipy(np.asarray(matrix.blocks)))
     np.testing.assert_allclose(product(jax.device_put(u))[:N], A @ u[:N], atol=1e-13)
 
 

@@ -18,10 +18,10 @@ from tests.identities import assert_sbp
 def test_large_multipliers_at_small_nodes_widen_their_stencils_first():
     v, multipliers = np.ones(100), np.full(100, 1.0)
     v[:10], multipliers[[0, 1, 50]] = 0.1, (150, 50, 40)
-    selection = Mock(dim=2, first=3, tapered=True, holding=np.flatnonzero)
-    assert widen_at_large_multipliers(selection, multipliers, v)
-    assert list(selection.widen.call_args.args[0]) == [0, 1]
-    assert not widen_at_large_multipliers(selection, multipliers, np.ones(100))
+    planner = Mock()
+    assert widen_at_large_multipliers(planner, multipliers, v, 2)
+    assert list(np.flatnonzero(planner.widen_round.call_args.args[0])) == [0, 1]
+    assert not widen_at_large_multipliers(planner, multipliers, np.ones(100), 2)
 
 
 @pytest.mark.parametrize("norm", ["barrier", "lp"])

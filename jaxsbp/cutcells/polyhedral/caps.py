@@ -48,7 +48,8 @@ class Caps(NamedTuple):
 
 
 def make_caps(boxes: Tree, pieces: Pieces, joints: Points) -> Caps:
-    below, above, x = boxes.faces()
+    below, above, side = boxes.faces()
+    x = boxes.face_corners(np.where(side % 2, below, above), side)
     sides, axis = np.column_stack([below, above]), np.ptp(x, axis=1).argmin(axis=1)
     keys = row_hashes(x.reshape(-1, 3).view(np.uint64))
     _, first, number = np.unique(keys, return_index=True, return_inverse=True)
