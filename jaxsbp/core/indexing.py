@@ -10,6 +10,8 @@ import scipy.sparse
 from jaxtyping import Int
 from scipy.sparse.csgraph import connected_components
 
+from jaxsbp.core.team import WHOLE, Team
+
 
 def row_hashes(rows: Int[np.ndarray, "... columns"]) -> np.ndarray:
     """A 64-bit hash of each row, mixed as in SplitMix64, which stands for the row itself."""
@@ -80,11 +82,32 @@ def components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
     return connected_components(adjacency(a, b, count), directed=False)[1]
 
 
-def compact_order(points: np.ndarray, group: int) -> np.ndarray:
-    """An order in which each run of `group` points lies close together, by median splits."""
-    place, start, here = np.arange(len(points)), np.array([0]), points.T.copy()
-    order = place
-    while (counts := np.diff(start, append=len(points))).max() > group:
+def compact_order(points: np.ndarray, group: int, team: Team = WHOLE) -> np.ndarray:
+    """An order in which each run of `group` points lies close together, by median splits.
+
+    Once there are runs enough, the parts of the team split a share of them each.
+    """
+    levels = ((len(points) - 1) // group).bit_length()
+    shared = min((team.size - 1).bit_length(), levels)
+    order, start = _median_splits(points, np.array([0]), group, shared)
+    ends = np.append(start, len(points))
+
+    def finish(runs: slice) -> np.ndarray:
+        own = order[ends[runs.start] : ends[runs.stop]]
+        starts = start[runs] - ends[runs.start]
+        return own[_median_splits(points[own], starts, group, levels - shared)[0]]
+
+    return team.divided(finish, len(start))
+
+
+def _median_splits(
+    points: np.ndarray, start: np.ndarray, group: int, levels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order, and the starts of its runs, after the given runs are halved `levels` times."""
+    order = place = np.arange(len(points))
+    here = points.T.copy()
+    for _ in range(levels if len(points) else 0):
+        counts = np.diff(start, append=len(points))
         low = np.minimum.reduceat(here, start, axis=1)
         width = np.maximum.reduceat(here, start, axis=1) - low
         # The bias settles the axis of a square group, which round-off would otherwise pick.
@@ -100,7 +123,7 @@ def compact_order(points: np.ndarray, group: int) -> np.ndarray:
         order, here = order[moved], here.take(moved, axis=1)
         halves = start + -(-counts // (2 * group)) * group
         start = np.union1d(start, halves[counts > group])
-    return order
+    return order, start
 
 
 def in_threads(function: Callable[[Any], Any], batches: Sequence[Any]) -> list[Any]:

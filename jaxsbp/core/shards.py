@@ -6,7 +6,7 @@ there is one part, and everything here does nothing.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from jaxsbp.errors import GatherWarning, InputError, warn
 AXIS = "shards"
 SHARDED = PartitionSpec(AXIS)
 REPLICATED = PartitionSpec()
+# The rows of a message are a multiple of this, which fills whole strips of a matrix.
+MESSAGE_MULTIPLE = 16
 
 
 def device_mesh(devices: Any) -> Mesh | None:
@@ -83,35 +85,73 @@ def warn_of_gathering(devices: Mesh | None, cause: str, remedy: str) -> None:
         )
 
 
+class Round(NamedTuple):
+    """Pairs of a sender and a receiver, none of them twice, and the `rows` of the halo."""
+
+    pairs: tuple[tuple[int, int], ...]
+    first: int
+    last: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.last)
+
+
 class Halo(eqx.Module):
     """The rows of other parts that a part needs, which follow its own from `start`.
 
-    Part s sends its rows `send[s, t]` to part t. All methods but `numbers` work within a part.
+    They travel in `rounds` between neighbours, and `send` lists what a part gives in each. All
+    methods but `numbers` work within a part.
     """
 
-    send: Int[Any, "devices*devices width"]
+    send: Int[Any, " halo"]
     start: int = eqx.field(static=True)
+    rounds: tuple[Round, ...] = eqx.field(static=True)
     devices: Mesh = eqx.field(static=True)
 
     @property
     def end(self) -> int:
-        return self.start + self.devices.size * self.send.shape[-1]
+        return self.start + self.rounds[-1].last
 
     def received(self, own: Array) -> Array:
-        return jax.lax.all_to_all(own[self.send], AXIS, 0, 0).reshape(-1, *own.shape[1:])
+        sent = own[self.send]
+        return jnp.concatenate([jax.lax.ppermute(sent[r.rows], AXIS, r.pairs) for r in self.rounds])
 
     def returned(self, own: Array, halo: Array) -> Array:
         """The part's rows, plus what the others hold for them in their halos."""
-        halo = halo.reshape(*self.send.shape, *halo.shape[1:])
-        return own.at[self.send].add(jax.lax.all_to_all(halo, AXIS, 0, 0))
+        back = (
+            jax.lax.ppermute(halo[r.rows], AXIS, [p[::-1] for p in r.pairs]) for r in self.rounds
+        )
+        return own.at[self.send].add(jnp.concatenate(list(back)))
 
     def numbers(self, xp: Any) -> Int[Any, "devices end"]:
         """For each part, where its rows and its halo lie in an array with `start` rows of each."""
-        count = self.devices.size
-        first = self.start * np.arange(count, dtype=np.int32)[:, None]
-        sent = (self.send.reshape(count, count, -1) + first[..., None]).swapaxes(0, 1)
-        own = first + xp.arange(self.start, dtype=np.int32)
-        return xp.concatenate([own, sent.reshape(count, -1)], axis=1)
+        parts = np.arange(self.devices.size, dtype=np.int32)
+        first = self.start * parts[:, None]
+        sent, columns = (
+            self.send.reshape(len(parts), -1) + first,
+            [first + xp.arange(self.start, dtype=np.int32)],
+        )
+        for own in self.rounds:
+            senders = {receiver: sender for sender, receiver in own.pairs}
+            columns.append(sent[np.array([senders.get(k, k) for k in parts]), own.rows])
+        return xp.concatenate(columns, axis=1)
+
+
+def in_rounds(counts: Int[np.ndarray, "senders receivers"]) -> tuple[Round, ...]:
+    """Messages of these lengths, longest first, each in the first round that has room for it."""
+    rounds: list[dict[int, int]] = []
+    for message in np.argsort(-counts, axis=None, kind="stable")[: np.count_nonzero(counts) or 1]:
+        sender, receiver = divmod(int(message), len(counts))
+        free = (pairs for pairs in rounds if sender not in pairs and receiver not in pairs.values())
+        if (pairs := next(free, None)) is None:
+            rounds.append(pairs := {})
+        pairs[sender] = receiver
+    longest = (max(counts[pair] for pair in pairs.items()) for pairs in rounds)
+    ends = np.cumsum(
+        [0, *(MESSAGE_MULTIPLE * (n // MESSAGE_MULTIPLE + 1) for n in longest)]
+    ).tolist()
+    return tuple(Round(tuple(sorted(p.items())), *ends[k : k + 2]) for k, p in enumerate(rounds))
 
 
 def devices_of(halo: Halo | None) -> Mesh | None:

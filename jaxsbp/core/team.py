@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxsbp.core.padding import padded, padded_size
-from jaxsbp.core.shards import SHARDED, Halo, replicate, shard
+from jaxsbp.core.shards import SHARDED, Halo, in_rounds, replicate, shard
 from jaxsbp.errors import InputError
 
 # The bytes of a first message, which hold a size or a flag whole. Longer values take a second.
@@ -63,11 +63,18 @@ class Part:
         """
         ends = np.searchsorted(owners, np.arange(self.count + 1))
         requests = self.gather(np.split(wanted, ends[1:-1]))
-        width = padded_size(max(len(rows) for asked in requests for rows in asked))
-        send = [padded(place(asked[self.index]), width, idle) for asked in requests]
-        slots = start + width * owners + np.arange(len(owners)) - ends[owners]
+        rounds = in_rounds(np.array([list(map(len, asked)) for asked in requests]).T)
+        send, first = np.full(rounds[-1].last, idle, np.int32), np.zeros(self.count, int)
+        for own in rounds:
+            for sender, receiver in own.pairs:
+                if sender == self.index:
+                    rows = place(requests[receiver][sender])
+                    send[own.first : own.first + len(rows)] = rows
+                if receiver == self.index:
+                    first[sender] = own.first
         assert self.devices is not None
-        return Halo(np.stack(send).astype(np.int32), start, self.devices), slots
+        slots = start + first[owners] + np.arange(len(owners)) - ends[owners]
+        return Halo(send, start, rounds, self.devices), slots
 
     def numbered(self, rows: np.ndarray, each: int) -> tuple[Halo | None, np.ndarray]:
         """Rows of an array of which every part has `each`, as numbers into its own and a halo."""
@@ -223,7 +230,11 @@ class Team:
                 posted = {k: posted.get(k) or pickle.loads(m.data) for k, m in enumerate(messages)}
             self._delivered = [posted[k] for k in range(self.size)]
         except Exception as error:
-            self._delivered = [(error, None)]
+            lost = RuntimeError(
+                "Another process has stopped, or cannot be reached. See its log, and start all "
+                f"processes again from their last checkpoint. JAX says: {error!s:.200}"
+            )
+            self._delivered = [(lost, None)]
 
     def _exchange(self, messages: list[bytes]) -> list[np.ndarray]:
         """Every part's bytes. Each message starts with its length."""

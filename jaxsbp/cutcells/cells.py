@@ -1,6 +1,7 @@
 """Cells and their faces. Each connected part of a leaf is a cell of its own."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -75,7 +76,7 @@ class Cells:
     shell: Shell | None = field(default=None, kw_only=True)
     combinations: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
 
-    @property
+    @cached_property
     def widths(self) -> Float[np.ndarray, " cells"]:
         return self.tree.widths.max(axis=1)[self.leaf]
 
@@ -131,7 +132,7 @@ def make_cells(
             faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
 
     squares = _uncut_faces(tree, parts, leaf, team)
-    return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular))
+    return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular), team)
 
 
 def _polyhedral_cells(
@@ -202,12 +203,12 @@ def _number_cells(
     return cell, leaf, anchors
 
 
-def _in_order(cells: Cells) -> Cells:
+def _in_order(cells: Cells, team: Team = WHOLE) -> Cells:
     """Drop the cells whose faces have all merged away, and number the rest in compact tiles."""
     both = cells.faces, cells.squares
     ends = np.concatenate([end for faces in both for end in (faces.left, faces.right)])
     kept = np.flatnonzero(np.bincount(ends + 1)[1:])
-    order = kept[compact_order(cells.anchors[kept], TILE)]
+    order = kept[compact_order(cells.anchors[kept], TILE, team)]
     number = np.full(len(cells.leaf) + 1, -1, np.int32)
     number[order] = np.arange(len(order))
     faces, squares = (faces.renumbered(number) for faces in both)

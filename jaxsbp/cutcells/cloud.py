@@ -79,14 +79,18 @@ class Cloud:
             )
         self.team = team
         self.period, offsets = geometry.period, wrapped(nodes - geometry.origin, geometry.period)
-        _check_inside(offsets, geometry, self.tolerance)
+        inside = self.divided(lambda x: contained(geometry, x, self.tolerance), offsets)
+        _check_inside(inside, offsets, geometry)
         count = min(TUNING.spacing_neighbours[dim - 1], len(nodes) - 1)
         # Sorting first makes every later tie independent of the user's order.
         first = np.lexsort(np.floor(offsets / geometry.extent * 2**30 + 0.3).T)
         self.frame = (
             np.ones(dim) if euclidean else box_frame(offsets[first], geometry.extent, count)
         )
-        self.nodes, self.order = nodes, first[compact_order(offsets[first] * self.frame, BLOCK)]
+        self.nodes, self.order = (
+            nodes,
+            first[compact_order(offsets[first] * self.frame, BLOCK, team)],
+        )
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
         distance, neighbour = own_neighbours(self.index, count + 1, team)
@@ -297,8 +301,8 @@ def _nearest_once(distance: np.ndarray, node: np.ndarray, count: int) -> list[np
     return [np.take_along_axis(a, order, 1) for a in (distance, node)]
 
 
-def _check_inside(offsets: np.ndarray, geometry: HostGeometry, tolerance: float) -> None:
-    outside = np.flatnonzero(~contained(geometry, offsets, tolerance))
+def _check_inside(inside: np.ndarray, offsets: np.ndarray, geometry: HostGeometry) -> None:
+    outside = np.flatnonzero(~inside)
     if len(outside) == len(offsets):
         raise InputError(
             f"Nodes {listed(outside)} all lie outside the domain, or the domain is empty. A shape "

@@ -5,6 +5,7 @@ Merged, they take the shape of the layer, and only the faces between the merged 
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -31,7 +32,7 @@ class MergedCells(Cells):
     metric: Float[np.ndarray, "cells dim dim"]
     scales: Float[np.ndarray, " cells"]
 
-    @property
+    @cached_property
     def widths(self) -> Float[np.ndarray, " cells"]:
         """The thickness of each cell, by which its share of the boundary is judged."""
         return self.scales / np.linalg.norm(self.metric, axis=1).max(axis=1)
@@ -64,7 +65,7 @@ def merge_cells(geometry: HostGeometry, cloud: Cloud, cells: Cells) -> Cells:
     metric, void = cloud.metric[node[member]], (merging & (ring > 0))[member]
     scales[void], metric[void] = _in_void(cloud, anchors[void])
 
-    order = compact_order(anchors * cloud.frame, TILE)
+    order = compact_order(anchors * cloud.frame, TILE, cloud.team)
     number, member = np.argsort(order)[number], member[order]
     kept = {field.name: getattr(cells, field.name) for field in fields(cells)}
     kept |= {name: _between(getattr(cells, name), number) for name in ("faces", "squares")}

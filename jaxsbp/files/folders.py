@@ -50,7 +50,14 @@ class Stored:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         with _reading():
-            return np.asarray(self._store[rows].read().result())
+            if 0 in self.shape:
+                return np.zeros(self.shape, self.dtype)[rows]
+            wanted = self._store[rows]
+            return (
+                np.asarray(wanted.read().result())
+                if wanted.size
+                else np.zeros(wanted.shape, self.dtype)
+            )
 
 
 def write_folder(

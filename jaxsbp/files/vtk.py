@@ -106,12 +106,14 @@ def _write_whole(grid: Grids, file: Path, fields: Fields) -> list[Path]:
     return [file]
 
 
-def _write_pieces(team: Team, grids: list[Grids], file: Path, fields: Fields) -> list[Path]:
+def _write_pieces(team: Team, grids: list[Grids | None], file: Path, fields: Fields) -> list[Path]:
     """The file that lists the pieces comes last, so that it names none that is unwritten."""
-    pieces = [file.with_name(f"{file.stem}_{k}.vtu") for k in range(team.size)]
+    filled = team.gather([grid is not None for grid in grids])
+    pieces = [file.with_name(f"{file.stem}_{k}.vtu") for k in np.flatnonzero(filled)]
 
-    def one_part(part: Part, grid: Grids) -> None:
-        _write(pieces[part.index], own := grid(fields))
+    def one_part(part: Part, grid: Grids | None) -> None:
+        if grid is not None:
+            _write(pieces[part.index], own := grid(fields))
         part.gather(None)
         if part.index:
             return
@@ -156,10 +158,14 @@ def _all_of(nodes: np.ndarray, ops: Operators | None) -> tuple[np.ndarray, np.nd
     return cells, np.arange(len(nodes))
 
 
-def _piece_grids(nodes: np.ndarray, ops: Operators | None, team: Team) -> list[Grids]:
+def _piece_grids(nodes: np.ndarray, ops: Operators | None, team: Team) -> list[Grids | None]:
+    """The last parts of a small cloud may have no nodes, and then have no piece."""
     if ops is None or team.size == 1:
         return [_node_grids(nodes, ops, *_all_of(nodes, ops))]
-    return [_node_grids(nodes, ops, *piece, ghosts=True) for piece in simplices_by_parts(ops, team)]
+    return [
+        _node_grids(nodes, ops, cells, own, ghosts=True) if len(own) else None
+        for cells, own in simplices_by_parts(ops, team)
+    ]
 
 
 def _node_grids(
