@@ -10,7 +10,7 @@ from jaxsbp.core.checks import concrete
 from jaxsbp.core.shards import device_mesh
 from jaxsbp.core.team import Part, Team
 from jaxsbp.errors import InputError
-from jaxsbp.files.folders import Piece, holds_save, read_folder, write_folder
+from jaxsbp.files.folders import Piece, is_new, read_folder, write_folder
 from jaxsbp.files.paths import PathLike, named_in_errors
 
 KIND = "jaxsbp checkpoint"
@@ -69,7 +69,7 @@ def load_checkpoint(path: PathLike, *, default: Mapping[str, Any] | None = None)
 
     def read() -> dict[str, Any]:
         with named_in_errors(path) as folder:
-            if default is not None and not holds_save(folder):
+            if default is not None and is_new(folder):
                 return dict(default)
             stored = read_folder(folder, KIND)[0]
             return {name: a[...] if a.shape else a[...].item() for name, a in stored.items()}

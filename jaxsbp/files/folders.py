@@ -87,6 +87,15 @@ def holds_save(folder: Path) -> bool:
     return (folder / INDEX).exists()
 
 
+def is_new(folder: Path) -> bool:
+    """Whether no save has been completed there. A place that is in other use is refused."""
+    if holds_save(folder):
+        return False
+    if folder.exists() and not (folder.is_dir() and all(map(_is_ours, folder.iterdir()))):
+        raise InputError("This is a file, or a folder with other contents. Give a new name.")
+    return True
+
+
 def read_folder(folder: Path, kind: str) -> tuple[dict[str, Stored], dict[str, str]]:
     """The arrays and the texts of the last whole save."""
     if not holds_save(folder):
@@ -114,10 +123,8 @@ def _index(folder: Path, kind: str) -> dict[str, Any]:
 
 
 def _new_save(folder: Path, kind: str) -> str:
-    if holds_save(folder):
+    if not is_new(folder):
         _index(folder, kind)
-    elif folder.exists() and not (folder.is_dir() and all(map(_is_ours, folder.iterdir()))):
-        raise InputError("This is a file, or a folder with other contents. Give a new name.")
     folder.mkdir(exist_ok=True)
     (save := folder / f"save-{secrets.token_hex(8)}").mkdir()
     (save / INDEX).write_bytes(_group({}))
