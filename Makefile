@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-xla test-jax lint docs notebooks studies
+.PHONY: demo test test-slow test-xla test-jax test-processes lint docs notebooks studies
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsbp demo
@@ -21,6 +21,9 @@ test-xla: $(VENV)/installed
 test-jax: $(VENV)/installed
 	JAXSBP_NATIVE=0 $(PYTEST) -m "not slow" tests/linalg tests/solvers/test_single.py \
 		tests/construction/test_large.py tests/equations/test_flow.py
+
+test-processes: $(VENV)/installed
+	$(BIN)/pytest -q experiments/test_processes.py
 
 docs: $(VENV)/installed
 	$(BIN)/mkdocs build

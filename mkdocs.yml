@@ -106,6 +106,7 @@ nav:
       - shapes.md
       - files.md
       - saved-format.md
+      - clusters.md
       - plots.md
       - command-line.md
   - Method:

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 import jaxsbp as sbp
+from experiments.cases import box_circle
 from experiments.cluster.agreement import wave
 from experiments.cluster.launch import run
-from experiments.timing import cloud, peak_memory
+from experiments.timing import peak_memory
 
 SMALL = 10_000
 STEPS = 200
@@ -34,8 +35,9 @@ def exchanged(function: Any, *arguments: Any) -> int:
     return sum(int(np.prod(np.array(shape.split(",") if shape else [], int))) for shape in shapes)
 
 
-def costs(count: int) -> dict[str, float]:
-    nodes, domain, _ = cloud(count)
+def costs(count: int, dim: int) -> dict[str, float]:
+    inside = 1 - {2: np.pi / 16, 3: np.pi / 48}[dim]
+    nodes, domain, _ = box_circle(round((count / inside) ** (1 / dim)), dim=dim)
     start, found = 2 + np.sin(3 * nodes[:, 1]), {"nodes": len(nodes)}
     for first in (True, False):
         problem = None
@@ -43,8 +45,11 @@ def costs(count: int) -> dict[str, float]:
         clock = time.process_time()
         ops = jax.block_until_ready(sbp.operators(nodes, domain, degree=2, devices=jax.devices()))
         found["build"] = time.process_time() - clock
-        problem = sbp.Advection(ops, [1.0, 0.5], inflow=wave)
-        sbp.rk4(problem, start, 0.02 * STEPS * count**-0.5, steps=STEPS).u.block_until_ready()
+        found["build memory"] = found.get("build memory", peak_memory())
+        problem = sbp.Advection(ops, [1.0, 0.5, 0.2][:dim], inflow=wave)
+        sbp.rk4(
+            problem, start, 0.02 * STEPS * count ** (-1 / dim), steps=STEPS
+        ).u.block_until_ready()
         found["total"] = time.process_time() - clock
         found["memory"] = found.get("memory", peak_memory())
         del ops
@@ -58,17 +63,21 @@ def costs(count: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=1_000_000)
-    parser.add_argument("--processes", type=int, nargs="*", default=[2, 4])
+    parser.add_argument("--processes", type=int, nargs="*", default=[4])
+    parser.add_argument("--dim", type=int, choices=[2, 3], default=2)
     options, task, one = parser.parse_args(), "experiments.cluster.scaling:costs", np.zeros(0)
     for processes in (1, *options.processes):
-        small, large = (run(task, processes, n, timeout=3600) for n in (SMALL, options.nodes))
-        memory = max(b["memory"] - a["memory"] for a, b in zip(small, large, strict=True))
-        own = np.array([memory, *(sum(b[name] for b in large) for name in ("build", "total"))])
+        small, large = (
+            run(task, processes, n, options.dim, timeout=3600) for n in (SMALL, options.nodes)
+        )
+        pairs = list(zip(small, large, strict=True))
+        memory = [max(b[name] - a[name] for a, b in pairs) for name in ("build memory", "memory")]
+        own = np.array([*memory, *(sum(b[name] for b in large) for name in ("build", "total"))])
         one = one if len(one) else own
         print(
-            f"{processes} processes, {large[0]['nodes']:,} nodes: {own[0]:.2f} GiB each, and "
-            f"{own[1]:.0f} s of CPU to build, {own[2]:.0f} s with the run; over one process: "
-            + ", ".join(f"{ratio:.2f}" for ratio in own / one),
+            f"{processes} processes, {large[0]['nodes']:,} nodes, to build and with the run: "
+            f"{own[0]:.2f} and {own[1]:.2f} GiB each, {own[2]:.0f} and {own[3]:.0f} s of CPU; "
+            "over one process: " + ", ".join(f"{ratio:.2f}" for ratio in own / one),
             flush=True,
         )
         for found in (small[0], large[0]) if processes > 1 else ():

@@ -30,9 +30,7 @@ def device_mesh(devices: Any) -> Mesh | None:
         return None
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
     known = all(isinstance(device, jax.Device) for device in flat) and len(set(flat)) == len(flat)
-    if not (
-        known and set(flat) & set(jax.local_devices(backend=flat[0].platform) if len(flat) else ())
-    ):
+    if not (known and any(device.process_index == jax.process_index() for device in flat)):
         raise InputError(
             "devices must be a mesh or a list of distinct devices, with one of this process among "
             f"them, such as jax.devices(), not {devices!r:.60}."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.padding import AnyArray, repeated
-from jaxsbp.core.team import Part
+from jaxsbp.core.part import Part
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.mesh import FaceMesh
 from jaxsbp.cutcells.panels import Panels

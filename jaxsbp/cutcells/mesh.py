@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import lookup
 from jaxsbp.core.padding import AnyArray, padded, padded_size
+from jaxsbp.core.part import ALONE, Part
 from jaxsbp.core.sizes import MinimumSizes
-from jaxsbp.core.team import ALONE, Part
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.facets import Facets

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.core.padding import AnyArray, is_traced, padded
+from jaxsbp.core.part import Part
 from jaxsbp.core.sizes import MinimumSizes
-from jaxsbp.core.team import Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cells import Cells, make_cells
 from jaxsbp.cutcells.cloud import Cloud
@@ -103,13 +104,7 @@ def plan_cut_cells(
         points, widths, residuals, places = team.each(judge, shares, built)[0]
         if not len(points):
             tips = unresolved_tips(geometry, cells, branches)
-            footprint = team.each(
-                lambda part, own, surface: make_footprint(
-                    geometry, cloud, part, own.mesh, own.panels, own.quadrature, surface
-                ),
-                built,
-                surfaces,
-            )[0]
+            footprint = team.each(partial(_footprint, geometry, cloud), built, surfaces)[0]
             planned = shares, links, graph, walls, built[0].faults.crossings[1]
             found = rule, faults, integrals, tips, footprint
             return CutMesh(cells, mesh, panels, *planned, nodes, slack, *found)
@@ -180,6 +175,12 @@ def _judged(
     targets = refinement_targets(geometry, cells, share, built, own.residual, degree, accurate)
     worst = own.residual.argmax(keepdims=True)
     return part.joined((*targets, own.residual[worst], cells.anchors[share.cells[worst]]))
+
+
+def _footprint(
+    geometry: HostGeometry, cloud: Cloud, part: Part, own: _Built, surface: np.ndarray
+) -> Footprint:
+    return make_footprint(geometry, cloud, part, own.mesh, own.panels, own.quadrature, surface)
 
 
 def _cut_cells(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.team import Part
+from jaxsbp.core.part import Part
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.cutcells.facets import Facets
 

@@ -20,9 +20,10 @@ from jaxsbp.construction.traces import Trace, TraceQuadrature
 from jaxsbp.core.modules import replaced
 from jaxsbp.core.numbering import Numbering, by_nodes, collected, devices_in, spread
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.part import ALONE, Part
 from jaxsbp.core.shards import by_parts
 from jaxsbp.core.sizes import MAX_OVERALLOCATED_NODES
-from jaxsbp.core.team import ALONE, Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.linalg.packing import Packed, pack
 from jaxsbp.linalg.strips import IN_BOUNDS
 

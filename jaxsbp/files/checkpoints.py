@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxsbp.core.checks import concrete
+from jaxsbp.core.part import Part
 from jaxsbp.core.shards import device_mesh
-from jaxsbp.core.team import Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.errors import InputError
 from jaxsbp.files.folders import Piece, is_new, read_folder, write_folder
 from jaxsbp.files.paths import PathLike, named_in_errors

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsbp.core.team import Part
+from jaxsbp.core.part import Part
 from jaxsbp.errors import InputError
 from jaxsbp.files.paths import PathLike, named_in_errors, written
 

@@ -10,9 +10,10 @@ import numpy as np
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.modules import replaced
 from jaxsbp.core.numbering import spread
+from jaxsbp.core.part import Part
 from jaxsbp.core.polynomials import exponents
 from jaxsbp.core.shards import warn_of_gathering
-from jaxsbp.core.team import Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.cutcells.locator import Locator
 from jaxsbp.files.archive import FORMAT, SCHEMA, Arrays, typed, write_archive
 from jaxsbp.files.folders import Piece, write_folder

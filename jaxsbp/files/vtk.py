@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.checks import as_floats, concrete
+from jaxsbp.core.part import Part
 from jaxsbp.core.shards import warn_of_gathering
-from jaxsbp.core.team import Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.errors import InputError
 from jaxsbp.files.delaunay import simplices_by_parts, simplices_in_domain
 from jaxsbp.files.matrices import checked_operators

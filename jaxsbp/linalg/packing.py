@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxsbp.core import native
 from jaxsbp.core.indexing import ranks
 from jaxsbp.core.padding import padded
-from jaxsbp.core.team import ALONE, Part
+from jaxsbp.core.part import ALONE, Part
 from jaxsbp.linalg.strips import HEIGHT, IN_BOUNDS, multiply
 
 # The columns in a strip. C++ wants the fewest zeros, and JAX the fewest sums to scatter.

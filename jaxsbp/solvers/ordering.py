@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 
 from jaxsbp.core.numbering import from_shards, to_shards
 from jaxsbp.core.padding import is_traced
+from jaxsbp.core.part import Part
 from jaxsbp.core.shards import by_parts, gathered, replicate
-from jaxsbp.core.team import Part, Team
+from jaxsbp.core.team import Team
 from jaxsbp.linalg.packing import Packed, pack
 from jaxsbp.linalg.pattern import Pattern
 from jaxsbp.linalg.products import Matrix, MatrixProducts

@@ -59,35 +59,54 @@ class Resident(NamedTuple):
     load: Callable[[Any], Array] | None = None
     positive: Callable[[Any], dict[str, Array]] | None = None
 
+    @staticmethod
+    def of(
+        method: Callable[..., Any], pattern: Pattern, t: Any, u: Array, affine: bool
+    ) -> "Resident":
+        """`method` binds those of the renumbered problem. An `affine` one needs only its load."""
+
+        def in_shards(name: str, *arguments: Any, fill: float = 0.0) -> InShards | None:
+            assert pattern.devices is not None
+            found = method(name, *arguments)
+            return found and InShards(found, pattern.devices, len(u), len(pattern.order), fill)
+
+        if affine:
+            return Resident(load=in_shards("load", t))
+        return Resident(in_shards("rhs", t, u), None, in_shards("positive", u, fill=1.0))
+
 
 def renumbered_problem(problem: Any) -> Any:
     """A copy with its operators, and its arrays with a row for each node, in the inner order."""
-    ops = problem.ops
-    count, order = len(ops.mass), ops.skew[0].pattern.order
-    own = order, ops.nodes, ops.mass, ops._metric
-    # With the same arrays each time, the copy finds again what equations derive from operators.
-    identity, *nodal = (
-        _renumbered(own) if is_traced(own) else remembered(_renumbered, own, ops.mass)
-    )
+    count, order = len(problem.ops.mass), problem.ops.skew[0].pattern.order
 
     def is_whole(node: Any) -> bool:
         return type(node).__module__.startswith("jaxsbp.") and not isinstance(node, Problem)
 
     def renumbered(node: Any) -> Any:
-        if isinstance(node, Operators):
-            node = replaced(node, **dict(zip(("nodes", "mass", "_metric"), nodal, strict=True)))
-        elif eqx.is_array(node) and node.shape[:1] == (count,):
+        if eqx.is_array(node) and node.shape[:1] == (count,):
             return _rows(node, order)
+        if isinstance(node, Operators):
+            nodes, mass, metric = _once(
+                _nodal, (node.nodes, node.mass, node._metric, order), node.mass
+            )
+            node = replaced(node, nodes=nodes, mass=mass, _metric=metric)
         return with_numbering(node, order=identity, rank=identity)
 
+    identity = _once(_identity, order, order)
     return jax.tree.map(renumbered, problem, is_leaf=is_whole)
 
 
-def _renumbered(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
-    order, *nodal = arrays
-    return on_device(
-        (np.arange(len(order), dtype=np.int32), *jax.tree.map(lambda a: _rows(a, order), nodal))
-    )
+def _once(function: Callable[[Any], Any], arrays: Any, owner: Any) -> Any:
+    """With the same arrays each time, a copy finds again what equations derive from operators."""
+    return function(arrays) if is_traced(arrays) else remembered(function, arrays, owner)
+
+
+def _identity(order: Any) -> Array:
+    return on_device(np.arange(len(order), dtype=np.int32))
+
+
+def _nodal(arrays: tuple[Any, ...]) -> Any:
+    return on_device(jax.tree.map(lambda a: _rows(a, arrays[-1]), arrays[:-1]))
 
 
 def _rows(array: Any, order: Any) -> Any:
@@ -99,7 +118,6 @@ def check_shardable(
     name: str, rhs: Callable, resident: Callable, pattern: Pattern, t: Any, u: Any
 ) -> None:
     """Test a user's claim on one rough state. Under `jit` it is taken on trust."""
-    rhs, resident, t, u = jax.tree.map(_constant, (rhs, resident, t, u))
     if (known := concrete(u)) is None:
         return
     rough = on_device(
@@ -114,10 +132,6 @@ def check_shardable(
             "Keep each array of nodal values in a field, with a row for each node, and pick no "
             "node by its index. Or leave shardable out."
         )
-
-
-def _constant(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def warn_of_whole_state(pattern: Pattern | None) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from typing import Any
 
@@ -31,7 +31,6 @@ from jaxsbp.linalg.pattern import Pattern
 from jaxsbp.linalg.products import Matrix
 from jaxsbp.solvers.members import is_built_in, own_member
 from jaxsbp.solvers.resident import (
-    InShards,
     Resident,
     check_shardable,
     renumbered_problem,
@@ -219,28 +218,29 @@ def as_system(
         linear=claimed and (built_in or derivative_ignores(1, rhs, t, u)),
         built_in=built_in,
     )
-    # With as many fields as nodes, a constant for each field would pass for nodal values.
-    shardable = (built_in or own_member(problem, "shardable")) and u.shape[1:2] != u.shape[:1]
-    has_matrix = built_in and system.jacobian is not None and system.linearized is None
-    needed = shardable and (stepping or not has_matrix) and not jax.tree_util.all_leaves([problem])
-    if pattern is None or pattern.devices is None or not needed:
+    if (
+        pattern is None
+        or pattern.devices is None
+        or not _runs_in_shards(problem, system, u, stepping)
+    ):
         return system, u, traced
-
-    inner = prepare(renumbered_problem(problem), derive=system.load is None)
-    inner = with_numbering(inner, resident=True)
-
-    def in_shards(name: str, *arguments: Any, given: Any, fill: float = 0.0) -> InShards | None:
-        found = method(name, *arguments, given=given, of=inner)
-        return found and InShards(found, pattern.devices, len(u), len(pattern.order), fill)
-
-    resident = Resident(
-        in_shards("rhs", t, u, given=system.load is None),
-        in_shards("load", t, given=system.load is not None),
-        in_shards("positive", u, given=True, fill=1.0),
-    )
+    # With a load, the matrix is in the inner order already, and is not assembled again.
+    inner = with_numbering(prepare(renumbered_problem(problem), system.load is None), resident=True)
+    resident = Resident.of(partial(method, of=inner), pattern, t, u, system.load is not None)
     if not built_in and resident.rhs is not None:
-        check_shardable(type(problem).__name__, rhs, resident.rhs, pattern, t, u)
+        plain, found, *state = _without_derivatives((rhs, resident.rhs, t, u))
+        check_shardable(type(problem).__name__, plain, found, pattern, *state)
     return replace(system, resident=resident), u, traced
+
+
+def _runs_in_shards(problem: Any, system: System, u: Array, stepping: bool) -> bool:
+    """Whether the problem can be renumbered, and a solver may need more than its matrix."""
+    if system.built_in and system.jacobian and not (system.linearized or stepping):
+        return False
+    # With as many fields as nodes, a constant for each field would pass for nodal values.
+    if u.shape[1:2] == u.shape[:1] or jax.tree_util.all_leaves([problem]):
+        return False
+    return system.built_in or bool(own_member(problem, "shardable"))
 
 
 def _without_derivatives(tree: Any) -> Any:

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 from jaxsbp.core.indexing import adjacency, incidence
 from jaxsbp.core.modules import replaced
 from jaxsbp.core.padding import AnyArray, padded
+from jaxsbp.core.part import Part
 from jaxsbp.core.shards import Halo
 from jaxsbp.core.sizes import MIN_PADDED_NODES
-from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.linalg.pattern import BLOCK
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Int
 from jaxsbp.core.indexing import in_threads, lookup, padded_rows, ranks
 from jaxsbp.core.numbering import Numbering
 from jaxsbp.core.padding import AnyArray, padded
+from jaxsbp.core.part import Part
 from jaxsbp.core.shards import Halo, from_halo
 from jaxsbp.core.sizes import MinimumSizes, stepped
-from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cells import TILE
 from jaxsbp.cutcells.panels import Links, Panels
 from jaxsbp.linalg.pattern import BLOCK, Pattern

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsbp.core.numbering import with_order
 from jaxsbp.core.padding import padded
+from jaxsbp.core.part import Part
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.core.shards import Halo
 from jaxsbp.core.sizes import MinimumSizes
-from jaxsbp.core.team import Part
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.panels import Panels
 from jaxsbp.cutcells.plan import CutMesh

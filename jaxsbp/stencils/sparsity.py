@@ -5,7 +5,7 @@ import scipy.sparse
 
 from jaxsbp.core.indexing import incidence, ranks
 from jaxsbp.core.padding import padded
-from jaxsbp.core.team import Part
+from jaxsbp.core.part import Part
 from jaxsbp.cutcells.vertices import pair_keys
 from jaxsbp.linalg.pattern import STRIP, Pattern
 

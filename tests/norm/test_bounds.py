@@ -63,3 +63,12 @@ def test_the_margin_on_an_interval_matches_its_closed_form(last):
     for enough in (0.1, 0.4, 0.8):
         found = -_maximise_margin(x, mass, v, 1, enough).fun
         assert min(found, enough) == pytest.approx(min(margin, enough))
+
+
+@pytest.mark.parametrize("order", [1, 3, 5])
+def test_the_margin_does_not_depend_on_the_sample_that_its_program_starts_from(order, monkeypatch):
+    x, v = np.random.default_rng(order).random((600, 2)) ** 1.3, np.full(600, 1 / 600)
+    mass = v * (1 + 3 * np.cos(3 * x[:, 0]) * x[:, 1])
+    whole = _maximise_margin(x, mass, v, order, np.inf)
+    monkeypatch.setattr("jaxsbp.norm.feasibility.NODES_AT_ONCE", 16)
+    assert _maximise_margin(x, mass, v, order, np.inf).fun == pytest.approx(whole.fun, abs=1e-7)

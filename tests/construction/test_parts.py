@@ -1,0 +1,198 @@
+"""Several parts against one. The devices of a process are fixed, so each test starts its own.
+
+`experiments/test_processes.py` has the tests of several processes.
+"""
+
+import warnings
+from functools import partial, wraps
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import meshio
+import numpy as np
+import pytest
+
+import jaxsbp as sbp
+from experiments import cases, layers
+from experiments.cluster.agreement import graded_cloud, holed_box, wave
+from experiments.cluster.launch import run
+from experiments.cluster.scaling import exchanged
+
+pytestmark = pytest.mark.slow
+
+
+def on_devices(count):
+    """The test runs in a process with this many devices, where a gather is an error."""
+
+    def decorate(test):
+        @wraps(test)
+        def outer(tmp_path):
+            if not isinstance(tmp_path, str):
+                run(f"{__name__}:{test.__name__}", 1, str(tmp_path), devices=count, timeout=280)
+                return
+            warnings.simplefilter("error", sbp.GatherWarning)
+            test(Path(tmp_path))
+
+        return outer
+
+    return decorate
+
+
+def assert_same(function, one, many, tolerance=1e-9):
+    for wanted, found in zip(*(jax.tree.leaves(function(o)) for o in (one, many)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * abs(wanted).max())
+
+
+def both(nodes, domain, **options):
+    build = partial(sbp.operators, nodes, domain, **{"degree": 2} | options)
+    return build(), build(devices=jax.devices())
+
+
+def jittered(domain, n):
+    return sbp.jittered_grid(domain, n, seed=0), domain
+
+
+def products(ops):
+    u = np.random.default_rng(0).normal(size=len(ops.mass))
+    return ops.mass, ops.gradient(u), ops.faces.matrix().T @ u
+
+
+def check_cloud(folder, nodes, domain, **options):
+    """The operators, and the same after a save by parts and a load on fewer of them."""
+    one, many = both(nodes, domain, **options)
+    assert_same(products, one, many)
+    sbp.save(folder / "ops.zarr", many)
+    for devices in (None, jax.devices()[:2]):
+        assert_same(products, one, sbp.load(folder / "ops.zarr", devices=devices))
+
+
+@on_devices(5)
+def test_operators_in_2d_do_not_depend_on_the_parts(tmp_path):
+    square = sbp.Domain([0, 0], [1, 1])
+    channel = sbp.Domain([0, 0], [2, 1], ~sbp.Ball([0.05, 0.5], 0.2), periodic=(True, False))
+    # The first leaves four parts empty, and the second has no wall in any.
+    check_cloud(tmp_path, *jittered(square, 7))
+    check_cloud(tmp_path, *jittered(sbp.Domain([0, 0], [1, 1], periodic=(True, True)), 20))
+    check_cloud(tmp_path, *jittered(channel, (30, 15)))
+    check_cloud(tmp_path, layers.graded_rows((12, 26), 2e-3, 0), square)
+    check_cloud(tmp_path, *cases.airfoil(10)[:2], stencil="paper", norm="unconstrained")
+
+
+@on_devices(3)
+def test_operators_in_1d_and_3d_do_not_depend_on_the_parts(tmp_path):
+    corners = [[0.2, 0.2, 0.2], [0.8, 0.25, 0.2], [0.4, 0.8, 0.25], [0.45, 0.4, 0.8]]
+    body = sbp.Polyhedron(corners, [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
+    check_cloud(tmp_path, *jittered(sbp.Domain([0], [1]), 150))
+    check_cloud(tmp_path, graded_cloud(3, 8), holed_box(3), degree=1)
+    check_cloud(tmp_path, *jittered(sbp.Domain([0] * 3, [1] * 3, ~body), 8), degree=1)
+
+
+class Reacting(sbp.Problem):
+    transport: sbp.Advection
+    gain: jax.Array
+
+    shardable = True
+
+    def rhs(self, t, u):
+        return self.transport.rhs(t, u) + self.gain * (8 - u**3) - u.mean()
+
+
+class Pinched(Reacting):
+    """It picks a node by its index, and does not inherit the claim that it need not."""
+
+    def rhs(self, t, u):
+        return super().rhs(t, u).at[3].add(50.0)
+
+
+class Mistaken(Pinched):
+    shardable = True
+
+
+@on_devices(3)
+def test_solves_keep_to_their_shards_or_say_that_they_do_not(tmp_path):
+    nodes = graded_cloud(2, 20)
+    (one, many), u = both(nodes, holed_box(2)), 2 + np.sin(3 * nodes[:, 0])
+
+    def advection(ops):
+        return sbp.Advection(ops, [1.0, 0.5], inflow=wave)
+
+    def in_shards(ops):
+        reacting, clamped = Reacting(ops, advection(ops), u), {"displacement": {"x-": 0.0}}
+        return (
+            ops.interpolate(u, nodes[::7] + 1e-3),
+            ops.l2_error(u, lambda x: x[0]),
+            sbp.spectral_radius(advection(ops)),
+            sbp.rk4(reacting, u, 0.01).u,
+            sbp.solve_steady(reacting, u, method="gmres"),
+            sbp.sdirk(sbp.Diffusion(ops, u, dirichlet=wave), u, 0.1, steps=1).u,
+            sbp.solve_steady(sbp.Elasticity(ops, 1.0, 0.3, source=1.0, **clamped), method="gmres"),
+        )
+
+    assert_same(in_shards, one, many)
+    assert_same(lambda ops: sbp.rk4(advection(ops), u, 0.1, dtype=jnp.float32).u, one, many, 1e-5)
+    with pytest.raises(sbp.InputError, match="Mistaken says shardable"):
+        sbp.rk4(Mistaken(many, advection(many), u), u, 0.01)
+
+    def reloaded(ops):
+        sbp.save(tmp_path / "ops.npz", ops)
+        return products(sbp.load(tmp_path / "ops.npz", devices=jax.devices()))
+
+    def by_pairs(ops):
+        i, j, skew = map(np.asarray, ops.pairs)
+        return np.bincount(i, skew[:, 0] * u[j], len(u))
+
+    gathering = {
+        "state is gathered": lambda ops: sbp.rk4(Pinched(ops, advection(ops), u), u, 0.01).u,
+        "direct solve": lambda ops: sbp.solve_steady(advection(ops), method="direct"),
+        "Listing the entries": lambda ops: (ops.to_scipy().D[1] @ u, by_pairs(ops)),
+        ".npz file": reloaded,
+    }
+    for cause, function in gathering.items():
+        with pytest.warns(sbp.GatherWarning, match=cause):
+            assert_same(function, one, many)
+
+
+@on_devices(3)
+def test_a_build_by_parts_takes_transformations_and_reports_its_failures(tmp_path):
+    nodes, radii = graded_cloud(2, 20), jnp.array([0.209, 0.211])
+    plans = [sbp.plan(nodes, holed_box(2), degree=2, devices=d) for d in (None, jax.devices())]
+
+    def roughness(plan, nodes, radius):
+        ops = sbp.build(plan, nodes, holed_box(2, radius))
+        return ops.integrate(ops.derivative(jnp.sin(9 * nodes[:, 0]), 0) ** 2)
+
+    slopes = jax.jit(jax.vmap(jax.grad(roughness, (1, 2)), (None, None, 0)))
+    assert_same(lambda plan: slopes(plan, nodes, radii), *plans)
+    with pytest.raises(sbp.InputError, match="shape has moved"):
+        sbp.build(plans[1], nodes, holed_box(2, 0.45))
+    with pytest.raises(sbp.InputError, match="Node 200 .* outside"):
+        sbp.build(plans[1], nodes + 5 * (np.arange(len(nodes)) == 200)[:, None], holed_box(2))
+
+
+@on_devices(4)
+def test_a_step_exchanges_only_halos(tmp_path):
+    def traffic(n):
+        nodes, domain, _ = cases.box_circle(n)
+        ops = sbp.operators(nodes, domain, degree=1, devices=jax.devices())
+        problems = (kind(ops, [1.0, 0.5], inflow=wave) for kind in (sbp.Advection, sbp.Burgers))
+        run = partial(exchanged, lambda problem, u: sbp.rk4(problem, u, 1e-6, steps=4).u)
+        return np.array([len(nodes), *(run(problem, ops.mass) for problem in problems)])
+
+    nodes, *growth = traffic(200) / traffic(50)
+    assert all(1 < factor < 1.3 * nodes**0.5 for factor in growth)
+
+
+@on_devices(3)
+def test_the_pieces_of_a_vtk_file_cover_a_lattice_once(tmp_path):
+    nodes = (np.indices((18, 18)).reshape(2, -1).T + 0.5) / 18
+    ops = sbp.operators(nodes, sbp.Domain([0, 0], [1, 1]), degree=1, devices=jax.devices())
+    index, *pieces = sbp.write_vtk(tmp_path / "u.pvtu", ops, {"u": nodes[:, 0] ** 2})
+    assert [piece.name in index.read_text() for piece in pieces] == [True] * 3
+    area, mass = 0.0, 0.0
+    for piece in map(meshio.read, pieces):
+        corners = piece.points[piece.cells_dict["triangle"], :2]
+        area += np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 2
+        mass += piece.point_data["mass"] @ (piece.point_data["vtkGhostType"] == 0)
+        np.testing.assert_array_equal(piece.point_data["u"], piece.points[:, 0] ** 2)
+    assert (area, mass) == pytest.approx(((17 / 18) ** 2, 1))
