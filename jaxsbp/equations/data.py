@@ -139,18 +139,23 @@ def checked_state(u: Any, shape: tuple[int, ...]) -> Any:
 def restricted(rows: Float[Array, "points ..."], mask: Any) -> Any:
     """Rows off the mask repeat one on it. Data need no value or derivative off their own part."""
     if is_traced(rows, mask):
-        return or_first(mask, rows)
+        return _restricted(rows, mask)
     mask = np.asarray(mask)
     return np.asarray(rows)[np.where(mask, np.arange(len(mask)), mask.argmax())]
 
 
 @kernel()
-def or_first(mask: Array, rows: Array) -> Array:
+def _restricted(rows: Array, mask: Array) -> Array:
     """The same on the device. A sum finds the first row, so that no shard needs the others."""
     shape, place = (-1,) + (1,) * (rows.ndim - 1), jnp.arange(len(mask))
     first = place == jnp.where(mask, place, len(mask)).min() % len(mask)
     row = jnp.where(first.reshape(shape), rows, 0).sum(axis=0).astype(rows.dtype)
     return jnp.where(mask.reshape(shape), rows, row)
+
+
+def or_first(real: Array, values: Array) -> Array:
+    """Nodal values whose padding repeats the first, so that any function of them is defined."""
+    return jnp.where(real.reshape((-1,) + (1,) * (values.ndim - 1)), values, values[:1])
 
 
 def safe_sqrt(square: Any) -> Any:

@@ -163,7 +163,6 @@ class FluxDifferencing(eqx.Module):
 
 
 def _filled(field: Any, numbering: Numbering) -> Array:
-    """A padded field whose padding repeats a node, so that a flux is defined there."""
     size = len(numbering.order)
     return or_first(jnp.arange(size) < len(field), pad(field, size))
 

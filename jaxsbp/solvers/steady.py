@@ -34,7 +34,8 @@ def solve_steady(
             `fastest_inflow` at every node, or else a zero field of shape (N,). A linear problem
             takes only the shape from it.
         method: How to solve with J. "direct" is sparse LU on the host, "gmres" stays on the
-            device, and "auto" is direct wherever the factors fit in memory.
+            device, and "auto" is direct wherever the factors fit in memory. On several devices
+            it tries "gmres" first for a scalar matrix, since only that runs in shards.
         progress: Whether to show the largest residual after each step, and when the solve is
             compiling. A traced solve has no residual to show.
 
