@@ -5,7 +5,7 @@ which are NaN where a method fails, so that every function also runs under `jit`
 
 Matrices:
 
-- `sparse`: `SparseMatrix`, and the block `Pattern` that all matrices of one plan share.
+- `pattern`: where the blocks lie, in all matrices of one plan, and `sparse`: `SparseMatrix`.
 - `products`: `MatrixProducts`, sums of products that are never multiplied out.
 - `packing`: a second storage format, for the many products of an explicit run.
 - `strips`: the product for both formats, in C++ and in JAX.

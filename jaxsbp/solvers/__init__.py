@@ -8,6 +8,7 @@ What the solvers see of a problem:
 
 - `members`: which optional members, such as `jacobian`, agree with `rhs`.
 - `system`: the checked problem, as a `System`.
+- `resident`: the same problem renumbered, so that its state stays in shards.
 
 Steady states and eigenvalues:
 
@@ -21,7 +22,7 @@ Time stepping:
 - `schedule`: the times of a run, and its `Solution`.
 - `stepping`: the loop over steps, on the host or traced.
 - `runge_kutta`: `rk4`, with `step_size` for its default step, `stability` to detect a step that is
-  too long, and `ordering` to speed up a large linear problem.
+  too long, and `ordering` to speed up a problem that is linear or in parts.
 - `implicit`: `sdirk`, whose nonlinear stages on the host try `chord` before Newton's method.
 - `positivity`: the message for a run whose density or pressure fails.
 
