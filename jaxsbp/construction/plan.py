@@ -57,6 +57,8 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     # The stencils, section 3.2.2, which widen until they carry a positive norm, section 4.
     report("stencils and norm")
     planner = StencilPlanner(geometry, cloud, cut, degree, min_sizes, paper)
+    # The norm sets the peak memory, and every process holds the whole tree.
+    cut, tree = cut._replace(cells=None, graph=None), None  # type: ignore[arg-type, assignment]
     norm, groups, fits, weights = plan_norm(planner, options.norm, options.min_weight)
     stencils = planner.finish(groups)
 
