@@ -29,20 +29,34 @@ def least_change(
     z = scipy.sparse.csc_array((gain[cell, :, column].ravel(), where), (len(v), len(cell)))
     z.eliminate_zeros()
 
-    # The unknowns are y and t ≥ |y|, and the rows are in nodal volumes.
-    one, zero, needed = scipy.sparse.eye_array(len(cell)), np.zeros(len(cell)), shortfall / v
+    # The rows are in nodal volumes. The solver's tolerance is relative to y, which may be vast, so
+    # it solves again for what is still missing.
+    y, missing = np.zeros(gain[:, 0].shape), shortfall / v + TUNING.lp_margin
+    while (worst := missing.max()) > TUNING.lp_margin / 2:
+        step = _least_lift(z, rule.volumes[cell] / v.sum(), missing)
+        y[cell, column] += step
+        missing = missing - z @ step
+        if not missing.max() < worst / 2:
+            return None
+    return np.einsum("ckz,cz->ck", null, y)
+
+
+def _least_lift(
+    z: scipy.sparse.csc_array,
+    costs: Float[np.ndarray, " changes"],
+    needed: Float[np.ndarray, " nodes"],
+) -> Float[np.ndarray, " changes"]:
+    """The y of least costs · |y| with zy ≥ `needed`. The unknowns are y and t ≥ |y|."""
+    one, zero = scipy.sparse.eye_array(len(costs)), np.zeros(len(costs))
     matrix = scipy.sparse.block_array([[-z, None], [one, -one], [-one, -one]], format="csc")
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     solver = clarabel.DefaultSolver(
-        scipy.sparse.csc_array((2 * len(cell),) * 2),
-        np.concatenate([zero, rule.volumes[cell] / v.mean()]),
+        scipy.sparse.csc_array((2 * len(costs),) * 2),
+        np.concatenate([zero, costs]),
         matrix,
-        np.concatenate([-needed - TUNING.lp_margin, zero, zero]),
+        np.concatenate([-needed, zero, zero]),
         [clarabel.NonnegativeConeT(matrix.shape[0])],
         settings,
     )
-    y = np.zeros(gain[:, 0].shape)
-    y[cell, column] = solver.solve().x[: len(cell)]
-    met = (z @ y[cell, column] >= needed + TUNING.lp_margin / 2).all()
-    return np.einsum("ckz,cz->ck", null, y) if met else None
+    return np.array(solver.solve().x[: len(costs)])

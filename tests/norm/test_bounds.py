@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsbp as sbp
-from experiments.cases import (
-    box_circle,
-    conic,
-)
+from experiments.cases import annulus, box_circle, conic
 from jaxsbp.norm.feasibility import _maximise_margin
 from jaxsbp.norm.plan import widen_at_large_multipliers
 from tests.identities import assert_sbp
@@ -51,6 +48,15 @@ def test_the_papers_stencils_need_more_cells_on_a_thin_ellipse():
     with pytest.raises(sbp.InfeasibleNormError, match=r"may exist.*cut_size"):
         sbp.plan(nodes, domain, **options)
     assert sbp.operators(nodes, domain, cut_size=1 / 16, **options).mass.min() >= tau
+
+
+@pytest.mark.slow
+def test_the_linear_program_meets_its_bound_when_the_change_is_vast():
+    """Here the cells' weights move by 10⁵ nodal volumes, and one solve misses the bound."""
+    nodes, domain, tau = annulus(12, seed=3, beta=4)
+    ops = sbp.operators(nodes, domain, degree=4, stencil="paper", norm="lp", min_weight=tau)
+    assert (np.asarray(ops.mass) >= tau).all()
+    assert ops.mass.sum() == pytest.approx(3 * np.pi / 4, rel=1e-8)
 
 
 @pytest.mark.parametrize("last", [0.51, 0.6, 0.9])
