@@ -51,6 +51,5 @@ def check_memory(count: int, dim: int, degree: int, limit: float | None, share: 
         raise InputError(
             f"{count:,} nodes at degree {degree} in {dim}D need about {needed / GIB:.3g} GiB, and "
             f"the limit is {limit / GIB:.3g} GiB. Use fewer nodes, a lower degree or more "
-            "processes, or pass "
-            'max_memory=float("inf") to try anyway.'
+            'processes, or pass max_memory=float("inf") to try anyway.'
         )

@@ -126,7 +126,9 @@ def check_shardable(
     found = from_shards(pattern, resident(t, to_shards(pattern, rough)), len(u))
     if (rates := concrete((rhs(t, rough), found))) is None:
         return
-    if abs(rates[0] - rates[1]).max() > MAX_MISMATCH * abs(rates[0]).max():
+    # The rough state may lie where rhs is not defined, which must then be so in both numberings.
+    scale = abs(rates[0]).max(where=np.isfinite(rates[0]), initial=0)
+    if not np.allclose(rates[0], rates[1], rtol=0, atol=MAX_MISMATCH * scale, equal_nan=True):
         raise InputError(
             f"{name} says shardable = True, but its rhs changes when the nodes are renumbered. "
             "Keep each array of nodal values in a field, with a row for each node, and pick no "
