@@ -1,7 +1,8 @@
-"""One cloud's errors and times. The studies of convergence, efficiency and timing share them."""
+"""One cloud's errors and times, for the studies of convergence, efficiency and timing."""
 
 import time
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -40,20 +41,31 @@ def quadrature_error(case: str, ops: sbp.Operators) -> float:
 
 def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     make, sizes = CASES[case]
-    cloud = make(n, seed)
+    try:
+        ops = common.operators(make(n, seed), recipe, p)
+    except sbp.InfeasibleNormError:
+        return {"built": False}
+    row = {"built": True, "h": cases.spacing(ops), "quadrature": quadrature_error(case, ops)}
+    if n in sizes[:4]:
+        row["steady"] = cases.steady_error(cases.exponential_problem(ops, common.SPEEDS[recipe]))
+    return row
+
+
+def costs(case: str, n: int, p: int, recipe: str) -> Row:
+    """The CPU seconds of each stage on one cloud, and its error if it is among the first four."""
+    make, sizes = CASES[case]
+    cloud = make(n, 0)
     try:
         with stage_times(time.process_time) as times:
             ops = common.operators(cloud, recipe, p)
     except sbp.InfeasibleNormError:
         return {"built": False}
-    row = {"built": True, "nodes": len(cloud.nodes), "h": cases.spacing(ops), "times": times}
-    row["quadrature"] = quadrature_error(case, ops)
-    if n in sizes[:4] or case == "airfoil":
-        start = time.process_time()
-        jax.block_until_ready(ops.faces.matrix())
-        middle = time.process_time()
-        problem = jax.block_until_ready(cases.exponential_problem(ops, common.SPEEDS[recipe]))
-        times |= {"A": middle - start, "system": time.process_time() - middle}
+    start = time.process_time()
+    jax.block_until_ready(ops.faces.matrix())
+    middle = time.process_time()
+    problem = jax.block_until_ready(cases.exponential_problem(ops, common.SPEEDS[recipe]))
+    times |= {"A": middle - start, "system": time.process_time() - middle}
+    row = {"built": True, "nodes": len(cloud.nodes), **times}
     if n in sizes[:4]:
         start = time.process_time()
         row["steady"] = cases.steady_error(problem)
@@ -62,28 +74,32 @@ def sample(case: str, n: int, p: int, seed: int, recipe: str) -> Row:
     return row
 
 
-def samples(study: Study, names: list[str], levels: int, count: int = SAMPLES) -> list[Row]:
-    """Coarse clouds come first, and on each level one sample of everything before the next."""
-    jobs = []
-    for job in every(level=range(2 if study.quick else levels), seed=range(count), case=names):
-        sizes = CASES[job["case"]][1][(level := job.pop("level")) :]
-        if sizes and not (study.quick and (job["seed"] or job["case"] != "airfoil")):
-            cloud = [job | more for more in every(n=sizes[:1], p=study.degrees, recipe=RECIPES)]
-            jobs += [
-                (job["seed"] > 0, len(sizes) < 3 and job["seed"], level, each) for each in cloud
-            ]
-    return study.measured(sample, (job[3] for job in sorted(jobs, key=lambda job: job[:3])))
+def warm_costs(**job: Any) -> Row:
+    """Large clouds seldom share their kernels, so the same cloud goes first to compile them."""
+    costs(**job)
+    return costs(**job)
 
 
-def timed(study: Study, name: str, levels: int, count: int = SAMPLES) -> list[Row]:
-    """As in the paper, without the first sample, which compiles."""
-    rows = where(samples(study, [name], levels, count), built=True)
-    return [row | row["times"] for row in rows if row["seed"] or study.quick]
+def timed(study: Study, case: str, levels: int) -> list[Row]:
+    sizes = CASES[case][1][: 2 if study.quick else levels]
+    jobs = every(case=[case], n=sizes, p=study.degrees, recipe=RECIPES)
+    return where(study.measured(warm_costs, jobs), built=True)
+
+
+def samples(study: Study, levels: int) -> list[Row]:
+    """One cloud of every kind comes before the next of any, in case the run is cut short."""
+    seeds, names, levels = (1, ["airfoil"], 2) if study.quick else (SAMPLES, list(CASES), levels)
+    jobs = (
+        job | more
+        for job in every(seed=range(seeds), case=names)
+        for more in every(n=CASES[job["case"]][1][:levels], p=study.degrees, recipe=RECIPES)
+    )
+    return study.measured(sample, jobs)
 
 
 def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
     """Orders are fitted to the medians at the finest three resolutions that are above `floor`."""
-    rows, lines = samples(study, list(CASES), levels), []
+    rows, lines = samples(study, levels), []
     figure, axes = common.panels(2, 2, 3.8)
     for ax, case in zip(axes.flat, CASES, strict=True):
         ax.set(title=case, xlabel="h", ylabel=f"{error} error", xscale="log", yscale="log")

@@ -1,7 +1,7 @@
 """Study 7: the time of each component on the airfoil, and how it grows."""
 
 from experiments.cases import fitted_order
-from experiments.paper.samples import SAMPLES, timed
+from experiments.paper.samples import timed
 from experiments.paper.study import (
     RECIPES,
     Report,
@@ -18,7 +18,7 @@ PARTS = (*STAGES, "A", "system")
 
 
 def run(study: Study) -> Report:
-    rows = timed(study, "airfoil", 5, SAMPLES + 1)
+    rows = timed(study, "airfoil", 5)
     (figure, axes), lines = panels(2, len(study.degrees), 3.0), []
     for recipe, line in zip(RECIPES, axes, strict=True):
         for p, ax in zip(study.degrees, line, strict=True):

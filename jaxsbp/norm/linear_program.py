@@ -33,7 +33,7 @@ def least_change(
     # it solves again for what is still missing.
     y, missing = np.zeros(gain[:, 0].shape), shortfall / v + TUNING.lp_margin
     while (worst := missing.max()) > TUNING.lp_margin / 2:
-        step = _least_lift(z, rule.volumes[cell] / v.sum(), missing)
+        step = _least_lift(z, np.asarray(rule.volumes[cell] / v.sum()), missing)
         y[cell, column] += step
         missing = missing - z @ step
         if not missing.max() < worst / 2:
