@@ -3,12 +3,21 @@
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxsbp as sbp
 from experiments.cluster.agreement import differences
 from experiments.cluster.launch import HEARTBEAT, run, started, stays_on_loopback
+from experiments.layers import SQUARE, graded_rows
+from jaxsbp.core.shards import device_mesh
+from jaxsbp.core.team import Team
+from jaxsbp.cutcells.cells import make_cells
+from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.tolerances import SizeField
+from jaxsbp.cutcells.tree import grow_tree
+from jaxsbp.geometry.domain import host_geometry
 
 pytestmark = [
     pytest.mark.timeout(900),
@@ -20,6 +29,30 @@ LONG_RUN = "experiments.cluster.long_run:long_run"
 def test_two_processes_match_one() -> None:
     (wanted,), found = (run("experiments.cluster.agreement:results", n, 2, 20, 1) for n in (1, 2))
     assert max(differences(found, wanted).values()) < 1e-9
+
+
+def cells_of_a_layer_and_a_polyhedron() -> list[np.ndarray]:
+    """The layer has nodes enough for the processes to share the search for it."""
+    team, found = Team(device_mesh(jax.devices())), []
+    corners = np.random.default_rng(0).uniform(0.2, 0.8, (4, 3))
+    body = sbp.Polyhedron(corners, [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
+    solid = sbp.Domain([0] * 3, [1] * 3, ~(body | sbp.Ball(corners[0], 0.15)))
+    clouds = graded_rows((50, 62), 1e-3, 0), sbp.jittered_grid(solid, 10, seed=0)
+    for nodes, geometry in zip(clouds, map(host_geometry, (SQUARE, solid)), strict=True):
+        cloud = Cloud(nodes, geometry, 1, team=team)
+        tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
+        cells = make_cells(geometry, tree, SizeField(), False, team)
+        found += [cloud.layered, cloud.spacing, cloud.metric @ cloud.residual]
+        found += [cells.anchors, cells.points[cells.faces.corners]]
+    return found
+
+
+def test_processes_share_the_search_for_layers_and_the_cutting() -> None:
+    task = "experiments.test_processes:cells_of_a_layer_and_a_polyhedron"
+    (wanted,), (_, found) = run(task, 1), run(task, 2, devices=2)
+    assert wanted[0].mean() > 0.5
+    for one, several in zip(wanted, found, strict=True):
+        np.testing.assert_array_equal(several, one)
 
 
 def test_a_fault_in_one_process_raises_the_same_error_in_all(tmp_path: Path) -> None:

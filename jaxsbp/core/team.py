@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -35,16 +36,24 @@ class _Failed(BaseException):
 
 
 class Team:
-    """The `parts` of this process. With no `devices`, one part is the whole."""
+    """The `parts` of this process. With no `devices`, one part is the whole.
+
+    `process` is this process as one part among the processes. It gathers outside `each`, so it
+    serves work that cannot fail in one process alone.
+    """
 
     def __init__(self, devices: Mesh | None = None) -> None:
-        self.devices, self.parts, self.size = devices, [ALONE], 1
+        self.devices, self.parts, self.size, self.process = devices, [ALONE], 1, ALONE
         if devices is not None:
             self.size, here = devices.size, set(devices.local_devices)
             mine = [k for k, device in enumerate(devices.devices) if device in here]
             self.parts = [Part(k, self.size, devices, self._gather_for(k)) for k in mine]
             self._posted: dict[int, Any] = {}
             self._meeting = threading.Barrier(len(mine), self._deliver)
+            firsts = np.unique([d.process_index for d in devices.devices], return_index=True)[1]
+            if len(firsts) > 1:
+                gather = partial(self._gather_once, firsts)
+                self.process = Part(firsts.tolist().index(mine[0]), len(firsts), None, gather)
 
     def each(self, function: Callable[..., Result], *lists: Sequence[Any]) -> list[Result]:
         """`function(part, *items)` for each part. An error in one is raised in every process."""
@@ -109,6 +118,10 @@ class Team:
         """`function` of all the rows of a list, of which each part computes a share."""
         return self.each(lambda part: part.joined(function(part.rows(total))))[0]
 
+    def by_rows(self, function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+        """`function(*arrays)`, of whose rows each part takes a share."""
+        return self.divided(lambda rows: function(*(a[rows] for a in arrays)), len(arrays[0]))
+
     def put(self, trees: Sequence[Any]) -> Any:
         """One pytree on the devices, whose arrays are those of the parts laid end to end."""
         if self.devices is None:
@@ -149,6 +162,16 @@ class Team:
 
     def _gather_for(self, index: int) -> Callable[[Any], list[Any]]:
         return lambda value: self._meet(index, None, value)
+
+    def _gather_once(self, firsts: np.ndarray, value: Any) -> list[Any]:
+        """One value from each process, which the first of its parts sends."""
+        self._posted = {part.index: (None, None) for part in self.parts}
+        self._posted[self.parts[0].index] = None, value
+        self._deliver()
+        errors, values = zip(*self._delivered, strict=True)
+        for found in filter(None, errors):
+            raise found
+        return [values[first] for first in firsts]
 
     def _meet(self, index: int, error: Exception | None, value: Any) -> list[Any]:
         self._posted[index] = error, value

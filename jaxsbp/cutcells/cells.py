@@ -58,8 +58,9 @@ class Cells:
         leaf: The leaf of the tree that each cell is part of.
         anchors: The origin of each cell's basis: its centroid, or else a point inside it.
         faces: The faces of the cut leaves' cells, which are simplices that index `points`.
-        squares: The faces of the uncut leaves. Those beside a polyhedron index `points` too. Any
-            others have a leaf and its side in place of corners, which `with_corners` supplies.
+        squares: The faces that the boundary does not cut. Each has a leaf of `boxes` and its side
+            in place of corners, which `with_corners` supplies.
+        boxes: The tree or, beside a polyhedron, the one that clips it.
         singular: The vertices at which a level set has no normal.
         shell: If the domain has a polyhedron, its boundary before the tree clips it.
         combinations: For each point of the boundary, the joints of the shell and their weights.
@@ -72,6 +73,7 @@ class Cells:
     points: Float[np.ndarray, "vertices dim"]
     faces: Facets
     squares: Facets
+    boxes: Tree
     singular: Int[np.ndarray, " singular"]
     shell: Shell | None = field(default=None, kw_only=True)
     combinations: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
@@ -90,9 +92,7 @@ class Cells:
 
     def with_corners(self, squares: Facets) -> tuple[Float[np.ndarray, "vertices dim"], Facets]:
         """`points` with the corners of some of the `squares` added, and those faces."""
-        if self.shell is not None:
-            return self.points, squares
-        corners = self.tree.face_corners(*squares.corners.T)
+        corners = self.boxes.face_corners(*squares.corners.T)
         numbers = len(self.points) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
         points = np.concatenate([self.points, corners.reshape(-1, self.points.shape[1])])
         return points, squares._replace(corners=numbers)
@@ -103,15 +103,15 @@ def make_cells(
 ) -> Cells:
     """Cut the leaves. With `steep`, faces keep to the band in which a level set has its slope."""
     if geometry.polyhedra:
-        return _polyhedral_cells(geometry, tree, size_field, steep)
+        return _polyhedral_cells(geometry, tree, size_field, steep, team)
     if not tree.cut.any():
         raise empty_domain()
-    simplices, singular, singular_widths = triangulate(geometry, tree, size_field)
+    simplices, singular, singular_widths = triangulate(geometry, tree, size_field, team)
     simplices = cut_simplices(geometry, simplices)
     inside = evaluate(geometry.formula, simplices.signs) > 0
     merged, singular = merge_singular(geometry, simplices.points, singular, singular_widths)
     faces = domain_faces(geometry, simplices, inside).merged(merged)
-    cell, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside)
+    cell, leaf, anchors = _number_cells(geometry, tree, simplices, faces, inside, team)
     parts = Parts(simplices, np.arange(len(inside))).renumbered(cell)
     faces = faces.renumbered(cell)
     faces = faces.take((faces.left != faces.right) & (faces.left >= 0))
@@ -129,20 +129,20 @@ def make_cells(
         fixed = np.union1d(singular, boundary.corners[seam]).astype(int)
         if not seam.all():
             collapses = EdgeCollapses(geometry, points, boundary.take(~seam), fixed, steep)
-            faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
+            faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field, team))
 
     squares = _uncut_faces(tree, parts, leaf, team)
-    return _in_order(Cells(tree, parts, leaf, anchors, points, faces, squares, singular), team)
+    cells = Cells(tree, parts, leaf, anchors, points, faces, squares, tree, singular)
+    return _in_order(cells, team)
 
 
 def _polyhedral_cells(
-    geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, steep: bool, team: Team
 ) -> Cells:
-    if (shell := make_shell(Operands(geometry, tree, size_field, steep))) is None:
+    if (shell := make_shell(Operands(geometry, tree, size_field, steep, team))) is None:
         raise empty_domain()
-    leaf, anchors, points, faces, squares, pieces = clipped = clipped_cells(
-        tree, shell, geometry.zero
-    )
+    clipped = clipped_cells(tree, shell, geometry.zero, team)
+    leaf, anchors, points, faces, squares, boxes, _, pieces = clipped
     if not len(leaf):
         raise empty_domain()
     rays, widths = Rays(geometry, shell), tree.widths.max(axis=1)[leaf]
@@ -155,27 +155,31 @@ def _polyhedral_cells(
         near &= ~on_seams(geometry, points, faces)
         fixed = np.union1d(shell.singular, faces.corners[~near & (faces.right < 0)])
         collapses = EdgeCollapses(geometry, points, faces.take(near), fixed, steep)
-        faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field))
+        faces = faces.merged(collapses.remove_slivers(tree.widths[leaf], size_field, team))
     limits = Limits.joined(shell.limits, rays.collisions(points, faces.boundary, widths))
-    cells = Cells(tree, parts, leaf, anchors, points, faces, squares, shell.singular)
-    combinations = pieces.parents, pieces.weights
-    return _in_order(replace(cells, shell=shell._replace(limits=limits), combinations=combinations))
+    cells = Cells(tree, parts, leaf, anchors, points, faces, squares, boxes, shell.singular)
+    shell, combinations = shell._replace(limits=limits), (pieces.parents, pieces.weights)
+    return _in_order(replace(cells, shell=shell, combinations=combinations), team)
 
 
 def _uncut_faces(tree: Tree, parts: Parts, leaf: np.ndarray, team: Team) -> Facets:
     """The `squares` of `Cells`."""
-    below, above, side = tree.faces(team)
-    sides = np.column_stack([np.where(side % 2, below, above), side])
+    below, above, sides = tree.faces(team)
     # Only a cut leaf has several cells, among which the middle of a face must choose.
-    centres, near = np.zeros((len(side), len(tree.grid.roots))), tree.cut[below] | tree.cut[above]
+    centres, near = np.zeros((len(sides), len(tree.grid.roots))), tree.cut[below] | tree.cut[above]
     centres[near] = tree.face_corners(*sides[near].T).mean(axis=1)
-    leaves, ones = len(tree.level), np.ones_like(side)
+    leaves, ones = len(tree.level), np.ones(len(sides), np.int8)
     left, right = (_cell_in_leaf(parts, leaf, leaves, end, centres) for end in (below, above))
     return Facets(sides, ones, left, right, -ones, 0 * ones).take((left >= 0) & (right >= 0))
 
 
 def _number_cells(
-    geometry: HostGeometry, tree: Tree, simplices: Simplices, faces: Facets, inside: np.ndarray
+    geometry: HostGeometry,
+    tree: Tree,
+    simplices: Simplices,
+    faces: Facets,
+    inside: np.ndarray,
+    team: Team,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cell of each simplex or -1, then a last -1; and the leaf and the anchor of each cell."""
     inner = faces.take(faces.right >= 0)
@@ -189,7 +193,8 @@ def _number_cells(
     centroids = np.stack([np.bincount(part, volume * x) / total for x in centres.T], axis=1)
     # Shares are rounded, so that round-off decides no choice between mirror images.
     largest = group_argmax(part, np.round(volume / total[part], 6))
-    holds_centroid = np.bincount(part, simplices.depth(centroids[part]) >= -geometry.zero) > 0
+    depth = team.divided(lambda rows: simplices.take(rows).depth(centroids[part[rows]]), len(part))
+    holds_centroid = np.bincount(part, depth >= -geometry.zero) > 0
     anchors = np.where(holds_centroid[:, None], centroids, centres[largest])
     # What merging or round-off leaves behind within the boundary's tolerance is dropped.
     widths = tree.widths[simplices.leaf[largest]]
@@ -203,7 +208,7 @@ def _number_cells(
     return cell, leaf, anchors
 
 
-def _in_order(cells: Cells, team: Team = WHOLE) -> Cells:
+def _in_order(cells: Cells, team: Team) -> Cells:
     """Drop the cells whose faces have all merged away, and number the rest in compact tiles."""
     both = cells.faces, cells.squares
     ends = np.concatenate([end for faces in both for end in (faces.left, faces.right)])

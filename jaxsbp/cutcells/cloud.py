@@ -1,12 +1,12 @@
 """The user's nodes: checked, put in an order of their own, and indexed."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.checks import as_floats, concrete, listed
@@ -15,9 +15,10 @@ from jaxsbp.core.periodic import periodic_tree, shortest, whole_periods, wrapped
 from jaxsbp.core.polynomials import basis_size
 from jaxsbp.core.team import WHOLE, Team
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.graph import NeighbourGraph
 from jaxsbp.cutcells.layers import box_frame, find_layers
 from jaxsbp.cutcells.metric import direction_tensors, local_metric
-from jaxsbp.cutcells.search import MetricIndex, own_neighbours
+from jaxsbp.cutcells.search import MetricIndex
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import TRACED_ADVICE, HostGeometry, Points
 from jaxsbp.geometry.membership import contained, tolerance_for
@@ -58,7 +59,7 @@ class Cloud:
     unless the cloud is `stretched`. With `euclidean`, no stretch is sought.
 
     `unfollowed` is the aspect ratio that is left in a layer which the tree cannot afford to follow.
-    The parts of the `team` share the searches, and each process gets all their results.
+    The processes of the `team` share the searches, and each keeps its own rows of the neighbours.
     """
 
     def __init__(
@@ -79,9 +80,10 @@ class Cloud:
             )
         self.team = team
         self.period, offsets = geometry.period, wrapped(nodes - geometry.origin, geometry.period)
-        inside = self.divided(lambda x: contained(geometry, x, self.tolerance), offsets)
+        inside = team.by_rows(lambda x: contained(geometry, x, self.tolerance), offsets)
         _check_inside(inside, offsets, geometry)
         count = min(TUNING.spacing_neighbours[dim - 1], len(nodes) - 1)
+        self.near = count + 1
         # Sorting first makes every later tie independent of the user's order.
         first = np.lexsort(np.floor(offsets / geometry.extent * 2**30 + 0.3).T)
         self.frame = (
@@ -93,52 +95,60 @@ class Cloud:
         )
         self.points = offsets[self.order]
         self.index = KDTree(self.points)
-        distance, neighbour = own_neighbours(self.index, count + 1, team)
-        self._check_apart(distance[:, 1], neighbour, geometry)
+        graph = NeighbourGraph.of(self.index, self.near, team.process)
+        self._check_apart(graph, geometry)
         if self.period is not None:
-            gap, pairs = own_neighbours(periodic_tree(self.points, self.period), 2, team)
-            self._check_apart(gap[:, 1], pairs, geometry)
+            images = periodic_tree(self.points, self.period)
+            self._check_apart(NeighbourGraph.of(images, 2, team.process), geometry)
         self._check_spread(geometry)
 
         self.framed = self.index
         if self.frame.max() > 1:
             self.framed = KDTree(self.points * self.frame)
-            distance, neighbour = own_neighbours(self.framed, count + 1, team)
+            graph = NeighbourGraph.of(self.framed, self.near, team.process)
         self.metric = np.broadcast_to(np.diag(self.frame), (len(nodes), dim, dim))
         self.layered, self._search = np.zeros(len(nodes), bool), MetricIndex(self.points)
         self.unfollowed = np.broadcast_to(1.0, len(nodes))
-        found = geometry, self.framed, self.frame, (distance, neighbour), team
-        if not euclidean and (layers := find_layers(*found)) is not None:
+        layers = None if euclidean else find_layers(geometry, self.framed, self.frame, graph)
+        if layers is not None:
             followed = layers.affordable()
             self.metric, self.layered = followed.metric(self.frame), followed.doublings > 0
             self.unfollowed = 2 ** (layers.doublings - followed.doublings)
-            distance, neighbour = team.divided(
-                lambda rows: self._in_box(self.points[rows], self.metric[rows], count + 1),
-                len(nodes),
+            distance, node = self._in_box(
+                self.points[graph.rows], self.metric[graph.rows], self.near
             )
+            graph = graph._replace(distance=distance, node=node.astype(np.int32))
         self.stretched = bool(self.frame.max() > 1 or self.layered.any())
-        self.neighbour = neighbour
+        self.spacing, tensors = graph.part.joined(self._measured(graph))
+        self.residual = local_metric(tensors, graph)
+        if self.layered.any():
+            self._keep(graph)
 
+    def _measured(self, graph: NeighbourGraph) -> tuple[np.ndarray, np.ndarray]:
+        """The spacing and the `direction_tensors` of the graph's own nodes."""
+        (dim,), count, rows = self.frame.shape, self.near - 1, graph.rows
         ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
         # The ball through the last neighbour holds half of that node.
-        spacing = distance[:, -1] * (ball / (count + 0.5)) ** (1 / dim)
-        size = np.log(np.einsum("nii->n", self.metric))
+        spacing = graph.part.joined(graph.distance[:, -1] * (ball / (count + 0.5)) ** (1 / dim))
+        # Beside a wall the ball is half empty, so the spacing is that of inner neighbours.
+        around = spacing[graph.node]
+        if self.layered.any():
+            # Spacings in very different metrics do not compare.
+            size = np.log(np.einsum("nii->n", self.metric))
+            alike = abs(size[graph.node] - size[rows, None]) < 1
+            around = np.where(alike, around, spacing[rows, None])
+        own = np.sort(around, axis=1)[:, int(TUNING.spacing_quantile * count)].copy()
+        gaps = self.points[graph.node[:, 1:]] - self.points[rows, None]
+        gaps = gaps @ self.metric[rows] if self.stretched else gaps
+        return own, direction_tensors(gaps, graph.distance, own)
 
-        def measured(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            # Beside a wall the ball is half empty, so the spacing is that of inner neighbours.
-            near = neighbour[rows]
-            around = spacing[near]
-            if self.layered.any():
-                # Spacings in very different metrics do not compare.
-                alike = abs(size[near] - size[rows, None]) < 1
-                around = np.where(alike, around, spacing[rows, None])
-            own = np.sort(around, axis=1)[:, int(TUNING.spacing_quantile * count)].copy()
-            gaps = self.points[near[:, 1:]] - self.points[rows, None]
-            gaps = gaps @ self.metric[rows] if self.stretched else gaps
-            return own, direction_tensors(gaps, distance[rows], own)
-
-        self.spacing, tensors = team.divided(measured, len(nodes))
-        self.residual = local_metric(tensors, neighbour, distance)
+    def _keep(self, graph: NeighbourGraph) -> None:
+        """What a walk needs: the neighbours, and the coarsest node that lists each node."""
+        self._rows, self._listed = graph.rows, graph.node
+        node, other = graph.own.repeat(self.near), graph.node.ravel()
+        best = group_argmax(other, self.spacing[node])
+        node, other = graph.part.joined((node[best], other[best]))
+        self._coarsest = node[group_argmax(other, self.spacing[node])]
 
     @cached_property
     def finest(self) -> Float[np.ndarray, " nodes"]:
@@ -150,11 +160,18 @@ class Cloud:
         """About the share of the domain that falls to each node."""
         return self.spacing ** len(self.frame) / np.linalg.det(self.metric)
 
-    @cached_property
-    def _around(self) -> np.ndarray:
-        """Each node's neighbours, and the coarsest node that has it as a neighbour."""
-        node, other = np.indices(self.neighbour.shape)[0].ravel(), self.neighbour.ravel()
-        return np.column_stack([self.neighbour, node[group_argmax(other, self.spacing[node])]])
+    def neighbours(self, nodes: np.ndarray) -> Int[np.ndarray, "nodes near"]:
+        """Each of these nodes, and then the others that are nearest to it in its metric."""
+        return self._in_box(self.points[nodes], self.metric[nodes], self.near)[1]
+
+    def _around(self, nodes: np.ndarray) -> np.ndarray:
+        """Their neighbours, searched anew if another process has them, and their `_coarsest`."""
+        row = nodes - self._rows.start
+        near = self._listed.take(row, axis=0, mode="clip")
+        if (foreign := (row < 0) | (row >= len(self._listed))).any():
+            distinct, inverse = np.unique(nodes[foreign], return_inverse=True)
+            near[foreign] = self.neighbours(distinct)[inverse]
+        return np.column_stack([near, self._coarsest[nodes]])
 
     def query(
         self, centres: Points, metric: np.ndarray | None, count: int
@@ -166,10 +183,6 @@ class Cloud:
             both = np.hstack([distance[rows], gap]), np.hstack([node[rows], other])
             distance[rows], node[rows] = _nearest_once(*both, count)
         return distance, node
-
-    def divided(self, search: Callable[..., Any], *arrays: np.ndarray) -> Any:
-        """`search(*arrays)`, of whose rows each part takes a share."""
-        return self.team.divided(lambda rows: search(*(a[rows] for a in arrays)), len(arrays[0]))
 
     def gaps(self, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """The vectors from the centres to the nearest images of the nodes."""
@@ -227,7 +240,7 @@ class Cloud:
 
         def walk(todo: np.ndarray) -> None:
             while len(todo):
-                near = self._around[node[todo]]
+                near = self._around(node[todo])
                 gaps = points[todo, None] - self.points[near]
                 gaps = np.einsum("pka,pkab->pkb", gaps, self.metric[near])
                 squares = np.einsum("pka,pka->pk", gaps, gaps)
@@ -235,7 +248,7 @@ class Cloud:
                 distance[todo], node[todo] = np.sqrt(squares[best]), near[best]
                 todo = todo[best[1] > 0]
 
-        in_threads(walk, batches(np.arange(len(points)), self._around.shape[1]))
+        in_threads(walk, batches(np.arange(len(points)), self.near + 1))
         return distance, node
 
     def across(self, node: np.ndarray, widths: np.ndarray) -> Float[np.ndarray, " boxes"]:
@@ -269,11 +282,11 @@ class Cloud:
     def _growth(self, distance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return TUNING.spacing_slope * np.maximum(distance - len(self.frame) ** 0.5 / 2 * sizes, 0)
 
-    def _check_apart(
-        self, nearest: np.ndarray, neighbour: np.ndarray, geometry: HostGeometry
-    ) -> None:
-        if len(close := np.flatnonzero(nearest <= geometry.zero)):
-            pair = np.sort(self.order[neighbour[close[0], :2]])
+    def _check_apart(self, graph: NeighbourGraph, geometry: HostGeometry) -> None:
+        rows = graph.distance[:, 1] <= geometry.zero
+        close, pairs = graph.part.joined((graph.own[rows], graph.node[rows, :2]))
+        if len(close):
+            pair = np.sort(self.order[pairs[0]])
             raise CloudError(
                 f"Nodes {listed(np.sort(self.order[close]))} coincide with other nodes, such as "
                 f"{pair[0]} and {pair[1]} at {geometry.where(self.points[close[0]])}. "

@@ -6,7 +6,15 @@ common face. Rules are signed, so this is exact, and no face is left that a smal
 
 import numpy as np
 
-from jaxsbp.core.indexing import group_argmax, group_min, lookup, matching_pairs, row_hashes
+from jaxsbp.core.indexing import (
+    compact_order,
+    group_argmax,
+    group_min,
+    lookup,
+    matching_pairs,
+    row_hashes,
+)
+from jaxsbp.core.team import Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.projection import normals_at, unit
@@ -41,19 +49,29 @@ class EdgeCollapses:
             self.crease[vertices[two]] = pair_keys(*ids[two, :2].T)
             self.tangent[vertices[two]] = unit(np.cross(normal[two, 0], normal[two, 1]))
 
-    def remove_slivers(self, widths: np.ndarray, size_field: SizeField) -> np.ndarray:
-        """The vertex that each vertex becomes. `widths` are the cells' along each axis."""
+    def remove_slivers(self, widths: np.ndarray, size_field: SizeField, team: Team) -> np.ndarray:
+        """The vertex that each vertex becomes. `widths` are the cells' along each axis.
+
+        Each part of the team judges the collapses on one patch of the boundary.
+        """
         # A slender cell is judged as if it were scaled to about a cube.
         self.scale = 2 ** np.floor(np.log2(widths.max(axis=1, keepdims=True) / widths))
         widths = widths.max(axis=1)
         boundary, count, max_edge = self.boundary, len(self.points), 2 * size_field(self.points)
         vertex, pending = np.arange(count), np.ones(count, bool)
+        used = np.flatnonzero(self.count)
+        used = used[compact_order(self.points[used], len(used) // team.size + 1)]
+
+        def judged(patch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            own = pending & (np.bincount(patch, minlength=count) > 0)
+            local = boundary.take(own[boundary.corners].any(axis=1))
+            return self._best(local, own, widths[local.left], max_edge)
+
         for _ in range(MAX_ROUNDS):
-            local = boundary.take(_neighbours(boundary, pending)[boundary.corners].any(axis=1))
-            source, target, thickness = self._best(local, pending, widths[local.left], max_edge)
+            source, target, thickness = team.by_rows(judged, used)
             if not len(source):
                 break
-            chosen, step = _independent_set(local, source, thickness, count), np.arange(count)
+            chosen, step = _independent_set(boundary, source, thickness, count), np.arange(count)
             step[source[chosen]] = target[chosen]
             pending = _neighbours(boundary, step != np.arange(count))
             vertex, boundary = step[vertex], boundary.merged(step)

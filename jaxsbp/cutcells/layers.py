@@ -5,18 +5,19 @@ random scatter of points, or a line along its wall. So each height is stretched 
 two, and each node takes the trial in which the nodes round it keep their distance best.
 """
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import components, group_argmax
-from jaxsbp.core.team import WHOLE, Team
+from jaxsbp.core.indexing import group_argmax
+from jaxsbp.core.part import ALONE, Part
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.graph import NeighbourGraph
 from jaxsbp.cutcells.heights import Height, heights
-from jaxsbp.cutcells.search import own_neighbours
 from jaxsbp.geometry.host import HostGeometry, Points
 
 # The trials reach an aspect ratio of 2 to this power.
@@ -68,24 +69,19 @@ def regularity(distance: Float[np.ndarray, "nodes near"], dim: int) -> Nodal:
     return (distance.shape[1] - 1) * (distance[:, 1] / distance[:, -1]) ** dim
 
 
-def pooled(
-    values: Nodal, neighbour: Int[np.ndarray, "nodes near"], rounds: int, team: Team
-) -> Nodal:
+def pooled(values: Nodal, graph: NeighbourGraph, rounds: int) -> Nodal:
     """A local mean, by rounds of averaging over neighbours.
 
     Two nodes count less for each other if only one lists the other. Else the mean would lean
     towards the finer rows of a layer, by two or three of them.
     """
-    (count, near), each = neighbour.shape, np.arange(len(neighbour), dtype=np.int32)[:, None, None]
-    table = neighbour.astype(np.int32, copy=False)
-    mutual = team.divided(lambda rows: (table[table[rows]] == each[rows]).any(axis=2), count)
-    weights = np.where(mutual, 1, TUNING.one_way_weight)
-    weights /= weights.sum(axis=1, keepdims=True)
-    arrays = weights.ravel(), neighbour.ravel(), near * np.arange(count + 1)
-    mean = scipy.sparse.csr_array(arrays, (count, count))
-    for _ in range(rounds):
-        values = mean @ values
-    return values
+    weights = np.where(graph.mutual(), 1, TUNING.one_way_weight)
+    return graph.smoothed(values, weights / weights.sum(axis=1, keepdims=True), rounds)
+
+
+def _pooled_regularity(graph: NeighbourGraph, dim: int) -> Nodal:
+    values = graph.part.joined(regularity(graph.distance, dim))
+    return pooled(values, graph, TUNING.regularity_rounds)
 
 
 def box_frame(points: Points, extent: np.ndarray, near: int) -> Float[np.ndarray, " dim"]:
@@ -113,24 +109,16 @@ def box_frame(points: Points, extent: np.ndarray, near: int) -> Float[np.ndarray
 
 
 def find_layers(
-    geometry: HostGeometry,
-    index: KDTree,
-    frame: np.ndarray,
-    found: tuple[np.ndarray, np.ndarray],
-    team: Team,
+    geometry: HostGeometry, index: KDTree, frame: np.ndarray, graph: NeighbourGraph
 ) -> Layers | None:
-    """The layers among the indexed points, which are offsets times `frame`, if there are any.
-
-    `found` holds the distances and the numbers of each point's neighbours.
-    """
-    points, (distance, neighbour) = index.data, found
-    plain = pooled(regularity(distance, geometry.dim), neighbour, TUNING.regularity_rounds, team)
+    """The layers among the indexed points, which are offsets times `frame`, if there are any."""
+    points, plain = index.data, _pooled_regularity(graph, geometry.dim)
     if geometry.dim == 1 or plain.min() > TUNING.max_layered_regularity:
         return None
 
-    def among(nodes: np.ndarray, team: Team = WHOLE) -> Layers | None:
-        trials = heights(geometry, points[nodes] / frame, frame)
-        return _best_layers(points[nodes], plain[nodes], list(trials), distance.shape[1] - 1, team)
+    def among(nodes: np.ndarray, part: Part = ALONE) -> Layers | None:
+        trials = partial(heights, geometry, points[nodes] / frame, frame)
+        return _best_layers(points[nodes], plain[nodes], trials, graph.node.shape[1], part)
 
     if len(points) <= PATCHES * PATCH:
         return among(np.arange(len(points)))
@@ -138,91 +126,99 @@ def find_layers(
     for _ in range(PATCHES):
         patch = index.query(points[untried.argmin()], PATCH)[1]
         if among(patch) is not None:
-            return among(np.arange(len(points)), team)
+            return among(np.arange(len(points)), graph.part)
         untried[patch] = np.inf
     return None
 
 
 def _best_layers(
-    points: Points, plain: Nodal, trials: list[Height], near: int, team: Team
+    points: Points, plain: Nodal, trials: Callable[[], Iterable[Height]], near: int, part: Part
 ) -> Layers | None:
     """Where a trial beats the `plain` regularity beyond doubt, and the gains connected to that."""
-    score, trial, doublings, graph = _best_trials(points, plain, trials, near, team)
+    score, trial, doublings, graph = _best_trials(points, plain, trials(), near, part)
     gain = score + TUNING.doubling_cost * doublings - plain
-    wide = pooled(gain, graph, 3 * TUNING.regularity_rounds, team)
+    wide = pooled(gain, graph, 3 * TUNING.regularity_rounds)
     sure = (wide > TUNING.sure_layer_gain) & (2**doublings >= TUNING.min_layer_aspect)
     if not sure.any():
         return None
     likely = (gain > TUNING.min_layer_gain) & (wide > TUNING.sure_layer_gain / 2)
-    doublings *= _connected(sure, likely, graph)
-    each, (height, normal) = np.arange(len(points)), map(np.stack, zip(*trials, strict=True))
+    doublings *= graph.connected(sure, likely)
+    (normal, rises), rows, node = _chosen(trials(), trial, graph), graph.rows, graph.node
 
-    def alike() -> Bool[np.ndarray, "nodes near"]:
+    def alike() -> Bool[np.ndarray, "own near"]:
         """The neighbours with a similar metric. A fan at a corner is no part of the layer."""
-        weak = (doublings[graph] <= SIMILAR) & (doublings[:, None] <= SIMILAR)
-        turned = (
-            abs(np.einsum("nka,na->nk", normal[trial[graph], graph], normal[trial, each])) < 0.5
-        )
-        return weak | (~turned & (abs(doublings[graph] - doublings[:, None]) <= SIMILAR))
+        weak = (doublings[node] <= SIMILAR) & (doublings[rows, None] <= SIMILAR)
+        turned = abs(np.einsum("nka,na->nk", normal[node], normal[rows])) < 0.5
+        return weak | (~turned & (abs(doublings[node] - doublings[rows, None]) <= SIMILAR))
 
     # A node that stands alone, or sees only a line along a side wall, follows those beside it.
-    rises = (height[trial[:, None], graph] - height[trial, each, None]) * 2 ** doublings[:, None]
-    extents = np.linalg.svdvals(np.dstack([points[graph] - points[:, None], rises]))
+    rises *= 2 ** doublings[rows, None]
+    extents = np.linalg.svdvals(np.dstack([points[node] - points[rows, None], rises]))
     astray = extents[:, 0] > TUNING.min_layer_aspect * extents[:, points.shape[1] - 1]
-    astray |= alike().mean(axis=1) < 0.5
-    leaders = np.flatnonzero((doublings > 0) & ~astray)
-    leader, other = leaders.repeat(near), graph[leaders, 1:].ravel()
-    first = group_argmax(other, score[leader])
-    first = first[astray[other[first]]]
-    for values in (trial, doublings, graph):
-        values[other[first]] = values[leader[first]]
+    astray = part.joined(astray | (alike().mean(axis=1) < 0.5))
+    follower, leader, listed = _leaders(graph, (doublings > 0) & ~astray, astray, score)
+    trial[follower], doublings[follower] = trial[leader], doublings[leader]
+    own = (rows.start <= follower) & (follower < rows.stop)
+    node[follower[own] - rows.start], normal = listed[own], _chosen(trials(), trial, graph)[0]
     # One that is still alone has won its trial by chance, among nodes that are not stretched so.
-    alone = alike().mean(axis=1) < 0.5
-    doublings[alone] = np.minimum(doublings, np.median(doublings[graph], axis=1))[alone]
-    graph = np.where(alike() & (doublings[:, None] > 0), graph, each[:, None])
-    smooth = pooled(doublings, graph, TUNING.layer_smoothing_rounds, team)
-    return Layers(smooth, normal[trial, each], trial)
+    least = np.minimum(doublings[rows], np.median(doublings[node], axis=1))
+    doublings = part.joined(np.where(alike().mean(axis=1) < 0.5, least, doublings[rows]))
+    within = np.where(alike() & (doublings[rows, None] > 0), node, graph.own[:, None])
+    smooth = pooled(doublings, graph._replace(node=within), TUNING.layer_smoothing_rounds)
+    return Layers(smooth, normal, trial)
 
 
 def _best_trials(
-    points: Points, plain: Nodal, trials: list[Height], near: int, team: Team
-) -> tuple[Nodal, np.ndarray, Nodal, Int[np.ndarray, "nodes near"]]:
+    points: Points, plain: Nodal, trials: Iterable[Height], near: int, part: Part
+) -> tuple[Nodal, np.ndarray, Nodal, NeighbourGraph]:
     """Each node's best score, with its height, its doublings and its neighbours in that trial."""
     (count, dim), uneven = points.shape, plain < TUNING.even_regularity
     best, trial, doublings = plain.copy(), np.zeros(count, int), np.zeros(count)
-    graph = own_neighbours(KDTree(points), near + 1, team)[1]
+    graph = NeighbourGraph.of(KDTree(points), near, part)
     for number, (height, normal) in enumerate(trials):
         for power in range(1, DOUBLINGS + 1):
             lifted = np.column_stack([points, np.sqrt(4.0**power - 1) * height])
-            distance, neighbour = _same_side(lifted, normal, near, team)
-            score = pooled(regularity(distance, dim), neighbour, TUNING.regularity_rounds, team)
+            tried = _same_side(lifted, normal, near, part)
             # Past the stretch that suits it, a random layer looks the same at every stretch.
-            score -= TUNING.doubling_cost * power
+            score = _pooled_regularity(tried, dim) - TUNING.doubling_cost * power
             wins = uneven & (score > best + 1e-9)
             best[wins], trial[wins], doublings[wins] = score[wins], number, power
-            graph[wins] = neighbour[wins]
+            own = wins[graph.rows]
+            graph.distance[own], graph.node[own] = tried.distance[own], tried.node[own]
     return best, trial, doublings, graph
 
 
-def _same_side(
-    lifted: np.ndarray, normal: np.ndarray, near: int, team: Team
-) -> tuple[np.ndarray, np.ndarray]:
+def _same_side(lifted: np.ndarray, normal: np.ndarray, near: int, part: Part) -> NeighbourGraph:
     """The neighbours of each node, but for those at the same height on the far side of a plate."""
     flat = (normal == normal[0]).all()
-    asked = min((near + 1) * (1 if flat else 2), len(lifted))
-    distance, neighbour = own_neighbours(KDTree(lifted, balanced_tree=False), asked, team)
+    asked = min(near * (1 if flat else 2), len(lifted))
+    graph = NeighbourGraph.of(KDTree(lifted, balanced_tree=False), asked, part)
     if flat:
-        return distance, neighbour
-    opposite = np.einsum("nka,na->nk", normal[neighbour], normal) < 0
-    order = np.argsort(opposite, axis=1, kind="stable")[:, : near + 1]
-    distance[opposite] = distance[:, -1:].repeat(asked, axis=1)[opposite]
-    return np.take_along_axis(distance, order, 1), np.take_along_axis(neighbour, order, 1)
+        return graph
+    opposite = np.einsum("nka,na->nk", normal[graph.node], normal[graph.rows]) < 0
+    order = np.argsort(opposite, axis=1, kind="stable")[:, :near]
+    distance = np.where(opposite, graph.distance[:, -1:], graph.distance)
+    distance, node = (np.take_along_axis(a, order, 1) for a in (distance, graph.node))
+    return graph._replace(distance=distance, node=node)
 
 
-def _connected(
-    seeds: Bool[np.ndarray, " nodes"], allowed: Bool[np.ndarray, " nodes"], graph: np.ndarray
-) -> Bool[np.ndarray, " nodes"]:
-    """The allowed nodes from which a path through allowed ones leads to a seed."""
-    node, slot = np.nonzero(allowed[:, None] & allowed[graph])
-    label = components(node, graph[node, slot], len(seeds))
-    return allowed & np.isin(label, label[seeds])
+def _chosen(
+    trials: Iterable[Height], trial: Int[np.ndarray, " nodes"], graph: NeighbourGraph
+) -> tuple[Float[np.ndarray, "nodes dim"], Float[np.ndarray, "own near"]]:
+    """The normal in each node's trial, and how far its neighbours rise above it in that trial."""
+    normals, rises = np.zeros(()), np.zeros(graph.node.shape)
+    for number, (height, normal) in enumerate(trials):
+        normals = np.where(trial[:, None] == number, normal, normals)
+        own = trial[graph.rows] == number
+        rises[own] = height[graph.node[own]] - height[graph.own[own], None]
+    return normals, rises
+
+
+def _leaders(
+    graph: NeighbourGraph, leads: np.ndarray, astray: np.ndarray, score: Nodal
+) -> tuple[np.ndarray, ...]:
+    """The astray nodes that a leader lists, each one's best leader, and that leader's row."""
+    row, slot = np.nonzero(leads[graph.rows, None] & astray[graph.node[:, 1:]])
+    pairs = graph.part.joined((graph.node[row, 1 + slot], graph.own[row], graph.node[row]))
+    best = group_argmax(pairs[0], score[pairs[1]])
+    return tuple(column[best] for column in pairs)

@@ -51,7 +51,7 @@ def merge_cells(geometry: HostGeometry, cloud: Cloud, cells: Cells) -> Cells:
     if not cloud.stretched:
         return cells
     widths = cells.tree.widths[cells.leaf]
-    distance, node = cloud.divided(cloud.nearest, cells.anchors)
+    distance, node = cloud.team.by_rows(cloud.nearest, cells.anchors)
     framed = widths * cloud.frame
     merging = cloud.layered[node] | (framed.max(axis=1) > SLENDER * framed.min(axis=1))
     merging |= SLENDER * framed.max(axis=1) < np.maximum(cloud.spacing[node], distance / SLENDER)

@@ -1,10 +1,10 @@
 """The local metric in which a mildly stretched cloud looks even."""
 
 import numpy as np
-import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.graph import NeighbourGraph
 
 
 def _taper(distance: Float[np.ndarray, "nodes near"]) -> Float[np.ndarray, "nodes near"]:
@@ -24,18 +24,11 @@ def direction_tensors(
 
 
 def local_metric(
-    tensors: Float[np.ndarray, "nodes dim dim"],
-    neighbours: Int[np.ndarray, "nodes near"],
-    distance: Float[np.ndarray, "nodes near"],
+    tensors: Float[np.ndarray, "nodes dim dim"], graph: NeighbourGraph
 ) -> Float[np.ndarray, "nodes dim dim"]:
     """G ≥ I, which lengthens the directions in which each node's closest neighbours lie."""
-    (count, near), dim = neighbours.shape, tensors.shape[2]
-    tensor, taper = tensors.reshape(count, -1), _taper(distance)
-    mean = scipy.sparse.csr_array(
-        (np.sqrt(taper).ravel(), neighbours.ravel(), near * np.arange(count + 1)), (count, count)
-    )
-    for _ in range(TUNING.metric_smoothing_rounds):
-        tensor = mean @ tensor
+    (count, dim), weights = tensors.shape[:2], np.sqrt(_taper(graph.distance))
+    tensor = graph.smoothed(tensors.reshape(count, -1), weights, TUNING.metric_smoothing_rounds)
     tensor = (
         tensor.reshape(count, dim, dim)
         / np.einsum("nii->n", tensor.reshape(-1, dim, dim))[:, None, None]

@@ -5,7 +5,6 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsbp.core.indexing import batches
-from jaxsbp.core.team import Team
 from jaxsbp.geometry.host import Points
 
 # The scales of the trees' axes are powers of this. A smaller one makes more trees.
@@ -14,16 +13,6 @@ SCALE_STEP = 4.0
 WIDENING = 3
 
 Metrics = Float[np.ndarray, "points dim dim"]
-
-
-def own_neighbours(index: KDTree, count: int, team: Team) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and numbers of the `count` indexed points that are nearest to each of them."""
-
-    def search(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        distance, neighbour = index.query(index.data[rows], count, workers=-1)
-        return distance, neighbour.astype(np.int32)
-
-    return team.divided(search, index.n)
 
 
 class MetricIndex:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
+from jaxsbp.core.team import Team
 from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.sampling import operand_signs, radius, simplex_samples, too_steep, unresolved
 from jaxsbp.cutcells.tolerances import SizeField, min_radius
@@ -36,7 +37,7 @@ class Simplices(NamedTuple):
     signs: Int[np.ndarray, "simplices operands"]
     active: Bool[np.ndarray, "simplices operands"]
 
-    def take(self, rows: np.ndarray) -> "Simplices":
+    def take(self, rows: np.ndarray | slice) -> "Simplices":
         return Simplices(self.points, *(field[rows] for field in self[1:]))
 
     def volumes(self) -> Float[np.ndarray, " simplices"]:
@@ -84,26 +85,38 @@ def face_normals(x: Float[np.ndarray, "faces corners dim"]) -> Float[np.ndarray,
 
 
 def triangulate(
-    geometry: HostGeometry, tree: Tree, size_field: SizeField
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, team: Team
 ) -> tuple[Simplices, Float[np.ndarray, "singular dim"], Float[np.ndarray, " singular"]]:
     """The simplices; the singular points, which no bisection resolves; and their leaves' widths."""
     todo, done, singular = _kuhn(tree), [], []
     made, budget = [_ancestor_vertices(tree)], MAX_BISECTIONS + MAX_BISECTIONS_EACH * len(todo.tag)
     steep_budget = MAX_STEEP_BISECTIONS + len(todo.tag)
+
+    def judged(vertices: np.ndarray, signs: np.ndarray, widths: np.ndarray) -> tuple:
+        samples = simplex_samples(tree.grid.offsets(vertices))
+        size, signs = radius(samples), operand_signs(geometry, samples, signs)
+        large = (evaluate(geometry.formula, signs) == 0) & (size > size_field(samples[:, 0]))
+        return (
+            samples[:, 0].copy(),
+            size,
+            signs,
+            large,
+            *unresolved(geometry, samples, signs, widths),
+        )
+
     while len(todo.tag):
-        samples = simplex_samples(tree.grid.offsets(todo.vertices))
-        size, widths = radius(samples), tree.widths[todo.leaf].max(axis=1)
-        todo = todo._replace(signs=operand_signs(geometry, samples, todo.signs))
-        coarse, flat = unresolved(geometry, samples, todo.signs, widths)
-        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(samples[:, 0]))
+        widths = tree.widths[todo.leaf].max(axis=1)
+        found = team.by_rows(judged, todo.vertices, todo.signs, widths)
+        centres, size, signs, large, coarse, flat = found
+        todo = todo._replace(signs=signs)
         split = (coarse | large) & (size > min_radius(widths, geometry.zero))
-        singular.append((samples[coarse & ~split, 0], widths[coarse & ~split]))
+        singular.append((centres[coarse & ~split], widths[coarse & ~split]))
         done.append(todo.take(~split))
         if (steep_budget := steep_budget - (split & flat).sum()) < 0:
-            raise too_steep(geometry, samples[split & flat][0, 0])
+            raise too_steep(geometry, centres[split & flat][0])
         if (budget := budget - split.sum()) < split.sum():
             raise InputError(
-                f"The boundary cannot be resolved near {geometry.where(samples[split][0, 0])}: "
+                f"The boundary cannot be resolved near {geometry.where(centres[split][0])}: "
                 f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}. "
                 "A level set must be smooth there and cross zero with a slope. Write sharp edges "
                 "with &, | and -."

@@ -43,7 +43,7 @@ def _flat_stencils(cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
     places, dim = cloud.points[nodes], cloud.points.shape[1]
     count = min(int((4 * MAX_SLENDERNESS) ** (dim - 1) / (dim - 1)), len(cloud.points))
     # A stray node with a poor metric does no harm, so each is judged with those beside it.
-    nodes = cloud.index.query(places, cloud.neighbour.shape[1])[1].ravel()
+    nodes = cloud.index.query(places, cloud.near)[1].ravel()
     points = cloud.points[nodes]
     distance, near = cloud.query(points, cloud.metric[nodes], count)
     extents = np.linalg.svdvals((cloud.points[near] - points[:, None]) @ cloud.metric[nodes])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.team import WHOLE, Team
+from jaxsbp.core.team import Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.grid import BITS, Grid, root_grid
@@ -66,8 +66,8 @@ class Tree:
         within = np.clip(integers, 0, (self.grid.roots << BITS) - 1)
         return np.where((within == integers).all(axis=1), self.leaf[self.find_box(within)], -1)
 
-    def faces(self, team: Team = WHOLE) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, " faces"]]:
-        """The leaves below and above each face of an uncut leaf, and the side of a leaf that it is.
+    def faces(self, team: Team) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "faces 2"]]:
+        """The leaves below and above each face of an uncut leaf, and the leaf and side that it is.
 
         Side 2k + 1 is the upper one along axis k, and side 2k the lower.
         """
@@ -87,7 +87,8 @@ class Tree:
         beyond = team.divided(neighbours, len(self.level))
         side, leaf = np.nonzero(beyond.T >= 0)
         other, leaf, upward = beyond[leaf, side], leaf.astype(np.int32), side % 2 == 1
-        return np.where(upward, leaf, other), np.where(upward, other, leaf), side.astype(np.int8)
+        sides = np.column_stack([leaf, side.astype(np.int32)])
+        return np.where(upward, leaf, other), np.where(upward, other, leaf), sides
 
     def face_corners(
         self, leaf: Int[np.ndarray, " faces"], side: Int[np.ndarray, " faces"]
@@ -121,7 +122,7 @@ def grow_tree(
         signs[cut] = operand_signs(geometry, samples, signs[cut])
         state, size = evaluate(geometry.formula, signs), (high - low).max(axis=1)
         excess = np.zeros(len(corner))
-        excess[state >= 0] = cloud.divided(
+        excess[state >= 0] = cloud.team.by_rows(
             cloud.excess, (low + high)[state >= 0] / 2, (high - low)[state >= 0]
         )
         np.maximum.at(excess, box, cloud.across(node, (high - low)[box]) / cloud.spacing[node])

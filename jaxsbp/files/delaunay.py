@@ -1,12 +1,13 @@
 """Simplices that join the nodes, which serve only for drawing."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import Delaunay, KDTree
 
 from jaxsbp.construction.operators import Operators
 from jaxsbp.core.team import Team
-from jaxsbp.cutcells.search import own_neighbours
 
 # A simplex spans a thin wall if the wall's normals in it have a mean shorter than this.
 MIN_MEAN_NORMAL = 0.5
@@ -45,7 +46,7 @@ def simplices_by_parts(ops: Operators, team: Team) -> list[tuple[Simplices, np.n
     if no node of the whole cloud lies in their circumspheres.
     """
     pattern, nodes = ops.skew[0].pattern, np.asarray(ops.nodes)
-    gaps = own_neighbours(KDTree(nodes), 2, team)[0][:, 1:]
+    gaps = team.by_rows(partial(KDTree(nodes).query, k=[2], workers=-1), nodes)[0]
     shaken = nodes + SHAKE * gaps * np.random.default_rng(0).uniform(-1, 1, nodes.shape)
     index, pieces = KDTree(shaken), []
     for own, near in team.get((pattern.order, pattern.at_columns(pattern.order))):

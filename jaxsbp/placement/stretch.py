@@ -45,7 +45,7 @@ class Stretch(NamedTuple):
             identity = np.broadcast_to(np.eye(dim), (count, dim, dim))
             return Stretch(h, h, none, none, identity, np.ones(dim), np.zeros((count, 0), int))
         rank = np.argsort(cloud.order)
-        neighbours = cloud.order[cloud.neighbour[rank, 1:]]
+        neighbours = cloud.order[cloud.neighbours(rank)[:, 1:]]
         layered = cloud.layered[rank]
         layered = layered | layered[neighbours].any(axis=1)
         spacing, finest = cloud.spacing[rank], cloud.finest[rank]

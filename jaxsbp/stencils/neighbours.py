@@ -49,13 +49,15 @@ class GeodesicNeighbours:
         self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
         leaving = np.arange(count).repeat(np.diff(self.neighbours.indptr))
         self.steps = np.abs(self._between(leaving, self.neighbours.indices)).sum(axis=1)
-        self.residual = cloud.residual[cloud.divided(lambda x: cloud.nearest(x)[1], self.anchors)]
+        self.residual = cloud.residual[
+            cloud.team.by_rows(lambda x: cloud.nearest(x)[1], self.anchors)
+        ]
         self.stretched = (self.residual != np.eye(geometry.dim)).any(axis=(1, 2))
-        self.home = cloud.divided(cells.locate, cloud.points)
+        self.home = cloud.team.by_rows(cells.locate, cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
         walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * geometry.dim])
-        self.clearance = cloud.divided(partial(self._clearance, walls), self.anchors)
+        self.clearance = cloud.team.by_rows(partial(self._clearance, walls), self.anchors)
         if cloud.layered.any():
             self.facing = self._wall_normals(cells)
 

@@ -8,7 +8,7 @@ loop is filled by a fan of signed triangles, which is exact for any shape of the
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import breadth_first_order
 
 from jaxsbp.core.indexing import (
@@ -35,29 +35,43 @@ class Caps(NamedTuple):
 
     Attributes:
         triangles: The corners of the fans' triangles.
-        squares: The corners of the faces that lie wholly in the domain.
+        triangle_boxes: The boxes on their two sides.
+        squares: The corners of each face.
+        whole: Which faces lie wholly in the domain.
         joins: Rows of a box and two vertices that its caps connect.
     """
 
     points: Points
     triangles: Int[np.ndarray, "triangles 3"]
     triangle_boxes: Int[np.ndarray, "triangles 2"]
-    squares: Int[np.ndarray, "squares 4"]
-    square_boxes: Int[np.ndarray, "squares 2"]
+    squares: Int[np.ndarray, "faces 4"]
+    whole: Bool[np.ndarray, " faces"]
     joins: Int[np.ndarray, "joins 3"]
 
 
-def make_caps(boxes: Tree, pieces: Pieces, joints: Points) -> Caps:
-    below, above, side = boxes.faces()
-    x = boxes.face_corners(np.where(side % 2, below, above), side)
-    sides, axis = np.column_stack([below, above]), np.ptp(x, axis=1).argmin(axis=1)
-    keys = row_hashes(x.reshape(-1, 3).view(np.uint64))
+def make_caps(
+    boxes: Tree,
+    x: Float[np.ndarray, "faces 4 3"],
+    sides: Int[np.ndarray, "faces 2"],
+    region: Int[np.ndarray, " faces"],
+    pieces: Pieces,
+    joints: Points,
+) -> Caps:
+    """The caps on the faces with the corners x, between the boxes on their two `sides`.
+
+    The other faces lie in regions that the boundary does not enter. Each face here has the number
+    of the `region` that it borders on, or -1.
+    """
+    axis, keys = np.ptp(x, axis=1).argmin(axis=1), row_hashes(x.reshape(-1, 3).view(np.uint64))
     _, first, number = np.unique(keys, return_index=True, return_inverse=True)
     points = np.concatenate([pieces.points, x.reshape(-1, 3)[first]])
     squares = len(pieces.points) + number.reshape(-1, 4)
 
-    cuts = _cuts(pieces, sides)
-    intervals, winding = _intervals(boxes, pieces, joints, points, squares[:, ROUND], axis)
+    # The faces of one region are all on one side of the boundary, so a step joins them.
+    rim = np.flatnonzero(region >= 0)
+    _, first, own = np.unique(region[rim], return_index=True, return_inverse=True)
+    cuts, steps = _cuts(pieces, sides), (squares[rim, 0], squares[rim[first[own]], 0])
+    intervals, winding = _intervals(boxes, pieces, joints, points, squares[:, ROUND], axis, steps)
     face, start, end = np.concatenate([cuts, intervals], axis=1)
     whole = (np.bincount(cuts[0], minlength=len(sides)) == 0) & (winding[squares[:, 0]] == 1)
     joins = [np.column_stack([box, start, end]) for box in sides[face].T]
@@ -73,7 +87,7 @@ def make_caps(boxes: Tree, pieces: Pieces, joints: Points) -> Caps:
     joins += [np.column_stack([box, *ends]) for box in sides[face[heads[hole]]].T]
     kept = (triangles[:, 1:] != triangles[:, :1]).all(axis=1)
     fans = triangles[kept], sides[face[kept]]
-    return Caps(points, *fans, squares[whole], sides[whole], np.concatenate(joins))
+    return Caps(points, *fans, squares, whole, np.concatenate(joins))
 
 
 def _found(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -94,9 +108,18 @@ def _cuts(pieces: Pieces, sides: np.ndarray) -> Int[np.ndarray, "3 edges"]:
 
 
 def _intervals(
-    boxes: Tree, pieces: Pieces, joints: Points, points: Points, rings: np.ndarray, axis: np.ndarray
+    boxes: Tree,
+    pieces: Pieces,
+    joints: Points,
+    points: Points,
+    rings: np.ndarray,
+    axis: np.ndarray,
+    shortcuts: tuple[np.ndarray, np.ndarray],
 ) -> tuple[Int[np.ndarray, "3 edges"], Int[np.ndarray, " points"]]:
-    """The face, start and end of each inner interval of a perimeter; and the winding numbers."""
+    """The face, start and end of each inner interval of a perimeter; and the winding numbers.
+
+    The `shortcuts` are pairs of corners that have the same winding number.
+    """
     crossings = np.flatnonzero(pieces.on_plane.sum(axis=1) == 2)
     along, jump = pieces.on_plane[crossings].argmin(axis=1), np.zeros(len(points), int)
     normals = area_normals(joints[pieces.parents[crossings]])
@@ -119,7 +142,8 @@ def _intervals(
     first = np.minimum(start, end)[side] + ranks(np.abs(end - start))
 
     steps, outside = np.unique(first), corners[np.isinf(x[corners]).any(axis=1)]
-    winding = _winding(line[steps], line[steps + 1], jump, outside)
+    a, b = np.append(line[steps], shortcuts[0]), np.append(line[steps + 1], shortcuts[1])
+    winding = _winding(a, b, jump, outside)
     count = winding[line[first]] * np.sign(end - start)[side]
     edges = np.stack([side // 4, line[first + (count < 0)], line[first + (count > 0)]])
     return edges.repeat(np.abs(count), axis=1), winding

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsbp.core.team import Team
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.collapse import EdgeCollapses
 from jaxsbp.cutcells.cutting import cut_simplices
@@ -42,9 +43,11 @@ def flush_gap(geometry: HostGeometry) -> float:
 class Operands:
     """`singular` collects the points at which a level set has no normal."""
 
-    def __init__(self, geometry: HostGeometry, tree: Tree, sizes: SizeField, steep: bool) -> None:
+    def __init__(
+        self, geometry: HostGeometry, tree: Tree, sizes: SizeField, steep: bool, team: Team
+    ) -> None:
         self.geometry, self.tree, self.sizes, self.steep = geometry, tree, sizes, steep
-        self.gap, self.singular = flush_gap(geometry), np.zeros((0, 3))
+        self.team, self.gap, self.singular = team, flush_gap(geometry), np.zeros((0, 3))
 
     def boundary(self) -> Surface:
         """The boundary of the domain."""
@@ -124,7 +127,7 @@ class Operands:
         geometry = copy.copy(self.geometry)
         geometry.formula = Formula("and", (geometry.formula.parts[0], operand))
         roots, sizes = _roots(self.tree, geometry.operands), _LeafSizes(self.tree, self.sizes)
-        simplices, singular, widths = triangulate(geometry, roots, sizes)
+        simplices, singular, widths = triangulate(geometry, roots, sizes, self.team)
         simplices = cut_simplices(geometry, simplices)
         inside, points = evaluate(geometry.formula, simplices.signs) > 0, simplices.points.copy()
         if not inside.any():
@@ -138,7 +141,7 @@ class Operands:
             widths, sizes.of_leaves(points[simplices.corners].mean(axis=1))[:, None]
         )
         collapses = EdgeCollapses(geometry, points, faces, singular, self.steep)
-        faces = faces.merged(collapses.remove_slivers(widths, sizes))
+        faces = faces.merged(collapses.remove_slivers(widths, sizes, self.team))
 
         self.singular = np.concatenate([self.singular, points[singular]])
         regular = np.setdiff1d(faces.corners[faces.surface == operand], singular)

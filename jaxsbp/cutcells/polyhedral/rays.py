@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsbp.core.indexing import row_hashes
 from jaxsbp.cutcells.facets import Facets
-from jaxsbp.cutcells.polyhedral.parts import Clipped, triangles_of
+from jaxsbp.cutcells.polyhedral.parts import Clipped
 from jaxsbp.cutcells.polyhedral.shell import Limits, Shell
 from jaxsbp.cutcells.simplices import Simplices
 from jaxsbp.geometry.host import HostGeometry, Points
@@ -74,7 +74,7 @@ class Rays:
         They join the faces to the anchor, and so fill a cell that is star-shaped about it. In any
         other, only faces that see the anchor are joined, and each wall gets one that reaches in.
         """
-        faces = triangles_of(cells.faces, cells.squares)
+        faces = cells.triangles
         inner = faces.take(faces.right >= 0)
         cell = np.append(faces.left, inner.right)
         corners = np.concatenate([faces.corners[:, ::-1], inner.corners])
