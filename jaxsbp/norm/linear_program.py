@@ -50,7 +50,8 @@ def _least_lift(
     one, zero = scipy.sparse.eye_array(len(costs)), np.zeros(len(costs))
     matrix = scipy.sparse.block_array([[-z, None], [one, -one], [-one, -one]], format="csc")
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    # Refining each Newton step takes two fifths of the time, and the caller mends what is missed.
+    settings.verbose = settings.iterative_refinement_enable = False
     solver = clarabel.DefaultSolver(
         scipy.sparse.csc_array((2 * len(costs),) * 2),
         np.concatenate([zero, costs]),
