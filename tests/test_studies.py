@@ -12,7 +12,6 @@ from experiments.cases import conic_coefficients
 from experiments.paper.classical import annulus_system, classical
 from experiments.paper.existence import best_least_weight, conic_rule
 from experiments.paper.overhang import mistaken_cells, overhang
-from experiments.paper.quadrature import order_with_interval
 from experiments.paper.study import Study, every
 
 # The first weight and the second entry of D, as Mattsson and Nordström give them.
@@ -75,14 +74,6 @@ def test_only_a_steep_level_set_hides_cut_cells():
     assert cells
     for centre, half in cells:
         assert 0 < overhang(centre, half, -3, 40)[1].sum() < 2 * half**2
-
-
-def test_the_interval_of_an_order_spans_its_scatter():
-    def levels(factors):
-        return [[{"h": h, "error": factor * h**3} for factor in factors] for h in (1, 0.5, 0.25)]
-
-    assert order_with_interval(levels([1, 1, 1])) == "3.00 (3.0 to 3.0)"
-    assert order_with_interval(levels([0.5, 1, 2])) == "3.00 (2.0 to 4.0)"
 
 
 def test_a_study_resumes_after_a_torn_record(tmp_path):

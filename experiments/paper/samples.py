@@ -3,6 +3,7 @@
 import time
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -13,8 +14,11 @@ from experiments import cases
 from experiments.paper import study as common
 from experiments.paper.study import COLOURS, LINES, RECIPES, Report, Row, Study, every, where
 from experiments.stages import stage_times
+from jaxsbp.core import programs
 
 SAMPLES = 10
+# The paper's linear program takes most of the time at the finest resolution, and gets fewer clouds.
+FINEST_PAPER_SAMPLES = 5
 RING = (6, 12, 24, 48)
 # Each case's clouds and resolutions. Steady advection takes the first four.
 CASES = {
@@ -63,7 +67,8 @@ def costs(case: str, n: int, p: int, recipe: str) -> Row:
     start = time.process_time()
     jax.block_until_ready(ops.faces.matrix())
     middle = time.process_time()
-    problem = jax.block_until_ready(cases.exponential_problem(ops, common.SPEEDS[recipe]))
+    problem = cases.exponential_problem(ops, common.SPEEDS[recipe])
+    jax.block_until_ready(problem.matrix)
     times |= {"A": middle - start, "system": time.process_time() - middle}
     row = {"built": True, "nodes": len(cloud.nodes), **times}
     if n in sizes[:4]:
@@ -83,7 +88,10 @@ def warm_costs(**job: Any) -> Row:
 def timed(study: Study, case: str, levels: int) -> list[Row]:
     sizes = CASES[case][1][: 2 if study.quick else levels]
     jobs = every(case=[case], n=sizes, p=study.degrees, recipe=RECIPES)
-    return where(study.measured(warm_costs, jobs), built=True)
+    # Small clouds would get unoptimised kernels, which would hide how the time grows.
+    programs._kept.cache_clear()
+    with patch.object(programs, "SHORT", 0):
+        return where(study.measured(warm_costs, jobs), built=True)
 
 
 def samples(study: Study, levels: int) -> list[Row]:
@@ -94,7 +102,12 @@ def samples(study: Study, levels: int) -> list[Row]:
         for job in every(seed=range(seeds), case=names)
         for more in every(n=CASES[job["case"]][1][:levels], p=study.degrees, recipe=RECIPES)
     )
-    return study.measured(sample, jobs)
+    return study.measured(sample, filter(_affordable, jobs))
+
+
+def _affordable(job: Row) -> bool:
+    costly = job["recipe"] == "paper" and job["n"] == CASES[job["case"]][1][-1]
+    return not costly or job["seed"] < FINEST_PAPER_SAMPLES
 
 
 def convergence(study: Study, error: str, levels: int, floor: float) -> Report:
