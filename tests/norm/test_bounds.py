@@ -51,9 +51,10 @@ def test_the_papers_stencils_need_more_cells_on_a_thin_ellipse():
 
 
 @pytest.mark.slow
-def test_the_linear_program_meets_its_bound_when_the_change_is_vast():
-    """Here the cells' weights move by 10⁵ nodal volumes, and one solve misses the bound."""
-    nodes, domain, tau = annulus(12, seed=3, beta=4)
+@pytest.mark.parametrize("seed", [3, 21])
+def test_the_linear_program_meets_its_bound_when_the_change_is_vast(seed):
+    """The change y exceeds 10⁵ here. On the second cloud, the first solve misses the bound."""
+    nodes, domain, tau = annulus(12, seed=seed, beta=4)
     ops = sbp.operators(nodes, domain, degree=4, stencil="paper", norm="lp", min_weight=tau)
     assert (np.asarray(ops.mass) >= tau).all()
     assert ops.mass.sum() == pytest.approx(3 * np.pi / 4, rel=1e-8)
