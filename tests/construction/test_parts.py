@@ -109,6 +109,15 @@ class Mistaken(Pinched):
     shardable = True
 
 
+class Bounded(Reacting):
+    """It depends on the order of all the nodes, and its rhs is NaN wherever u exceeds the gain."""
+
+    shardable = True
+
+    def rhs(self, t, u):
+        return super().rhs(t, u) + jnp.where(u > self.gain, jnp.nan, jnp.roll(u, 1))
+
+
 @on_devices(3)
 def test_solves_keep_to_their_shards_or_say_that_they_do_not(tmp_path):
     nodes = graded_cloud(2, 20)
@@ -131,8 +140,9 @@ def test_solves_keep_to_their_shards_or_say_that_they_do_not(tmp_path):
 
     assert_same(in_shards, one, many)
     assert_same(lambda ops: sbp.rk4(advection(ops), u, 0.1, dtype=jnp.float32).u, one, many, 1e-5)
-    with pytest.raises(sbp.InputError, match="Mistaken says shardable"):
-        sbp.rk4(Mistaken(many, advection(many), u), u, 0.01)
+    for kind in Mistaken, Bounded:
+        with pytest.raises(sbp.InputError, match=f"{kind.__name__} says shardable"):
+            sbp.rk4(kind(many, advection(many), u), u, 0.01)
 
     def reloaded(ops):
         sbp.save(tmp_path / "ops.npz", ops)
