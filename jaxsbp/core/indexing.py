@@ -32,6 +32,17 @@ def lookup(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(ordered[position] == wanted, position, -1)
 
 
+def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The first position of each wanted value among unsorted keys, or -1."""
+    order = np.argsort(keys, kind="stable")
+    return np.append(order, -1)[lookup(keys[order], wanted)]
+
+
+def distinct(indices: np.ndarray) -> Int[np.ndarray, " distinct"]:
+    """The indices that occur, in rising order. It takes no sort."""
+    return np.flatnonzero(np.bincount(indices.ravel()))
+
+
 def ranks(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " members"]:
     """0, 1, ... within each of the consecutive groups."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -1,6 +1,6 @@
 """One part of a cloud, as its code on the host sees the others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,11 @@ from jax.sharding import Mesh
 
 from jaxsbp.core.padding import padded_size
 from jaxsbp.core.shards import Halo, in_rounds
+
+
+def end_to_end(trees: Sequence[Any]) -> Any:
+    """One pytree with the rows of all."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *trees)
 
 
 @dataclass(frozen=True)
@@ -35,8 +40,7 @@ class Part:
 
     def joined(self, arrays: Any) -> Any:
         """The parts' arrays, or pytrees of them, laid end to end."""
-        every = self.gather(arrays)
-        return arrays if self.count == 1 else jax.tree.map(lambda *a: np.concatenate(a), *every)
+        return end_to_end(self.gather(arrays))
 
     def halo(
         self, owners: np.ndarray, wanted: np.ndarray, place: Callable, start: int, idle: int = 0

@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxsbp.core.padding import padded
-from jaxsbp.core.part import ALONE, Part
+from jaxsbp.core.part import ALONE, Part, end_to_end
 from jaxsbp.core.shards import SHARDED, replicate, shard
 from jaxsbp.errors import InputError
 
@@ -114,9 +114,13 @@ class Team:
         """The values of all parts, from those of this process."""
         return self.each(lambda part, value: part.gather(value), values)[0]
 
+    def joined(self, trees: Sequence[Any]) -> Any:
+        """The arrays of all parts laid end to end, from those of this process."""
+        return end_to_end(self.gather(trees))
+
     def divided(self, function: Callable[[slice], Any], total: int) -> Any:
         """`function` of all the rows of a list, of which each part computes a share."""
-        return self.each(lambda part: part.joined(function(part.rows(total))))[0]
+        return end_to_end(self.each(lambda part: part.gather(function(part.rows(total))))[0])
 
     def by_rows(self, function: Callable[..., Any], *arrays: np.ndarray) -> Any:
         """`function(*arrays)`, of whose rows each part takes a share."""

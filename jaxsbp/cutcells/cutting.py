@@ -1,10 +1,15 @@
 """Split simplices until each lies on one side of every operand."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import lookup
+from jaxsbp.core.indexing import group_argmax, lookup, row_hashes
+from jaxsbp.core.part import Part, end_to_end
+from jaxsbp.cutcells.border import Border, Vertices
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs
 from jaxsbp.cutcells.vertices import edge_keys, key_pairs
 from jaxsbp.geometry.formula import deciding
@@ -18,19 +23,26 @@ MAX_ROOT_STEPS = 60
 ROOT_TOLERANCE = 1e-3
 
 
-def cut_simplices(geometry: HostGeometry, simplices: Simplices) -> Simplices:
+def cut_simplices(geometry: HostGeometry, simplices: Simplices, part: Part) -> Simplices:
     """The simplices, with enough signs known to put every simplex inside or outside the domain."""
-    if simplices.active[:, geometry.first_span :].any():
-        simplices = _insert_outlines(geometry, simplices)
-    operands = np.flatnonzero(simplices.active[:, : geometry.first_span].any(axis=0))
+
+    def cut(own: Simplices, split: Callable[[Simplices], Simplices]) -> Simplices:
+        """A simplex is split wherever a neighbour is, so the ghosts take part."""
+        pieces = split(own.with_ghosts(Border(part, own.vertices, own.corners)))
+        return pieces.take(np.isin(pieces.leaf, own.leaf, kind="table"))
+
+    active = np.any(part.gather(simplices.active.any(axis=0)), axis=0)
+    if active[geometry.first_span :].any():
+        simplices = cut(simplices, partial(_insert_outlines, geometry))
+    operands = np.flatnonzero(active[: geometry.first_span])
     # Planes go first, because a vertex put on the chord of a curved surface is not on the surface.
     for operand in operands[np.argsort(~geometry.is_flat(operands), kind="stable")]:
-        if simplices.active[:, operand].any():
-            simplices = _cut_by(geometry, simplices, operand)
+        if part.most(simplices.active[:, operand].any()):
+            simplices = cut(simplices, partial(_cut_by, geometry, operand))
     return simplices
 
 
-def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simplices:
+def _cut_by(geometry: HostGeometry, operand: int, simplices: Simplices) -> Simplices:
     """Split each edge that the operand crosses at its root, and give the pieces their signs."""
     count, near = len(simplices.points), simplices.corners[simplices.active[:, operand]]
     used = np.unique(near)
@@ -40,14 +52,15 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
     a, b = edge_pairs(geometry.dim + 1)
 
     edges = np.unique(edge_keys(near[:, a], near[:, b])[sign[near[:, a]] * sign[near[:, b]] < 0])
-    start, end = key_pairs(edges)
+    ends, keys = _by_keys(simplices.vertices, edges)
+    (start, end), rank = ends.T, np.append(np.argsort(edge_keys(*ends.T)), -1)
     roots = _roots(geometry, operand, simplices.points[start], simplices.points[end], sign[start])
     sign = np.concatenate([sign, np.zeros(len(edges), np.int8)])
     corners, parent = simplices.corners.copy(), np.arange(len(simplices.corners))
     todo = np.flatnonzero((sign[corners].min(axis=1) < 0) & (sign[corners].max(axis=1) > 0))
     while len(todo):
-        # Every simplex splits its edges in one global order, so that shared faces split alike.
-        found = lookup(edges, edge_keys(corners[todo][:, a], corners[todo][:, b]))
+        # Every simplex splits its edges in the order of their keys, so shared faces split alike.
+        found = rank[lookup(edges, edge_keys(corners[todo][:, a], corners[todo][:, b]))]
         todo, found = todo[found.max(axis=1) >= 0], found[found.max(axis=1) >= 0]
         slot, vertex = found.argmax(axis=1), count + found.max(axis=1)
         twin = corners[todo]
@@ -55,9 +68,9 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
         twins = len(corners) + np.arange(len(todo))
         corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
         todo = np.concatenate([todo, twins])
-    points = np.concatenate([simplices.points, roots])
-    simplices = simplices.take(parent)._replace(points=points, corners=corners)
-    rows = np.flatnonzero(simplices.active[:, operand])
+    vertices = simplices.vertices.followed_by(Vertices.of(row_hashes(keys), roots))
+    simplices = simplices.take(parent)._replace(vertices=vertices, corners=corners)
+    points, rows = vertices.points, np.flatnonzero(simplices.active[:, operand])
     side = np.sign(sign[corners[rows]].sum(axis=1))
     if (tied := side == 0).any():
         centres = points[corners[rows[tied]]].mean(axis=1)
@@ -71,6 +84,14 @@ def _cut_by(geometry: HostGeometry, simplices: Simplices, operand: int) -> Simpl
     signs = simplices.signs[rows]
     simplices.active[rows] &= (signs != 0) | deciding(geometry.formula, signs)
     return simplices
+
+
+def _by_keys(vertices: Vertices, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the edges and their keys, with both the ends and the edges in order of those."""
+    ends = np.column_stack(key_pairs(edges))
+    ends = np.take_along_axis(ends, vertices.keys[ends].argsort(axis=1), axis=1)
+    ends = ends[np.lexsort(vertices.keys[ends].T[::-1])]
+    return ends, vertices.keys[ends]
 
 
 def _roots(
@@ -97,20 +118,25 @@ def _roots(
 
 def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     """Retriangulate, so that the chords of every outline are edges."""
+    if not len(simplices.leaf):
+        return simplices
     triangles = shapely.polygons(simplices.points[simplices.corners])
     chords = np.concatenate([outline.chords for outline in geometry.outlines])
     triangle, chord = shapely.STRtree(chords).query(triangles, "dwithin", geometry.zero)
     touched = np.unique(triangle)
-    ends = simplices.corners[touched][:, np.transpose(edge_pairs(3))].reshape(-1, 2)
-    edges = np.unique(np.sort(ends, axis=1), axis=0)
+    # Overlay may round and break ties by the order of its input, so keys set that.
+    keys = simplices.vertices.keys[simplices.corners[touched]].sum(axis=1)
+    touched, ends = touched[np.argsort(keys)], simplices.corners[touched]
+    edges = _by_keys(simplices.vertices, np.unique(edge_keys(ends, np.roll(ends, 1, axis=1))))[0]
     lines = np.concatenate([shapely.linestrings(simplices.points[edges]), chords[np.unique(chord)]])
     grid = SNAP * 2.0 ** np.ceil(np.log2(geometry.width))
     noded = shapely.union_all(shapely.multilinestrings(lines), grid_size=grid)
     regions = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
     inner = shapely.point_on_surface(regions)
     region, owner = shapely.STRtree(triangles[touched]).query(inner, "intersects")
-    region, first = np.unique(region, return_index=True)
-    triangulations = shapely.constrained_delaunay_triangles(regions[region])
+    first = group_argmax(region, -owner)
+    region = region[first]
+    triangulations = shapely.constrained_delaunay_triangles(shapely.normalize(regions[region]))
     pieces, source = shapely.get_parts(triangulations, return_index=True)
     coordinates = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].reshape(-1, 2)
     points, vertex = np.unique(coordinates, axis=0, return_inverse=True)
@@ -118,11 +144,14 @@ def _insert_outlines(geometry: HostGeometry, simplices: Simplices) -> Simplices:
     # Snapping moves an old vertex by at most half of the grid's diagonal.
     number = np.where(distance < 0.75 * grid, old, len(simplices.points) + np.arange(len(points)))
     new = simplices.take(touched[owner[first]][source])
-    new = new._replace(points=points, corners=vertex.reshape(-1, 3)).oriented()
+    added = Vertices.of(row_hashes((points + 0.0).view(np.uint64)), points)
+    new = new._replace(vertices=added, corners=vertex.reshape(-1, 3)).oriented()
+    order = np.lexsort(np.sort(new.corners, axis=1).T)
+    new, source = new.take(order), source[order]
     kept = simplices.take(np.setdiff1d(np.arange(len(triangles)), touched))
     centres = kept.points[kept.corners].mean(axis=1), shapely.get_coordinates(inner[region])[source]
     new = new._replace(corners=number[new.corners])
-    joined = Simplices(*map(np.concatenate, zip(kept, new, strict=True)))
+    joined = end_to_end([kept, new])
     outlines = np.s_[:, geometry.first_span :]
     sides = geometry.outline_signs(np.concatenate(centres))
     joined.signs[outlines] = np.where(joined.active[outlines], sides, joined.signs[outlines])

@@ -6,11 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import components, lookup, row_hashes
+from jaxsbp.core.indexing import components, distinct, group_argmax, lookup, row_hashes
+from jaxsbp.core.part import Part, end_to_end
+from jaxsbp.cutcells.border import Vertices
 from jaxsbp.cutcells.simplices import Simplices, edge_pairs
 from jaxsbp.cutcells.tolerances import merge_radius
 from jaxsbp.geometry.formula import evaluate
-from jaxsbp.geometry.host import HostGeometry
+from jaxsbp.geometry.host import HostGeometry, Points
 
 # A shape's side is read this many times `zero` from its surface, which is clear of round-off.
 PROBE_IN_ZEROS = 100
@@ -20,7 +22,7 @@ class Facets(NamedTuple):
     """A face's normal, times `sign`, points from `left` to `right`.
 
     On the boundary `right` is -1, and `side` is 1 if the domain lies where the level of `surface`
-    is positive. Elsewhere `surface` is -1.
+    is positive. Elsewhere `surface` is -1. Beside a polyhedron, `box` is the one that made it.
     """
 
     corners: Int[np.ndarray, "faces corners"]
@@ -29,6 +31,12 @@ class Facets(NamedTuple):
     right: np.ndarray
     surface: np.ndarray
     side: np.ndarray
+    box: np.ndarray
+
+    @staticmethod
+    def inner(corners: np.ndarray, left: np.ndarray, right: np.ndarray) -> "Facets":
+        ones = np.ones(len(corners), np.int8)
+        return Facets(corners, ones, left, right, -ones, 0 * ones, 0 * ones)
 
     def take(self, rows: np.ndarray) -> "Facets":
         return Facets(*(field[rows] for field in self))
@@ -52,8 +60,29 @@ class Facets(NamedTuple):
         return faces.take(np.bincount(group, parity)[group] != 0)
 
 
-def domain_faces(geometry: HostGeometry, simplices: Simplices, inside: np.ndarray) -> Facets:
-    """Faces between two inside simplices, and faces on the boundary."""
+def cell_pairs(*lists: Facets) -> tuple[np.ndarray, np.ndarray]:
+    """The cells to the left and the right of the inner faces. A run of equal pairs counts once."""
+    left, right = (np.concatenate([faces[k] for faces in lists], dtype=np.int32) for k in (2, 3))
+    new = (right >= 0) & ((np.diff(left, prepend=-1) | np.diff(right, prepend=-1)) != 0)
+    return left[new], right[new]
+
+
+def joined_faces(part: Part, vertices: Vertices, faces: Facets) -> tuple[Vertices, Facets]:
+    """The given faces of all parts and their vertices, both in the order of the keys."""
+    own = vertices.take(distinct(faces.corners))
+    vertices, faces = part.joined((own, faces._replace(corners=vertices.keys[faces.corners])))
+    keys, first = np.unique(vertices.keys, return_index=True)
+    faces = faces.take(np.lexsort((faces.surface, *faces.corners.T)))
+    return vertices.take(first), faces._replace(corners=lookup(keys, faces.corners))
+
+
+def domain_faces(
+    geometry: HostGeometry, simplices: Simplices, inside: np.ndarray, own: int
+) -> Facets:
+    """Faces between two inside simplices and on the boundary, with one of the first `own` left.
+
+    Of two leaves, the one with the lower number is on the left.
+    """
     dim = geometry.dim
     slots = np.array([np.delete(np.arange(dim + 1), k) for k in range(dim + 1)])
     sign = (-1) ** np.arange(dim + 1)
@@ -66,12 +95,11 @@ def domain_faces(geometry: HostGeometry, simplices: Simplices, inside: np.ndarra
     right = np.full(len(corners), -1)
     first, second = order[pair], order[pair + 1]
     right[first], right[second] = second // (dim + 1), first // (dim + 1)
-    left, unset = np.arange(len(corners)) // (dim + 1), np.full(len(corners), -1)
-    faces = Facets(corners, np.tile(sign, len(inside)), left, right, unset, 0 * unset)
-    shared = (right >= 0) & inside[right]
-    boundary = _labelled(geometry, simplices, faces.take(inside[left] & ~shared))
-    interior = faces.take(inside[left] & shared & (left < right))
-    return Facets(*map(np.concatenate, zip(interior, boundary, strict=True)))
+    left, rank = np.arange(len(corners)) // (dim + 1), simplices.leaf << 32 | np.arange(len(inside))
+    faces = Facets.inner(corners, left, right)._replace(sign=np.tile(sign, len(inside)))
+    listed, shared = inside[left] & (left < own), (right >= 0) & inside[right]
+    boundary = _labelled(geometry, simplices, faces.take(listed & ~shared))
+    return end_to_end([faces.take(listed & shared & (rank[left] < rank[right])), boundary])
 
 
 def _labelled(geometry: HostGeometry, simplices: Simplices, faces: Facets) -> Facets:
@@ -114,25 +142,33 @@ def on_box(geometry: HostGeometry, vertices: Float[np.ndarray, "faces corners di
 
 
 def merge_singular(
-    geometry: HostGeometry, points: np.ndarray, singular: np.ndarray, widths: np.ndarray
-) -> tuple[Int[np.ndarray, " vertices"], Int[np.ndarray, " merged"]]:
-    """What each vertex becomes when those round each singular point merge, and the merged ones.
+    geometry: HostGeometry, part: Part, simplices: Simplices, places: Points, widths: np.ndarray
+) -> tuple[Vertices, Int[np.ndarray, " vertices"]]:
+    """The vertices, and what each becomes when those round each singular point merge.
 
-    `widths` are those of the singular points' leaves.
+    The part has found such points at the `places`, in leaves of these `widths`.
     """
-    vertex = np.arange(len(points))
-    if not len(singular):
-        return vertex, vertex[:0]
-    index, radius = KDTree(singular), merge_radius(widths, geometry.zero)
+    (places, widths), vertices = part.joined((places, widths)), simplices.vertices
+    if not len(places):
+        return vertices, np.arange(len(vertices.keys))
+    order = np.lexsort(places.T)
+    places, radius = places[order], merge_radius(widths[order], geometry.zero)
+    index, used = KDTree(places), distinct(simplices.corners)
     a, b = index.query_pairs(2 * radius.max(), output_type="ndarray").T
-    overlap = np.linalg.norm(singular[a] - singular[b], axis=1) <= radius[a] + radius[b]
-    cluster = components(a[overlap], b[overlap], len(singular))
-    distance, nearest = index.query(points)
-    close = np.flatnonzero(distance <= radius[nearest])
-    owner = cluster[nearest[close]]
-    centres = np.stack([np.bincount(cluster, x) / np.bincount(cluster) for x in singular.T], axis=1)
-    order = np.argsort(np.linalg.norm(points[close] - centres[owner], axis=1), kind="stable")
-    present, first = np.unique(owner[order], return_index=True)
-    merged = close[order[first]]
-    vertex[close] = merged[lookup(present, owner)]
-    return vertex, merged
+    overlap = np.linalg.norm(places[a] - places[b], axis=1) <= radius[a] + radius[b]
+    cluster = components(a[overlap], b[overlap], len(places))
+    centres = np.stack([np.bincount(cluster, x) / np.bincount(cluster) for x in places.T], axis=1)
+    distance, nearest = index.query(vertices.points[used])
+    close, owner = (column[distance <= radius[nearest]] for column in (used, cluster[nearest]))
+
+    def most_central(some: Vertices, owner: np.ndarray) -> tuple[Vertices, np.ndarray]:
+        order = np.argsort(some.keys)
+        gap = np.linalg.norm(some.points - centres[owner], axis=1)
+        best = order[group_argmax(owner[order], -gap[order])]
+        return some.take(best), owner[best]
+
+    chosen, present = most_central(*part.joined(most_central(vertices.take(close), owner)))
+    vertices, number = vertices.updated(chosen._replace(singular=np.ones(len(present), bool)))
+    vertex = np.arange(len(vertices.keys))
+    vertex[close] = number[lookup(present, owner)]
+    return vertices, vertex

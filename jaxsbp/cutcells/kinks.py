@@ -3,37 +3,58 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
-from jaxsbp.core.indexing import group_argmax, matching_pairs
+from jaxsbp.core.indexing import distinct, group_argmax, matching_pairs
+from jaxsbp.core.part import Part
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.border import Vertices
+from jaxsbp.cutcells.cells import Cells, Submesh
+from jaxsbp.cutcells.facets import Facets, joined_faces
 from jaxsbp.cutcells.projection import project
 from jaxsbp.cutcells.tolerances import merge_radius
 from jaxsbp.geometry.host import HostGeometry, Points
 
 
 class Branches(NamedTuple):
-    """Each kink's vertex, and the other end and the surface of two of its edges.
+    """The key of each kink's vertex, and the other end's key and the surface of two of its edges.
 
     `cusps` marks the kinks whose branches turn out to be tangent.
     """
 
-    vertex: Int[np.ndarray, " kinks"]
-    neighbour: Int[np.ndarray, "kinks 2"]
+    vertex: UInt64[np.ndarray, " kinks"]
+    neighbour: UInt64[np.ndarray, "kinks 2"]
     surface: Int[np.ndarray, "kinks 2"]
     cusps: Bool[np.ndarray, " kinks"]
 
 
-def find_branches(geometry: HostGeometry, cells: Cells) -> Branches | None:
+class Tips(NamedTuple):
+    """All parts' faces of the boundary that meet a singular vertex, with their cells' widths."""
+
+    vertices: Vertices
+    faces: Facets
+    widths: Float[np.ndarray, " faces"]
+
+    @staticmethod
+    def of(cells: Cells) -> "Tips":
+        def joined(part: Part, own: Submesh) -> tuple[Vertices, Facets]:
+            near = own.vertices.singular[own.faces.corners].any(axis=1) & (own.faces.right < 0)
+            return joined_faces(part, own.vertices, own.faces.take(near))
+
+        vertices, faces = cells.team.each(joined, cells.submeshes)[0]
+        return Tips(vertices, faces, cells.widths[faces.left])
+
+
+def find_branches(geometry: HostGeometry, around: Tips) -> Branches | None:
     """At each singular vertex in 2D, the two boundary edges that cross most squarely."""
-    boundary = cells.faces.boundary
-    kink, slot = matching_pairs(boundary.corners.ravel(), cells.singular)
+    (keys, points, *_), boundary = around.vertices, around.faces
+    singular = np.flatnonzero(around.vertices.singular)
+    kink, slot = matching_pairs(boundary.corners.ravel(), singular)
     if geometry.dim != 2 or not len(kink):
         return None
-    vertex, surface = cells.singular[kink], boundary.surface[slot // 2]
+    vertex, surface = singular[kink], boundary.surface[slot // 2]
     neighbour, (a, b) = boundary.corners.ravel()[slot ^ 1], matching_pairs(kink, kink)
-    tips, ends = cells.points[vertex], cells.points[neighbour]
+    tips, ends = points[vertex], points[neighbour]
 
     def sines(distance: np.ndarray) -> Float[np.ndarray, " pairs"]:
         x, y = geometry.distance(surface, _towards(geometry, tips, ends, surface, distance))[1].T
@@ -41,23 +62,24 @@ def find_branches(geometry: HostGeometry, cells: Cells) -> Branches | None:
 
     # The angle is measured where the sharpest kink has opened beyond the uncertainty of its tip,
     # and at the geometric mean of that distance and the edge. A cusp's falls by over half between.
-    widths = cells.widths[boundary.left[slot // 2]]
-    near = merge_radius(widths, geometry.zero) / TUNING.min_kink_angle
+    near = merge_radius(around.widths[slot // 2], geometry.zero) / TUNING.min_kink_angle
     inner, outer = sines(near), sines(np.sqrt(near * np.linalg.norm(ends - tips, axis=1)))
     chosen = group_argmax(kink[a], outer)
     if not len(chosen := chosen[outer[chosen] > TUNING.min_kink_angle]):
         return None
     both = np.stack([a[chosen], b[chosen]], axis=1)
-    return Branches(vertex[a[chosen]], neighbour[both], surface[both], (2 * inner < outer)[chosen])
+    cusps = (2 * inner < outer)[chosen]
+    return Branches(keys[vertex[a[chosen]]], keys[neighbour[both]], surface[both], cusps)
 
 
-def unresolved_tips(geometry: HostGeometry, cells: Cells, branches: Branches | None) -> Points:
+def unresolved_tips(geometry: HostGeometry, around: Tips, branches: Branches | None) -> Points:
     """The singular points of the boundary that do not follow their level set when it moves."""
-    faces = cells.faces.take(geometry.is_field(cells.faces.surface))
-    tips = np.intersect1d(cells.singular, faces.corners)
+    vertices, faces = around.vertices, around.faces
+    tips = distinct(faces.corners[geometry.is_field(faces.surface)])
+    tips = tips[vertices.singular[tips]]
     if branches is not None:
-        tips = np.setdiff1d(tips, branches.vertex[~branches.cusps])
-    return cells.points[tips]
+        tips = tips[~np.isin(vertices.keys[tips], branches.vertex[~branches.cusps])]
+    return vertices.points[tips]
 
 
 def _towards(

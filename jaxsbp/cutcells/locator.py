@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from jaxsbp.core.padding import AnyArray, padded, padded_size
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.merging import MergedCells
+from jaxsbp.cutcells.simplices import face_planes
 
 
 class Locator(eqx.Module):
@@ -58,7 +59,7 @@ def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
     if isinstance(cells, MergedCells):
         small, number = make_locator(cells.small, extent, min_cells), cells.number.astype(np.int32)
         return replace(small, cell=number[small.cell], simplex_cell=number[small.simplex_cell])
-    tree, parts, leaves = cells.tree, cells.parts, len(cells.tree.level)
+    tree, markers, leaves = cells.tree, cells.markers, len(cells.tree.level)
     only = np.full(leaves + 1, -1)
     only[cells.leaf] = np.arange(len(cells.leaf))
     cell = only[tree.leaf]
@@ -66,13 +67,13 @@ def make_locator(cells: Cells, extent: np.ndarray, min_cells: int) -> Locator:
     if (lost := (cell < 0) & (tree.first_child < 0)).any():
         cell[lost] = KDTree(cells.anchors).query(tree.centres[lost])[1]
     split = np.bincount(cells.leaf, minlength=leaves + 1) > 1
-    rows = np.flatnonzero(split[parts.simplices.leaf])
+    rows = np.flatnonzero(split[markers.leaf])
     box = np.zeros(leaves + 1, int)
     box[tree.leaf] = np.arange(len(tree.leaf))
-    normal, offset = parts.simplices.take(rows).planes()
+    normal, offset = face_planes(markers.corners[rows])
     walls = np.concatenate([normal * extent, -offset[..., None]], axis=2)
     planes = [axis / axis[-1] for axis in tree.grid.planes]
-    simplices = box[parts.simplices.leaf[rows]], walls, parts.cell[rows]
+    simplices = box[markers.leaf[rows]], walls, markers.cell[rows]
     return padded_locator(planes, tree.first_child, cell, simplices, min_cells)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxsbp.core.indexing import adjacency, compact_order, components, group_argmax
 from jaxsbp.cutcells.cells import TILE, Cells
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.facets import Facets
+from jaxsbp.cutcells.facets import cell_pairs
 from jaxsbp.geometry.host import HostGeometry, Points
 
 # Where planes crowd for a layer, they leave leaves that are this many times too thin or too small.
@@ -22,7 +22,7 @@ SLENDER = 2.0
 
 @dataclass(frozen=True)
 class MergedCells(Cells):
-    """`tree` and `parts` are those of the `small` cells, and `number` gives each its merged cell.
+    """`tree` and `markers` are those of the `small` cells, and `number` gives each its merged cell.
 
     A cell measures `scales` across in its `metric`, and `leaf` is any one of its leaves.
     """
@@ -66,9 +66,9 @@ def merge_cells(geometry: HostGeometry, cloud: Cloud, cells: Cells) -> Cells:
     scales[void], metric[void] = _in_void(cloud, anchors[void])
 
     order = compact_order(anchors * cloud.frame, TILE, cloud.team)
-    number, member = np.argsort(order)[number], member[order]
+    number, member = np.argsort(order).astype(np.int32)[number], member[order]
     kept = {field.name: getattr(cells, field.name) for field in fields(cells)}
-    kept |= {name: _between(getattr(cells, name), number) for name in ("faces", "squares")}
+    kept["submeshes"] = [own.renumbered(np.append(number, np.int32(-1))) for own in cells.submeshes]
     kept |= {"leaf": cells.leaf[member], "anchors": anchors[order]}
     return MergedCells(
         **kept, small=cells, number=number, metric=metric[order], scales=scales[order]
@@ -86,8 +86,7 @@ def _in_void(cloud: Cloud, anchors: Points) -> tuple[np.ndarray, np.ndarray]:
 
 def _groups(cells: Cells, key: Int[np.ndarray, " cells"]) -> Int[np.ndarray, " cells"]:
     """Join the cells with one key, but for -1, if no wall parts them. A common corner will do."""
-    both = cells.faces, cells.squares
-    left, right = (np.concatenate([f[k][f.right >= 0] for f in both]) for k in (2, 3))
+    left, right = cells.collected(lambda own: cell_pairs(own.faces, own.squares))
     joined = (key[left] == key[right]) & (key[left] >= 0)
     piece = components(left[joined], right[joined], len(key))
     # Pieces that border on one small cell lie on the same side of every wall.
@@ -108,8 +107,3 @@ def _anchors(
     member = group_argmax(cell, -np.linalg.norm(gaps, axis=1))
     inside = geometry.depth(centroids) > 0
     return np.where(inside[:, None], centroids, small[member]), member
-
-
-def _between(faces: Facets, number: np.ndarray) -> Facets:
-    faces = faces.renumbered(np.append(number, -1))
-    return faces.take(faces.left != faces.right)

@@ -4,40 +4,31 @@ The boundary is Lagrangian. Its vertices keep their cells and follow their surfa
 directions, so no derivative depends on the angle at which the boundary meets a cell's face.
 """
 
-from typing import NamedTuple
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsbp.core.indexing import lookup
+from jaxsbp.core.indexing import distinct, find, lookup
 from jaxsbp.core.padding import AnyArray, padded, padded_size
-from jaxsbp.core.part import ALONE, Part
+from jaxsbp.core.part import ALONE, Part, end_to_end
 from jaxsbp.core.sizes import MinimumSizes
+from jaxsbp.cutcells.border import Vertices
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.faces import EDGES, CutFaces, as_patches
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.kinks import Branches
+from jaxsbp.cutcells.polyhedral.clipping import joint_keys
 from jaxsbp.cutcells.polyhedral.motion import Joints
+from jaxsbp.cutcells.polyhedral.shell import Shell
 from jaxsbp.cutcells.projection import dual_basis, independent_surfaces, normals_at, project
 from jaxsbp.cutcells.roots import Tracks
-from jaxsbp.cutcells.seams import joined
-from jaxsbp.cutcells.share import Share
-from jaxsbp.cutcells.vertices import (
-    curved_constraints,
-    edge_keys,
-    edge_surfaces,
-    key_pairs,
-    vertex_constraints,
-)
+from jaxsbp.cutcells.vertices import edge_keys, key_pairs
 from jaxsbp.geometry.host import HostGeometry, Points
-from jaxsbp.geometry.triangles import area_normals
 
 # A regular point of each level set is sought among about this many nodes.
 REGULAR_CANDIDATES = 500
-# A corner that turns the wrong way by this share of its face's area is straight but for round-off.
-STRAIGHT = 1e-12
 
 
 class Kinks(eqx.Module):
@@ -80,129 +71,83 @@ class FaceMesh(eqx.Module):
     joints: Joints | None
 
 
-class CutFaces(NamedTuple):
-    """The faces of the cut leaves, with the cell across a seam as their `right`.
-
-    The `flat` ones are patches. In 3D the `curved` ones have some of the bent `edges`, which are
-    keys of two vertices, and lie on the given surfaces.
-    """
-
-    flat: Facets
-    curved: Facets
-    edges: Int[np.ndarray, " edges"]
-    surface_ids: Int[np.ndarray, "edges 2"]
-
-
-def cut_faces(geometry: HostGeometry, cells: Cells) -> CutFaces:
-    faces, edges, surface_ids = cells.faces, np.zeros(0, int), np.zeros((0, 2), int)
-    bent = (faces.surface >= 0) & ~geometry.is_flat(faces.surface) & (geometry.dim > 1)
-    if geometry.dim == 3 and bent.any():
-        edges, surface_ids = edge_surfaces(faces.boundary)
-        kept = ((surface_ids >= 0) & ~geometry.is_flat(surface_ids)).any(axis=1)
-        edges, surface_ids = edges[kept], surface_ids[kept]
-        bent = _face_edges(edges, faces).any(axis=1)
-    flat = faces.take(~bent)
-    flat = (
-        _paired(cells.points, flat)
-        if cells.shell
-        else flat._replace(corners=_as_patches(flat.corners))
-    )
-    flat, curved = (f._replace(right=joined(geometry, cells, f)) for f in (flat, faces.take(bent)))
-    return CutFaces(flat, curved, edges, surface_ids)
-
-
 def make_face_mesh(
     geometry: HostGeometry,
     cloud: Cloud,
     cells: Cells,
     faces: CutFaces,
     kinks: Branches | None,
-    share: Share,
+    part: Part,
     sizes: MinimumSizes,
-) -> tuple[FaceMesh, Facets, Facets]:
-    """One part's mesh, padded to at least `sizes`, with its flat and its curved faces.
+) -> tuple[FaceMesh, Facets]:
+    """The mesh of one part's faces, padded to at least `sizes`; and its flat faces and squares.
 
-    Every part has all the vertices of the boundary, since kinks and joints tie them together.
+    Every part has all the kinks, with their neighbours.
     """
-    boundary, part = cells.faces.boundary, share.part
-    constraints = curved_constraints if cells.shell else vertex_constraints
-    vertices, ids, knot = constraints(geometry, cells.points, boundary, cells.singular)
-    walls, wall = np.unique(boundary.left, return_inverse=True)
-    widths = cells.widths[walls]
-    spacing = np.maximum(widths, cloud.spacing_near(cells.anchors[walls], widths))
-    local = np.zeros(len(cells.points))
-    np.maximum.at(local, boundary.corners, spacing[wall, None])
-
-    points, squares = cells.with_corners(share.faces(cells.squares))
-    flat = Facets(*map(np.concatenate, zip(share.faces(faces.flat), squares, strict=True)))
-    bent = share.faces(faces.curved)
+    vertices, bent = faces.vertices, faces.curved
+    corners = cells.boxes.face_corners(*faces.squares.corners.T)
+    added = len(vertices.keys) + np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    points = np.concatenate([vertices.points, corners.reshape(-1, geometry.dim)])
+    flat = end_to_end([faces.flat, faces.squares._replace(corners=added)])
+    if kinks is not None:
+        kinks = kinks._replace(
+            vertex=find(vertices.keys, kinks.vertex), neighbour=find(vertices.keys, kinks.neighbour)
+        )
+    lists = flat.corners, bent.corners, *(() if kinks is None else kinks[:2])
+    used = distinct(np.concatenate(lists, axis=None))
+    on_boundary = padded(vertices.notes.on_boundary, len(points))[used]
+    boundary, used = used[on_boundary], used[~on_boundary]
     # The boundary's vertices come first, with their own padding, so that one slice holds them.
-    moving = padded_size(len(vertices), sizes.boundary)
-    used = np.bincount(np.append(flat.corners, bent.corners), minlength=len(points)) > 0
-    used[vertices] = False
+    moving, own = part.padded_size(len(boundary), sizes.boundary), vertices.take(boundary)
     number = np.zeros(len(points), np.int32)
-    number[vertices], number[used] = np.arange(len(vertices)), moving + np.arange(used.sum())
-    ordered = np.concatenate([padded(points[vertices], moving), points[used]])
+    number[boundary], number[used] = np.arange(len(boundary)), moving + np.arange(len(used))
+    ordered = np.concatenate([padded(own.points, moving), points[used]])
     # The last vertex is unused, and is every corner of the faces that are padding.
     count = part.padded_size(len(ordered) + 1, sizes.vertices)
 
     curved = None
-    if len(faces.curved.left):
-        own = faces._replace(curved=bent)
-        curved = _curved(geometry, points, own, number, part, sizes.boundary // 2, count - 1)
-    movers = _constraints(geometry, number[vertices], points[vertices], ids, local[vertices])
+    if part.most(len(bent.left)):
+        curved = _curved(geometry, faces, number, part, sizes.boundary // 2, count - 1)
+    movers = _constraints(
+        geometry, number[boundary], own.points, own.notes.surface_ids, own.notes.size
+    )
     candidates = cloud.points[:: len(cloud.points) // REGULAR_CANDIDATES + 1]
     rows = part.padded_size(len(flat.left), sizes.faces // 2)
     mesh = FaceMesh(
         points=padded(ordered / geometry.extent, count),
         movers=_padded(movers, moving, moving - 1),
-        knot=padded(knot, moving, -1),
+        knot=padded(own.notes.knot, moving, -1),
         safe=geometry.regular_points(candidates) / geometry.extent,
         flat=padded(number[flat.corners], rows, count - 1),
         kinks=None if kinks is None else _kinks(geometry, points, kinks, number),
         curved=curved,
-        joints=_joints(geometry, cells, vertices, local, moving),
+        joints=_joints(geometry, cells.rays.shell, own, part, moving) if cells.rays else None,
     )
-    return mesh, flat, bent
-
-
-def _as_patches(corners: np.ndarray) -> np.ndarray:
-    """A triangle is a quadrilateral with two corners alike."""
-    return corners[:, [0, 2, 1, 2]] if corners.shape[1] == 3 else corners
-
-
-def _paired(points: Points, faces: Facets) -> Facets:
-    """Patches, in which two triangles of a fan are one if they make a convex quadrilateral."""
-    a, b, c = faces.corners.T
-    d, after = np.roll(c, -1), faces.take(np.roll(np.arange(len(a)), -1))
-    fits = (after.corners[:, 0] == a) & (after.corners[:, 1] == c)
-    fits &= (np.array(faces[1:]) == np.array(after[1:])).all(axis=0)
-    normals = area_normals(points[np.array([[a, b, c], [a, c, d], [b, c, d], [a, b, d]]).mT])
-    total = normals[0] + normals[1]
-    fits &= (np.vecdot(normals, total) >= -STRAIGHT * np.vecdot(total, total)).all(axis=0)
-    fits[-1:] = False
-    # Along a run of such triangles, every other one takes its successor.
-    each = np.arange(len(a))
-    fits &= (each - np.maximum.accumulate(np.where(fits, -1, each))) % 2 == 1
-    corners = np.column_stack([a, np.where(fits, d, c), b, c])
-    return faces._replace(corners=corners).take(~np.roll(fits, 1))
+    return mesh, flat
 
 
 def _joints(
-    geometry: HostGeometry, cells: Cells, vertices: np.ndarray, local: np.ndarray, moving: int
-) -> Joints | None:
-    """`vertices` are those of the boundary, in order, which are padded to `moving`."""
-    if (shell := cells.shell) is None:
-        return None
+    geometry: HostGeometry, shell: Shell, movers: Vertices, part: Part, moving: int
+) -> Joints:
+    """For one part's vertices on the boundary, which are padded to `moving`."""
     count, rows = padded_size(len(shell.points) + 1), np.flatnonzero(shell.surface_ids[:, 0] >= 0)
-    size = np.full(len(rows), local.max())
+    size = np.full(len(rows), part.most(movers.notes.size.max(initial=0)))
     sliding = _constraints(geometry, rows, shell.points[rows], shell.surface_ids[rows], size)
-    mover, hidden = lookup(vertices, shell.limits.vertex), shell.hidden
-    x = np.asarray(geometry.tables.vertices)[hidden.vertex]
-    nearest = KDTree(cells.points[vertices]).query(x)[1] if len(x) else hidden.vertex
-    own = (column[mover >= 0] for column in (mover, *shell.limits[1:], mover))
-    limits = list(map(np.append, own, (moving + hidden.vertex, *hidden[1:], nearest)))
-    parents, weights = (array[vertices] for array in cells.combinations)
+    mover, facing = find(movers.keys, joint_keys(shell.limits.vertex)), movers.notes.facing
+    vertex, slot = np.nonzero(facing.sign)
+    # A hidden vertex is watched by the parts that have the mover nearest to it.
+    hidden, gap, nearest = shell.hidden, np.zeros(0), shell.hidden.vertex
+    if len(nearest):
+        gap, nearest = KDTree(movers.points).query(np.asarray(geometry.tables.vertices)[nearest])
+    watched = gap <= np.min(part.gather(gap), axis=0)
+    limits = end_to_end(
+        [
+            [column[mover >= 0] for column in (mover, *shell.limits[1:], mover)],
+            [vertex, facing.surface[vertex, slot], facing.sign[vertex, slot], vertex],
+            [column[watched] for column in (moving + hidden.vertex, *hidden[1:], nearest)],
+        ]
+    )
+    (parents, weights), length = movers.combination, part.padded_size(len(limits[0]), moving)
     return Joints(
         triangles=geometry.triangles,
         pinned=padded(shell.pinned, count, -1),
@@ -210,7 +155,7 @@ def _joints(
         sliding=_padded(sliding, 8, count - 1),
         parents=padded(parents, moving, count - 1),
         weights=padded(weights, moving),
-        limits=tuple(padded(column, padded_size(len(column), moving)) for column in limits),
+        limits=tuple(padded(column, length) for column in limits),
         polyhedra=len(geometry.polyhedra),
     )
 
@@ -228,30 +173,24 @@ def _padded(items: Tracks, min_size: int, unused_index: int, part: Part = ALONE)
     return Tracks(index, ids, padded(items.directions, count), padded(items.size, count, 1))
 
 
-def _face_edges(edges: np.ndarray, faces: Facets) -> Int[np.ndarray, "faces 3"]:
-    """The `face_edges` of `CurvedFaces`, in 3D."""
-    start, end = faces.corners[:, [0, 0, 1]], faces.corners[:, [1, 2, 2]]
-    return (lookup(edges, edge_keys(start, end)) + 1) * np.sign(end - start)
-
-
 def _curved(
     geometry: HostGeometry,
-    points: np.ndarray,
     cut: CutFaces,
     number: np.ndarray,
     part: Part,
     min_size: int,
     unused_vertex: int,
 ) -> CurvedFaces:
-    dim, faces = geometry.dim, cut.curved
+    dim, points, faces = geometry.dim, cut.vertices.points, cut.curved
     if dim == 2:
         # Two faces may join the same vertices, as round a lens, so each is its own edge.
-        ends, surface_ids = faces.corners, faces.surface[:, None]
+        ends, surface_ids = faces.corners, cut.edge_surfaces[:, 0]
         face_edges = 1 + np.arange(len(ends))[:, None]
     else:
-        used = np.isin(1 + np.arange(len(cut.edges)), abs(_face_edges(cut.edges, faces)))
-        ends, surface_ids = np.stack(key_pairs(cut.edges[used]), axis=1), cut.surface_ids[used]
-        face_edges = _face_edges(cut.edges[used], faces)
+        (start, end), bent = (faces.corners[:, k] for k in EDGES), cut.edge_surfaces[..., 0] >= 0
+        keys, first = np.unique(edge_keys(start, end)[bent], return_index=True)
+        ends, surface_ids = np.stack(key_pairs(keys), axis=1), cut.edge_surfaces[bent][first]
+        face_edges = (lookup(keys, edge_keys(start, end)) + 1) * np.sign(end - start)
     count = part.padded_size(len(faces.left) + 1, min_size)
 
     def at_middles(index: np.ndarray, corners: np.ndarray, ids: np.ndarray, slots: int) -> Tracks:
@@ -263,7 +202,7 @@ def _curved(
     interiors = at_middles(rows, faces.corners[rows], faces.surface[rows, None], 1)
     edges = at_middles(number[ends], ends, surface_ids, dim - 1)
     return CurvedFaces(
-        corners=padded(number[_as_patches(faces.corners)], count, unused_vertex),
+        corners=padded(number[as_patches(faces.corners)], count, unused_vertex),
         face_edges=padded(face_edges, count),
         edges=_padded(edges, count, unused_vertex, part),
         interiors=_padded(interiors, min_size, count - 1, part),

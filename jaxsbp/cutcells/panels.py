@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsbp.core.padding import AnyArray, padded, padded_size, repeated
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.core.tuning import TUNING
+from jaxsbp.cutcells.border import Vertices
 from jaxsbp.cutcells.cells import Cells
 from jaxsbp.cutcells.facets import Facets, on_box
 from jaxsbp.cutcells.merging import measures
@@ -99,6 +100,7 @@ def make_panels(
     geometry: HostGeometry,
     cells: Cells,
     mesh: FaceMesh,
+    vertices: Vertices,
     flat: Facets,
     curved: Facets,
     share: Share,
@@ -140,7 +142,7 @@ def make_panels(
     scaled = cells.anchors[share.cells] / geometry.extent, widths[share.cells] / geometry.width
     metric = None if metric is None else metric[share.cells]
     frames = Frames.of(share, count, *scaled, metric, geometry.tables.periodic)
-    described = [_describe(geometry, cells, own.take(own.right == -1)) for own in (flat, curved)]
+    described = [_describe(geometry, vertices, own.take(own.right == -1)) for own in (flat, curved)]
     rank = np.cumsum(rights == -1)[face[~inner]] - 1
     columns = [np.concatenate(column)[rank] for column in zip(*described, strict=True)]
     size = part.padded_size(len(rank), 2 * min_sizes.boundary)
@@ -159,14 +161,14 @@ def make_panels(
     return panels, len(pairs), surface
 
 
-def _describe(geometry: HostGeometry, cells: Cells, faces: Facets) -> tuple[np.ndarray, ...]:
+def _describe(geometry: HostGeometry, vertices: Vertices, faces: Facets) -> tuple[np.ndarray, ...]:
     """The label, the outward normal and the sides of the outlines, for boundary faces."""
-    x, operand = cells.points[faces.corners], geometry.surfaces.operands[faces.surface]
+    x, operand = vertices.points[faces.corners], geometry.surfaces.operands[faces.surface]
     centres = x.mean(axis=1)
     normal = -unit(geometry.level(faces.surface, centres)[1]) * faces.side[:, None]
     if geometry.dim == 2:
         # Near a singular point the gradient may belong to another branch, and the chord does not.
-        singular = np.isin(faces.corners, cells.singular).any(axis=1)
+        singular = vertices.singular[faces.corners].any(axis=1)
         normal[singular] = unit(face_normals(x[singular]))
     sides = np.zeros((len(x), len(geometry.outlines)), np.int8)
     for k, outline in enumerate(geometry.outlines):

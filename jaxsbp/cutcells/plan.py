@@ -7,20 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsbp.core.indexing import distinct
 from jaxsbp.core.padding import AnyArray, is_traced, padded
 from jaxsbp.core.part import Part
 from jaxsbp.core.sizes import MinimumSizes
-from jaxsbp.core.team import Team
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.cells import Cells, make_cells
+from jaxsbp.cutcells.cells import Cells, Submesh, make_cells
 from jaxsbp.cutcells.cloud import Cloud
-from jaxsbp.cutcells.facets import Facets
+from jaxsbp.cutcells.faces import CutFaces
 from jaxsbp.cutcells.footprint import Footprint, make_footprint
 from jaxsbp.cutcells.integrals import MAX_DIVERGENCE_RESIDUAL, Integrals, cell_integrals
-from jaxsbp.cutcells.kinks import Branches, find_branches, unresolved_tips
+from jaxsbp.cutcells.kinks import Branches, Tips, find_branches, unresolved_tips
 from jaxsbp.cutcells.merging import merge_cells
-from jaxsbp.cutcells.mesh import CutFaces, FaceMesh, cut_faces, make_face_mesh
+from jaxsbp.cutcells.mesh import FaceMesh, make_face_mesh
 from jaxsbp.cutcells.panels import Panels, make_panels
+from jaxsbp.cutcells.partition import Partition
 from jaxsbp.cutcells.quadrature import FaceQuadrature, Faults, face_quadrature
 from jaxsbp.cutcells.refinement import refinement_targets
 from jaxsbp.cutcells.sampling import leaves_slope_band, simplex_samples, too_steep
@@ -78,19 +79,21 @@ def plan_cut_cells(
     slack = jax.device_put(padded(slack, min_sizes.nodes, np.inf))
     tables, lower = geometry.tables, geometry.origin
     size_field, follow_kinks, last_residual = SizeField(), True, np.inf
-    team = cloud.team
+    team, partition = cloud.team, Partition(cloud.team, cloud.index, min_sizes.nodes)
     for attempt in range(MAX_ROUNDS):
-        cells, steep = _cut_cells(geometry, tree, size_field, team)
-        branches = find_branches(geometry, cells) if follow_kinks else None
+        cells, steep = _cut_cells(geometry, tree, size_field, partition)
+        around = Tips.of(cells)
+        branches = find_branches(geometry, around) if follow_kinks else None
         cells = merge_cells(geometry, cloud, cells)
-        faces = cut_faces(geometry, cells)
-        graph, walls = _adjacent(faces.flat, faces.curved, cells.squares)
-        whole = geometry, cloud, cells, faces, graph, branches, degree, min_sizes
+        faces = team.each(partial(CutFaces.of, geometry, cloud, cells), cells.submeshes)
+        left, right, walls = team.joined([own.links() for own in faces])
+        graph = left, right
+        whole = geometry, cloud, cells, graph, branches, degree, min_sizes
         shares, meshes, links, surfaces = map(
-            list, zip(*team.each(partial(_mesh, *whole)), strict=True)
+            list, zip(*team.each(partial(_mesh, *whole), faces), strict=True)
         )
         mesh, panels = team.put(meshes)
-        del meshes
+        del meshes, faces
         rule, faults = face_quadrature(
             mesh, panels, tables, lower, nodes, slack, degree, team.devices
         )
@@ -100,10 +103,10 @@ def plan_cut_cells(
 
         built = team.get(_Built(mesh, panels, rule, faults, integrals.divergence_residual))
         accurate = attempt < TUNING.accurate_refinement_rounds
-        judge = partial(_judged, geometry, cells, degree, accurate)
+        judge = partial(_judged, geometry, cells, cells.collected(_singular), degree, accurate)
         points, widths, residuals, places = team.each(judge, shares, built)[0]
         if not len(points):
-            tips = unresolved_tips(geometry, cells, branches)
+            tips = unresolved_tips(geometry, around, branches)
             footprint = team.each(partial(_footprint, geometry, cloud), built, surfaces)[0]
             planned = shares, links, graph, walls, built[0].faults.crossings[1]
             found = rule, faults, integrals, tips, footprint
@@ -135,35 +138,38 @@ class _Built(NamedTuple):
     residual: Float[AnyArray, " cells"]
 
 
-def _adjacent(*lists: Facets) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """The cells on both sides of each inner face, and the cells at the walls."""
-    left, right = (np.concatenate([faces[k] for faces in lists], dtype=np.int32) for k in (2, 3))
-    return (left[right >= 0], right[right >= 0]), np.unique(left[right == -1])
-
-
 def _mesh(
     geometry: HostGeometry,
     cloud: Cloud,
     cells: Cells,
-    faces: CutFaces,
     graph: tuple[np.ndarray, np.ndarray],
     branches: Branches | None,
     degree: int,
     min_sizes: MinimumSizes,
     part: Part,
+    cut: CutFaces,
 ) -> tuple[Share, tuple[FaceMesh, Panels], int, np.ndarray]:
     """A part's cells, their faces and panels, the number of its links, and its walls' surfaces."""
     share = Share.of(part, cells.anchors, cloud.index, min_sizes.nodes, graph)
-    mesh, flat, curved = make_face_mesh(geometry, cloud, cells, faces, branches, share, min_sizes)
+    faces = cut.of_share(
+        share, np.zeros(0, np.uint64) if branches is None else np.append(*branches[:2])
+    )
+    mesh, flat = make_face_mesh(geometry, cloud, cells, faces, branches, part, min_sizes)
     panels, links, surface = make_panels(
-        geometry, cells, mesh, flat, curved, share, degree, min_sizes
+        geometry, cells, mesh, faces.vertices, flat, faces.curved, share, degree, min_sizes
     )
     return share, (mesh, panels), links, surface
+
+
+def _singular(own: Submesh) -> np.ndarray:
+    """The cells that have a singular vertex."""
+    return distinct(own.faces.left[own.vertices.singular[own.faces.corners].any(axis=1)])
 
 
 def _judged(
     geometry: HostGeometry,
     cells: Cells,
+    singular: np.ndarray,
     degree: int,
     accurate: bool,
     part: Part,
@@ -172,7 +178,9 @@ def _judged(
 ) -> tuple[np.ndarray, ...]:
     """Where to refine and how far, and each part's greatest divergence residual with its place."""
     built = own.mesh, own.panels.walls, own.quadrature, own.faults
-    targets = refinement_targets(geometry, cells, share, built, own.residual, degree, accurate)
+    targets = refinement_targets(
+        geometry, cells, share, singular, built, own.residual, degree, accurate
+    )
     worst = own.residual.argmax(keepdims=True)
     return part.joined((*targets, own.residual[worst], cells.anchors[share.cells[worst]]))
 
@@ -184,17 +192,21 @@ def _footprint(
 
 
 def _cut_cells(
-    geometry: HostGeometry, tree: Tree, size_field: SizeField, team: Team
+    geometry: HostGeometry, tree: Tree, size_field: SizeField, partition: Partition
 ) -> tuple[Cells, bool]:
     """Cells whose faces keep to the band where a level set has its slope, and whether it is steep.
 
     These rounds stay on the host, since each round on the device compiles for a new size.
     """
+
+    def astray(own: Submesh) -> np.ndarray:
+        x = own.vertices.points[own.faces.corners]
+        return x[leaves_slope_band(geometry, x, own.faces.surface)]
+
     # Keeping collapsed faces in the band is costly, so the first round tries without.
     for steep in (False, *(True,) * MAX_STEEP_ROUNDS):
-        cells = make_cells(geometry, tree, size_field, steep, team)
-        x = cells.points[cells.faces.corners]
-        if not len(x := x[leaves_slope_band(geometry, x, cells.faces.surface)]):
+        cells = make_cells(geometry, tree, size_field, steep, partition)
+        if not len(x := cells.collected(astray)):
             return cells, steep
         if steep and len(x) > MAX_STEEP_FACES + tree.cut.sum():
             break

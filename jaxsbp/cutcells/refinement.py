@@ -1,7 +1,7 @@
 """Where the faces are not accurate enough, and how small the simplices there must become."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsbp.core.periodic import whole_periods
 from jaxsbp.core.tuning import TUNING
@@ -22,12 +22,16 @@ def refinement_targets(
     geometry: HostGeometry,
     cells: Cells,
     share: Share,
+    singular: Int[np.ndarray, " singular"],
     built: tuple[FaceMesh, Walls, FaceQuadrature, Faults],
     divergence_residual: Float[np.ndarray, " cells"],
     degree: int,
     accurate: bool,
 ) -> tuple[Points, Float[np.ndarray, " points"]]:
-    """The places and widths of a part's invalid or inaccurate faces, cells and vertices."""
+    """The places and widths of a part's invalid or inaccurate faces, cells and vertices.
+
+    The `singular` cells have a vertex at which a level set has no normal.
+    """
     mesh, walls, quadrature, faults = built
     dim, widths, vertices = geometry.dim, cells.widths[share.cells], mesh.points * geometry.extent
     panel, cell = walls.panel[walls.live], walls.cell[walls.live]
@@ -39,8 +43,8 @@ def refinement_targets(
         corners = np.concatenate([mesh.flat, *bent])[panel[failed]]
         x[failed] = vertices[corners[:, np.arange(x.shape[1]) % corners.shape[1]]]
 
-    max_distance, max_residual = (
-        a[share.cells] for a in _allowed_errors(geometry, cells, accurate)
+    max_distance, max_residual = _allowed_errors(
+        geometry, widths, ~np.isin(share.cells, singular), accurate
     )
     # Beside a polyhedron, a flat face is a piece of the boundary itself, and there may be millions.
     distance, rows = np.zeros(len(x)), curved | (mesh.joints is None)
@@ -68,16 +72,16 @@ def refinement_targets(
     return images, np.tile(np.concatenate(sizes), len(shifts))
 
 
-def _allowed_errors(geometry: HostGeometry, cells: Cells, accurate: bool) -> tuple[np.ndarray, ...]:
+def _allowed_errors(
+    geometry: HostGeometry, widths: np.ndarray, regular: np.ndarray, accurate: bool
+) -> tuple[np.ndarray, ...]:
     """For each cell, its faces' distance from the boundary and its divergence residual."""
-    dim, widths, faces = geometry.dim, cells.widths, cells.faces
+    dim = geometry.dim
     distance = TUNING.refinement_margin * boundary_tolerance(widths, geometry.zero, dim)
     residual = np.full(len(widths), TUNING.refinement_margin * MAX_DIVERGENCE_RESIDUAL)
     if not accurate:
         return distance, residual
     # No refinement brings a face closer to the boundary than its singular vertex is.
-    regular = np.ones(len(widths), bool)
-    regular[faces.left[np.isin(faces.corners, cells.singular).any(axis=1)]] = False
     noise = ROUND_OFF * (np.abs(geometry.origin) + geometry.extent).max()
     aim = TUNING.boundary_accuracy[dim - 1] * widths + noise
     closure = TUNING.divergence_accuracy + ROUND_OFF * geometry.width / widths

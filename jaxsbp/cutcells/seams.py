@@ -41,13 +41,15 @@ def on_seams(geometry: HostGeometry, points: Points, faces: Facets) -> Bool[np.n
     return np.isin(np.arange(len(faces.left)), rows[~covered[:, 0]])
 
 
-def joined(geometry: HostGeometry, cells: Any, faces: Facets) -> Int[np.ndarray, " faces"]:
+def joined(
+    geometry: HostGeometry, cells: Any, points: Points, faces: Facets
+) -> Int[np.ndarray, " faces"]:
     """The cell to the right of each face: -1 beyond a wall, and across a seam one or `DROPPED`."""
     right = faces.right.copy()
-    if not len(seam := np.flatnonzero(on_seams(geometry, cells.points, faces))):
+    if not len(seam := np.flatnonzero(on_seams(geometry, points, faces))):
         return right
-    _, shift, beyond = _on_sides(geometry, cells.points, faces.take(seam))
-    corners, tree = cells.points[faces.corners[seam]], cells.tree
+    _, shift, beyond = _on_sides(geometry, points, faces.take(seam))
+    corners, tree = points[faces.corners[seam]], cells.tree
     _check_sides(geometry, (corners + shift[:, None]).reshape(-1, geometry.dim))
     own, other = (
         np.append(tree.level, -1)[tree.find(tree.grid.integers(x))]

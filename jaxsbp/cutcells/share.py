@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from jaxsbp.core.part import Part
 from jaxsbp.cutcells.cells import TILE
-from jaxsbp.cutcells.facets import Facets
 
 
 class Share(NamedTuple):
@@ -57,14 +56,6 @@ class Share(NamedTuple):
 
     def owns(self, cells: np.ndarray) -> Bool[np.ndarray, "..."]:
         return np.isin(cells, self.cells[self.own], kind="table")
-
-    def faces(self, faces: Facets) -> Facets:
-        """Those that bound one of the part's own cells."""
-        return (
-            faces
-            if self.part.count == 1
-            else faces.take(self.owns(faces.left) | self.owns(faces.right))
-        )
 
     def with_ghosts(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         """Arrays with a row for each own cell, with the rows of the ghosts from their owners."""

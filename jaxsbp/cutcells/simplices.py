@@ -6,13 +6,15 @@ Leaves are split into Kuhn's simplices and refined by Maubach's bisection (SIAM 
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
-from jaxsbp.core.team import Team
+from jaxsbp.core.part import Part
+from jaxsbp.cutcells.border import Border, Vertices, near_other_parts
 from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.sampling import operand_signs, radius, simplex_samples, too_steep, unresolved
 from jaxsbp.cutcells.tolerances import SizeField, min_radius
@@ -31,14 +33,22 @@ MAX_STEEP_BISECTIONS = 20_000
 class Simplices(NamedTuple):
     """Positively oriented simplices. `active` marks the operands that may cut each one."""
 
-    points: Float[np.ndarray, "vertices dim"]
+    vertices: Vertices
     corners: Int[np.ndarray, "simplices corners"]
     leaf: Int[np.ndarray, " simplices"]
     signs: Int[np.ndarray, "simplices operands"]
     active: Bool[np.ndarray, "simplices operands"]
 
+    @property
+    def points(self) -> Float[np.ndarray, "vertices dim"]:
+        return self.vertices.points
+
     def take(self, rows: np.ndarray | slice) -> "Simplices":
-        return Simplices(self.points, *(field[rows] for field in self[1:]))
+        return Simplices(self.vertices, *(field[rows] for field in self[1:]))
+
+    def with_ghosts(self, border: Border) -> "Simplices":
+        vertices, rows = border.with_ghosts(self.vertices, self[1:])
+        return Simplices(vertices, *rows)
 
     def volumes(self) -> Float[np.ndarray, " simplices"]:
         x = self.points[self.corners]
@@ -48,18 +58,6 @@ class Simplices(NamedTuple):
         corners, flipped = self.corners.copy(), self.volumes() < 0
         corners[flipped, :2] = corners[flipped, 1::-1]
         return self._replace(corners=corners)
-
-    def planes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The inward unit normals of their faces, and offsets such that depth = n · x - offset."""
-        x = self.points[self.corners]
-        inward = [-((-1) ** k) * face_normals(np.delete(x, k, axis=1)) for k in range(x.shape[1])]
-        normal = unit(np.stack(inward, axis=1))
-        return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
-
-    def depth(self, points: Float[np.ndarray, "simplices dim"]) -> Float[np.ndarray, " simplices"]:
-        """How far each point lies inside its simplex, and negative outside."""
-        normal, offset = self.planes()
-        return (np.vecdot(normal, points[:, None]) - offset).min(axis=1)
 
 
 class _Tagged(NamedTuple):
@@ -84,63 +82,76 @@ def face_normals(x: Float[np.ndarray, "faces corners dim"]) -> Float[np.ndarray,
     return np.stack([(-1) ** k * np.linalg.det(minor) for k, minor in enumerate(minors)], axis=1)
 
 
+def face_planes(x: Float[np.ndarray, "simplices corners dim"]) -> tuple[np.ndarray, np.ndarray]:
+    """The inward unit normals of simplices' faces, and offsets such that depth = n · x - offset."""
+    inward = [-((-1) ** k) * face_normals(np.delete(x, k, axis=1)) for k in range(x.shape[1])]
+    normal = unit(np.stack(inward, axis=1))
+    return normal, np.vecdot(normal, np.roll(x, -1, axis=1))
+
+
 def triangulate(
-    geometry: HostGeometry, tree: Tree, size_field: SizeField, team: Team
+    geometry: HostGeometry, tree: Tree, leaves: np.ndarray, size_field: SizeField, part: Part
 ) -> tuple[Simplices, Float[np.ndarray, "singular dim"], Float[np.ndarray, " singular"]]:
-    """The simplices; the singular points, which no bisection resolves; and their leaves' widths."""
-    todo, done, singular = _kuhn(tree), [], []
-    made, budget = [_ancestor_vertices(tree)], MAX_BISECTIONS + MAX_BISECTIONS_EACH * len(todo.tag)
-    steep_budget = MAX_STEEP_BISECTIONS + len(todo.tag)
+    """The simplices of one part's cut `leaves`, which conform with those of the others.
 
-    def judged(vertices: np.ndarray, signs: np.ndarray, widths: np.ndarray) -> tuple:
-        samples = simplex_samples(tree.grid.offsets(vertices))
-        size, signs = radius(samples), operand_signs(geometry, samples, signs)
-        large = (evaluate(geometry.formula, signs) == 0) & (size > size_field(samples[:, 0]))
-        return (
-            samples[:, 0].copy(),
-            size,
-            signs,
-            large,
-            *unresolved(geometry, samples, signs, widths),
-        )
-
-    while len(todo.tag):
+    Also the singular points there, which no bisection resolves, and their leaves' widths.
+    """
+    todo, done, singular = _kuhn(tree, leaves), [], []
+    near = near_other_parts(
+        part, tree.grid.offsets(todo.vertices[:, [0, -1]]).reshape(-1, geometry.dim)
+    )
+    made, first = [_ancestor_vertices(tree, leaves)], sum(part.gather(len(todo.tag)))
+    budget, steep_budget = (
+        MAX_BISECTIONS + MAX_BISECTIONS_EACH * first,
+        MAX_STEEP_BISECTIONS + first,
+    )
+    while True:
         widths = tree.widths[todo.leaf].max(axis=1)
-        found = team.by_rows(judged, todo.vertices, todo.signs, widths)
-        centres, size, signs, large, coarse, flat = found
-        todo = todo._replace(signs=signs)
+        samples = simplex_samples(tree.grid.offsets(todo.vertices))
+        centres, size = samples[:, 0], radius(samples)
+        todo = todo._replace(signs=operand_signs(geometry, samples, todo.signs))
+        large = (evaluate(geometry.formula, todo.signs) == 0) & (size > size_field(centres))
+        coarse, flat = unresolved(geometry, samples, todo.signs, widths)
         split = (coarse | large) & (size > min_radius(widths, geometry.zero))
         singular.append((centres[coarse & ~split], widths[coarse & ~split]))
         done.append(todo.take(~split))
-        if (steep_budget := steep_budget - (split & flat).sum()) < 0:
+        count, steep = np.sum(part.gather((split.sum(), (split & flat).sum())), axis=0)
+        if not count:
+            break
+        if (steep_budget := steep_budget - steep) < 0 and (split & flat).any():
             raise too_steep(geometry, centres[split & flat][0])
-        if (budget := budget - split.sum()) < split.sum():
+        if (budget := budget - count) < count and split.any():
             raise InputError(
                 f"The boundary cannot be resolved near {geometry.where(centres[split][0])}: "
-                f"{split.sum()} places still need refining at width {2 * size[split].max():.1e}. "
+                f"{count} places still need refining at width {2 * size[split].max():.1e}. "
                 "A level set must be smooth there and cross zero with a slope. Write sharp edges "
                 "with &, | and -."
             )
         todo, middles = _bisect(todo.take(split))
         made.append(middles)
-    simplices = _conforming(_joined(done), np.unique(np.concatenate(made)))
+
+    def announced(new: np.ndarray) -> np.ndarray:
+        """The keys of the new vertices, and of those that other parts have made near this one."""
+        keys = row_hashes(new)
+        return np.union1d(keys, part.joined(keys[near(tree.grid.offsets(new))]))
+
+    simplices = _conforming(_joined(done), announced(np.concatenate(made)), announced, part)
     flat = simplices.vertices.reshape(-1, geometry.dim)
-    _, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
-    points, corners = tree.grid.offsets(flat[first]), corners.reshape(-1, geometry.dim + 1)
+    keys, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
+    vertices = Vertices.of(keys, tree.grid.offsets(flat[first]))
     active = deciding(geometry.formula, simplices.signs)
-    result = Simplices(points, corners, simplices.leaf, simplices.signs, active)
+    rows = corners.reshape(-1, geometry.dim + 1), simplices.leaf, simplices.signs, active
     places, widths = map(np.concatenate, zip(*singular, strict=True))
-    return result.oriented(), places, widths
+    return Simplices(vertices, *rows).oriented(), places, widths
 
 
 def _joined(parts: list[_Tagged]) -> _Tagged:
     return _Tagged(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _kuhn(tree: Tree) -> _Tagged:
+def _kuhn(tree: Tree, leaf: np.ndarray) -> _Tagged:
     """Paths along each leaf's edges from its even corner, as bisection of its parent gives."""
-    leaf, dim = np.flatnonzero(tree.cut), tree.corner.shape[1]
-    side = tree.side[leaf]
+    side, dim = tree.side[leaf], tree.corner.shape[1]
     odd = tree.corner[leaf] // side & 1
     steps = np.eye(dim, dtype=int)[list(itertools.permutations(range(dim)))]
     paths = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0), (0, 0)])
@@ -150,20 +161,20 @@ def _kuhn(tree: Tree) -> _Tagged:
     return _Tagged(vertices, np.full(len(leaf), dim), leaf, tree.signs[leaf])
 
 
-def _ancestor_vertices(tree: Tree) -> np.ndarray:
-    """The keys of the points that splitting the cut leaves' ancestors has made."""
-    corner, level = tree.corner[tree.cut], tree.level[tree.cut]
+def _ancestor_vertices(tree: Tree, leaves: np.ndarray) -> Int[np.ndarray, "points dim"]:
+    """The points that splitting the leaves' ancestors has made."""
+    corner, level = tree.corner[leaves], tree.level[leaves]
     lattice = np.array(list(itertools.product(range(3), repeat=corner.shape[1])))
-    made = [np.zeros(0, np.uint64)]
-    for parent in range(level.max()):
+    made = [corner[:0]]
+    for parent in range(level.max(initial=0)):
         boxes = corner[level > parent] >> (BITS - parent)
         boxes = boxes[np.unique(row_hashes(boxes), return_index=True)[1]]
-        made.append(row_hashes((2 * boxes[:, None] + lattice) << (BITS - parent - 1)).ravel())
+        made.append((2 * boxes[:, None] + lattice).reshape(-1, boxes.shape[1]) << BITS - parent - 1)
     return np.concatenate(made)
 
 
 def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
-    """The halves of each simplex, and the keys of the new vertices."""
+    """The halves of each simplex, and the new vertices."""
     count, corners, dim = simplices.vertices.shape
     each, slot = np.arange(count), np.arange(corners)
     middle = (simplices.vertices[:, 0] + simplices.vertices[each, simplices.tag]) // 2
@@ -171,21 +182,22 @@ def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
     second = simplices.vertices[each[:, None], slot + (slot < simplices.tag[:, None])]
     first[each, simplices.tag] = second[each, simplices.tag] = middle
     child = simplices._replace(tag=np.where(simplices.tag > 1, simplices.tag - 1, dim))
-    return _joined([child._replace(vertices=half) for half in (first, second)]), row_hashes(middle)
+    return _joined([child._replace(vertices=half) for half in (first, second)]), middle
 
 
-def _conforming(simplices: _Tagged, made: np.ndarray) -> _Tagged:
+def _conforming(simplices: _Tagged, made: np.ndarray, announced: Callable, part: Part) -> _Tagged:
     """Bisect until no vertex hangs in the middle of an edge."""
     a, b = edge_pairs(simplices.vertices.shape[1])
 
-    def middles(part: _Tagged) -> np.ndarray:
-        return row_hashes((part.vertices[:, a] + part.vertices[:, b]) // 2)
+    def middles(some: _Tagged) -> np.ndarray:
+        return row_hashes((some.vertices[:, a] + some.vertices[:, b]) // 2)
 
     key = middles(simplices)
     hanging: Any = (lookup(made, key) >= 0).any(axis=1)
-    while hanging.any():
+    while part.most(hanging.any()):
         children, new = _bisect(simplices.take(hanging))
-        new = np.unique(new[lookup(made, new) < 0])
+        new = announced(new)
+        new = new[lookup(made, new) < 0]
         made = np.insert(made, np.searchsorted(made, new), new)
         simplices = _joined([simplices.take(~hanging), children])
         key, new_key = key[~hanging], middles(children)

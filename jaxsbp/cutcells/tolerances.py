@@ -48,4 +48,6 @@ class SizeField:
     def refine(self, points: Points, widths: Float[np.ndarray, " points"]) -> None:
         """Ask for simplices smaller than the faces of these widths, and than any asked for yet."""
         radius = np.minimum(widths, self(points)) / TUNING.face_refinement_ratio
-        self.sources.append((KDTree(points), radius))
+        # The order settles ties, and must not be that of the parts.
+        order = np.lexsort((radius, *points.T))
+        self.sources.append((KDTree(points[order]), radius[order]))

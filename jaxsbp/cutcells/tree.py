@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.team import Team
+from jaxsbp.core.part import end_to_end
 from jaxsbp.core.tuning import TUNING
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.grid import BITS, Grid, root_grid
@@ -48,6 +48,10 @@ class Tree:
     def side(self) -> Int[np.ndarray, "leaves 1"]:
         return (1 << (BITS - self.level))[:, None]
 
+    @property
+    def middles(self) -> Float[np.ndarray, "leaves dim"]:
+        return self.centres[self.leaf >= 0]
+
     @cached_property
     def widths(self) -> Float[np.ndarray, "leaves dim"]:
         return self.grid.offsets(self.corner + self.side) - self.grid.offsets(self.corner)
@@ -66,29 +70,21 @@ class Tree:
         within = np.clip(integers, 0, (self.grid.roots << BITS) - 1)
         return np.where((within == integers).all(axis=1), self.leaf[self.find_box(within)], -1)
 
-    def faces(self, team: Team) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "faces 2"]]:
-        """The leaves below and above each face of an uncut leaf, and the leaf and side that it is.
+    def faces(self, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The leaves below and above the faces that these list, and the leaf and side of each.
 
-        Side 2k + 1 is the upper one along axis k, and side 2k the lower.
+        A face is listed by its smaller leaf, or by the lower of two equal ones, unless both are
+        cut. Side 2k + 1 is the upper one along axis k, and side 2k the lower.
         """
-        dim = self.corner.shape[1]
-
-        def neighbours(rows: slice) -> Int[np.ndarray, "leaves sides"]:
-            """The leaf beyond each side that is listed, and otherwise -1."""
-            corner, level, columns = self.corner[rows], self.level[rows], []
-            for axis, upward in itertools.product(range(dim), (0, 1)):
-                step = np.eye(dim, dtype=int)[axis]
-                other = self.find(corner + step * (1 << (BITS - level[:, None]) if upward else -1))
-                # A face is listed by its smaller leaf, or by the lower of two equal ones.
-                owns = (self.level[other] < level + upward) & ~(self.cut[rows] & self.cut[other])
-                columns.append(np.where(owns, other, -1).astype(np.int32))
-            return np.column_stack(columns)
-
-        beyond = team.divided(neighbours, len(self.level))
-        side, leaf = np.nonzero(beyond.T >= 0)
-        other, leaf, upward = beyond[leaf, side], leaf.astype(np.int32), side % 2 == 1
-        sides = np.column_stack([leaf, side.astype(np.int32)])
-        return np.where(upward, leaf, other), np.where(upward, other, leaf), sides
+        corner, level, found = self.corner[leaves], self.level[leaves], []
+        for axis, upward in itertools.product(range(corner.shape[1]), (0, 1)):
+            step = np.eye(corner.shape[1], dtype=int)[axis]
+            other = self.find(corner + step * (1 << (BITS - level[:, None]) if upward else -1))
+            listed = (self.level[other] < level + upward) & ~(self.cut[leaves] & self.cut[other])
+            leaf, other = (a[listed & (other >= 0)].astype(np.int32) for a in (leaves, other))
+            sides = np.column_stack([leaf, np.full_like(leaf, 2 * axis + upward)])
+            found.append((leaf, other, sides) if upward else (other, leaf, sides))
+        return end_to_end(found)
 
     def face_corners(
         self, leaf: Int[np.ndarray, " faces"], side: Int[np.ndarray, " faces"]

@@ -1,10 +1,13 @@
 """The boundary's vertices and edges, and the surfaces on which each of them must lie."""
 
 import numpy as np
+from jaxtyping import Int
 
-from jaxsbp.core.indexing import lookup, padded_rows
+from jaxsbp.core.indexing import padded_rows
+from jaxsbp.core.part import Part
+from jaxsbp.cutcells.border import Border, Vertices
 from jaxsbp.cutcells.facets import Facets
-from jaxsbp.cutcells.projection import independent_surfaces
+from jaxsbp.cutcells.projection import independent_surfaces, project
 from jaxsbp.cutcells.simplices import edge_pairs
 from jaxsbp.geometry.host import HostGeometry
 
@@ -12,7 +15,7 @@ from jaxsbp.geometry.host import HostGeometry
 KNOT_IN_ZEROS = 1e3
 
 
-def pair_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def pair_keys(a: np.ndarray, b: np.ndarray | int) -> np.ndarray:
     """One integer for each ordered pair, which sorts as the pairs do."""
     return a.astype(np.int64) << 32 | b
 
@@ -61,25 +64,37 @@ def _knots(geometry: HostGeometry, ids: np.ndarray, points: np.ndarray) -> np.nd
     return result
 
 
-def curved_constraints(
-    geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `vertex_constraints`, but only the vertices of curved faces have any surfaces."""
-    vertices, on_curve = np.unique(boundary.corners), np.zeros(len(points), bool)
-    on_curve[boundary.corners[~geometry.is_flat(boundary.surface)]] = True
-    near = boundary.take(on_curve[boundary.corners].any(axis=1))
-    ids = np.full((len(points), geometry.dim), -1, np.int32)
-    if len(near.left):
-        rows, own, _ = vertex_constraints(geometry, points, near, singular)
-        ids[rows[on_curve[rows]]] = own[on_curve[rows]]
-    return vertices, ids[vertices], np.full(len(vertices), -1)
-
-
 def vertex_constraints(
-    geometry: HostGeometry, points: np.ndarray, boundary: Facets, singular: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The boundary's vertices, the surfaces that fix each, and the knot that it is, if any."""
-    vertices, ids = vertex_surfaces(boundary)
-    knot = _knots(geometry, ids, points[vertices])
-    ids[(knot >= 0) | (lookup(np.sort(singular), vertices) >= 0)] = -1
-    return vertices, independent_surfaces(geometry, points[vertices], ids, geometry.dim), knot
+    geometry: HostGeometry, vertices: Vertices, walls: Facets, curved_only: bool
+) -> tuple[Int[np.ndarray, "vertices dim"], Int[np.ndarray, " vertices"]]:
+    """The surfaces that fix each vertex of the walls, and the knot that it is, or else -1.
+
+    With `curved_only`, only the vertices of curved faces have any surfaces.
+    """
+    chosen = np.full(len(vertices.keys), not curved_only)
+    chosen[walls.corners[~geometry.is_flat(walls.surface)]] = True
+    rows, ids = vertex_surfaces(walls.take(chosen[walls.corners].any(axis=1)))
+    rows, ids = rows[chosen[rows]], ids[chosen[rows]]
+    fixing, knot = np.full(vertices.points.shape, -1, np.int32), np.full(len(chosen), -1)
+    knot[rows] = _knots(geometry, ids, vertices.points[rows])
+    ids[(knot[rows] >= 0) | vertices.singular[rows]] = -1
+    fixing[rows] = independent_surfaces(geometry, vertices.points[rows], ids, geometry.dim)
+    return fixing, knot
+
+
+def projected(
+    geometry: HostGeometry,
+    part: Part,
+    vertices: Vertices,
+    faces: Facets,
+    widths: np.ndarray,
+    curved_only: bool = False,
+) -> Vertices:
+    """The vertices, moved onto their surfaces by at most the `widths` of their cells."""
+    walls, border = faces.boundary, Border(part, vertices, faces.corners)
+    vertices, (walls, widths) = border.with_ghosts(vertices, (walls, widths[walls.left]))
+    ids = vertex_constraints(geometry, vertices, walls, curved_only)[0]
+    points, reach, rows = vertices.points.copy(), np.zeros(len(ids)), ids[:, 0] >= 0
+    np.maximum.at(reach, walls.corners, widths[:, None])
+    points[rows] = project(geometry, points[rows], ids[rows], reach[rows])
+    return vertices._replace(points=points)

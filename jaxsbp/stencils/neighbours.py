@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
 
-from jaxsbp.core.indexing import adjacency, components, lookup, ranks
+from jaxsbp.core.indexing import adjacency, components, distinct, lookup, ranks
 from jaxsbp.core.periodic import periodic_tree, shortest
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.cells import Cells
+from jaxsbp.cutcells.cells import Cells, Submesh
 from jaxsbp.cutcells.cloud import Cloud, CloudError
 from jaxsbp.cutcells.merging import measures
 from jaxsbp.cutcells.simplices import face_normals
@@ -56,7 +56,11 @@ class GeodesicNeighbours:
         self.home = cloud.team.by_rows(cells.locate, cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
-        walls = np.unique(cells.faces.left[cells.faces.surface >= 2 * geometry.dim])
+        walls = np.unique(
+            cells.collected(
+                lambda own: distinct(own.faces.left[own.faces.surface >= 2 * geometry.dim])
+            )
+        )
         self.clearance = cloud.team.by_rows(partial(self._clearance, walls), self.anchors)
         if cloud.layered.any():
             self.facing = self._wall_normals(cells)
@@ -73,13 +77,20 @@ class GeodesicNeighbours:
 
     def _wall_normals(self, cells: Cells) -> Float[np.ndarray, "cells dim"]:
         """For each cell, the normal of the wall that the fewest links lead to."""
-        walls, normals = cells.faces.boundary, np.zeros(self.anchors.shape)
-        if not len((walls := walls.take(~np.isin(walls.surface, self.geometry.seams))).left):
+
+        def summed(own: Submesh) -> tuple[np.ndarray, np.ndarray]:
+            walls = own.faces.boundary
+            walls = walls.take(~np.isin(walls.surface, self.geometry.seams))
+            cell, row = np.unique(walls.left, return_inverse=True)
+            total, x = np.zeros((len(cell), self.geometry.dim)), own.vertices.points[walls.corners]
+            np.add.at(total, row, walls.sign[:, None] * face_normals(x))
+            return cell, total
+
+        (cell, total), normals = cells.collected(summed), np.zeros(self.anchors.shape)
+        if not len(cell):
             return normals
-        np.add.at(
-            normals, walls.left, walls.sign[:, None] * face_normals(cells.points[walls.corners])
-        )
-        search = {"indices": np.unique(walls.left), "min_only": True, "return_predecessors": True}
+        np.add.at(normals, cell, total)
+        search = {"indices": np.unique(cell), "min_only": True, "return_predecessors": True}
         return normals[dijkstra(self.neighbours, unweighted=True, **search)[2]]
 
     def check_pieces(self, needed: int, degree: int) -> None:

@@ -45,9 +45,9 @@ def cells_of(domain):
 
 
 def assert_closed_with(cells, volume, area):
-    faces, (points, squares) = cells.faces, cells.with_corners(cells.squares)
-    halves = squares.corners[:, [0, 2, 3]], squares.corners[:, [0, 3, 1]]
-    x = points[np.vstack([faces.corners, *halves])]
+    ((vertices, faces, squares),) = cells.submeshes
+    x = cells.boxes.face_corners(*squares.corners.T)
+    x = np.vstack([vertices.points[faces.corners], x[:, [0, 2, 3]], x[:, [0, 3, 1]]])
     left, right = (np.concatenate([faces[k], squares[k], squares[k]]) for k in (2, 3))
     normals, total = area_normals(x), np.zeros((len(cells.leaf) + 1, 3))
     np.add.at(total, left, normals)
@@ -114,13 +114,12 @@ def test_faces_may_lie_in_the_planes_of_the_tree():
 
 
 def test_only_the_leaves_near_the_boundary_have_vertices():
-    """Every process holds the vertices, so they must not fill the volume."""
     domain = in_cube(~soup(turned(0.1)))
     geometry, nodes = host_geometry(domain), sbp.jittered_grid(domain, 18, seed=0)
     tree = grow_tree(geometry, Cloud(nodes, geometry, 1), one_node=False, cut_size=None)
     cells = make_cells(geometry, tree, SizeField(), False)
     assert_closed_with(cells, 0.999, 6.06)
-    from_centre = abs(cells.points - 0.5).max(axis=1)
+    from_centre = abs(cells.submeshes[0].vertices.points - 0.5).max(axis=1)
     assert not ((from_centre > 0.25) & (from_centre < 0.35)).any()
 
 

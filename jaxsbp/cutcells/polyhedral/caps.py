@@ -8,14 +8,13 @@ loop is filled by a fan of signed triangles, which is exact for any shape of the
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.sparse.csgraph import breadth_first_order
+from jaxtyping import Bool, Float, Int, UInt64
 
 from jaxsbp.core.indexing import (
-    adjacency,
     components,
+    distinct,
+    find,
     group_argmax,
-    lookup,
     matching_pairs,
     ranks,
     row_hashes,
@@ -30,49 +29,70 @@ from jaxsbp.geometry.triangles import area_normals
 ROUND = [0, 2, 3, 1]
 
 
+class Perimeters(NamedTuple):
+    """Faces of the boxes, with their edges cut wherever the boundary or another face meets them.
+
+    Attributes:
+        keys: Those of the `points`, which start with the pieces' own.
+        squares: The corners of each face.
+        sides: The boxes below and above it, along its `axis`.
+        intervals: The face, the two ends in rising order, and the sense in which it goes round.
+        steps: Those ends, once each.
+        jump: By how much the winding number rises at each point, along its line.
+        outside: The corners on the outermost planes.
+    """
+
+    keys: UInt64[np.ndarray, " points"]
+    points: Points
+    squares: Int[np.ndarray, "faces 4"]
+    sides: Int[np.ndarray, "faces 2"]
+    axis: Int[np.ndarray, " faces"]
+    intervals: Int[np.ndarray, "4 intervals"]
+    steps: Int[np.ndarray, "2 steps"]
+    jump: Int[np.ndarray, " points"]
+    outside: Int[np.ndarray, " outside"]
+
+    @staticmethod
+    def of(
+        boxes: Tree,
+        x: Float[np.ndarray, "faces 4 3"],
+        sides: Int[np.ndarray, "faces 2"],
+        wanted: Bool[np.ndarray, " faces"],
+        pieces: Pieces,
+        joints: Points,
+    ) -> "Perimeters":
+        """Those of the `wanted` faces, among all that touch them. The faces have the corners x."""
+        axis, x = np.ptp(x[wanted], axis=1).argmin(axis=1), x.reshape(-1, 3)
+        keys, first, number = np.unique(
+            row_hashes(x.view(np.uint64)), return_index=True, return_inverse=True
+        )
+        keys, points = np.append(pieces.keys, keys), np.concatenate([pieces.points, x[first]])
+        squares = len(pieces.points) + number.reshape(-1, 4)[wanted]
+        lines = _intervals(boxes, pieces, joints, points, squares[:, ROUND], axis)
+        return Perimeters(keys, points, squares, sides[wanted], axis, *lines)
+
+
 class Caps(NamedTuple):
-    """`points` start with those of the pieces. Normals point from the first box to the second.
+    """Normals point from the first box to the second.
 
     Attributes:
         triangles: The corners of the fans' triangles.
         triangle_boxes: The boxes on their two sides.
-        squares: The corners of each face.
         whole: Which faces lie wholly in the domain.
         joins: Rows of a box and two vertices that its caps connect.
     """
 
-    points: Points
     triangles: Int[np.ndarray, "triangles 3"]
     triangle_boxes: Int[np.ndarray, "triangles 2"]
-    squares: Int[np.ndarray, "faces 4"]
     whole: Bool[np.ndarray, " faces"]
     joins: Int[np.ndarray, "joins 3"]
 
 
-def make_caps(
-    boxes: Tree,
-    x: Float[np.ndarray, "faces 4 3"],
-    sides: Int[np.ndarray, "faces 2"],
-    region: Int[np.ndarray, " faces"],
-    pieces: Pieces,
-    joints: Points,
-) -> Caps:
-    """The caps on the faces with the corners x, between the boxes on their two `sides`.
-
-    The other faces lie in regions that the boundary does not enter. Each face here has the number
-    of the `region` that it borders on, or -1.
-    """
-    axis, keys = np.ptp(x, axis=1).argmin(axis=1), row_hashes(x.reshape(-1, 3).view(np.uint64))
-    _, first, number = np.unique(keys, return_index=True, return_inverse=True)
-    points = np.concatenate([pieces.points, x.reshape(-1, 3)[first]])
-    squares = len(pieces.points) + number.reshape(-1, 4)
-
-    # The faces of one region are all on one side of the boundary, so a step joins them.
-    rim = np.flatnonzero(region >= 0)
-    _, first, own = np.unique(region[rim], return_index=True, return_inverse=True)
-    cuts, steps = _cuts(pieces, sides), (squares[rim, 0], squares[rim[first[own]], 0])
-    intervals, winding = _intervals(boxes, pieces, joints, points, squares[:, ROUND], axis, steps)
-    face, start, end = np.concatenate([cuts, intervals], axis=1)
+def make_caps(perimeters: Perimeters, pieces: Pieces, winding: Int[np.ndarray, " points"]) -> Caps:
+    _, points, squares, sides, axis, (face, lower, upper, sense), *_ = perimeters
+    cuts, count = _cuts(pieces, sides), winding[lower] * sense
+    inner = np.stack([face, np.where(count < 0, upper, lower), np.where(count > 0, upper, lower)])
+    face, start, end = np.concatenate([cuts, inner.repeat(np.abs(count), axis=1)], axis=1)
     whole = (np.bincount(cuts[0], minlength=len(sides)) == 0) & (winding[squares[:, 0]] == 1)
     joins = [np.column_stack([box, start, end]) for box in sides[face].T]
 
@@ -87,13 +107,7 @@ def make_caps(
     joins += [np.column_stack([box, *ends]) for box in sides[face[heads[hole]]].T]
     kept = (triangles[:, 1:] != triangles[:, :1]).all(axis=1)
     fans = triangles[kept], sides[face[kept]]
-    return Caps(points, *fans, squares, whole, np.concatenate(joins))
-
-
-def _found(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The position of each wanted key among unsorted ones, or -1."""
-    order = np.argsort(keys)
-    return np.append(order, -1)[lookup(keys[order], wanted)]
+    return Caps(*fans, whole, np.concatenate(joins))
 
 
 def _cuts(pieces: Pieces, sides: np.ndarray) -> Int[np.ndarray, "3 edges"]:
@@ -101,8 +115,8 @@ def _cuts(pieces: Pieces, sides: np.ndarray) -> Int[np.ndarray, "3 edges"]:
     a, b = pieces.vertex, pieces.vertex[following(pieces.polygon)]
     rows = np.flatnonzero((pieces.on_plane[a] & pieces.on_plane[b]).any(axis=1))
     a, b, box = a[rows], b[rows], pieces.box[pieces.polygon[rows]]
-    other = box[_found(pair_keys(a, b), pair_keys(b, a))]
-    face = _found(pair_keys(*sides.T), pair_keys(box, other))
+    other = np.append(box, -1)[find(pair_keys(a, b), pair_keys(b, a))]
+    face = find(pair_keys(*sides.T), pair_keys(box, other))
     # A cap runs along the edge against the piece that it closes.
     return np.stack([face, b, a])[:, face >= 0]
 
@@ -114,12 +128,8 @@ def _intervals(
     points: Points,
     rings: np.ndarray,
     axis: np.ndarray,
-    shortcuts: tuple[np.ndarray, np.ndarray],
-) -> tuple[Int[np.ndarray, "3 edges"], Int[np.ndarray, " points"]]:
-    """The face, start and end of each inner interval of a perimeter; and the winding numbers.
-
-    The `shortcuts` are pairs of corners that have the same winding number.
-    """
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The last four fields of `Perimeters`, for the faces with these `rings` of corners."""
     crossings = np.flatnonzero(pieces.on_plane.sum(axis=1) == 2)
     along, jump = pieces.on_plane[crossings].argmin(axis=1), np.zeros(len(points), int)
     normals = area_normals(joints[pieces.parents[crossings]])
@@ -141,25 +151,9 @@ def _intervals(
     side = np.arange(len(start)).repeat(np.abs(end - start))
     first = np.minimum(start, end)[side] + ranks(np.abs(end - start))
 
-    steps, outside = np.unique(first), corners[np.isinf(x[corners]).any(axis=1)]
-    a, b = np.append(line[steps], shortcuts[0]), np.append(line[steps + 1], shortcuts[1])
-    winding = _winding(a, b, jump, outside)
-    count = winding[line[first]] * np.sign(end - start)[side]
-    edges = np.stack([side // 4, line[first + (count < 0)], line[first + (count > 0)]])
-    return edges.repeat(np.abs(count), axis=1), winding
-
-
-def _winding(a: np.ndarray, b: np.ndarray, jump: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """Numbers that are 0 `outside`, and rise by `jump[b]` from each a to its b."""
-    root = len(jump)
-    a, b = np.append(a, np.full(len(outside), root)), np.append(b, outside)
-    parent = breadth_first_order(adjacency(a, b, root + 1), root)[1].astype(int)
-    parent[parent < 0], winding = root, np.zeros(root + 1, int)
-    forward, backward = b[parent[b] == a], parent[a] == b
-    winding[forward], winding[a[backward]] = jump[forward], -jump[b[backward]]
-    while (parent != root).any():
-        winding, parent = winding + winding[parent], parent[parent]
-    return winding[:root]
+    intervals = np.stack([side // 4, line[first], line[first + 1], np.sign(end - start)[side]])
+    steps, outside = distinct(first), corners[np.isinf(x[corners]).any(axis=1)]
+    return intervals, line[[steps, steps + 1]], jump, outside
 
 
 def _loops(face: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +163,7 @@ def _loops(face: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.nda
     loop, each = components(node[0], node[1], len(keys))[node[0]], np.arange(len(face))
     # A corner of the face has the highest number. It sees most of the loop, and starts the fan.
     head = group_argmax(loop, start)
-    before, rank = _found(node[1], node[0]), np.ones_like(each)
+    before, rank = find(node[1], node[0]), np.ones_like(each)
     before[head], rank[head] = head, 0
     for _ in range(int(np.bincount(loop).max(initial=0)).bit_length()):
         rank, before = rank + rank[before], before[before]

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
-from jaxsbp.core.indexing import lookup
+from jaxsbp.core.indexing import lookup, row_hashes
+from jaxsbp.core.part import end_to_end
 from jaxsbp.cutcells.grid import BITS, Grid
 from jaxsbp.cutcells.tree import Tree, unit_corners
-from jaxsbp.cutcells.vertices import edge_keys
+from jaxsbp.cutcells.vertices import edge_keys, key_pairs
 from jaxsbp.errors import InputError
 from jaxsbp.geometry.host import Points
 
@@ -25,6 +26,7 @@ class Pieces(NamedTuple):
     """Convex polygons. Each has a run of `vertex`, which `polygon` marks.
 
     Attributes:
+        keys: Those of the points, as in `Vertices`.
         parents: For each point, the corners of a triangle in which it lies.
         weights: Its barycentric coordinates there.
         on_plane: Whether it lies on a plane of the tree, across each axis.
@@ -34,6 +36,7 @@ class Pieces(NamedTuple):
         hanging: Whether a smaller neighbour has put a vertex within one of its edges.
     """
 
+    keys: UInt64[np.ndarray, " points"]
     points: Points
     parents: Int[np.ndarray, "points 3"]
     weights: Float[np.ndarray, "points 3"]
@@ -68,19 +71,28 @@ def all_boxes(tree: Tree) -> tuple[Tree, Int[np.ndarray, " boxes"]]:
 def following(polygon: Int[np.ndarray, " slots"]) -> Int[np.ndarray, " slots"]:
     """The next slot round each polygon."""
     result, first = np.arange(1, len(polygon) + 1), np.flatnonzero(np.diff(polygon, prepend=-1))
-    result[np.append(first[1:], len(polygon)) - 1] = first
+    result[np.append(first, len(polygon))[1:] - 1] = first
     return result
 
 
-def clip(boxes: Tree, points: Points, corners: Int[np.ndarray, "triangles 3"]) -> Pieces:
-    """Halve the boxes one axis after another. Pieces that share an edge split it alike."""
+def joint_keys(joints: Int[np.ndarray, " joints"]) -> UInt64[np.ndarray, " joints"]:
+    return row_hashes(joints[:, None])
+
+
+def clip(
+    boxes: Tree, points: Points, corners: Int[np.ndarray, "triangles 3"], bounds: np.ndarray
+) -> Pieces:
+    """The pieces in the boxes that meet the `bounds`, which are two integer corners.
+
+    The boxes are halved one axis after another. Pieces that share an edge split it alike.
+    """
     count, each = len(corners), np.arange(len(corners))
     own, weights = np.arange(len(points))[:, None].repeat(3, 1), np.eye(3)[[0] * len(points)]
     marks = own, weights, np.zeros(points.shape, bool)
     # For now, `box` is the integer corner of each polygon's box.
     unset = np.zeros((count, 3), int), np.zeros(count, bool)
     slots = corners.ravel(), each.repeat(3), np.tile(np.eye(3), (count, 1))
-    pieces = Pieces(points, *marks, *slots, each, *unset)
+    pieces = Pieces(joint_keys(own[:, 0]), points, *marks, *slots, each, *unset)
     top = BITS + int(boxes.grid.roots.max() - 1).bit_length()
     for bit in range(top - 1, BITS - 1 - boxes.level.max(), -1):
         for axis in range(3):
@@ -90,18 +102,24 @@ def clip(boxes: Tree, points: Points, corners: Int[np.ndarray, "triangles 3"]) -
             else:
                 divided = boxes.level[boxes.find(pieces.box)] >= BITS - bit
             plane = np.where(divided, boxes.grid.offsets(middle)[:, axis], np.inf)
-            pieces = _split(pieces, corners, axis, plane, 1 << bit)
+            wanted = (
+                ~divided | (middle[:, axis] >= bounds[0, axis]),
+                middle[:, axis] <= bounds[1, axis],
+            )
+            pieces = _split(pieces, corners, axis, plane, 1 << bit, wanted)
             if len(pieces.box) > MAX_PIECES:
                 raise InputError(
                     f"The cells cut the surface's {count:,} triangles into more than "
-                    f"{MAX_PIECES:,} pieces, which is the limit. Use fewer nodes, or remesh the "
-                    "surface with fewer long and thin triangles."
+                    f"{MAX_PIECES:,} pieces, which is the limit for one device. Use fewer nodes, "
+                    "or remesh the surface with fewer long and thin triangles."
                 )
     return pieces._replace(box=boxes.find(pieces.box))
 
 
-def _split(pieces: Pieces, corners: np.ndarray, axis: int, plane: np.ndarray, step: int) -> Pieces:
-    """Split each polygon at its plane."""
+def _split(
+    pieces: Pieces, corners: np.ndarray, axis: int, plane: np.ndarray, step: int, wanted: tuple
+) -> Pieces:
+    """Split each polygon at its plane. `wanted` marks the lower and the upper halves to keep."""
     x, a, polygon, local = pieces.points, pieces.vertex, pieces.polygon, pieces.local
     after, above = following(polygon), x[a, axis] > plane[polygon]
     b, crossed = a[after], np.flatnonzero(above != above[after])
@@ -112,17 +130,18 @@ def _split(pieces: Pieces, corners: np.ndarray, axis: int, plane: np.ndarray, st
     new = lookup(edges, edge_keys(a[slots], b[slots]))
     slots, new, source = slots[new >= 0], new[new >= 0], crossed[first]
 
-    def between(values: np.ndarray, rows: np.ndarray, level: np.ndarray) -> np.ndarray:
-        t = (level - x[a[rows], axis]) / (x[b[rows], axis] - x[a[rows], axis])
+    def between(values: np.ndarray, pair: np.ndarray, level: np.ndarray) -> np.ndarray:
+        t = (level - x[pair[0], axis]) / (x[pair[1], axis] - x[pair[0], axis])
         return values[0] + t[:, None] * (values[1] - values[0])
 
-    level, pair = plane[polygon[source]], np.stack([a[source], b[source]])
-    points, on_plane = between(x[pair], source, level), pieces.on_plane[pair].all(axis=0)
+    level, pair = plane[polygon[source]], np.stack(key_pairs(edges))
+    points, on_plane = between(x[pair], pair, level), pieces.on_plane[pair].all(axis=0)
     on_plane &= x[pair[0]] == x[pair[1]]
     points[:, axis], on_plane[:, axis] = level, True
-    inserted = between(local[[slots, after[slots]]], slots, level[new])
+    inserted = between(local[[slots, after[slots]]], np.stack([a[slots], b[slots]]), level[new])
     weights = inserted[np.searchsorted(slots, source)]
-    added = points, corners[pieces.triangle[polygon[source]]], weights, on_plane
+    keys = row_hashes(pieces.keys[pair].T)
+    added = keys, points, corners[pieces.triangle[polygon[source]]], weights, on_plane
 
     # Each slot is followed by its new vertex, which belongs to both halves if its edge is crossed.
     vertex, local = np.insert(a, slots + 1, len(x) + new), np.insert(local, slots + 1, inserted, 0)
@@ -130,9 +149,10 @@ def _split(pieces: Pieces, corners: np.ndarray, axis: int, plane: np.ndarray, st
     hanging = pieces.hanging.copy()
     hanging[polygon[slots[above[slots] == above[after[slots]]]]] = True
     polygon = np.insert(polygon, slots + 1, polygon[slots])
+    halves = [half & kept[polygon] for half, kept in zip(halves, wanted, strict=True)]
     rows = np.concatenate([np.flatnonzero(half) for half in halves])
     counts = np.concatenate([np.bincount(polygon[half], minlength=len(plane)) for half in halves])
-    upper, old = np.divmod(np.flatnonzero(counts), len(plane))
+    upper, old = np.divmod(np.flatnonzero(counts), max(len(plane), 1))
     box = pieces.box[old]
     box[:, axis] += step * upper
     return Pieces(
@@ -161,11 +181,11 @@ def fans(
     centres = np.einsum("pc,pcd->pd", weights, pieces.points[parents])
     faces = np.column_stack([apex[polygon], vertex, vertex[following(polygon)]])
     kept = (faces[:, 1:] != faces[:, :1]).all(axis=1)
-    added = centres, parents, weights, np.zeros(centres.shape, bool)
-    return Pieces(*_extended(pieces, added), *pieces[4:]), faces[kept], polygon[kept]
+    keys = row_hashes(np.column_stack([pieces.triangle[centred], pieces.box[centred]]))
+    added = keys, centres, parents, weights, np.zeros(centres.shape, bool)
+    return Pieces(*_extended(pieces, added), *pieces[5:]), faces[kept], polygon[kept]
 
 
-def _extended(pieces: Pieces, points: tuple[np.ndarray, ...]) -> tuple[Any, Any, Any, Any]:
-    """The first four fields, with those of further points."""
-    x, parents, weights, on_plane = map(np.concatenate, zip(pieces[:4], points, strict=True))
-    return x, parents, weights, on_plane
+def _extended(pieces: Pieces, points: tuple[np.ndarray, ...]) -> tuple[Any, Any, Any, Any, Any]:
+    """The first five fields, with those of further points."""
+    return end_to_end([pieces[:5], points])

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsbp.core.team import Team
+from jaxsbp.core.part import Part
 from jaxsbp.core.tuning import TUNING
-from jaxsbp.cutcells.collapse import EdgeCollapses
-from jaxsbp.cutcells.cutting import cut_simplices
-from jaxsbp.cutcells.facets import domain_faces, merge_singular
+from jaxsbp.cutcells.border import Vertices
+from jaxsbp.cutcells.collapse import remove_slivers
+from jaxsbp.cutcells.facets import Facets, joined_faces
 from jaxsbp.cutcells.grid import BITS
-from jaxsbp.cutcells.projection import project
-from jaxsbp.cutcells.simplices import triangulate
+from jaxsbp.cutcells.leaves import CutLeaves
+from jaxsbp.cutcells.partition import Partition
 from jaxsbp.cutcells.tolerances import SizeField
 from jaxsbp.cutcells.tree import Tree, unit_corners
-from jaxsbp.cutcells.vertices import vertex_constraints
+from jaxsbp.cutcells.vertices import projected
 from jaxsbp.geometry.formula import Formula, evaluate
 from jaxsbp.geometry.host import HostGeometry, Points
 
@@ -44,10 +44,15 @@ class Operands:
     """`singular` collects the points at which a level set has no normal."""
 
     def __init__(
-        self, geometry: HostGeometry, tree: Tree, sizes: SizeField, steep: bool, team: Team
+        self,
+        geometry: HostGeometry,
+        tree: Tree,
+        sizes: SizeField,
+        steep: bool,
+        partition: Partition,
     ) -> None:
         self.geometry, self.tree, self.sizes, self.steep = geometry, tree, sizes, steep
-        self.team, self.gap, self.singular = team, flush_gap(geometry), np.zeros((0, 3))
+        self.partition, self.gap, self.singular = partition, flush_gap(geometry), np.zeros((0, 3))
 
     def boundary(self) -> Surface:
         """The boundary of the domain."""
@@ -127,22 +132,22 @@ class Operands:
         geometry = copy.copy(self.geometry)
         geometry.formula = Formula("and", (geometry.formula.parts[0], operand))
         roots, sizes = _roots(self.tree, geometry.operands), _LeafSizes(self.tree, self.sizes)
-        simplices, singular, widths = triangulate(geometry, roots, sizes, self.team)
-        simplices = cut_simplices(geometry, simplices)
-        inside, points = evaluate(geometry.formula, simplices.signs) > 0, simplices.points.copy()
-        if not inside.any():
-            return points[:0], CUBE[:0], np.zeros(0, int)
-        merged, singular = merge_singular(geometry, points, singular, widths)
-        faces = domain_faces(geometry, simplices, inside).merged(merged).boundary
-        vertices, ids, _ = vertex_constraints(geometry, points, faces, singular)
-        widths = roots.widths[simplices.leaf]
-        points[vertices] = project(geometry, points[vertices], ids, widths.max())
-        widths = np.minimum(
-            widths, sizes.of_leaves(points[simplices.corners].mean(axis=1))[:, None]
-        )
-        collapses = EdgeCollapses(geometry, points, faces, singular, self.steep)
-        faces = faces.merged(collapses.remove_slivers(widths, sizes, self.team))
 
+        def cut(part: Part, leaves: np.ndarray) -> tuple[Vertices, Facets]:
+            own = CutLeaves.of(geometry, roots, sizes, part, leaves)
+            faces, simplices = own.faces.boundary, own.simplices
+            reach = np.broadcast_to(roots.widths.max(), len(simplices.leaf))
+            vertices = projected(geometry, part, own.vertices, faces, reach)
+            widths = sizes.of_leaves(simplices.points[simplices.corners].mean(axis=1))
+            widths, free = (
+                np.minimum(roots.widths[simplices.leaf], widths[:, None]),
+                faces.right < 0,
+            )
+            found = remove_slivers(geometry, part, vertices, faces, free, widths, sizes, self.steep)
+            return joined_faces(part, *found)
+
+        vertices, faces = self.partition.team.each(cut, self.partition.divided(roots.middles))[0]
+        points, singular = vertices.points, np.flatnonzero(vertices.singular)
         self.singular = np.concatenate([self.singular, points[singular]])
         regular = np.setdiff1d(faces.corners[faces.surface == operand], singular)
         if len(regular):
@@ -153,8 +158,7 @@ class Operands:
             axis, high = divmod(side, 2)
             on_side = faces.corners[faces.surface == side]
             points[on_side, axis] = geometry.extent[axis] + beyond if high else -beyond
-        used, corners = np.unique(faces.corners, return_inverse=True)
-        return points[used], corners.reshape(-1, 3), faces.surface
+        return points, faces.corners, faces.surface
 
 
 class _LeafSizes(SizeField):

@@ -1,12 +1,18 @@
 """What faces a point of the boundary, across the domain or across a body."""
 
-import numpy as np
+from typing import NamedTuple
 
-from jaxsbp.core.indexing import row_hashes
+import numpy as np
+from jaxtyping import Int
+
+from jaxsbp.core.indexing import distinct, group_min
+from jaxsbp.core.part import Part, end_to_end
+from jaxsbp.cutcells.border import Border, Vertices
 from jaxsbp.cutcells.facets import Facets
-from jaxsbp.cutcells.polyhedral.parts import Clipped
-from jaxsbp.cutcells.polyhedral.shell import Limits, Shell
-from jaxsbp.cutcells.simplices import Simplices
+from jaxsbp.cutcells.leaves import Markers
+from jaxsbp.cutcells.polyhedral.chambers import Clipped
+from jaxsbp.cutcells.polyhedral.shell import Shell
+from jaxsbp.cutcells.tree import Tree
 from jaxsbp.geometry.host import HostGeometry, Points
 from jaxsbp.geometry.triangles import area_normals
 from jaxsbp.geometry.vectors import unit
@@ -27,11 +33,23 @@ NEGLIGIBLE = 1e-6
 SIGHTS = 0.01 + 0.97 * np.vstack([np.full(3, 1 / 3), np.eye(3), (1 - np.eye(3)) / 2])
 
 
+class Facing(NamedTuple):
+    """The triangles that face each vertex from nearby, in front of it and behind it.
+
+    The level of each `surface` must keep its `sign` at the vertex, which is 0 if there is none.
+    """
+
+    surface: Int[np.ndarray, "vertices 2"]
+    sign: Int[np.ndarray, "vertices 2"]
+
+
 class Rays:
+    """Rays that end on the `shell`."""
+
     def __init__(self, geometry: HostGeometry, shell: Shell) -> None:
         import igl
 
-        self.geometry, self.faces, self.scale = geometry, shell.faces, SCALED_WIDTH / geometry.width
+        self.geometry, self.shell, self.scale = geometry, shell, SCALED_WIDTH / geometry.width
         self.mesh = self.scale * shell.points, np.ascontiguousarray(shell.faces.corners, np.int64)
         self.index = igl.AABB()
         self.index.init(*self.mesh)
@@ -47,46 +65,60 @@ class Rays:
         limit = self.scale * reach.max()
         face, length, _ = self.index.intersect_ray_first(*self.mesh, starts, directions, limit)
         met = (face >= 0) & ((length := length / self.scale + offset) < reach)
-        return np.where(met, self.faces.surface[face], -1), np.where(met, length, reach)
+        return np.where(met, self.shell.faces.surface[face], -1), np.where(met, length, reach)
 
-    def collisions(self, points: Points, walls: Facets, widths: np.ndarray) -> Limits:
-        """Each vertex must stay on its side of the triangles that face it from nearby."""
-        normals, reach = np.zeros(points.shape), np.zeros(len(points))
+    def facing(self, border: Border, vertices: Vertices, walls: Facets, boxes: Tree) -> Facing:
+        """For the vertices of the walls, which are one part's and their ghosts."""
+        points, count, corners = vertices.points, len(vertices.keys), walls.corners.ravel()
+        normals = np.zeros(points.shape)
         np.add.at(normals, walls.corners, area_normals(points[walls.corners])[:, None])
-        reach[walls.corners] = COLLISION_RANGE * widths[walls.left, None]
-        cell, vertex = np.zeros(len(points), int), np.flatnonzero(normals.any(axis=1))
-        cell[walls.corners] = walls.left[:, None]
-        every = np.bincount(cell[vertex])[cell[vertex]] // RAYS_PER_CELL + 1
-        vertex = vertex[
-            (vertex < len(self.mesh[0])) | (row_hashes(vertex[:, None]) % np.uint64(every) == 0)
-        ]
+        reach = -COLLISION_RANGE * group_min(
+            corners, -boxes.widths[walls.box].max(axis=1).repeat(3), count
+        )
+        vertex, parents = np.flatnonzero(normals.any(axis=1)), vertices.combination[0]
+        # A box has about half as many vertices as faces, and its own part sees them all.
+        crowding = np.zeros(count, np.uint64)
+        np.maximum.at(
+            crowding, corners, np.bincount(walls.box).astype(np.uint64)[walls.box].repeat(3)
+        )
+        every = border.combined(np.maximum, crowding)[vertex] // (2 * RAYS_PER_CELL) + 1
+        joint = parents[vertex, 0] == parents[vertex, 1]
+        vertex = vertex[joint | (vertices.keys[vertex] % every == 0)]
         directions = np.concatenate([unit(normals[vertex]), -unit(normals[vertex])])
-        surface = self.cast(points[vertex := np.tile(vertex, 2)], directions, reach[vertex])[0]
-        near = surface >= self.geometry.first_span
-        vertex, surface = vertex[near], surface[near]
-        level, gradient = self.geometry.level(surface, points[vertex])
-        facing = np.abs(np.vecdot(gradient, directions[near])) > FACING
-        return Limits(vertex[facing], surface[facing], np.sign(level[facing]).astype(int))
+        slot, vertex = np.arange(2).repeat(len(vertex)), np.tile(vertex, 2)
+        surface = self.cast(points[vertex], directions, reach[vertex])[0]
+        near = np.flatnonzero(surface >= self.geometry.first_span)
+        level, gradient = self.geometry.level(surface[near], points[vertex[near]])
+        found = Facing(np.zeros((count, 2), np.int32), np.zeros((count, 2), np.int8))
+        facing, at = (
+            np.abs(np.vecdot(gradient, directions[near])) > FACING,
+            (vertex[near], slot[near]),
+        )
+        found.surface[at], found.sign[at] = surface[near], np.sign(level) * facing
+        return found
 
-    def markers(self, cells: Clipped, widths: np.ndarray) -> tuple[Simplices, np.ndarray]:
-        """Tetrahedra that tell the cells of one leaf apart, and the cell of each.
+    def markers(
+        self, part: Part, own: Clipped, leaf: np.ndarray, anchors: Points, widths: np.ndarray
+    ) -> Markers:
+        """The markers on one part's faces. All cells have their `leaf`, `anchors` and `widths`.
 
         They join the faces to the anchor, and so fill a cell that is star-shaped about it. In any
         other, only faces that see the anchor are joined, and each wall gets one that reaches in.
         """
-        faces = cells.triangles
+        faces = end_to_end([own.faces, own.halves])
         inner = faces.take(faces.right >= 0)
         cell = np.append(faces.left, inner.right)
         corners = np.concatenate([faces.corners[:, ::-1], inner.corners])
-        rows = np.flatnonzero(np.bincount(cells.leaf)[cells.leaf[cell]] > 1)
+        rows = np.flatnonzero(np.bincount(leaf)[leaf[cell]] > 1)
         wall = np.append(faces.right, inner.right)[rows] < 0
-        x, cell = cells.points[corners[rows]], cell[rows]
-        area = np.linalg.norm(area_normals(x), axis=1)
-        rows = area > NEGLIGIBLE * np.bincount(cell, area)[cell]
+        x, cell = own.vertices.points[corners[rows]], cell[rows]
+        area, present = np.linalg.norm(area_normals(x), axis=1), distinct(cell)
+        total = np.bincount(*part.joined((present, np.bincount(cell, area)[present])))
+        rows = area > NEGLIGIBLE * total[cell]
         x, cell, wall = x[rows], cell[rows], wall[rows]
-        centres, inward, anchors = x.mean(axis=1), unit(area_normals(x)), cells.anchors[cell]
+        centres, inward, anchors = x.mean(axis=1), unit(area_normals(x)), anchors[cell]
         seen = np.vecdot(anchors - centres, inward) > 0
-        concave = np.isin(cell, cell[~seen])
+        concave = np.isin(cell, part.joined(distinct(cell[~seen])))
         for sample in SIGHTS:
             rows = np.flatnonzero(seen & concave)
             lines = anchors[rows] - (starts := sample @ x[rows])
@@ -96,5 +128,4 @@ class Rays:
         apex = np.concatenate([anchors[seen], centres[rows] + height[:, None] * inward[rows]])
         rows = np.append(np.flatnonzero(seen), rows)
         x, cell = np.concatenate([x[rows], apex[:, None]], axis=1), cell[rows]
-        corners, unused = np.arange(4 * len(x)).reshape(-1, 4), np.zeros((len(x), 0), bool)
-        return Simplices(x.reshape(-1, 3), corners, cells.leaf[cell], unused, unused), cell
+        return Markers(x, leaf[cell], cell)

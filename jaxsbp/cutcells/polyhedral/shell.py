@@ -57,9 +57,8 @@ def make_shell(operands: Operands) -> Shell | None:
     if not len(corners):
         return None
     side = polarities(geometry.formula, geometry.operands)[geometry.surfaces.operands[surface]]
-    faces = Facets(
-        corners, 1 + 0 * surface, 0 * surface, 0 * surface - 1, surface, side.astype(int)
-    )
+    faces = Facets.inner(corners, 0 * surface, 0 * surface - 1)
+    faces = faces._replace(surface=surface, side=side.astype(np.int8))
     pinned = _pinned(geometry, start, faces)
     singular = np.flatnonzero(KDTree(operands.singular).query(start)[0] <= geometry.zero)
     sliding = pinned < 0
