@@ -1,7 +1,7 @@
 """`plan`: every discrete choice, stage by stage. It solves the norm once, to check its stencils."""
 
 from dataclasses import astuple, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -17,6 +17,7 @@ from jaxsbp.core.shards import device_mesh
 from jaxsbp.core.sizes import MinimumSizes
 from jaxsbp.core.team import Team
 from jaxsbp.cutcells.cloud import Cloud, checked_nodes
+from jaxsbp.cutcells.footprint import Footprint
 from jaxsbp.cutcells.locator import make_locator
 from jaxsbp.cutcells.plan import plan_cut_cells
 from jaxsbp.cutcells.record import CutCellPlan
@@ -30,8 +31,13 @@ from jaxsbp.norm.plan import plan_norm
 from jaxsbp.stencils.plan import StencilPlanner
 
 
-def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Surfaces, Stages]:
-    """The plan, with the floats that were computed on the way to it."""
+def plan_stages(
+    nodes: Any, domain: Domain, options: Options, carrying: bool = True
+) -> tuple[Plan, Surfaces, Stages]:
+    """The plan, with the floats that were computed on the way to it.
+
+    Only a plan for `carrying` nodes has a footprint, which every process holds whole.
+    """
     team = Team(device_mesh(options.devices))
     geometry, count, options = team.together(lambda: _checked(nodes, domain, options, team))
     given = concrete(checked_nodes(nodes, geometry.dim)), geometry.origin, geometry.tables
@@ -46,7 +52,7 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
     report("background mesh")
     tree = grow_tree(geometry, cloud, one_node=paper, cut_size=options.cut_size)
     report("cut cells")
-    cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes)
+    cut = plan_cut_cells(geometry, cloud, tree, degree, min_sizes, carrying)
     locator = jax.device_put(make_locator(cut.cells, geometry.extent, min_sizes.cells))
     crossings = jax.device_put(cut.crossings)
     metric = None
@@ -69,8 +75,8 @@ def plan_stages(nodes: Any, domain: Domain, options: Options) -> tuple[Plan, Sur
             "follow the shape, so derivatives by the shape are wrong near it. Write sharp corners "
             "with &, | and -, or as a Polygon or a Spline."
         )
-    structure = structure_of(geometry.surfaces)
-    result = Plan(cells, stencils, norm, cut.footprint, degree, count, structure, geometry.images)
+    structure, footprint = structure_of(geometry.surfaces), cast(Footprint, cut.footprint)
+    result = Plan(cells, stencils, norm, footprint, degree, count, structure, geometry.images)
     stages = Stages(cut.nodes, cut.quadrature, cut.faults, cut.integrals, fits, weights)
     return result, geometry.surfaces, stages
 
@@ -180,7 +186,7 @@ def operators(
     """
     options = Options(degree, stencil, norm, min_weight, cut_size, max_memory, devices)
     with display(progress, "operators"):
-        result, surfaces, stages = plan_stages(nodes, domain, options)
+        result, surfaces, stages = plan_stages(nodes, domain, options, carrying=False)
         report("assembly")
         if is_traced(nodes, domain):
             return build(result, nodes, domain)

@@ -51,6 +51,7 @@ class CutMesh(NamedTuple):
         nodes: The nodes, padded, in the user's order.
         slack: How far each node may move out of the domain, over the box's width: its spacing.
         tips: The singular points that do not follow the shape when it moves.
+        footprint: The whole boundary, if nodes are to be carried with it.
     """
 
     cells: Cells
@@ -67,11 +68,16 @@ class CutMesh(NamedTuple):
     faults: Faults
     integrals: Integrals
     tips: Points
-    footprint: Footprint
+    footprint: Footprint | None
 
 
 def plan_cut_cells(
-    geometry: HostGeometry, cloud: Cloud, tree: Tree, degree: int, min_sizes: MinimumSizes
+    geometry: HostGeometry,
+    cloud: Cloud,
+    tree: Tree,
+    degree: int,
+    min_sizes: MinimumSizes,
+    carrying: bool = False,
 ) -> CutMesh:
     """Cut the tree's leaves, again and again with smaller simplices, until the rule is accurate."""
     slack = (cloud.finest[np.argsort(cloud.order)] + cloud.tolerance) / geometry.width
@@ -107,7 +113,8 @@ def plan_cut_cells(
         points, widths, residuals, places = team.each(judge, shares, built)[0]
         if not len(points):
             tips = unresolved_tips(geometry, around, branches)
-            footprint = team.each(partial(_footprint, geometry, cloud), built, surfaces)[0]
+            discs = partial(_footprint, geometry, cloud)
+            footprint = team.each(discs, built, surfaces)[0] if carrying else None
             planned = shares, links, graph, walls, built[0].faults.crossings[1]
             found = rule, faults, integrals, tips, footprint
             return CutMesh(cells, mesh, panels, *planned, nodes, slack, *found)

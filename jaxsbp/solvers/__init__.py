@@ -9,6 +9,7 @@ What the solvers see of a problem:
 - `members`: which optional members, such as `jacobian`, agree with `rhs`.
 - `system`: the checked problem, as a `System`.
 - `resident`: the same problem renumbered, so that its state stays in shards.
+- `sharded`: a step of Newton's method or of `sdirk` on that state.
 
 Steady states and eigenvalues:
 

@@ -8,15 +8,18 @@ import jax
 import numpy as np
 
 from jaxsbp.core.checks import whole_number
+from jaxsbp.core.numbering import from_shards, to_shards
 from jaxsbp.core.padding import namespace
 from jaxsbp.errors import SolverError
 from jaxsbp.linalg.direct import FactorCache
 from jaxsbp.solvers.chord import chord_root
 from jaxsbp.solvers.linear import LinearSolver
 from jaxsbp.solvers.newton import implicit_root
+from jaxsbp.solvers.ordering import restored
 from jaxsbp.solvers.positivity import lost_positivity
 from jaxsbp.solvers.schedule import Solution, time_span
-from jaxsbp.solvers.stepping import RunState, run_on_host, run_traced, start_run
+from jaxsbp.solvers.sharded import in_shards
+from jaxsbp.solvers.stepping import Failure, RunState, Step, run_on_host, run_traced, start_run
 from jaxsbp.solvers.system import System, as_time
 
 # The tableau's diagonal, and its part below that. The last stage is the result of the step.
@@ -82,17 +85,30 @@ def sdirk(
     """
     steps, span = whole_number(steps, "steps", 1), time_span(t0, t_final, save_at)
     system, state, traced = start_run(problem, u0, span)
-    solver = LinearSolver.choose(method, system, state.u, FactorCache(), span.t0)
-    solver = replace(solver, stepping=True)
-    step = partial(_step, system, solver)
-    if traced:
-        return run_traced(system, step, state, span, steps)
+    solver = LinearSolver.choose(method, system, state.u, FactorCache(), span.t0, stepping=True)
 
-    def advance(t: Any, dt: Any, _: Any, state: RunState) -> RunState:
-        return step(t, dt, state)
+    def run(system: System, step: Step, state: RunState) -> Solution | Failure:
+        if traced:
+            return run_traced(system, step, state, span, steps)
+
+        def advance(t: Any, dt: Any, _: Any, state: RunState) -> RunState:
+            return step(t, dt, state)
+
+        return run_on_host(system, advance, state, span, steps, progress, compiled=False)
 
     with np.errstate(all="ignore"):
-        result = run_on_host(system, advance, state, span, steps, progress, compiled=False)
+        pattern, count = system.pattern, len(state.u)
+        if solver.sharded:
+            assert pattern is not None
+            padded = replace(system, positive=system.resident.positive)
+            first = state._replace(u=to_shards(pattern, state.u))
+            result = run(padded, partial(in_shards, _step, system), first)
+            if isinstance(result, Solution):
+                return restored(pattern, count, result)
+            result = result._replace(u=np.asarray(from_shards(pattern, result.u, count)))
+        # If GMRES has failed, "auto" goes on to the direct method.
+        if not solver.sharded or solver.method == "auto":
+            result = run(system, partial(_step, system, replace(solver, sharded=False)), state)
         if isinstance(result, Solution):
             return result
         raise SolverError(
@@ -130,7 +146,8 @@ def _last_stage(system: System, solver: LinearSolver, t: Any, dt: Any, u: Any) -
             guess = known + GAMMA * changes[number - 1] if number else last
             found = chord_root(shifted, guess, solver.cache)
         found = xp.asarray(implicit_root((shifted, last), solver)) if found is None else found
-        return (found, changes + xp.multiply.outer(numbers == number, found - known) / GAMMA), None
+        own = (numbers == number).reshape(-1, *(1,) * u.ndim)
+        return (found, changes + own * (found - known) / GAMMA), None
 
     numbers, state = np.arange(len(LOWER_TABLEAU)), (u, xp.zeros((len(LOWER_TABLEAU), *u.shape)))
     if xp is not np:

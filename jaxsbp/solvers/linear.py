@@ -23,6 +23,7 @@ from jaxsbp.linalg.products import MatrixProducts
 from jaxsbp.linalg.two_level import two_level_solve
 from jaxsbp.solvers.fieldwise import fieldwise_gmres
 from jaxsbp.solvers.members import jacobian_matches
+from jaxsbp.solvers.resident import warn_of_whole_state
 from jaxsbp.solvers.system import System, as_time
 
 METHODS = ("auto", "direct", "gmres")
@@ -39,22 +40,37 @@ class LinearSolver:
 
     Direct solves do not run in shards. So with a scalar matrix in parts, GMRES goes first.
 
-    While `stepping` in time, the factors of an earlier matrix save assembling a new one.
+    While `stepping` in time, the factors of an earlier matrix save assembling a new one. A
+    `sharded` solver starts with GMRES, and the iteration round it keeps its state in shards too.
     """
 
     method: str
     cache: FactorCache | None = None
     stepping: bool = False
+    sharded: bool = False
 
     @staticmethod
     def choose(
-        method: str, system: System, u: Any, cache: FactorCache | None = None, t: Any = 0.0
+        method: str,
+        system: System,
+        u: Any,
+        cache: FactorCache | None = None,
+        t: Any = 0.0,
+        stepping: bool = False,
     ) -> "LinearSolver":
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f'method must be "auto", "direct" or "gmres", not {method!r:.60}.')
-        if method == "auto" and not _factors_fit(system, t, u):
+        matrix = None
+        if method == "auto" and system.pattern and system.jacobian:
+            matrix = system.jacobian(as_time(t), u)
+        if method == "auto" and not _factors_fit(system, matrix, u):
             method = "gmres"
-        return LinearSolver(method, cache)
+        krylov = method == "gmres" or not (matrix is None or isinstance(matrix, CoupledJacobian))
+        sharded = krylov and (stepping or not system.one_solve) and bool(devices_in(system.pattern))
+        if sharded and not (system.resident.rhs or system.resident.load):
+            warn_of_whole_state(system.pattern)
+            sharded = False
+        return LinearSolver(method, cache, stepping, sharded)
 
     def solve(self, system: System, t: Any, u: Any, b: Any, transpose: bool) -> Any:
         """x with Jx = b or Jᵀx = b, where J = ∂rhs/∂u at (t, u). It is NaN if the solve fails."""
@@ -158,11 +174,10 @@ def _or_gmres(x: Any, valid: Any, system: System, t: Any, u: Any, b: Any, transp
     return repeat(xp, lambda state: ~state[1], again, (x, valid))[0]
 
 
-def _factors_fit(system: System, t: Any, u: Any) -> bool:
+def _factors_fit(system: System, matrix: Any, u: Any) -> bool:
     if system.pattern is None:
         return True
     width, fields = system.pattern.width, u.size // len(u)
-    matrix = system.jacobian and system.jacobian(as_time(t), u)
     coupled = isinstance(matrix, CoupledJacobian)
     width *= 2 ** (system.dim * (coupled or isinstance(matrix, MatrixProducts)))
     fields = fields if coupled or matrix is None else 1

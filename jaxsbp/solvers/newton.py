@@ -17,11 +17,13 @@ from jaxtyping import Array
 from jaxsbp.core.checks import nan_unless
 from jaxsbp.core.control import repeat
 from jaxsbp.core.linear import linear_map
+from jaxsbp.core.numbering import from_shards, to_shards
 from jaxsbp.core.padding import is_traced, namespace, on_device
 from jaxsbp.core.progress import report
 from jaxsbp.linalg.fields import per_node, random_field, weighted_norm
 from jaxsbp.linalg.maps import AutodiffMap
 from jaxsbp.solvers.linear import LinearSolver
+from jaxsbp.solvers.sharded import in_shards
 from jaxsbp.solvers.system import System, as_time
 
 # An iteration that has not converged by now needs a better start.
@@ -65,63 +67,81 @@ class Iterate(NamedTuple):
 
 def newton(system: System, u0: Any, solver: LinearSolver) -> Iterate:
     """Solve rhs(0, u) = 0. With damping, a step is one of backward Euler with local time steps."""
+    xp = namespace(system, u0, as_time(0.0))
+    if system.one_solve:
+        return _refine(xp, system, u0.shape, solver)
+    if solver.sharded:
+        assert system.pattern is not None
+        start = to_shards(system.pattern, u0)
+        first, step = in_shards(_first, system, start), partial(in_shards, _iterate, system, start)
+        last = repeat(xp, partial(_unfinished, xp), step, first)
+        # If GMRES has failed, "auto" goes on to the direct method.
+        if xp is jnp or solver.method == "gmres" or last.status == CONVERGED:
+            u, residual = (from_shards(system.pattern, a, len(u0)) for a in last[:2])
+            return last._replace(u=u, residual=residual)
+    u0 = xp.asarray(u0)
+    step = partial(_iterate, system, solver, u0)
+    return repeat(xp, partial(_unfinished, xp), step, _first(system, solver, u0))
+
+
+def _residual(xp: Any, system: System, u: Any, last: Any) -> Any:
+    """rhs(0, u), or NaN if what must stay positive has dropped too far since `last`."""
+    near = system.is_admissible(u, last, 1 - MAX_RELATIVE_DROP)
+    rate = system.rhs(as_time(0.0), on_device(xp.where(near, u, last)))
+    return nan_unless(near, xp.asarray(rate))
+
+
+def _first(system: System, _: LinearSolver, u0: Any) -> Iterate:
+    xp = namespace(system, u0, as_time(0.0))
+    zero, residual = xp.zeros((), int), _residual(xp, system, u0, u0)
+    return Iterate(u0, residual, zero, zero + RUNNING, xp.zeros(()), zero)
+
+
+def _iterate(system: System, solver: LinearSolver, u0: Any, last: Iterate) -> Iterate:
     t = as_time(0.0)
     xp = namespace(system, u0, t)
-    if system.linear and system.positive is None:
-        return _refine(xp, system, u0.shape, solver)
-    u0, norm = xp.asarray(u0), partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
+    norm = partial(weighted_norm, xp.abs(xp.asarray(system.mass)))
+    at, undamped, shift, shifted = on_device(last.u), last.damping == 0, 0.0, system
+    if xp is jnp or not undamped:
+        rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
+        shift, shifted = system.evolving(rates, u0), system.shifted(t, rates, at)
+    step = -xp.asarray(solver.solve(shifted, t, at, last.residual, transpose=False))
+    solved = xp.isfinite(norm(step))
+    # In the norm of M, the fine part of a graded cloud would hardly count.
+    moved, size, start = (xp.sqrt((v**2).sum()) for v in (step, last.u, u0))
+    small = moved <= STEP_TOLERANCE * size + ROUND_OFF * start
 
-    def residual(u: Any, last: Any) -> Any:
-        """rhs(0, u), or NaN if what must stay positive has dropped too far since `last`."""
-        near = system.is_admissible(u, last, 1 - MAX_RELATIVE_DROP)
-        rate = system.rhs(t, on_device(xp.where(near, u, last)))
-        return nan_unless(near, xp.asarray(rate))
+    def decreased(length: Any, trial: Any) -> Any:
+        """Armijo's condition, on the residual of the backward Euler step."""
+        unsteady = trial - shift * length * step
+        wanted = (1 - SUFFICIENT_DECREASE * length) * norm(last.residual)
+        return (length <= 1) & (norm(unsteady) < wanted)
 
-    def iterate(last: Iterate) -> Iterate:
-        at, undamped, shift, shifted = on_device(last.u), last.damping == 0, 0.0, system
-        if xp is jnp or not undamped:
-            rates = last.damping * _inverse_time_steps(system, last.u, last.residual)
-            shift, shifted = system.evolving(rates, u0), system.shifted(t, rates, at)
-        step = -xp.asarray(solver.solve(shifted, t, at, last.residual, transpose=False))
-        solved = xp.isfinite(norm(step))
-        # In the norm of M, the fine part of a graded cloud would hardly count.
-        moved, size, start = (xp.linalg.norm(v.ravel()) for v in (step, last.u, u0))
-        small = moved <= STEP_TOLERANCE * size + ROUND_OFF * start
+    def searching(state: tuple) -> Any:
+        return solved & ~small & ~decreased(*state) & (state[0] > MIN_STEP_LENGTH)
 
-        def decreased(length: Any, trial: Any) -> Any:
-            """Armijo's condition, on the residual of the backward Euler step."""
-            unsteady = trial - shift * length * step
-            wanted = (1 - SUFFICIENT_DECREASE * length) * norm(last.residual)
-            return (length <= 1) & (norm(unsteady) < wanted)
+    def halve(state: tuple) -> tuple:
+        return state[0] / 2, _residual(xp, system, last.u + state[0] / 2 * step, last.u)
 
-        def searching(state: tuple) -> Any:
-            return solved & ~small & ~decreased(*state) & (state[0] > MIN_STEP_LENGTH)
-
-        def halve(state: tuple) -> tuple:
-            return state[0] / 2, residual(last.u + state[0] / 2 * step, last.u)
-
-        # The search starts from 2, so that its first halving tries the full step.
-        length, trial = repeat(xp, searching, halve, (xp.asarray(2.0), last.residual))
-        done = small & undamped
-        taken = solved & (done | decreased(length, trial))
-        if system.linearized is not None:
-            # A flow that full Newton steps cannot reach is better followed in time.
-            taken &= done | ~undamped | (length >= 1)
-        poor = ~small & (~taken | (length < POOR_STEP_LENGTH))
-        failures = last.failures + (undamped | ~solved) * poor * xp.where(taken, 1, 2)
-        given_up = ~taken & (undamped | ~solved) & (failures > MAX_FAILURES)
-        status = xp.where(given_up, xp.where(solved, STALLED, UNSOLVABLE), RUNNING)
-        return Iterate(
-            xp.where(taken, last.u + xp.minimum(length, 1.0) * step, last.u),
-            xp.where(taken, trial, last.residual),
-            last.iterations + 1,
-            xp.where(solved & done, CONVERGED, status),
-            _damping(xp, last.damping, poor & (failures > 1), length >= 1),
-            failures,
-        )
-
-    first = Iterate(u0, residual(u0, u0), 0, RUNNING, xp.zeros(()), xp.zeros((), int))
-    return repeat(xp, partial(_unfinished, xp), iterate, first)
+    # The search starts from 2, so that its first halving tries the full step.
+    length, trial = repeat(xp, searching, halve, (xp.asarray(2.0), last.residual))
+    done = small & undamped
+    taken = solved & (done | decreased(length, trial))
+    if system.linearized is not None:
+        # A flow that full Newton steps cannot reach is better followed in time.
+        taken &= done | ~undamped | (length >= 1)
+    poor = ~small & (~taken | (length < POOR_STEP_LENGTH))
+    failures = last.failures + (undamped | ~solved) * poor * xp.where(taken, 1, 2)
+    given_up = ~taken & (undamped | ~solved) & (failures > MAX_FAILURES)
+    status = xp.where(given_up, xp.where(solved, STALLED, UNSOLVABLE), RUNNING)
+    return Iterate(
+        xp.where(taken, last.u + xp.minimum(length, 1.0) * step, last.u),
+        xp.where(taken, trial, last.residual),
+        last.iterations + 1,
+        xp.where(solved & done, CONVERGED, status),
+        _damping(xp, last.damping, poor & (failures > 1), length >= 1),
+        failures,
+    )
 
 
 def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolver) -> Iterate:
@@ -135,7 +155,7 @@ def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolve
         u = last.u - step
         residual = xp.asarray(system.rhs(t, on_device(u)))
         squares = [step**2, last.u**2, *(scale * r**2 for r in (first, last.residual, residual))]
-        moved, size, start, before, now = xp.sqrt(xp.stack(squares).reshape(5, -1).sum(axis=1))
+        moved, size, start, before, now = xp.sqrt(xp.stack([square.sum() for square in squares]))
         done = (moved <= STEP_TOLERANCE * size) | (now <= LINEAR_TOLERANCE * start)
         failure = xp.where(xp.isfinite(moved), STALLED, UNSOLVABLE)
         going = xp.where(now < (1 - SUFFICIENT_DECREASE) * before, RUNNING, failure)
@@ -148,7 +168,7 @@ def _refine(xp: Any, system: System, shape: tuple[int, ...], solver: LinearSolve
 
 def _unfinished(xp: Any, last: Iterate) -> Any:
     if xp is np:
-        report(f"step {last.iterations}, residual {np.abs(last.residual).max():.1e}")
+        report(f"step {last.iterations}, residual {abs(last.residual).max():.1e}")
     return (last.status == RUNNING) & (last.iterations < MAX_ITERATIONS)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxsbp.construction.operators import Operators
@@ -44,35 +45,63 @@ class InShards(eqx.Module):
 
     @kernel()
     def __call__(self, *arguments: Array) -> Any:
-        def lengthened(result: Array) -> Array:
-            widths = [(0, self.size - self.count)] + [(0, 0)] * (result.ndim - 1)
-            return shard(jnp.pad(result, widths, constant_values=self.fill), self.devices)
+        return on_padded_fields(
+            self.method, self.devices, self.count, self.size, self.fill, arguments
+        )
 
-        given = (a[: self.count] if jnp.ndim(a) else a for a in arguments)
-        return jax.tree.map(lengthened, self.method(*given))
+
+def on_padded_fields(
+    function: Callable[..., Any],
+    devices: Mesh | None,
+    count: int,
+    size: int,
+    fill: float,
+    arguments: Any,
+) -> Any:
+    """A function of numbers and of fields with `count` rows, on fields padded to `size`."""
+
+    def lengthened(result: Any) -> Array:
+        if not jnp.ndim(result):
+            return jnp.asarray(result)
+        widths = [(0, size - count)] + [(0, 0)] * (result.ndim - 1)
+        return shard(jnp.pad(result, widths, constant_values=fill), devices)
+
+    given = jax.tree.map(lambda a: a[:count] if jnp.ndim(a) else a, arguments)
+    return jax.tree.map(lengthened, function(*given))
 
 
 class Resident(NamedTuple):
-    """Those of a system's methods that a solver may need in shards."""
+    """Those of a system's methods that a solver may need in shards. Only a field is padded."""
 
     rhs: Callable[[Any, Any], Array] | None = None
     load: Callable[[Any], Array] | None = None
     positive: Callable[[Any], dict[str, Array]] | None = None
+    jacobian: Callable[[Any, Any], Any] | None = None
+    linearized: Callable[[Any, Any], Any] | None = None
 
     @staticmethod
     def of(
-        method: Callable[..., Any], pattern: Pattern, t: Any, u: Array, affine: bool
+        method: Callable[..., Any], pattern: Pattern, t: Any, u: Array, matrix: Any
     ) -> "Resident":
-        """`method` binds those of the renumbered problem. An `affine` one needs only its load."""
+        """`method` binds those of the renumbered problem.
+
+        A constant `matrix` is in the inner order already, and then only the load is needed.
+        """
 
         def in_shards(name: str, *arguments: Any, fill: float = 0.0) -> InShards | None:
             assert pattern.devices is not None
             found = method(name, *arguments)
             return found and InShards(found, pattern.devices, len(u), len(pattern.order), fill)
 
-        if affine:
-            return Resident(load=in_shards("load", t))
-        return Resident(in_shards("rhs", t, u), None, in_shards("positive", u, fill=1.0))
+        if matrix is not None:
+            jacobian = Partial(_constant, with_numbering(matrix, resident=True))
+            return Resident(load=in_shards("load", t), jacobian=jacobian)
+        matrices = method("jacobian", t, u), method("linearized", t, u)
+        return Resident(in_shards("rhs", t, u), None, in_shards("positive", u, fill=1.0), *matrices)
+
+
+def _constant(matrix: Any, t: Any, u: Any) -> Any:
+    return matrix
 
 
 def renumbered_problem(problem: Any) -> Any:

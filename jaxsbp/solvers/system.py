@@ -91,6 +91,11 @@ class System(eqx.Module):
     linear: bool = eqx.field(static=True)
     built_in: bool = eqx.field(static=True)
 
+    @property
+    def one_solve(self) -> bool:
+        """Whether the steady state takes one linear solve, and no steps of Newton's method."""
+        return self.linear and self.positive is None
+
     def jacobian_map(self, t: Any, u: Any) -> LinearMap:
         """J = ∂rhs/∂u at (t, u), by the problem's own matrix if it has one."""
         if self.jacobian is None or isinstance(matrix := self.jacobian(t, u), CoupledJacobian):
@@ -185,7 +190,8 @@ def as_system(
         return eqx.filter_closure_convert(lambda *a: method(*a), *arguments) if hidden else method
 
     def method(name: str, *arguments: Any, given: Any = True, of: Any = prepared) -> Any:
-        if not (given and callable(getattr(problem, name, None))):
+        member = own_member(problem, name) if name == "jacobian" else getattr(problem, name, None)
+        if not (given and callable(member)):
             return None
         bound = BoundMethod(of, name)
         if hidden:
@@ -201,7 +207,7 @@ def as_system(
 
     rhs, claimed = method("rhs", t, u), bool(getattr(problem, "linear", False))
     constant = built_in and claimed and not getattr(problem, "_unsteady", True)
-    jacobian = method("jacobian", t, u, given=own_member(problem, "jacobian") is not None)
+    jacobian = method("jacobian", t, u)
     system = System(
         rhs=rhs,
         jacobian=jacobian,
@@ -224,9 +230,9 @@ def as_system(
         or not _runs_in_shards(problem, system, u, stepping)
     ):
         return system, u, traced
-    # With a load, the matrix is in the inner order already, and is not assembled again.
-    inner = with_numbering(prepare(renumbered_problem(problem), system.load is None), resident=True)
-    resident = Resident.of(partial(method, of=inner), pattern, t, u, system.load is not None)
+    matrix = jacobian(t, u) if system.load else None
+    inner = with_numbering(prepare(renumbered_problem(problem), matrix is None), resident=True)
+    resident = Resident.of(partial(method, of=inner), pattern, t, u, matrix)
     if not built_in and resident.rhs is not None:
         plain, found, *state = _without_derivatives((rhs, resident.rhs, t, u))
         check_shardable(type(problem).__name__, plain, found, pattern, *state)

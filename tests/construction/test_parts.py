@@ -163,6 +163,50 @@ def test_solves_keep_to_their_shards_or_say_that_they_do_not(tmp_path):
             assert_same(function, one, many)
 
 
+class Heated(sbp.Problem):
+    """It brings its own matrix, so that only its iterate could be gathered."""
+
+    diffusion: sbp.Diffusion
+
+    def rhs(self, t, u):
+        return self.diffusion.rhs(t, u) + 8 - u**3
+
+    def jacobian(self, t, u):
+        return self.diffusion.matrix.add_diagonal(-3 * u**2)
+
+    def positive(self, u):
+        return {"temperature": u}
+
+
+class ShardableHeated(Heated):
+    shardable = True
+
+
+@on_devices(3)
+def test_implicit_methods_keep_their_iterates_in_shards(tmp_path):
+    nodes = graded_cloud(2, 16)
+    (one, many), u = both(nodes, holed_box(2), degree=1), 2 + np.sin(3 * nodes[:, 0])
+
+    def heated(ops, kind=ShardableHeated, diffusivity=0.1):
+        return kind(ops, sbp.Diffusion(ops, diffusivity, dirichlet=wave))
+
+    def solves(ops):
+        flow = sbp.NavierStokes(ops, 1.0, velocity={"x-": [1.0, 0.0]}, outflow=["x+"])
+
+        def warmth(k):
+            run = sbp.sdirk(sbp.Diffusion(ops, k, dirichlet=wave), u, 0.1, steps=2)
+            return ops.integrate(run.u * sbp.solve_steady(heated(ops, diffusivity=k), u))
+
+        return sbp.solve_steady(flow, method="gmres"), jax.value_and_grad(warmth)(0.1)
+
+    assert_same(solves, one, many)
+    with pytest.warns(sbp.GatherWarning, match="state is gathered"):
+        assert_same(lambda ops: sbp.solve_steady(heated(ops, Heated), u), one, many)
+    late = sbp.Advection(many, [1.0, 0.5], inflow=lambda x, t: jnp.sqrt(0.6 - t))
+    with pytest.raises(sbp.SolverError, match="implicit step from t = 0.5 "):
+        sbp.sdirk(late, u, 1.0, steps=2, method="gmres")
+
+
 @on_devices(3)
 def test_a_build_by_parts_takes_transformations_and_reports_its_failures(tmp_path):
     nodes, radii = graded_cloud(2, 20), jnp.array([0.209, 0.211])
@@ -185,12 +229,17 @@ def test_a_step_exchanges_only_halos(tmp_path):
     def traffic(n):
         nodes, domain, _ = cases.box_circle(n)
         ops = sbp.operators(nodes, domain, degree=1, devices=jax.devices())
-        problems = (kind(ops, [1.0, 0.5], inflow=wave) for kind in (sbp.Advection, sbp.Burgers))
-        run = partial(exchanged, lambda problem, u: sbp.rk4(problem, u, 1e-6, steps=4).u)
-        return np.array([len(nodes), *(run(problem, ops.mass) for problem in problems)])
+        linear, nonlinear = (k(ops, [1.0, 0.5], inflow=wave) for k in (sbp.Advection, sbp.Burgers))
+        solves = (
+            (lambda problem, u: sbp.rk4(problem, u, 1e-6, steps=4).u, linear),
+            (lambda problem, u: sbp.rk4(problem, u, 1e-6, steps=4).u, nonlinear),
+            (lambda problem, u: sbp.sdirk(problem, u, 1e-6, steps=4).u, linear),
+            (partial(sbp.solve_steady, method="gmres"), nonlinear),
+        )
+        return np.array([len(nodes), *(exchanged(*solve, ops.mass) for solve in solves)])
 
     nodes, *growth = traffic(200) / traffic(50)
-    assert all(1 < factor < 1.3 * nodes**0.5 for factor in growth)
+    assert all(1 < factor < 1.3 * nodes**0.5 for factor in growth), growth
 
 
 @on_devices(3)
