@@ -15,9 +15,11 @@ from jaxsbp.core.shards import device_mesh
 from jaxsbp.core.team import Team
 from jaxsbp.cutcells.cells import make_cells
 from jaxsbp.cutcells.cloud import Cloud
+from jaxsbp.cutcells.partition import Partition
 from jaxsbp.cutcells.tolerances import SizeField
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import host_geometry
+from tests.cutcells.test_by_parts import whole_mesh
 
 pytestmark = [
     pytest.mark.timeout(900),
@@ -41,9 +43,11 @@ def cells_of_a_layer_and_a_polyhedron() -> list[np.ndarray]:
     for nodes, geometry in zip(clouds, map(host_geometry, (SQUARE, solid)), strict=True):
         cloud = Cloud(nodes, geometry, 1, team=team)
         tree = grow_tree(geometry, cloud, one_node=False, cut_size=None)
-        cells = make_cells(geometry, tree, SizeField(), False, team)
-        found += [cloud.layered, cloud.spacing, cloud.metric @ cloud.residual]
-        found += [cells.anchors, cells.points[cells.faces.corners]]
+        cells = make_cells(
+            geometry, tree, SizeField(), False, Partition(team, cloud.index, len(nodes))
+        )
+        found += [cloud.layered, cloud.spacing, cloud.metric @ cloud.residual[:]]
+        found += whole_mesh(cells)
     return found
 
 

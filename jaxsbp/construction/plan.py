@@ -40,8 +40,10 @@ def plan_stages(
     """
     team = Team(device_mesh(options.devices))
     geometry, count, options = team.together(lambda: _checked(nodes, domain, options, team))
-    given = concrete(checked_nodes(nodes, geometry.dim)), geometry.origin, geometry.tables
-    team.check_same("the nodes or the domain", given)
+    team.check_same(
+        "the nodes or the domain",
+        (concrete(checked_nodes(nodes, geometry.dim)), geometry.origin, geometry.tables),
+    )
     team.check_same("the options of plan", astuple(replace(options, devices=None, max_memory=None)))
     degree, paper = options.degree, options.stencil == "paper"
     min_sizes = MinimumSizes.of(count, geometry.dim, options.overallocate, team.size)

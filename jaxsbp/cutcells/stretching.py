@@ -62,7 +62,7 @@ def _gaps(
     radius of the thinnest cylinder round it, of twice that length, that holds the `LINING`.
     """
     dim, index, frame = geometry.dim, cloud.framed, cloud.frame
-    uneven = index.data[(np.einsum("nii->n", cloud.residual) > dim) & ~cloud.layered]
+    uneven = index.data[cloud.residual.stretched & ~cloud.layered]
     if dim == 1 or not len(uneven) or len(cloud.points) < LINING:
         return np.zeros(0), np.zeros((0, dim))
     # Jitter hides the most stretched nodes from the metric, but not their neighbours.

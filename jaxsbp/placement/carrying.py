@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsbp.construction.build import covered
@@ -19,6 +20,7 @@ from jaxsbp.core.chunks import AT_ONCE, in_chunks
 from jaxsbp.core.compilation import kernel
 from jaxsbp.core.padding import is_traced, pad, trim
 from jaxsbp.core.periodic import period_of, shortest
+from jaxsbp.core.shards import by_parts, replicate
 from jaxsbp.core.small import inverse
 from jaxsbp.cutcells.footprint import Footprint, WallMotion, wall_motion
 from jaxsbp.cutcells.quadrature import ROUNDING_ULPS
@@ -87,19 +89,32 @@ def carried(plan: Plan, nodes: Any, domain: Domain) -> Float[Array, "nodes dim"]
     """`carry_nodes`, with no check of its result."""
     nodes, surfaces = covered(plan, nodes, domain)
     nodes = pad(nodes, len(plan.cells.slack))
-    moved = _carried(plan.footprint, surfaces.tables, domain.lower, nodes, plan.count)
+    devices = plan.stencils.layout.pattern.devices
+    moved = _carried(plan.footprint, surfaces.tables, domain.lower, nodes, plan.count, devices)
     return trim(moved, plan.count)
 
 
-@kernel()
-def _carried(footprint: Footprint, tables: Tables, lower: Array, nodes: Array, count: int) -> Array:
-    x = _offsets(footprint, nodes, count)
+@kernel("devices")
+def _carried(
+    footprint: Footprint,
+    tables: Tables,
+    lower: Array,
+    nodes: Array,
+    count: int,
+    devices: Mesh | None,
+) -> Array:
+    """Every node feels every disc, so each part moves an equal share of the nodes."""
+    x, shared = _offsets(footprint, nodes, count), (footprint, tables, lower)
+    return nodes + replicate(by_parts(devices, _moves, x, shared=shared), devices)
+
+
+def _moves(x: Array, footprint: Footprint, tables: Tables, lower: Array) -> Array:
     motion = wall_motion(footprint, tables)
     moves, near = _mean_moves(footprint, motion, x)
     moves += _to_planned_depths(footprint, motion, tables, x, moves, near)
     moves += _with_box(footprint, tables, lower, x)
     rounding = ROUNDING_ULPS * np.finfo(float).eps * (jnp.abs(lower) + tables.extent).max()
-    return nodes + (moves - jax.lax.stop_gradient(jnp.where(jnp.abs(moves) < rounding, moves, 0)))
+    return moves - jax.lax.stop_gradient(jnp.where(jnp.abs(moves) < rounding, moves, 0))
 
 
 def wall_shifts(plan: Plan, domain: Domain) -> Float[Array, " walls"]:

@@ -41,18 +41,14 @@ class GeodesicNeighbours:
     ) -> None:
         self.geometry, self.cloud, self.anchors = geometry, cloud, cells.anchors
         (self.widths, self.metric), count = measures(cells), len(cells.anchors)
-        self.radii = self.widths * np.sqrt(geometry.dim) / 2
-        self.volumes = self.widths**geometry.dim
-        if self.metric is not None:
-            self.volumes /= np.linalg.det(self.metric)
-        self.aspects = self.widths / cells.widths
+        self.thickness = cells.widths
         self.neighbours, self.piece = adjacency(left, right, count), components(left, right, count)
         leaving = np.arange(count).repeat(np.diff(self.neighbours.indptr))
         self.steps = np.abs(self._between(leaving, self.neighbours.indices)).sum(axis=1)
-        self.residual = cloud.residual[
+        self.residual = cloud.residual.at(
             cloud.team.by_rows(lambda x: cloud.nearest(x)[1], self.anchors)
-        ]
-        self.stretched = (self.residual != np.eye(geometry.dim)).any(axis=(1, 2))
+        )
+        self.stretched = self.residual.stretched
         self.home = cloud.team.by_rows(cells.locate, cloud.points)
         self.population = np.bincount(self.piece[self.home], minlength=self.piece.max() + 1)
         # The box is convex, so its sides hide nothing.
@@ -65,14 +61,22 @@ class GeodesicNeighbours:
         if cloud.layered.any():
             self.facing = self._wall_normals(cells)
 
+    def volumes(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+        """Those of the boxes that are as wide as the cells, in their metrics."""
+        cubes = self.widths[cells] ** self.geometry.dim
+        return cubes if self.metric is None else cubes / np.linalg.det(self.metric[cells])
+
+    def _radii(self, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+        return self.widths[cells] * np.sqrt(self.geometry.dim) / 2
+
     def _clearance(self, walls: np.ndarray, points: np.ndarray) -> Float[np.ndarray, " points"]:
         """A distance from each point within which there is none of these cells."""
         clearance = np.full(len(points), np.inf)
-        for radius in np.unique(np.ceil(np.log2(self.radii[walls]))):
-            alike = walls[np.ceil(np.log2(self.radii[walls])) == radius]
-            index = periodic_tree(self.anchors[alike], self.cloud.period)
+        radii = self._radii(walls)
+        for level in np.unique(levels := np.ceil(np.log2(radii))):
+            index = periodic_tree(self.anchors[walls[levels == level]], self.cloud.period)
             distance = index.query(points, workers=-1)[0]
-            clearance = np.minimum(clearance, distance - 2 * self.radii[alike].max())
+            clearance = np.minimum(clearance, distance - 2 * radii[levels == level].max())
         return clearance
 
     def _wall_normals(self, cells: Cells) -> Float[np.ndarray, "cells dim"]:
@@ -202,7 +206,8 @@ class GeodesicNeighbours:
             front, paths, slot = front[shorter], paths[shorter], slot[shorter]
             start, cell = cells[front >> 32], front & (2**32 - 1)
             gap = np.linalg.norm(self.measured(start, self._between(start, cell)), axis=1)
-            reach = self.radii[cell] * np.maximum(self.aspects[start] / self.aspects[cell], 1)
+            own, other = (self.widths[end] / self.thickness[end] for end in (start, cell))
+            reach = self._radii(cell) * np.maximum(own / other, 1)
             close = gap + self._detour(start, cell, paths) <= radius[front >> 32] + reach
             front, paths, slot = front[close], paths[close], slot[close]
             lengths[slot[slot >= 0]] = paths[slot >= 0]

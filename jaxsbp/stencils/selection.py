@@ -51,7 +51,7 @@ class Selection:
         self.share, self.own = share, np.flatnonzero(share.own)
         count, self.dim = len(share.cells), neighbours.geometry.dim
         exact = basis_size(2 * degree - 1, self.dim)
-        self.moments = moments[:count, :exact] / neighbours.volumes[share.cells, None]
+        self.moments = moments[:count, :exact] / neighbours.volumes(share.cells)[:, None]
         self.nodes = np.full((count, 0), -1, np.int32)
         self.size = np.zeros(count, int)
         self.fit_size = np.full(count, TUNING.fit_sizes[self.dim - 1][degree - 1])

@@ -1,11 +1,9 @@
-"""Several parts against one. The devices of a process are fixed, so each test starts its own.
+"""Several parts against one.
 
 `experiments/test_processes.py` has the tests of several processes.
 """
 
-import warnings
-from functools import partial, wraps
-from pathlib import Path
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,27 +14,14 @@ import pytest
 import jaxsbp as sbp
 from experiments import cases, layers
 from experiments.cluster.agreement import graded_cloud, holed_box, wave
-from experiments.cluster.launch import run
 from experiments.cluster.scaling import exchanged
+from tests.cutcells.test_level_sets import wedge
+from tests.cutcells.test_polyhedra import turned
+from tests.devices import on_devices
+from tests.meshes import soup
+from tests.shapes import cube, square
 
 pytestmark = pytest.mark.slow
-
-
-def on_devices(count):
-    """The test runs in a process with this many devices, where a gather is an error."""
-
-    def decorate(test):
-        @wraps(test)
-        def outer(tmp_path):
-            if not isinstance(tmp_path, str):
-                run(f"{__name__}:{test.__name__}", 1, str(tmp_path), devices=count, timeout=280)
-                return
-            warnings.simplefilter("error", sbp.GatherWarning)
-            test(Path(tmp_path))
-
-        return outer
-
-    return decorate
 
 
 def assert_same(function, one, many, tolerance=1e-9):
@@ -69,13 +54,12 @@ def check_cloud(folder, nodes, domain, **options):
 
 @on_devices(5)
 def test_operators_in_2d_do_not_depend_on_the_parts(tmp_path):
-    square = sbp.Domain([0, 0], [1, 1])
     channel = sbp.Domain([0, 0], [2, 1], ~sbp.Ball([0.05, 0.5], 0.2), periodic=(True, False))
     # The first leaves four parts empty, and the second has no wall in any.
-    check_cloud(tmp_path, *jittered(square, 7))
+    check_cloud(tmp_path, *jittered(square(), 7))
     check_cloud(tmp_path, *jittered(sbp.Domain([0, 0], [1, 1], periodic=(True, True)), 20))
     check_cloud(tmp_path, *jittered(channel, (30, 15)))
-    check_cloud(tmp_path, layers.graded_rows((12, 26), 2e-3, 0), square)
+    check_cloud(tmp_path, layers.graded_rows((12, 26), 2e-3, 0), square())
     check_cloud(tmp_path, *cases.airfoil(10)[:2], stencil="paper", norm="unconstrained")
 
 
@@ -222,6 +206,25 @@ def test_a_build_by_parts_takes_transformations_and_reports_its_failures(tmp_pat
         sbp.build(plans[1], nodes, holed_box(2, 0.45))
     with pytest.raises(sbp.InputError, match="Node 200 .* outside"):
         sbp.build(plans[1], nodes + 5 * (np.arange(len(nodes)) == 200)[:, None], holed_box(2))
+
+
+@on_devices(3)
+def test_kinks_and_joints_follow_the_shape_in_every_part(tmp_path):
+    def wedged(shift):
+        return square(sbp.LevelSet(wedge, shift, 0.3))
+
+    def bitten(shift):
+        return cube(~(soup(turned(0.4) + shift) | sbp.Ball([0.3, 0.3, 0.4], 0.17)))
+
+    for make, n in (wedged, 30), (bitten, 8):
+        nodes = sbp.jittered_grid(make(0.0), n, seed=0)
+
+        def moved(plan, shift=1e-4, make=make, nodes=nodes):
+            ops = sbp.build(plan, sbp.carry_nodes(plan, nodes, make(shift)), make(shift))
+            return ops.nodes, *products(ops)
+
+        plans = [sbp.plan(nodes, make(0.0), degree=1, devices=d) for d in (None, jax.devices())]
+        assert_same(moved, *plans)
 
 
 @on_devices(4)

@@ -45,7 +45,7 @@ def test_the_metric_follows_a_stretched_lattice_and_leaves_an_even_one_alone():
     def metric(n):
         square = sbp.Domain([0, 0], [1, 1])
         cloud = Cloud(sbp.jittered_grid(square, n, seed=0), host_geometry(square), 2)
-        return cloud.metric @ cloud.residual
+        return cloud.metric @ cloud.residual[:]
 
     assert (metric(30) == np.eye(2)).all(axis=(1, 2)).mean() > 0.9
     (across, _), (mixed, along) = np.median(metric((18, 54)), axis=0)
