@@ -15,17 +15,21 @@ from that rule the integrals of polynomials that the cell operators (4) to (9) n
     tree         the Cartesian tree, whose leaves become cells
     tolerances   the lengths to which the cells resolve the boundary
     sampling     what samples of a level set tell about a leaf or a simplex
+    partition    which part cuts each leaf, if there are several devices
+    border       the vertices that parts share, and the ghosts that they exchange there
     simplices    a triangulation of the cut leaves in which every surface is nearly flat
     cutting      the simplices, split along the surfaces
     facets       the faces of the simplices that lie in the domain
     projection   normals of the surfaces, and the projection of points onto them
     vertices     the surfaces on which each boundary vertex lies
     collapse     edge collapses, which remove slivers from the boundary
+    leaves       one part's cut leaves, divided into cells by those simplices
     polyhedral/  the leaves, cut by a polyhedron without simplices
     cells        the connected parts of the leaves
     merging      those parts, merged to the shape of a layer
     kinks        the corners of a single level set
-    share        the cells of each part, if there are several devices
+    share        the cells that each part owns
+    faces        the faces as patches, sent to the owners of their cells
     mesh         the faces as padded arrays, with the constraints on their vertices
     seams        the cells that meet across the periodic sides of the box
     panels       the two cells on either side of each quadrature point

@@ -20,7 +20,8 @@ from jaxsbp.cutcells.collapse import remove_slivers
 from jaxsbp.cutcells.facets import Facets
 from jaxsbp.cutcells.leaves import CutLeaves, Markers
 from jaxsbp.cutcells.partition import UNDIVIDED, Partition
-from jaxsbp.cutcells.polyhedral.chambers import Clipped, clipped_cells
+from jaxsbp.cutcells.polyhedral.cells import clipped_cells
+from jaxsbp.cutcells.polyhedral.chambers import Clipped
 from jaxsbp.cutcells.polyhedral.operands import Operands
 from jaxsbp.cutcells.polyhedral.rays import Rays
 from jaxsbp.cutcells.polyhedral.shell import make_shell

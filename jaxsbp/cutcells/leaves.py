@@ -85,9 +85,9 @@ class CutLeaves(NamedTuple):
         """
         part, simplices = self.border.part, self.simplices.take(self.inside)
         inner, count = self.faces.take(self.faces.right >= 0), len(self.inside)
-        local = self.simplices.leaf[inner.left] == np.append(self.simplices.leaf, -1).take(
-            inner.right, mode="clip"
-        )
+        # A ghost lies in another part's leaf.
+        leaf = np.append(self.simplices.leaf, -1)
+        local = leaf[inner.left] == leaf[np.minimum(inner.right, count)]
         own = components(inner.left[local], inner.right[local], count)[self.inside]
         own = np.unique(own, return_inverse=True)[1]
         found = _measured(geometry, simplices, own)

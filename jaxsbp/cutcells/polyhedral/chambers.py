@@ -1,32 +1,27 @@
-"""The connected chambers of the boxes, which become the cells.
+"""The chambers of one part's boxes: the connected pieces of the domain in each.
 
-Only the boxes near the boundary are cut. A leaf that is clear of it is one cell as it stands.
+Only the boxes near the boundary are cut. A leaf that is clear of it is one chamber as it stands.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsbp.core.indexing import components, distinct, find, group_argmax, lookup, row_hashes
+from jaxsbp.core.indexing import components, distinct, find, lookup, row_hashes
 from jaxsbp.core.padding import padded
 from jaxsbp.core.part import Part, end_to_end
 from jaxsbp.cutcells.border import Vertices
 from jaxsbp.cutcells.facets import Facets
-from jaxsbp.cutcells.partition import Partition
 from jaxsbp.cutcells.polyhedral.caps import Caps, Perimeters, make_caps
-from jaxsbp.cutcells.polyhedral.clipping import Pieces, all_boxes, clip, fans, following
+from jaxsbp.cutcells.polyhedral.clipping import Pieces, clip, fans, following
 from jaxsbp.cutcells.polyhedral.shell import Shell
 from jaxsbp.cutcells.polyhedral.winding import winding_numbers
-from jaxsbp.cutcells.tolerances import boundary_tolerance
 from jaxsbp.cutcells.tree import Tree
 from jaxsbp.cutcells.vertices import key_pairs, pair_keys
 from jaxsbp.geometry.host import Points
 from jaxsbp.geometry.triangles import area_normals
 
-# A chamber thinner than this share of its box joins a neighbour. A wall on a plane leaves such.
-MIN_THICKNESS = 1e-5
 # The two triangles of a square.
 HALVES = [0, 2, 3], [0, 3, 1]
 
@@ -43,7 +38,7 @@ class Clipped(NamedTuple):
     halves: Facets
 
 
-class _Chambers(NamedTuple):
+class Chambers(NamedTuple):
     """A chamber is named by the key of its box and its rank there.
 
     `clear` names those that fill a box. Of the rest, the `pairs` share faces of this `area`.
@@ -57,42 +52,9 @@ class _Chambers(NamedTuple):
     area: Float[np.ndarray, " pairs"]
 
 
-def clipped_cells(
-    tree: Tree, shell: Shell, zero: float, partition: Partition
-) -> tuple[Tree, Int[np.ndarray, " cells"], Points, list[Clipped]]:
-    """The boxes, the leaf and the anchor of each cell, and the faces of each part."""
-    (boxes, leaf), team = all_boxes(tree), partition.team
-    uncut = (leaf >= 0) & ~tree.cut[leaf]
-    found = team.each(partial(_clipped, boxes, uncut, shell), partition.divided(boxes.middles))
-    chambers: _Chambers = team.joined([own for _, own in found])
-    names = np.sort(np.append(chambers.names, chambers.clear))
-    box, rows = key_pairs(names)[0], lookup(names, chambers.names)
-    low, widths = boxes.grid.offsets(boxes.corner[box]), boxes.widths[box]
-    volume, centroids = widths.prod(axis=1), low + widths / 2
-    volume[rows], centroids[rows] = chambers.volume, chambers.centroids
-    order = np.lexsort(chambers.pairs.T)
-    pairs, area = lookup(names, chambers.pairs[order]), chambers.area[order]
-    cell = _absorbed(pairs, area, volume, box, leaf[box] >= 0, widths.min(axis=1))
-    main = group_argmax(cell, np.where(leaf[box] >= 0, volume, -np.inf))
-    # What round-off or the chords of a curved surface leave by itself is dropped.
-    linked = np.zeros(len(main), bool)
-    linked[cell[pairs[cell[pairs[:, 0]] != cell[pairs[:, 1]]]]] = True
-    large = volume[main] > boundary_tolerance(widths[main], zero, 3).prod(axis=1)
-    real = (leaf[box[main]] >= 0) & (linked | large)
-    number = np.append(np.where(real, np.cumsum(real) - 1, -1)[cell], -1).astype(np.int32)
-
-    def between_cells(faces: Facets) -> Facets:
-        left, right = (number[lookup(names, end)] for end in (faces.left, faces.right))
-        return faces._replace(left=left, right=right).take(left != right)
-
-    clipped = [Clipped(own.vertices, *map(between_cells, own[1:])) for own, _ in found]
-    anchors = np.clip(centroids, low, low + widths)[main[real]]
-    return boxes, leaf[box[main[real]]], anchors, clipped
-
-
-def _clipped(
+def clipped(
     boxes: Tree, uncut: np.ndarray, shell: Shell, part: Part, rows: np.ndarray
-) -> tuple[Clipped, _Chambers]:
+) -> tuple[Clipped, Chambers]:
     """The faces of a part's boxes, which are these `rows`, between the names of their chambers.
 
     The boxes that touch them are clipped too, since they put vertices on their faces.
@@ -114,9 +76,8 @@ def _clipped(
     at_points, in_boxes = winding_numbers(part, perimeters, ends[mine & ~near], own, clear)
     caps, clear = make_caps(perimeters, pieces, at_points), clear & (in_boxes == 1)
     faces = end_to_end([walls, Facets.inner(caps.triangles, *caps.triangle_boxes.T)])
-    faces = faces._replace(box=faces.left.astype(np.int32)).take(
-        np.argsort(faces.left, kind="stable")
-    )
+    faces = faces.take(np.argsort(faces.left, kind="stable"))
+    faces = faces._replace(box=faces.left.astype(np.int32))
     squares = Facets.inner(perimeters.squares, *perimeters.sides.T).take(caps.whole)
     names, faces, squares = _connected(
         part, perimeters.keys, pieces, caps, own, clear, faces, squares
@@ -135,7 +96,7 @@ def _clipped(
     squares = end_to_end([listed, Facets.inner(sides[far], *pair_keys(ends[far].T, 0))])
     kept, filled = own[box] & ~clear[box], pair_keys(np.flatnonzero(clear & own), 0)
     contacts = _contacts(points, end_to_end([faces.take(faces.right >= 0), halves]))
-    chambers = _Chambers(names[kept], volume[kept], centroids[kept], filled, *contacts)
+    chambers = Chambers(names[kept], volume[kept], centroids[kept], filled, *contacts)
     singular = np.isin(np.arange(len(points)), shell.singular)
     combination = tuple(padded(a, len(points)) for a in (pieces.parents, pieces.weights))
     vertices = Vertices(perimeters.keys, points, singular, combination)
@@ -171,11 +132,7 @@ def _connected(
         ends, vertex = np.stack(faces[2:4]), faces.corners[:, 1]
         found = chamber[lookup(nodes, key(ends, vertex))]
         shared = (faces.right >= 0) & (own[faces.left] != own[faces.right])
-        asked = row_hashes(
-            np.stack(
-                np.broadcast_arrays(ends[:, shared].astype(np.uint64), keys[vertex[shared]]), axis=2
-            )
-        )
+        asked = row_hashes(ends[:, shared, None]) + keys[vertex[shared]]
         mine, local = own[ends[:, shared]], found[:, shared]
         known, answers = part.joined((asked[mine], names[local[mine]]))
         names[local[~mine]] = answers[find(known, asked[~mine])]
@@ -200,28 +157,3 @@ def _moments(points: Points, faces: Facets, centres: Points) -> tuple[np.ndarray
     volume = np.bincount(chamber, cones, count)
     first = np.stack([np.bincount(chamber, cones * s / 4, count) for s in x.sum(axis=1).T], 1)
     return volume, centres + first / np.where(volume > 0, volume, np.inf)[:, None]
-
-
-def _absorbed(
-    pairs: Int[np.ndarray, "pairs 2"],
-    area: Float[np.ndarray, " pairs"],
-    volume: np.ndarray,
-    box: np.ndarray,
-    in_leaf: np.ndarray,
-    width: np.ndarray,
-) -> Int[np.ndarray, " chambers"]:
-    """The cell of each chamber. Thin ones, and those in no leaf, join their closest neighbours."""
-    a, b, area, count = pairs.ravel(), pairs[:, ::-1].ravel(), area.repeat(2), len(volume)
-    # A body or a cavity within one box belongs to the largest chamber there.
-    islands = np.flatnonzero((np.bincount(a, minlength=count) == 0) & (volume < 0))
-    largest = group_argmax(box, volume)
-    cell = components(islands, largest[np.searchsorted(box[largest], box[islands])], count)
-    sound = in_leaf & (volume > MIN_THICKNESS * width * np.bincount(a, area, count))
-    while True:
-        weak = np.bincount(cell, sound) == 0
-        if not len(rows := np.flatnonzero(weak[cell[a]] & (cell[a] != cell[b]))):
-            return cell
-        keys, pair = np.unique(pair_keys(cell[a[rows]], cell[b[rows]]), return_inverse=True)
-        source, target = key_pairs(keys)
-        best = group_argmax(source, np.bincount(pair, area[rows]))
-        cell = components(source[best], target[best], len(weak))[cell]
