@@ -1,6 +1,7 @@
 """Several processes on loopback. Run these alone, as `pytest experiments/test_processes.py`."""
 
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsbp as sbp
-from experiments.cluster.agreement import differences
+from experiments.cluster.agreement import differences, graded_cloud, holed_box, wave
 from experiments.cluster.launch import HEARTBEAT, run, started, stays_on_loopback
 from experiments.layers import SQUARE, graded_rows
 from jaxsbp.core.shards import device_mesh
@@ -19,6 +20,7 @@ from jaxsbp.cutcells.partition import Partition
 from jaxsbp.cutcells.tolerances import SizeField
 from jaxsbp.cutcells.tree import grow_tree
 from jaxsbp.geometry.domain import host_geometry
+from tests.construction.test_parts import ShardableHeated
 from tests.cutcells.test_by_parts import whole_mesh
 
 pytestmark = [
@@ -30,6 +32,23 @@ LONG_RUN = "experiments.cluster.long_run:long_run"
 
 def test_two_processes_match_one() -> None:
     (wanted,), found = (run("experiments.cluster.agreement:results", n, 2, 20, 1) for n in (1, 2))
+    assert max(differences(found, wanted).values()) < 1e-9
+
+
+def implicit_solves() -> dict[str, np.ndarray]:
+    warnings.simplefilter("error", sbp.GatherWarning)
+    ops = sbp.operators(graded_cloud(2, 16), holed_box(2), degree=1, devices=jax.devices())
+    diffusion, start = sbp.Diffusion(ops, 0.1, dirichlet=wave), np.ones(len(ops.mass))
+    return {
+        "Newton": np.asarray(sbp.solve_steady(ShardableHeated(ops, diffusion), start)),
+        "sdirk": np.asarray(
+            sbp.sdirk(diffusion, start, 0.1, steps=2, save_at=[0.05, 0.1]).snapshots
+        ),
+    }
+
+
+def test_implicit_methods_on_two_processes_match_one() -> None:
+    (wanted,), found = (run("experiments.test_processes:implicit_solves", n) for n in (1, 2))
     assert max(differences(found, wanted).values()) < 1e-9
 
 
