@@ -20,7 +20,7 @@ ROW_ENTRIES = {1: 8, 2: 8, 3: 24}
 CELLS = 1.2
 PADDING = 1.5
 # What every process holds for each node: its coordinates, its spacing, the tree and its links.
-WHOLE_BYTES = 900
+WHOLE_BYTES = 800
 
 
 def estimate(count: int, dim: int, degree: int, share: float = 1.0) -> float:

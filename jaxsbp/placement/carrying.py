@@ -34,6 +34,8 @@ from jaxsbp.placement.edges import SHARP
 MIN_DISTANCE = 1e-5
 # Each leaves the share distance / reach of the error in that distance, so a layer keeps its rows.
 CORRECTIONS = 5
+# Discs overlap in a plane. The nearest centre settles that tie, since parts list them in any order.
+TIE = 1e-6
 
 
 def carry_nodes(plan: Plan, nodes: Any, domain: Domain) -> Float[Array, "nodes dim"]:
@@ -193,7 +195,8 @@ def _nearest_walls(footprint: Footprint, gaps: Array) -> Int[Array, " near"]:
     """The d + 1 nearest discs that face different ways, as in the corner of a channel, or -1."""
     normals, near = footprint.normals, []
     squares = _beside(gaps, normals, footprint.radius) ** 2 + dot(gaps, normals) ** 2
-    squares = jnp.where((footprint.area > 0) & (squares < footprint.reach**2), squares, jnp.inf)
+    within = (footprint.area > 0) & (squares < footprint.reach**2)
+    squares = jnp.where(within, squares + TIE * dot(gaps, gaps), jnp.inf)
     for _ in range(gaps.shape[1] + 1):
         near.append(jnp.where(jnp.isfinite(squares.min()), squares.argmin(), -1))
         squares = jnp.where(dot(normals, normals[near[-1]]) < np.cos(SHARP), squares, jnp.inf)

@@ -3,6 +3,7 @@
 `experiments/test_processes.py` has the tests of several processes.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -225,6 +226,15 @@ def test_kinks_and_joints_follow_the_shape_in_every_part(tmp_path):
 
         plans = [sbp.plan(nodes, make(0.0), degree=1, devices=d) for d in (None, jax.devices())]
         assert_same(moved, *plans)
+
+
+def test_carried_nodes_do_not_depend_on_the_order_in_which_parts_list_the_boundary():
+    nodes = graded_cloud(3, 14)
+    plan = sbp.plan(nodes, holed_box(3), degree=1)
+    discs = ("points", "normals", "area", "radius", "spacing", "reach", "surface")
+    footprint = replace(plan.footprint, **{k: getattr(plan.footprint, k)[::-1] for k in discs})
+    carried = partial(sbp.carry_nodes, nodes=nodes, domain=holed_box(3, 0.22))
+    assert_same(carried, plan, replace(plan, footprint=footprint), 1e-13)
 
 
 @on_devices(4)
