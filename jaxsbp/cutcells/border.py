@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt64
 
 from jaxsbp.core.indexing import distinct, find, lookup
-from jaxsbp.core.part import Part
+from jaxsbp.core.part import Part, end_to_end
 from jaxsbp.geometry.host import Points
 
 # Two parts' copies of a vertex agree to well within this share of its coordinates.
@@ -44,14 +44,11 @@ class Vertices(NamedTuple):
     def take(self, rows: np.ndarray) -> "Vertices":
         return jax.tree.map(lambda column: column[rows], self)
 
-    def followed_by(self, others: "Vertices") -> "Vertices":
-        return jax.tree.map(lambda *columns: np.concatenate(columns), self, others)
-
     def updated(self, others: "Vertices") -> tuple["Vertices", Int[np.ndarray, " others"]]:
         """With the others in place of those that have their keys, or else added; and where."""
         row, number = find(others.keys, self.keys), np.full(len(others.keys), -1)
         number[row[row >= 0]] = np.flatnonzero(row >= 0)
-        result = self.followed_by(others.take(new := number < 0))
+        result = end_to_end([self, others.take(new := number < 0)])
         number[new] = len(self.keys) + np.arange(new.sum())
         for column, values in zip(*map(jax.tree.leaves, (result, others)), strict=True):
             column[number] = values

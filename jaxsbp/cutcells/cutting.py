@@ -68,7 +68,7 @@ def _cut_by(geometry: HostGeometry, operand: int, simplices: Simplices) -> Simpl
         twins = len(corners) + np.arange(len(todo))
         corners, parent = np.concatenate([corners, twin]), np.concatenate([parent, parent[todo]])
         todo = np.concatenate([todo, twins])
-    vertices = simplices.vertices.followed_by(Vertices.of(row_hashes(keys), roots))
+    vertices = end_to_end([simplices.vertices, Vertices.of(row_hashes(keys), roots)])
     simplices = simplices.take(parent)._replace(vertices=vertices, corners=corners)
     points, rows = vertices.points, np.flatnonzero(simplices.active[:, operand])
     side = np.sign(sign[corners[rows]].sum(axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsbp.core.indexing import lookup, row_hashes
-from jaxsbp.core.part import Part
+from jaxsbp.core.part import Part, end_to_end
 from jaxsbp.cutcells.border import Border, Vertices, near_other_parts
 from jaxsbp.cutcells.projection import unit
 from jaxsbp.cutcells.sampling import operand_signs, radius, simplex_samples, too_steep, unresolved
@@ -135,18 +135,14 @@ def triangulate(
         keys = row_hashes(new)
         return np.union1d(keys, part.joined(keys[near(tree.grid.offsets(new))]))
 
-    simplices = _conforming(_joined(done), announced(np.concatenate(made)), announced, part)
+    simplices = _conforming(end_to_end(done), announced(np.concatenate(made)), announced, part)
     flat = simplices.vertices.reshape(-1, geometry.dim)
     keys, first, corners = np.unique(row_hashes(flat), return_index=True, return_inverse=True)
     vertices = Vertices.of(keys, tree.grid.offsets(flat[first]))
     active = deciding(geometry.formula, simplices.signs)
     rows = corners.reshape(-1, geometry.dim + 1), simplices.leaf, simplices.signs, active
-    places, widths = map(np.concatenate, zip(*singular, strict=True))
+    places, widths = end_to_end(singular)
     return Simplices(vertices, *rows).oriented(), places, widths
-
-
-def _joined(parts: list[_Tagged]) -> _Tagged:
-    return _Tagged(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _kuhn(tree: Tree, leaf: np.ndarray) -> _Tagged:
@@ -182,7 +178,7 @@ def _bisect(simplices: _Tagged) -> tuple[_Tagged, np.ndarray]:
     second = simplices.vertices[each[:, None], slot + (slot < simplices.tag[:, None])]
     first[each, simplices.tag] = second[each, simplices.tag] = middle
     child = simplices._replace(tag=np.where(simplices.tag > 1, simplices.tag - 1, dim))
-    return _joined([child._replace(vertices=half) for half in (first, second)]), middle
+    return end_to_end([child._replace(vertices=half) for half in (first, second)]), middle
 
 
 def _conforming(simplices: _Tagged, made: np.ndarray, announced: Callable, part: Part) -> _Tagged:
@@ -199,7 +195,7 @@ def _conforming(simplices: _Tagged, made: np.ndarray, announced: Callable, part:
         new = announced(new)
         new = new[lookup(made, new) < 0]
         made = np.insert(made, np.searchsorted(made, new), new)
-        simplices = _joined([simplices.take(~hanging), children])
+        simplices = end_to_end([simplices.take(~hanging), children])
         key, new_key = key[~hanging], middles(children)
         found = lookup(new, key), lookup(made, new_key)
         hanging = (np.concatenate(found) >= 0).any(axis=1)
