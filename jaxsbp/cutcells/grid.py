@@ -75,7 +75,9 @@ def root_grid(geometry: HostGeometry, cloud: Cloud, one_node: bool) -> Grid:
             most = max(usual, width / leaves) / frame
             axes = zip(extent, cloud.points[rows].T, needed[rows].T, most, strict=True)
             grids.append(Grid(tuple(_graded_planes(*axis, leaves) for axis in axes)))
-    counts = [_estimated_leaves(grid, cloud) for grid in grids]
+    counts: list[float] = []
+    for grid in grids:
+        counts.append(_estimated_leaves(grid, cloud, min(counts, default=np.inf)))
     if min(counts) > MAX_LAYER_LEAVES + 30 * len(spacing):
         worst = (spacing / cloud.finest).argmax()
         raise CloudError(
@@ -87,9 +89,12 @@ def root_grid(geometry: HostGeometry, cloud: Cloud, one_node: bool) -> Grid:
     return grids[np.argmin(counts)]
 
 
-def _estimated_leaves(grid: Grid, cloud: Cloud) -> float:
-    """The nodes see the refinement within wide roots, and the roots that of thin, empty slabs."""
-    dim = len(grid.roots)
+def _estimated_leaves(grid: Grid, cloud: Cloud, limit: float) -> float:
+    """The nodes see the refinement within wide roots, and the roots that of thin, empty slabs.
+
+    The roots' search for their nodes is costly, so above `limit` this may be only a lower bound.
+    """
+    dim, count = len(grid.roots), grid.roots.astype(float).prod()
 
     def splits(excess: np.ndarray) -> np.ndarray:
         return 2 ** (dim * np.ceil(np.log2(excess / TUNING.max_leaf_width)).clip(0))
@@ -103,13 +108,16 @@ def _estimated_leaves(grid: Grid, cloud: Cloud) -> float:
     by_nodes = np.minimum(shares, 1) @ splits(
         cloud.across(np.arange(len(widths)), widths) / cloud.spacing
     )
+    if by_nodes + count > limit:
+        return float(by_nodes + count)
     centres, widths = roots(
         np.random.default_rng(0).integers(grid.roots, size=(SAMPLED_ROOTS, dim))
     )
     # A root that is wider than a layer says nothing of how much of it the layer fills.
     thin = ~cloud.layered[cloud.nearest(centres)[1]]
-    by_roots = np.where(thin, splits(cloud.excess(centres, widths)), 1).mean()
-    return float(by_nodes + by_roots * grid.roots.astype(float).prod())
+    by_roots = np.ones(SAMPLED_ROOTS)
+    by_roots[thin] = splits(cloud.excess(centres[thin], widths[thin]))
+    return float(by_nodes + by_roots.mean() * count)
 
 
 def _graded_planes(
