@@ -19,14 +19,14 @@ def has_norm(domain: sbp.Domain, count: int, seed: int) -> bool:
 
 
 def main() -> None:
-    print("| Geometry |", *(f"{count} nodes |" for count in COUNTS), "Seconds | CPU seconds |")
-    print("|---" * (3 + len(COUNTS)) + "|")
+    print("| Geometry |", *(f"{count} nodes |" for count in COUNTS), "Seconds |")
+    print("|---" * (2 + len(COUNTS)) + "|")
     for make in (box_circle, annulus, airfoil):
-        domain, wall, cpu = make(4).domain, time.perf_counter(), time.process_time()
+        domain, start = make(4).domain, time.perf_counter()
         sbp.generate_nodes(domain, LARGE, seed=0)
-        times = f"{time.perf_counter() - wall:.1f} | {time.process_time() - cpu:.1f} |"
+        seconds = f"{time.perf_counter() - start:.1f} |"
         wins = (sum(has_norm(domain, count, seed) for seed in range(SEEDS)) for count in COUNTS)
-        print(f"| {make.__name__} |", *(f"{n} of {SEEDS} |" for n in wins), times, flush=True)
+        print(f"| {make.__name__} |", *(f"{n} of {SEEDS} |" for n in wins), seconds, flush=True)
 
 
 if __name__ == "__main__":

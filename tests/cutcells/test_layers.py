@@ -6,6 +6,7 @@ import pytest
 import jaxsbp as sbp
 from experiments.layers import RING, SQUARE, graded_rows, ring_rows
 from jaxsbp.core.small import determinant, inverse
+from jaxsbp.cutcells import grid
 from jaxsbp.cutcells.cloud import Cloud
 from jaxsbp.cutcells.search import MetricIndex
 from jaxsbp.cutcells.stretching import warn_if_stretched
@@ -80,6 +81,26 @@ def test_the_search_finds_the_nearest_nodes_in_any_metric(dim):
     distance, node = MetricIndex(points).query(centres, metric, 12)
     np.testing.assert_array_equal(node, every.argsort(axis=1)[:, :12])
     np.testing.assert_allclose(distance, np.sort(every)[:, :12])
+
+
+@pytest.mark.parametrize("wall", ["axis", "ring"])
+def test_the_root_grid_is_that_with_the_fewest_leaves_of_all_that_are_tried(wall, monkeypatch):
+    """The choice skips the search for a grid's roots once a bound shows that it cannot win."""
+    nodes, domain = {
+        "axis": (graded_rows((24, 40), 1e-3, 0), SQUARE),
+        "ring": (ring_rows((90, 30), 5e-3, 0), RING),
+    }[wall]
+    estimate, tried = grid._estimated_leaves, []
+
+    def recorded(candidate, cloud, limit):
+        tried.append((estimate(candidate, cloud, np.inf), candidate))
+        return estimate(candidate, cloud, limit)
+
+    monkeypatch.setattr(grid, "_estimated_leaves", recorded)
+    geometry = host_geometry(domain)
+    chosen = grid.root_grid(geometry, Cloud(nodes, geometry, 1), one_node=False)
+    assert len(tried) > 1
+    assert chosen is min(tried, key=lambda pair: pair[0])[1]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
